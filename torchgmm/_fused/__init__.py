@@ -1,0 +1,102 @@
+"""The fused CPU pass: densities, responsibilities and moments in one sweep over the rows.
+
+Both functions take CPU tensors that describe M models of K components:
+
+    x       (S, N, D)  float32 or float64 data sets
+    source  (M,)       the data set of each model
+    means   (M, K, D)
+    factor  (M, K, D, D) or (M, 1, D, D) lower Cholesky factors of the covariances,
+            or (M, K, D, 1) standard deviations
+    offset  (M, K)     may be −inf
+
+and work on a[m, k, n] = offset[m, k] − ½ |factor⁻¹ (x_n − mean_k)|². The arithmetic is in the wider
+of `dtype` and x's dtype. Every component is centred on its own mean, so `exact` changes nothing.
+numba is imported when a kernel first runs.
+"""
+
+import os
+from functools import cache
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from . import threads  # noqa: F401  (it must be loaded before a fork to notice one)
+
+# With fewer multiply-adds in a pass, the kernel saves a fit less time than it takes to load.
+MIN_WORK = 5e7
+
+
+@cache
+def _installed() -> bool:
+    return find_spec("numba") is not None
+
+
+def wins(n_models: int, n_rows: int, n_features: int, n_components: int, dense: bool) -> bool:
+    """Whether to use the kernel. The same shapes always get the same answer."""
+    choice = os.environ.get("TORCHGMM_KERNEL", "")
+    if choice not in ("", "torch", "fused"):
+        raise ValueError(
+            f'TORCHGMM_KERNEL is {choice!r}. Set it to "torch" or "fused", or unset it.'
+        )
+    if choice == "fused" and not _installed():
+        raise ImportError(
+            'TORCHGMM_KERNEL is "fused", which needs numba. Install numba, or unset it.'
+        )
+    if choice:
+        return choice == "fused"
+    rows = n_models * n_rows
+    products = n_features * (n_features + 3) / 2 if dense else 2 * n_features
+    work = rows * n_components * (products + 30)  # the exponential costs as much as 30 products
+    large = n_rows >= 10_000 or rows > 320_000
+    return large and work >= MIN_WORK and _installed()
+
+
+def gather(
+    x: Tensor,
+    weight: Tensor | None,
+    source: Tensor,
+    means: Tensor,
+    factor: Tensor,
+    offset: Tensor,
+    *,
+    dtype: torch.dtype,
+    normalize: bool,
+    exact: bool = False,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The count, mean and covariance of the rows under each component's shares r, in float64.
+
+    With `normalize`, r = weight · softmax_k a, and the fourth result is Σ weight · logsumexp_k a,
+    of shape (M,). Without, r = weight · exp a, and it is Σ weight · (exp a)², of shape (M, K).
+    The covariances are (M, K, D, 1) for standard deviations, and otherwise (M, K, D, D).
+    """
+    from .launch import Launch
+
+    count, mean, spread, extra = Launch(x, source, means, factor, offset, dtype).gather(
+        weight, normalize
+    )
+    if spread.shape[-1] != factor.shape[-1]:
+        spread = spread.diagonal(0, -2, -1)[..., None].copy()
+    return (
+        torch.from_numpy(count),
+        torch.from_numpy(mean),
+        torch.from_numpy(spread),
+        torch.from_numpy(extra),
+    )
+
+
+def score(
+    x: Tensor,
+    source: Tensor,
+    means: Tensor,
+    factor: Tensor,
+    offset: Tensor,
+    *,
+    dtype: torch.dtype,
+    want: str,
+    exact: bool = False,
+) -> Tensor:
+    """For each row: "log_prob" is logsumexp_k a, "joint" is a (M, N, K), "label" is argmax_k a."""
+    from .launch import Launch
+
+    return torch.from_numpy(Launch(x, source, means, factor, offset, dtype).score(want))

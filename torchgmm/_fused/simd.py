@@ -1,0 +1,291 @@
+"""Portable SIMD for numba: a vector type with arithmetic, and pointers to load it from.
+
+A vector is one generic LLVM vector of 64 bytes, which LLVM splits over the registers that the
+machine has. Scalars broadcast in its precision. Multiplies and adds may fuse, but nothing is
+reordered, so NaN, infinity and compensated differences keep their meaning.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+BYTES = 64
+I32, I64 = ir.IntType(32), ir.IntType(64)
+
+# A function for compiled callers only. It allocates nothing and never raises.
+routine: Callable[[Callable[..., Any]], Any] = partial(
+    njit, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
+)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.bits = dtype, dtype.bitwidth
+        self.lanes = 8 * BYTES // self.bits
+        self.floats = ir.VectorType(
+            ir.FloatType() if self.bits == 32 else ir.DoubleType(), self.lanes
+        )
+        self.integers = ir.VectorType(ir.IntType(self.bits), self.lanes)
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.floats)
+
+
+class Emitter:
+    """Writes the LLVM instructions of one operation on vectors of one type."""
+
+    def __init__(self, context: Any, builder: Any, vector: Vector) -> None:
+        self.context, self.builder, self.vector = context, builder, vector
+
+    def __getattr__(self, instruction: str) -> Any:
+        emit = getattr(self.builder, instruction)
+        return (
+            partial(emit, flags=["contract"]) if instruction in ("fadd", "fsub", "fmul") else emit
+        )
+
+    def real(self, value: float) -> Any:
+        return self.vector.floats([value] * self.vector.lanes)
+
+    def whole(self, value: int) -> Any:
+        return self.vector.integers([value] * self.vector.lanes)
+
+    def splat(self, value: Any) -> Any:
+        lanes = self.vector.lanes
+        first = self.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, I32(0))
+        return self.shuffle_vector(first, first, ir.VectorType(I32, lanes)([0] * lanes))
+
+    def operand(self, value: Any, kind: Any) -> Any:
+        """Broadcast a scalar, and leave vectors and pointers as they are."""
+        if not isinstance(kind, types.Number):
+            return value
+        return self.splat(self.context.cast(self.builder, value, kind, self.vector.dtype))
+
+    def address(self, pointer: Any, index: Any, element: Any) -> Any:
+        wide = ir.VectorType(element, self.vector.lanes)
+        return self.bitcast(self.gep(pointer, [index]), wide.as_pointer())
+
+    def polynomial(self, x: Any, coefficients: list[float]) -> Any:
+        """Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
+        terms = [self.real(c) for c in coefficients]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            terms = [self.fadd(a, self.fmul(b, x)) for a, b in pairs] + terms[len(terms) & ~1 :]
+            x = self.fmul(x, x)
+        return terms[0]
+
+
+def _lower(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        e = Emitter(context, builder, next(t for t in signature.args if isinstance(t, Vector)))
+        return emit(e, *map(e.operand, args, signature.args))
+
+    return lower
+
+
+def _operator(function: Any, instruction: str) -> None:
+    def typer(a: Any, b: Any) -> Any:
+        return next((t for t in (a, b) if isinstance(t, Vector)), None)
+
+    type_callable(function)(lambda context: typer)
+    for pair in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
+        lower_builtin(function, *pair)(_lower(lambda e, a, b: getattr(e, instruction)(a, b)))
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _operator(getattr(operator, _name), _instruction)
+    _operator(getattr(operator, f"i{_name}"), _instruction)
+
+
+# Memory. Pointers, unlike arrays, cost no reference counts and no test for negative indices.
+
+
+@intrinsic
+def at(typing: Any, base: Any, index: Any) -> Any:
+    """A pointer to element `index` of a pointer or of a flattened contiguous array."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_array = isinstance(base, types.Array)
+        start = context.make_array(base)(context, builder, args[0]).data if is_array else args[0]
+        return builder.gep(start, [args[1]])
+
+    return types.CPointer(base.dtype)(base, types.intp), lower
+
+
+@intrinsic
+def lanes(typing: Any, like: Any) -> Any:
+    """How many elements of a pointer or an array make a vector."""
+    return types.intp(like), lambda *_: I64(Vector(like.dtype).lanes)
+
+
+@intrinsic
+def splat(typing: Any, value: Any, like: Any) -> Any:
+    """A vector of one value, in the precision of `like`."""
+    vector = Vector(like.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return Emitter(context, builder, vector).operand(args[0], signature.args[0])
+
+    return vector(types.unliteral(value), like), lower
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, index: Any) -> Any:
+    vector = Vector(pointer.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(
+            Emitter(context, builder, vector).address(*args, vector.floats.element), align=4
+        )
+
+    return vector(pointer, types.intp), lower
+
+
+@intrinsic
+def load_as(typing: Any, pointer: Any, index: Any, like: Any) -> Any:
+    """Load a vector in the precision of `like`, which is no lower than the pointer's."""
+    vector, element = Vector(like.dtype), Vector(pointer.dtype).floats.element
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = Emitter(context, builder, vector).address(args[0], args[1], element)
+        return builder.fpext(builder.load(address, align=4), vector.floats)
+
+    return vector(pointer, types.intp, like), lower
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = Emitter(context, builder, vector).address(args[0], args[1], vector.floats.element)
+        builder.store(args[2], address, align=4)
+
+    return types.void(types.CPointer(vector.dtype), types.intp, vector), lower
+
+
+@intrinsic
+def add_to(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    """Add a vector of either precision to float64 memory."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = Emitter(context, builder, vector).address(args[0], args[1], ir.DoubleType())
+        old = builder.load(address, align=8)
+        builder.store(builder.fadd(old, builder.fpext(args[2], old.type)), address, align=8)
+
+    return types.void(types.CPointer(types.float64), types.intp, vector), lower
+
+
+@intrinsic(prefer_literal=True)
+def registers(typing: Any, count: Any, like: Any) -> Any:
+    """Stack space for a constant count of vectors. Unrolled loops keep it in registers."""
+    vector = Vector(like.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        space = cgutils.alloca_once(builder, ir.ArrayType(vector.floats, count.literal_value))
+        return builder.bitcast(space, vector.floats.element.as_pointer())
+
+    return types.CPointer(like.dtype)(count, like), lower
+
+
+@intrinsic
+def claim(typing: Any, counter: Any) -> Any:
+    """Atomically increment an int64 and return its old value."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.atomic_rmw("add", args[0], I64(1), "monotonic")
+
+    return types.int64(counter), lower
+
+
+# Lane by lane
+
+
+@intrinsic
+def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then if a < b else otherwise`. All but `a` may be scalars."""
+    lower = _lower(lambda e, a, b, *choices: e.select(e.fcmp_ordered("<", a, b), *choices))
+    return a(a, *map(types.unliteral, (b, then, otherwise))), lower
+
+
+@intrinsic
+def exp(typing: Any, x: Any) -> Any:
+    """exp(x), or exactly 0 where products with it would come close to being denormal."""
+    info = np.finfo(x.dtype.name)
+    cutoff, terms = (-70.0, 7) if x.bits == 32 else (-600.0, 13)
+
+    def emit(e: Emitter, v: Any) -> Any:
+        shifter = e.real(1.5 * 2.0**info.nmant)  # adding it leaves an integer in the low bits
+        shifted = e.fadd(e.fmul(v, e.real(1 / math.log(2))), shifter)
+        rest = e.fsub(v, e.fmul(e.fsub(shifted, shifter), e.real(math.log(2))))
+        series = e.polynomial(rest, [1 / math.factorial(i) for i in range(terms)])
+        power = e.shl(e.bitcast(shifted, x.integers), e.whole(info.nmant))
+        result = e.bitcast(e.add(e.bitcast(series, x.integers), power), x.floats)
+        return e.select(e.fcmp_ordered("<", v, e.real(cutoff)), e.real(0), result)
+
+    return x(x), _lower(emit)
+
+
+@intrinsic
+def log(typing: Any, x: Any) -> Any:
+    """log(x) for x that is normal and positive, 0 or NaN."""
+    info = np.finfo(x.dtype.name)
+    root_half = int(info.dtype.type(0.5**0.5).view(f"int{x.bits}"))
+
+    def emit(e: Emitter, v: Any) -> Any:
+        # v = 2^n m with m within a factor √2 of 1, and log m = 2 atanh((m − 1) / (m + 1)).
+        bits = e.bitcast(v, x.integers)
+        n = e.ashr(e.sub(bits, e.whole(root_half)), e.whole(info.nmant))
+        m = e.bitcast(e.sub(bits, e.shl(n, e.whole(info.nmant))), x.floats)
+        s = e.fdiv(e.fsub(m, e.real(1)), e.fadd(m, e.real(1)))
+        series = e.polynomial(
+            e.fmul(s, s), [2 / (2 * i + 1) for i in range(4 if x.bits == 32 else 10)]
+        )
+        whole = e.sitofp(e.trunc(n, ir.VectorType(I32, x.lanes)), x.floats)
+        result = e.fadd(e.fmul(whole, e.real(math.log(2))), e.fmul(s, series))
+        return e.select(e.fcmp_ordered(">", v, e.real(0)), result, e.fsub(v, e.real(math.inf)))
+
+    return x(x), _lower(emit)
+
+
+# Across lanes
+
+
+@intrinsic
+def total(typing: Any, x: Any) -> Any:
+    """The sum of the lanes, in a fixed order."""
+
+    def emit(e: Emitter, v: Any) -> Any:
+        while half := v.type.count // 2:
+            halves = (ir.VectorType(I32, half)(list(range(i, i + half))) for i in (0, half))
+            v = e.fadd(*[e.shuffle_vector(v, v, indices) for indices in halves])
+        return e.fpext(e.extract_element(v, I32(0)), ir.DoubleType())
+
+    return types.float64(x), _lower(emit)
+
+
+@intrinsic
+def above(typing: Any, x: Any, bound: Any) -> Any:
+    """A bit for each lane, set where it is above the bound or NaN."""
+
+    def emit(e: Emitter, v: Any, bound: Any) -> Any:
+        return e.zext(e.bitcast(e.fcmp_unordered(">", v, bound), ir.IntType(x.lanes)), I64)
+
+    return types.int64(x, bound), _lower(emit)
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.true_bit)
+
+    return types.int64(types.int64), lower
