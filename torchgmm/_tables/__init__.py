@@ -1,0 +1,7 @@
+"""Reading and writing tables of numbers: CSV, TSV, Parquet and .npy."""
+
+from .options import MAX_COLUMNS, flag
+from .table import Table, open_table
+from .write import write_table
+
+__all__ = ["MAX_COLUMNS", "Table", "flag", "open_table", "write_table"]

@@ -1,0 +1,172 @@
+"""Parquet and .npy files, which are read by ranges and hold no open handle."""
+
+import tokenize
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from .cells import TextColumn
+from .names import default_name, is_index
+from .options import Format, check_width, flag, shown
+
+_WINDOW_CELLS = 2**22
+
+
+def _not_numbers(name: str, dtype: object) -> ValueError:
+    return ValueError(
+        f"column {shown(name)} holds {dtype}, not numbers. Choose others with {flag('columns')}."
+    )
+
+
+@contextmanager
+def _reading_parquet() -> Iterator[None]:
+    try:
+        yield
+    except (FileNotFoundError, PermissionError):
+        raise
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"it is not a whole Parquet file ({cause}). Save it again.") from None
+
+
+class ParquetFile:
+    def __init__(self, path: Path, options: Format) -> None:
+        self._path, self._options = path, options
+        with _reading_parquet():
+            schema = self._scan().collect_schema()
+            check_width(len(schema))
+            self.n_rows: int = self._scan().select(pl.len()).collect().item()
+            # One stray word makes pandas store a whole numeric column as text.
+            texts = [i for i, dtype in enumerate(schema.dtypes()) if dtype == pl.String]
+            self._texts = self._scan().select(pl.nth(texts)).head(1000).collect()
+        self._types = schema.dtypes()
+        self._stored = schema.names()
+        self.names = [name or default_name(i) for i, name in enumerate(self._stored)]
+        self.notes: list[str] = []
+
+    def objection(self, position: int) -> str | None:
+        name, dtype = self._stored[position], self._types[position]
+        if is_index(name, position):
+            return "a row index"
+        if dtype == pl.String:
+            return TextColumn(name, self._texts.get_column(name), str).objection
+        if not dtype.is_numeric():
+            return f"of type {dtype.base_type()}"
+        return "empty" if position in self._empty else None
+
+    @cached_property
+    def _empty(self) -> set[int]:
+        """The numeric columns with no value at all. Most show one in the first rows."""
+        empty = [i for i, dtype in enumerate(self._types) if dtype.is_numeric()]
+        start, length = 0, 1000
+        while empty and start < self.n_rows:
+            frame = self._slice(empty, start, length)
+            unseen = (np.isnan(column.cast(pl.Float64).to_numpy()).all() for column in frame)
+            empty = [i for i, is_unseen in zip(empty, unseen, strict=True) if is_unseen]
+            start, length = start + length, _WINDOW_CELLS // max(len(empty), 1)
+        return set(empty)
+
+    def select(self, positions: Sequence[int]) -> Self:
+        for i in positions:
+            dtype = self._types[i]
+            if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.String, pl.Null)):
+                raise _not_numbers(self.names[i], dtype.base_type())
+        single = all(self._types[i] == pl.Float32 for i in positions)
+        self.dtype = np.dtype(np.float32 if single else np.float64)
+        self._positions = list(positions)
+        self._start, self._window = 0, np.empty((0, len(positions)), self.dtype)
+        return self
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        # Parquet is decoded a row group at a time, so small ranges share one decoded window.
+        length = _WINDOW_CELLS // len(self._positions)
+        values = np.empty((stop - start, len(self._positions)), self.dtype)
+        row = start
+        while row < stop:
+            if not self._start <= row < self._start + len(self._window):
+                self._load(row - row % length, length)
+            part = self._window[row - self._start : stop - self._start]
+            values[row - start : row - start + len(part)] = part
+            row += len(part)
+        return values
+
+    def _load(self, start: int, length: int) -> None:
+        frame = self._slice(self._positions, start, length)
+        if len(frame) != min(length, self.n_rows - start):
+            raise ValueError("it has changed since it was opened. Run again.")
+        window = np.empty(frame.shape, self.dtype, order="F")
+        for i, column in enumerate(frame):
+            if column.dtype == pl.String:
+                text = TextColumn(column.name, column, lambda row: f"row {start + row + 1}")
+                column = text.numbers(self._options.decimal or ".", self._options.thousands or "")
+            window[:, i] = column.cast(pl.Float64).to_numpy()
+        self._start, self._window = start, window
+
+    def _slice(self, positions: list[int], start: int, length: int) -> pl.DataFrame:
+        with _reading_parquet():
+            return self._scan().select(pl.nth(positions)).slice(start, length).collect()
+
+    def _scan(self) -> pl.LazyFrame:
+        return pl.scan_parquet(self._path, glob=False, hive_partitioning=False)
+
+
+class NpyFile:
+    def __init__(self, path: Path) -> None:
+        # The map only parses the header. Pages read through it would stay resident.
+        try:
+            array = np.lib.format.open_memmap(path, mode="r")
+        except (ValueError, TypeError, OverflowError, SyntaxError, tokenize.TokenError) as error:
+            cause = str(error).partition("\n")[0]
+            raise ValueError(
+                f"it is not a whole .npy file of numbers ({cause}). "
+                "Save it again with numpy.save(path, array.astype(float))."
+            ) from None
+        fields = array.dtype.names
+        if array.ndim not in ((1,) if fields else (1, 2)):
+            raise ValueError(f"it has shape {array.shape}. Save it as (rows, columns).")
+        width = len(fields) if fields else 1 if array.ndim == 1 else array.shape[1]
+        check_width(width)
+        self.names = list(fields or map(default_name, range(width)))
+        self.notes: list[str] = []
+        self.n_rows = len(array)
+        self._path, self._offset, self._stored = path, array.offset, array.dtype
+        self._by_column = not array.flags.c_contiguous
+        self._types = [array.dtype[name] for name in fields] if fields else [array.dtype] * width
+
+    def objection(self, position: int) -> str | None:
+        dtype = self._types[position]
+        return None if dtype.kind in "biuf" else f"of type {dtype}"
+
+    def select(self, positions: Sequence[int]) -> Self:
+        for i in positions:
+            if self.objection(i):
+                raise _not_numbers(self.names[i], self._types[i])
+        single = all(self._types[i].kind == "f" and self._types[i].itemsize <= 4 for i in positions)
+        self.dtype = np.dtype(np.float32 if single else np.float64)
+        self._positions = list(positions)
+        return self
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        n, width = stop - start, len(self.names)
+        if self._stored.names:
+            records = self._items(start, n)
+            values = np.stack([records[self.names[i]] for i in self._positions], axis=1)
+        elif self._by_column:
+            values = np.stack([self._items(i * self.n_rows + start, n) for i in self._positions], 1)
+        else:
+            values = self._items(start * width, n * width).reshape(n, width)
+            if self._positions != list(range(width)):
+                values = values.take(self._positions, axis=1)
+        return values.astype(self.dtype, order="C", copy=False)
+
+    def _items(self, first: int, count: int) -> np.ndarray:
+        offset = self._offset + first * self._stored.itemsize
+        items = np.fromfile(self._path, self._stored, count, offset=offset)
+        if len(items) != count:
+            raise ValueError("it has changed since it was opened. Run again.")
+        return items

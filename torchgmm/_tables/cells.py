@@ -1,0 +1,182 @@
+"""What the text of a cell means: a number, a missing value or a word."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+
+import polars as pl
+
+from .options import flag, shown
+
+PADDING = " \t\r\n\0\x1a\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+
+_MISSING = {
+    *("", "-", "--", "–", "—", ".", "..", "?", "\\n", "missing", "none", "null", "(null)", "nil"),
+    *("na", "n/a", "n.a.", "#na", "#n/a", "<na>", "nan", "-nan", "+nan"),
+}
+_LOOKALIKES = {
+    **dict.fromkeys("−–‑", "-"),
+    **dict.fromkeys("\xa0\u2009\u202f", " "),
+    "’": "'",
+    **dict(zip("０１２３４５６７８９．，－＋", "0123456789.,-+", strict=True)),
+}
+_TO_ASCII = str.maketrans(_LOOKALIKES)
+_CURRENCY = "[$€£¥₹]"
+_INFINITY = "[+-]?(?:(?i:inf|infinity)|∞)"
+
+
+def _number(decimal: str, thousands: str | None = None) -> str:
+    """The pattern of a number. Both `re` and polars read it."""
+    marks = " '" + ("," if decimal == "." else ".") if thousands is None else thousands
+    whole = ["[0-9]+", *(f"[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+" for mark in marks)]
+    if "," in marks:
+        whole.append("[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # lakhs and crores
+    digits = f"(?:{'|'.join(whole)})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return f"[+-]?(?:{digits})(?:[eE][+-]?[0-9]+)?"
+
+
+# Also what is meant as a number but cannot be read, so that its column is never taken for text.
+_NUMBER_LIKE = (
+    f"[-(<>]?(?:{_CURRENCY} ?)?(?:{_number('.')}|{_number(',')})(?: ?(?:%|{_CURRENCY}))?[-)]?"
+    f"|{_INFINITY}"
+)
+_is_number_like = re.compile(_NUMBER_LIKE).fullmatch
+
+
+class Kind(Enum):
+    MISSING = 0
+    NUMBER = 1
+    WORD = 2
+
+
+def kind(cell: str) -> Kind:
+    """Classify one stripped cell."""
+    if cell.lower() in _MISSING:
+        return Kind.MISSING
+    return Kind.NUMBER if _is_number_like(cell.translate(_TO_ASCII)) else Kind.WORD
+
+
+def _match(cells: pl.Series, pattern: str) -> pl.Series:
+    return cells.str.contains(f"^(?:{pattern})$")
+
+
+@dataclass
+class TextColumn:
+    """A column of cells. `place` names the line or row of the cell at an index."""
+
+    name: str
+    raw: pl.Series
+    place: Callable[[int], str]
+
+    def __post_init__(self) -> None:
+        self.raw = self.raw.rename("")  # polars takes a name such as ^a$ for a pattern
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether polars reads every cell as it stands, which spares most of the work."""
+        values = self.raw.cast(pl.Float64, strict=False)
+        return values.null_count() == 0 and bool(values.is_finite().all())
+
+    @cached_property
+    def _cells(self) -> pl.Series:
+        """The cells in ASCII and without padding, null where they are missing."""
+        if self._is_plain:
+            return self.raw
+        cells = self.raw.str.strip_chars(PADDING)
+        cells = cells.set(cells.str.to_lowercase().is_in(_MISSING).fill_null(False), None)
+        return cells.str.replace_many(list(_LOOKALIKES), list(_LOOKALIKES.values()))
+
+    @cached_property
+    def objection(self) -> str | None:
+        """Why this is not a numeric column. One with a few words among its numbers still is."""
+        if self._is_plain:
+            return None
+        cells = self._cells.drop_nulls()
+        if cells.is_empty():
+            return "empty"
+        is_number = _match(cells, _NUMBER_LIKE)
+        numbers, words = cells.filter(is_number), cells.filter(~is_number)
+        if len(numbers) >= len(words) or numbers.n_unique() > words.n_unique():
+            return None
+        return f"text, such as {shown(words[0])}"
+
+    @cached_property
+    def decimal(self) -> str | None:
+        """The decimal mark that the cells prove, if any. 1,234 proves neither."""
+        if self._is_plain and re.search(r"\.([0-9]{1,2}|[0-9]{4,})$", self.raw[0]):
+            return "."
+        cells = self._without_currency()
+        if not cells.str.contains("[.,]").any():
+            return None
+        point, comma = _match(cells, _number(".")), _match(cells, _number(","))
+        points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
+        return None if points == commas == 0 else "." if points >= commas else ","
+
+    def looks_grouped(self) -> bool:
+        """Whether it has both 3.750 and 980. No format of decimals pads one and not the other."""
+        cells = self._cells
+        return bool(cells.str.contains(r"\...0$").any() and _match(cells, "-?[0-9]+").any())
+
+    def refuse_marks(self, marks: str) -> None:
+        """With no decimal mark proved, any number that holds one of `marks` has two readings."""
+        for mark in marks:
+            other = "," if mark == "." else "."
+            cells = self._without_currency()
+            self._refuse(
+                cells.str.contains(mark, literal=True) & _match(cells, _number(other)),
+                f"which is ambiguous. Pass {flag('decimal', mark)} if it is a decimal, "
+                f"or {flag('thousands', mark)} if it is a whole number.",
+            )
+
+    def numbers(self, decimal: str, thousands: str | None) -> pl.Series:
+        """Read the cells, or name the first that is not a finite number."""
+        if self._is_plain and decimal == ".":
+            return self.raw.cast(pl.Float64)
+        cells, other = self._without_currency(), "," if decimal == "." else "."
+        truths = cells.str.to_lowercase()
+        if _match(truths, "true|false").any() and _match(truths, "true|false").all():
+            return (truths == "true").cast(pl.Float64)
+
+        unread = ~_match(cells, f"{_number(decimal, thousands)}|{_INFINITY}")
+        self._refuse(
+            unread & _match(cells, _number(other)),
+            f"but its numbers are read with {shown(decimal)} as the decimal mark. "
+            f"Correct the cell, or pass {flag('decimal', other)}.",
+        )
+        advice = f"Correct or empty the cell, or choose other columns with {flag('columns')}."
+        if unread[0]:
+            advice += f" If the table starts further down, pass {flag('skip_rows')}."
+        self._refuse(unread, f"which is not a plain number. {advice}")
+
+        # A lone 1,234 among the likes of 1.5 or 2345 may well be a slip of the decimal mark.
+        grouped = cells.str.contains(other, literal=True)
+        if thousands is None and _match(cells.filter(grouped), _number(other, "")).all():
+            others = cells.filter(~grouped)
+            if others.str.contains(f"[{decimal}]|[0-9]{{4}}").any():
+                self._refuse(
+                    grouped,
+                    "which is ambiguous beside the column's other numbers. Correct the cell, "
+                    f"or pass {flag('thousands', other)} if it is a whole number.",
+                )
+
+        plain = cells.str.replace_all(f"[ '{other}]", "").str.replace(",", ".", literal=True)
+        values = plain.str.replace("∞", "inf", literal=True).cast(pl.Float64)
+        self._refuse(values.is_infinite(), "which is infinite. Correct or empty the cell.")
+        return values
+
+    def _without_currency(self) -> pl.Series:
+        """Amounts in one currency are numbers. Amounts in several are left to be refused."""
+        if self._is_plain:
+            return self._cells
+        if self._cells.str.extract(f"({_CURRENCY})").drop_nulls().n_unique() != 1:
+            return self._cells
+        return self._cells.str.replace(f"^(-?){_CURRENCY} ?| ?{_CURRENCY}$", "${1}")
+
+    def _refuse(self, bad: pl.Series, reason: str) -> None:
+        if bad.any():
+            i = bad.arg_true()[0]
+            raise ValueError(
+                f"{self.place(i)}, column {shown(self.name)} has {shown(self.raw[i])}, {reason}"
+            )

@@ -1,0 +1,266 @@
+"""Where the table is in a text file: its encoding, separator, first line and header."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+from .cells import PADDING, Kind, kind
+from .options import MAX_COLUMNS, Format, check_width, flag, shown
+
+_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 20_000
+_ONE_COLUMN = "\x1f"  # a separator that splits nothing
+_BYTE_ORDER_MARKS = {  # UTF-32 first, as its mark begins with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def is_blank(self) -> bool:
+        return not any(cell.strip(PADDING) for cell in self.cells)
+
+    def kinds(self, columns: list[int]) -> set[Kind]:
+        return {kind(self.cells[i]) if i < len(self.cells) else Kind.MISSING for i in columns}
+
+
+class Layout(NamedTuple):
+    separator: str
+    header: list[str] | None
+    width: int
+    first_line: int  # of the header, if there is one
+    skipped: bool  # whether we judged lines above it to be a title
+
+
+def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
+    """Return the text, with plain line ends, and its encoding."""
+    for name in [encoding] if encoding else _likely_encodings(data):
+        try:
+            text = data.decode(name)
+        except LookupError:
+            raise ValueError(f"{flag('encoding', name)} is not a known text encoding.") from None
+        except UnicodeError:
+            continue
+        if not re.search("[\x01-\x06\x0e-\x19\x1f\ud800-\udfff]", text[:4096]):
+            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+            return text.lstrip("\ufeff").rstrip("\0\x1a"), name
+    raise ValueError(
+        f"it is not {name if encoding else 'readable'} text. "
+        f"Save it as CSV in UTF-8, or name its encoding with {flag('encoding')}."
+    )
+
+
+def _likely_encodings(data: bytes) -> list[str]:
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return [name]
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:
+        return ["utf-16-le" if odd > even else "utf-16-be"]
+    return ["utf-8", "cp1252", "latin-1"]  # digits are the same in every legacy encoding
+
+
+def split(text: str, separator: str, first_line: int, strict: bool = True) -> Iterator[Row]:
+    """Yield the rows from `first_line` on, each with the line on which it starts."""
+    lines: Iterator[str] = (line[0] for line in re.finditer(".*\n|.+", text))
+    lines = islice(lines, first_line - 1, None)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip(" \n").removeprefix("# ") + "\n" for line in lines)
+    elif '"' in text:  # the csv module allows no padding after a closing quote
+        padded = re.compile(f'(?<=") +(?={re.escape(separator)}|$)')
+        lines = (padded.sub("", line) if '" ' in line else line for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    line = first_line
+    try:
+        for cells in reader:
+            if not (len(cells) == 1 and cells[0].startswith("```")):
+                yield Row(line, cells)
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        if strict:
+            raise ValueError(
+                f"line {line} has a stray or unclosed quote, or an overlong cell ({error}). "
+                f"Correct it, or check {flag('separator')}."
+            ) from None
+
+
+def find_layout(text: str, options: Format) -> Layout:
+    separator, first_line = options.separator, (options.skip_rows or 0) + 1
+    if hint := re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text):  # a line that Excel obeys
+        separator, first_line = separator or hint[1], max(first_line, 2)
+    head = text[: text.find("\n", 2**20) + 1 or None] if first_line < 100 else text
+    if separator is None:
+        sample = _choose_separator(head, first_line, options)
+    else:
+        sample = _Sample(head, separator, first_line)
+    check_width(sample.width)
+    if not sample.filled:
+        after = f" after {flag('skip_rows', options.skip_rows)}" if options.skip_rows else ""
+        raise ValueError(f"it has no rows{after}.")
+
+    first = sample.filled[0] if options.skip_rows is not None else sample.first_row()
+    has_header = sample.is_header(first) if options.header is None else options.header
+    header = first.cells if has_header else None
+    return Layout(sample.separator, header, sample.width, first.line, first != sample.filled[0])
+
+
+class _Sample:
+    """The top of a file, as one separator splits it."""
+
+    def __init__(self, text: str, separator: str, first_line: int) -> None:
+        self.separator = separator
+        self.rows: list[Row] = []
+        self.filled: list[Row] = []
+        n_cells = 0
+        for line, cells in split(text, separator, first_line, strict=False):
+            self.rows.append(row := Row(line, [cell.strip(PADDING) for cell in cells]))
+            if not row.is_blank:
+                self.filled.append(row)
+                n_cells += len(cells)
+            if len(self.filled) >= (_SAMPLE_ROWS if n_cells < _SAMPLE_CELLS else 4):
+                break
+
+        # The lower rows show what data looks like, whatever stands above them.
+        body = [row for row in self.filled if Kind.NUMBER in map(kind, row.cells)] or self.filled
+        body = body[len(body) // 3 :]
+        widths = Counter(len(row.cells) for row in body)
+        self.width = max(widths, key=lambda width: (widths[width], width), default=0)
+        self.body = [row for row in body if len(row.cells) == self.width]
+        self.used: list[int] = []
+        self.numeric: list[int] = []  # like `used`, positions of columns
+        columns = zip(*(row.cells for row in self.body), strict=True)
+        for i, column in enumerate(islice(columns, MAX_COLUMNS + 1)):
+            kinds = [kind(cell) for cell in column]
+            if any(column):
+                self.used.append(i)
+            if kinds.count(Kind.NUMBER) >= max(kinds.count(Kind.WORD), 1):
+                self.numeric.append(i)
+
+        complete = (row for row in self.filled if row.kinds(self.numeric) == {Kind.NUMBER})
+        data = next((row for row in complete if len(row.cells) >= self.width), None)
+        self.above = [row for row in self.filled if data is None or row.line < data.line]
+        self._data = data
+
+    def digits_read(self, lines: range) -> int:
+        """How many digits of these lines stand in numbers. The right separator has the most."""
+        cells = (cell for row in self.filled if row.line in lines for cell in row.cells)
+        return sum(sum(map(str.isdigit, cell)) for cell in cells if kind(cell) is Kind.NUMBER)
+
+    def first_row(self) -> Row:
+        """The header or, without one, the first row of data."""
+        headers = [row for row in self.above if self._names_every_column(row)]
+        headers = [row for row in headers if not row.cells[0].startswith("#")] or headers[-1:]
+        if headers:
+            # Of two such rows the second may be data with a slip in it, so it takes a blank line
+            # between them to show that the first is a title.
+            blanks = {row.line for row in self.rows if row.is_blank}
+            apart = [row for row in headers[1:] if row.line - 1 in blanks]
+            return apart[-1] if apart and self._data else headers[0]
+        rest = (row for row in self.above if not self._is_title(row))
+        return next(rest, self._data or self.filled[0])
+
+    def _is_title(self, row: Row) -> bool:
+        alone = self.width > 1 and not any(row.cells[1:]) and kind(row.cells[0]) is Kind.WORD
+        if alone and self.used == [0]:  # the header of one column, and a trailing separator
+            return False
+        return alone or (row.cells[0].startswith("#") and len(row.cells) != self.width)
+
+    def _names_every_column(self, row: Row) -> bool:
+        named = all(i < len(row.cells) and row.cells[i] for i in self.used if i > 0)
+        fits = named and not any(row.cells[self.width :]) and not self._is_title(row)
+        return fits and (not self.numeric or Kind.WORD in row.kinds(self.numeric))
+
+    def fits(self) -> bool:
+        """Whether the first row is as wide as the data."""
+        first = self.first_row()
+        titled = first is self._data and bool(self.above)
+        return not titled and len(first.cells) > max(self.used[-1], 1) - (self.width > 2)
+
+    def is_header(self, row: Row) -> bool:
+        if not self.numeric or len(self.filled) == 1:
+            return Kind.NUMBER not in map(kind, row.cells)
+        if len(row.cells) < self.width and Kind.NUMBER not in map(kind, row.cells):
+            return True
+        cells = [row.cells[i] for i in self.numeric if i < len(row.cells)]
+        numbers = [cell for cell in cells if kind(cell) is Kind.NUMBER]
+        has_word = Kind.WORD in map(kind, cells)
+        if not numbers:
+            if has_word:
+                return True
+            raise _header_or_data(row, cells[0] if cells else "")
+
+        # Numbers can be names too: pandas counts columns from 0, and people use years.
+        labels = [int(cell) for cell in numbers if re.fullmatch("[0-9]{1,4}", cell)]
+        is_run = len(labels) == len(numbers) and all(b == a + 1 for a, b in pairwise(labels))
+        from_zero = is_run and labels[0] == 0
+        below = [r.cells[i] for r in self.body if r.line > row.line for i in self.numeric]
+        fractions = any(re.search("[.,][0-9]", cell) for cell in below)
+        if from_zero and (has_word or not row.cells[0] or (fractions and len(labels) > 1)):
+            return True
+        if is_run and has_word and len(labels) > 1:
+            return True
+        years = is_run and len(labels) > 1 and labels[0] >= 1900
+        if has_word or years or (is_run and len(labels) > 3) or (from_zero and fractions):
+            raise _header_or_data(row, numbers[0])
+        return False
+
+
+def _header_or_data(row: Row, cell: str) -> ValueError:
+    return ValueError(
+        f"line {row.line} could be a header or data, as it has {shown(cell)}. "
+        f"Pass {flag('header', 'true')} or {flag('header', 'false')}."
+    )
+
+
+def _choose_separator(text: str, first_line: int, options: Format) -> _Sample:
+    whole = _Sample(text, _ONE_COLUMN, first_line)
+    samples = [_Sample(text, mark, first_line) for mark in "\t;|, " if mark in text]
+    samples = [sample for sample in samples if sample.width > 1]
+    if samples and samples[-1].separator == " " and not _spaces_separate(*reversed(samples)):
+        samples.pop()
+    if not samples:
+        return whole
+    lines = range(min(sample.filled[-1].line for sample in samples) + 1)
+    best = max(samples, key=lambda s: (bool(s.numeric) and s.fits(), s.digits_read(lines)))
+    if best.separator not in ", " or not whole.numeric:
+        return best
+
+    # 1,5 and 1 234 are each one number or two.
+    below = whole.filled[len(best.above) :]
+    if any(kind(row.cells[0]) is Kind.WORD for row in below):
+        return best if best.fits() else whole
+    if best.separator in (options.decimal, options.thousands):
+        return whole
+    first = best.first_row()
+    if best.above and not best.fits():
+        return whole
+    is_prose = any(", " in row.cells[0] for row in whole.rows if row.line == first.line)  # Mass, kg
+    if best.separator == "," and Kind.WORD in map(kind, first.cells) and not is_prose:
+        return best
+    row = max(whole.body, key=lambda row: best.separator in row.cells[0])
+    columns, number = (
+        (",", ("decimal", ",")) if best.separator == "," else ("space", ("thousands", " "))
+    )
+    raise ValueError(
+        f"line {row.line} has {shown(row.cells[0])}, which is ambiguous. Pass "
+        f"{flag('separator', columns)} if it is several columns, or {flag(*number)} if it is one."
+    )
+
+
+def _spaces_separate(spaces: _Sample, *others: _Sample) -> bool:
+    """Spaces also pad cells and part words, so they come last."""
+    if any(other.separator != "," and other.numeric and other.fits() for other in others):
+        return False
+    cells = (cell for row in spaces.body for cell in row.cells)
+    padding = any(re.search('^,|,$|"|,.*[a-zA-Z]|[a-zA-Z].*,', cell) for cell in cells)
+    return bool(spaces.numeric) and spaces.fits() and not padding

@@ -1,0 +1,56 @@
+"""What a user can say about a file, and how messages spell it."""
+
+import shlex
+from dataclasses import dataclass
+
+MAX_COLUMNS = 10_000
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def flag(option: str, value: object = None) -> str:
+    """Spell an option as it is typed on the command line."""
+    return f"--data.{option}" + ("" if value is None else f" {shlex.quote(str(value))}")
+
+
+def shown(text: str) -> str:
+    """Quote a cell or a name so that a message stays one short line."""
+    return repr(text if len(text) <= 40 else text[:39] + "…")
+
+
+def check_width(n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise ValueError(
+            f"it has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Save fewer columns, or transpose it if its columns are the observations."
+        )
+
+
+@dataclass
+class Format:
+    """How a text file is written. None means: work it out."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    skip_rows: int | None = None
+    header: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.separator is not None:
+            self.separator = _SEPARATOR_NAMES.get(self.separator, self.separator)
+            if len(self.separator) != 1 or self.separator in '"\r\n':
+                raise ValueError(f"{flag('separator')} takes one character, tab or space.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"{flag('decimal')} takes a point or a comma.")
+        if self.thousands not in (None, "", ".", ",", " ", "'"):
+            raise ValueError(
+                f"{flag('thousands')} takes a point, a comma, a space, an apostrophe or ''."
+            )
+        if self.decimal is None and self.thousands in (".", ","):
+            self.decimal = "," if self.thousands == "." else "."
+        if self.decimal is not None and self.decimal == self.thousands:
+            raise ValueError(f"{flag('decimal')} and {flag('thousands')} must differ.")
+        if self.skip_rows is not None and self.skip_rows < 0:
+            raise ValueError(f"{flag('skip_rows')} takes a number of lines, 0 or more.")

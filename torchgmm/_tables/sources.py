@@ -1,0 +1,44 @@
+"""What every kind of file offers to `open_table`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+
+class Rows(Protocol):
+    """The chosen columns of a file."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return a new C-ordered array of these rows, of which there is at least one."""
+
+
+class Source(Protocol):
+    """A file whose columns are yet to be chosen."""
+
+    names: list[str]
+    notes: list[str]
+    n_rows: int
+
+    def objection(self, position: int) -> str | None:
+        """Why a column is not used unless it is asked for."""
+
+    def select(self, positions: Sequence[int]) -> Rows: ...
+
+
+@dataclass
+class Matrix:
+    """Rows that are held in memory."""
+
+    values: np.ndarray
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return self.values[start:stop].copy()
