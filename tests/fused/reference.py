@@ -23,10 +23,10 @@ class Problem:
         arrays = self.x, self.source, self.means, self.factor, self.offset
         return [torch.from_numpy(array) for array in arrays]
 
-    def gather(self, normalize=True, dtype=torch.float32):
+    def gather(self, normalize=True, dtype=torch.float32, exact=False):
         x, *models = self.tensors()
         weight = None if self.weight is None else torch.from_numpy(self.weight)
-        results = _fused.gather(x, weight, *models, dtype=dtype, normalize=normalize)
+        results = _fused.gather(x, weight, *models, dtype=dtype, normalize=normalize, exact=exact)
         return [result.numpy() for result in results]
 
     def score(self, want, dtype=torch.float32):
@@ -75,14 +75,17 @@ def problem(n, d, k, kind="full", dtype=np.float32, *, apart=1.0, centre=0.0):
     return Problem(x.astype(dtype), source, means, factor, rng.normal(size=(3, k)) + min(d / 2, 30))
 
 
-def assert_gathers_right(p, normalize=True, dtype=torch.float32):
+def assert_gathers_right(p, normalize=True, dtype=torch.float32, exact=False):
     """Means and covariances are compared in units of each component's standard deviations."""
     single = p.x.dtype == np.float32 and dtype == torch.float32
     tolerance = 1e-4 if single else 1e-10
-    count, mean, spread, extra = p.gather(normalize, dtype)
+    count, mean, spread, extra = p.gather(normalize, dtype, exact)
     true_count, true_mean, true_spread, true_extra = p.true_gather(normalize)
     np.testing.assert_allclose(count, true_count, rtol=tolerance, strict=True)
     np.testing.assert_allclose(extra, true_extra, rtol=2 * tolerance, strict=True)
+    if normalize and spread.shape[1] == p.factor.shape[1] == 1 < count.shape[1]:
+        pooled = np.einsum("mk,mkij->mij", true_count, true_spread)[:, None]
+        true_spread = pooled / true_count.sum(1)[:, None, None, None]
     assert (mean.shape, spread.shape) == (true_mean.shape, true_spread.shape)
     assert np.isfinite(mean).all()
     assert np.isfinite(spread).all()
@@ -90,4 +93,5 @@ def assert_gathers_right(p, normalize=True, dtype=torch.float32):
     sd = np.sqrt(true_spread[..., 0] if diagonal else true_spread.diagonal(0, -2, -1))
     units = sd[..., None] * (sd[..., None] if diagonal else sd[..., None, :])
     assert (abs(mean - true_mean) <= tolerance * sd + np.spacing(abs(mean)))[count > 0].all()
-    assert (abs(spread - true_spread) <= tolerance * units + 1e-33)[count > 0].all()
+    close = (abs(spread - true_spread) <= tolerance * units).all((-2, -1))
+    assert (close | (count == 0)).all()

@@ -16,10 +16,11 @@ DOUBLE = [(1, "full"), (7, "full")]
 SHAPES = [
     (5001, 2, 3, "full", np.float32),
     (513, 2, 1, "diag", np.float32),
-    (15, 2, 9, "tied", np.float32),
+    (115, 2, 9, "tied", np.float32),
     (4099, 5, 4, "full", np.float32),
     (333, 16, 1, "full", np.float32),
     (700, 18, 3, "tied", np.float32),
+    (4200, 22, 7, "tied", np.float32),
     (601, 71, 2, "full", np.float32),
     (4099, 5, 19, "diag", np.float32),
     (65, 49, 3, "diag", np.float32),
@@ -33,12 +34,10 @@ SHAPES = [
 @pytest.mark.parametrize("normalize", [True, False])
 @pytest.mark.parametrize("apart", [1.0, 8.0])
 def test_moments_match_their_definitions(shape, normalize, apart):
-    p = problem(*shape, apart=apart)
-    if shape[0] > 15 or apart == 1:
-        assert_gathers_right(p, normalize)
+    assert_gathers_right(problem(*shape, apart=apart), normalize)
 
 
-@pytest.mark.parametrize("shape", SHAPES[:9] + SHAPES[10:], ids=str)
+@pytest.mark.parametrize("shape", [shape for shape in SHAPES if shape[1] > 1], ids=str)
 def test_scores_match_their_definitions(shape):
     p = problem(*shape, apart=3.0, centre=1e4)
     joint, tolerance = p.true_joint(), 300 * np.finfo(p.x.dtype).eps
@@ -112,7 +111,7 @@ def test_nan_and_far_rows_score_as_they_should(d, kind):
 
 @pytest.mark.parametrize(("d", "kind"), SINGLE)
 @pytest.mark.parametrize("normalize", [True, False])
-def test_a_model_does_not_depend_on_its_neighbours(d, kind, normalize, monkeypatch):
+def test_a_model_does_not_depend_on_its_neighbours(d, kind, normalize):
     p = problem(4103, d, 3, kind, apart=5.0)
     p.x[1, -30:] = np.nan
     alone = replace(
@@ -134,6 +133,18 @@ def test_stale_rows_of_another_data_set_do_not_leak(d, kind):
         np.testing.assert_array_equal(result[1], clean[1])
 
 
+def test_a_shared_factor_gives_the_pooled_covariance():
+    p = problem(900, 21, 8, "tied", apart=6.0, centre=1e4)
+    p.weight = np.random.default_rng(1).integers(3, size=(2, 900)).astype(np.float32)
+    p.offset[0, 0], p.means[0, 0] = -np.inf, 1e9
+    assert p.gather()[2].shape == (3, 1, 21, 21)
+    assert_gathers_right(p)
+
+
+def test_exact_keeps_distant_clusters_with_a_shared_factor_right():
+    assert_gathers_right(problem(900, 21, 8, "tied", np.float64, apart=1e10), exact=True)
+
+
 def test_models_in_several_groups_give_the_same_result(monkeypatch):
     p = problem(300, 7, 2)
     p.means[2] += 1e3
@@ -152,7 +163,7 @@ def test_inputs_that_would_be_read_out_of_bounds_are_refused():
     p = problem(10, 7, 3)
     with pytest.raises(ValueError, match="source must index"):
         replace(p, source=p.source + 1).gather()
-    with pytest.raises(ValueError, match="do not agree"):
+    with pytest.raises(ValueError, match="do not agree in shape"):
         replace(p, means=p.means[..., :5]).score("label")
     with pytest.raises(ValueError, match="weight has shape"):
         replace(p, weight=np.ones((2, 9), np.float32)).gather()

@@ -9,9 +9,11 @@ Both functions take CPU tensors that describe M models of K components:
             or (M, K, D, 1) standard deviations
     offset  (M, K)     may be −inf
 
-and work on a[m, k, n] = offset[m, k] − ½ |factor⁻¹ (x_n − mean_k)|². The arithmetic is in the wider
-of `dtype` and x's dtype. Every component is centred on its own mean, so `exact` changes nothing.
-numba is imported when a kernel first runs.
+and work on a[m, k, n] = offset[m, k] − ½ |factor⁻¹ (x_n − mean_k)|².
+
+The arithmetic is in the wider of `dtype` and x's dtype. Every component is centred on its own mean.
+The one exception is a shortcut for a shared factor, which cancels when means are far apart and
+which `exact` forbids. numba is imported when a kernel first runs.
 """
 
 import os
@@ -25,6 +27,8 @@ from . import threads  # noqa: F401  (it must be loaded before a fork to notice 
 
 # With fewer multiply-adds in a pass, the kernel saves a fit less time than it takes to load.
 MIN_WORK = 5e7
+# A smaller data set never waits for a compiler, even with 32 restarts.
+MIN_ROWS = 10_000
 
 
 @cache
@@ -32,23 +36,28 @@ def _installed() -> bool:
     return find_spec("numba") is not None
 
 
-def wins(n_models: int, n_rows: int, n_features: int, n_components: int, dense: bool) -> bool:
-    """Whether to use the kernel. The same shapes always get the same answer."""
+def _choice() -> str:
     choice = os.environ.get("TORCHGMM_KERNEL", "")
     if choice not in ("", "torch", "fused"):
-        raise ValueError(
-            f'TORCHGMM_KERNEL is {choice!r}. Set it to "torch" or "fused", or unset it.'
-        )
+        raise ValueError(f'TORCHGMM_KERNEL is {choice!r}. Unset it, or choose "torch" or "fused".')
     if choice == "fused" and not _installed():
-        raise ImportError(
-            'TORCHGMM_KERNEL is "fused", which needs numba. Install numba, or unset it.'
-        )
-    if choice:
+        raise ImportError('TORCHGMM_KERNEL="fused" needs numba. Install numba, or unset it.')
+    return choice
+
+
+def forced() -> bool:
+    """Whether the environment asks for the kernel at every size."""
+    return _choice() == "fused"
+
+
+def wins(n_models: int, n_rows: int, n_features: int, n_components: int, dense: bool) -> bool:
+    """Whether to use the kernel. The same shapes always get the same answer."""
+    if choice := _choice():
         return choice == "fused"
     rows = n_models * n_rows
     products = n_features * (n_features + 3) / 2 if dense else 2 * n_features
     work = rows * n_components * (products + 30)  # the exponential costs as much as 30 products
-    large = n_rows >= 10_000 or rows > 320_000
+    large = n_rows >= MIN_ROWS or rows > 32 * MIN_ROWS
     return large and work >= MIN_WORK and _installed()
 
 
@@ -68,21 +77,14 @@ def gather(
 
     With `normalize`, r = weight · softmax_k a, and the fourth result is Σ weight · logsumexp_k a,
     of shape (M,). Without, r = weight · exp a, and it is Σ weight · (exp a)², of shape (M, K).
-    The covariances are (M, K, D, 1) for standard deviations, and otherwise (M, K, D, D).
+    The covariances are (M, K, D, 1) for standard deviations, and otherwise (M, K, D, D), except
+    that with `normalize` and without `exact` a shared factor may give a pooled one, (M, 1, D, D).
     """
-    from .launch import Launch
+    from . import launch
 
-    count, mean, spread, extra = Launch(x, source, means, factor, offset, dtype).gather(
-        weight, normalize
-    )
-    if spread.shape[-1] != factor.shape[-1]:
-        spread = spread.diagonal(0, -2, -1)[..., None].copy()
-    return (
-        torch.from_numpy(count),
-        torch.from_numpy(mean),
-        torch.from_numpy(spread),
-        torch.from_numpy(extra),
-    )
+    results = launch.gather(x, weight, (source, means, factor, offset), dtype, normalize, exact)
+    count, mean, spread, extra = map(torch.from_numpy, results)
+    return count, mean, spread, extra
 
 
 def score(
@@ -97,6 +99,6 @@ def score(
     exact: bool = False,
 ) -> Tensor:
     """For each row: "log_prob" is logsumexp_k a, "joint" is a (M, N, K), "label" is argmax_k a."""
-    from .launch import Launch
+    from . import launch
 
-    return torch.from_numpy(Launch(x, source, means, factor, offset, dtype).score(want))
+    return torch.from_numpy(launch.score(x, (source, means, factor, offset), dtype, want, exact))

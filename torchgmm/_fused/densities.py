@@ -10,34 +10,6 @@ from typing import Any
 
 from .simd import at, exp, if_less, lanes, load, log, routine, splat, store, total
 
-ROOT_HALF = math.sqrt(0.5)
-
-
-def packed_size(d: int, diagonal: bool) -> int:
-    padded = -(-d // 4) * 4
-    return 1 + 3 * d + (0 if diagonal else padded * (padded + 4) // 2)
-
-
-@routine
-def pack(out: Any, offset: float, mean: Any, factor: Any, d: int, diagonal: bool) -> None:
-    """Lay out a component in the order in which it is read.
-
-    That is the offset; each feature's rounded mean, remainder and inverse scale; and the factor
-    with its columns scaled to a unit diagonal, in panels of four rows.
-    """
-    out[0] = offset
-    for j in range(d):
-        inverse = 1 / factor[j if diagonal else j * d + j]
-        out[1 + 3 * j] = mean[j]
-        out[2 + 3 * j] = (mean[j] - out[1 + 3 * j]) * (ROOT_HALF * inverse if diagonal else 1.0)
-        out[3 + 3 * j] = ROOT_HALF * inverse
-        if not diagonal:
-            for i in range(j + 1, d):
-                top = i & ~3
-                out[1 + 3 * d + top * (top + 4) // 2 + 4 * j + i - top] = (
-                    factor[i * d + j] * inverse
-                )
-
 
 @routine
 def transpose(tile: Any, stride: int, x: Any, n: int, d: int) -> None:
@@ -51,13 +23,17 @@ def transpose(tile: Any, stride: int, x: Any, n: int, d: int) -> None:
 
 @routine
 def full_joint(
-    joint: Any, tile: Any, stride: int, n: int, d: int, packed: Any, solved: Any
+    joint: Any, tile: Any, stride: int, n: int, d: int, packed: Any, spare: Any, in_place: bool
 ) -> None:
-    """One component, by forward substitution, four features at a time."""
+    """One component, by forward substitution, four features at a time.
+
+    `in_place` leaves the tile decorrelated: its features are then independent under the component.
+    """
     step = lanes(tile)
+    gap = stride if in_place else step
     zero = splat(0.0, tile)
     for row in range(0, n, step):
-        a = splat(packed[0], tile)
+        a, solved = splat(packed[0], tile), at(tile, row) if in_place else spare
         panel = at(packed, 1 + 3 * d)
         for i in range(0, d, 4):
             x, p = at(tile, i * stride + row), at(packed, 1 + 3 * i)
@@ -66,7 +42,7 @@ def full_joint(
             u2 = load(x, 2 * stride) - p[6] - p[7] if i + 2 < d else zero
             u3 = load(x, 3 * stride) - p[9] - p[10] if i + 3 < d else zero
             for j in range(i):
-                u = load(solved, j * step)
+                u = load(solved, j * gap)
                 u0 -= u * panel[0]
                 u1 -= u * panel[1]
                 u2 -= u * panel[2]
@@ -86,11 +62,11 @@ def full_joint(
                 u3 = u3 - u0 * panel[3] - u1 * panel[7] - u2 * panel[11]
                 z = u3 * p[11]
                 a -= z * z
-            if i + 4 < d:
-                store(solved, i * step, u0)
-                store(solved, (i + 1) * step, u1)
-                store(solved, (i + 2) * step, u2)
-                store(solved, (i + 3) * step, u3)
+            if in_place or i + 4 < d:
+                store(solved, i * gap, u0)
+                store(solved, (i + 1) * gap, u1)
+                store(solved, (i + 2) * gap, u2)
+                store(solved, (i + 3) * gap, u3)
             panel = at(panel, 16)
         store(joint, row, a)
 

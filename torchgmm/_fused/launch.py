@@ -1,6 +1,7 @@
 """From tensors to kernels and back: divide the work, allocate the memory and start the threads."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,162 +9,173 @@ import torch
 from torch import Tensor
 
 from . import kernels, threads
-from .densities import packed_size
 from .moments import NARROW, QUEUE
+from .packing import Models, packed_size
 from .simd import BYTES
 
-MAX_CHUNKS = 64
+MIN_CHUNK, MAX_CHUNKS = 2048, 64
 MAX_SUMS = 2**24  # float64 partial sums held at a time, unless one model needs more
 WANTS = {"log_prob": kernels.LOG_PROB, "joint": kernels.JOINT, "label": kernels.LABEL}
+
+
+def gather(
+    x: Tensor,
+    weight: Tensor | None,
+    parameters: Sequence[Tensor],
+    dtype: torch.dtype,
+    normalize: bool,
+    exact: bool,
+) -> list[np.ndarray]:
+    rows, models, real = _arrays(x, parameters, dtype)
+    weights = np.empty((0, 0), rows.dtype)
+    if weight is not None:
+        if weight.shape != x.shape[:2]:
+            raise ValueError(f"weight has shape {weight.shape}, but x has {x.shape}.")
+        weights = _array(weight, rows.dtype)
+
+    plan = Plan(rows, models, real, pool=normalize and not exact)
+    count, mean, spread, extra = plan.gather(weights, normalize)
+    if plan.variant.tied:
+        # The pooled covariance is that of all rows, less that of the components' means.
+        total = count.sum(1, keepdims=True)
+        share = count / np.where(total > 0, total, 1)
+        centre = np.einsum("mk,mkd->md", share, mean)[:, None]
+        whole = models._replace(means=centre, offset=np.zeros_like(total))
+        _, centre, spread, _ = Plan(rows, whole, real, pool=False).gather(weights, True)
+        apart = (mean - centre) * np.sqrt(share)[..., None]
+        spread[:, 0] -= np.einsum("mki,mkj->mij", apart, apart)
+    elif spread.shape[-1] != models.factor.shape[-1]:
+        spread = spread.diagonal(0, -2, -1)[..., None].copy()
+    return [count, mean, spread, extra]
+
+
+def score(
+    x: Tensor, parameters: Sequence[Tensor], dtype: torch.dtype, want: str, exact: bool
+) -> np.ndarray:
+    if want not in WANTS:
+        raise ValueError(f"want is {want!r}. Choose one of {', '.join(WANTS)}.")
+    return Plan(*_arrays(x, parameters, dtype), pool=not exact).score(want)
+
+
+class Plan:
+    """How a pass is run. Its order of summation depends on the shape of one model alone."""
+
+    def __init__(self, x: np.ndarray, models: Models, real: str, pool: bool) -> None:
+        (_, n, d), k = x.shape, models.offset.shape[1]
+        factors, _, columns = models.factor.shape[1:]
+        narrow = d if d <= NARROW else 0
+        if narrow and columns < d:
+            models = models._replace(factor=models.factor * np.eye(d))
+        # Decorrelating and pooling cost 3 D²/2 + 4 K D products a row, rather than K D².
+        tied = pool and factors == 1 and columns > 1 and k * (d - 8) > 3 * d
+        diagonal = tied or (columns == 1 and not narrow)
+        self.x, self.models = x, models
+        self.variant = kernels.Variant(x.dtype.name, real, narrow, diagonal, tied)
+
+        self.width = max(d, 2) if narrow else _round_up(d, BYTES // np.dtype(real).itemsize)
+        self.depth = 2 + (narrow or (1 if diagonal else _round_up(d, 4)))
+        affordable = MAX_SUMS // (k * self.depth * self.width)
+        chunks = max(1, min(n // MIN_CHUNK, MAX_CHUNKS, affordable))
+        chunks = 1 << (chunks.bit_length() - 1)  # a power of two divides evenly among threads
+        self.chunk = _round_up(max(1, -(-n // chunks)), self.variant.tile[0])
+        self.chunks = max(1, -(-n // self.chunk))
+        self.group = max(1, affordable // self.chunks)
+
+    def score(self, want: str) -> np.ndarray:
+        (m, k), n = self.models.offset.shape, self.x.shape[1]
+        shape = (m, n, k) if want == "joint" else (m, n)
+        floats = np.empty(0 if want == "label" else math.prod(shape), self.x.dtype)
+        labels = np.empty(m * n if want == "label" else 0, np.int64)
+        self._run(kernels.score_kernel(self.variant), self.models, WANTS[want], floats, labels)
+        return (labels if want == "label" else floats).reshape(shape)
+
+    def gather(self, weights: np.ndarray, normalize: bool) -> list[np.ndarray]:
+        groups = [
+            self._settled(_take(self.models, slice(first, first + self.group)), weights, normalize)
+            for first in range(0, max(len(self.models.source), 1), self.group)
+        ]
+        if len(groups) == 1:
+            return groups[0]
+        return [np.concatenate(parts) for parts in zip(*groups, strict=True)]
+
+    def _settled(self, models: Models, weights: np.ndarray, normalize: bool) -> list[np.ndarray]:
+        """Take moments about the old means and, where that cancels, again about the new ones."""
+        m, k, d = models.means.shape
+        pivots = np.zeros((m, k, self.width), self.variant.real)
+        pivots[..., :d] = models.means
+        *results, cancelled = self._moments(models, weights, pivots, normalize)
+        # Unnormalized shares vanish some standard deviations out, which bounds the cancellation.
+        if normalize and not self.variant.tied and cancelled.any():
+            *better, _ = self._moments(_take(models, cancelled), weights, pivots[cancelled], True)
+            for result, part in zip(results, better, strict=True):
+                result[cancelled] = part
+        return results
+
+    def _moments(
+        self, models: Models, weights: np.ndarray, pivots: np.ndarray, normalize: bool
+    ) -> list[np.ndarray]:
+        m, k, d = models.means.shape
+        parts = np.empty((m, self.chunks, k, self.depth, self.width))
+        self._run(kernels.gather_kernel(self.variant), models, weights, pivots, normalize, parts)
+        sums = parts.sum(1) if self.chunks > 1 else parts[:, 0]
+        mean, spread = np.empty((m, k, d)), np.empty((m, k, d, 1 if self.variant.diagonal else d))
+        cancelled = np.zeros(m, bool)
+        kernels.finish_kernel(self.variant.real)(sums, pivots, mean, spread, cancelled)
+        extra = sums[:, 0, 0, 1] if normalize else sums[:, :, 0, 1]
+        return [sums[:, :, 0, 0].copy(), mean, spread, extra.copy(), cancelled]
+
+    def _run(self, kernel: Any, models: Models, *args: Any) -> None:
+        m, k, d = models.means.shape
+        real, (_, stride) = np.dtype(self.variant.real), self.variant.tile
+        size = packed_size(d, self.variant.diagonal)
+        job = kernels.Job(self.x, models, size, self.chunk, self.chunks, np.zeros(1, np.int64))
+
+        def work() -> None:
+            scratch = kernels.Scratch(
+                packed=np.zeros(k * size + self.variant.tied * packed_size(d, False), real),
+                tile=_aligned_zeros(_round_up(d, 4) * stride, real),
+                joint=_aligned_zeros(k * stride, real),
+                lines=_aligned_zeros(2 * stride, real),
+                panels=_aligned_zeros((self.width + BYTES // real.itemsize) * QUEUE, real),
+                shares=np.empty(k * QUEUE, real),
+                queues=np.zeros(k * QUEUE + k, np.int64),
+                doubles=np.empty(3 * d),
+            )
+            kernel(job, scratch, *args)
+
+        threads.run(work, m * self.chunks)
+
+
+def _arrays(
+    x: Tensor, parameters: Sequence[Tensor], dtype: torch.dtype
+) -> tuple[np.ndarray, Models, str]:
+    """The rows, the models and the arithmetic's dtype. The kernels check no bounds, so we do."""
+    if x.dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"x is {x.dtype}. Convert it to float32 or float64.")
+    source, means, factor, offset = parameters
+    (sets, _, d), (m, k) = x.shape, offset.shape
+    factors = [(m, count, d, columns) for count in (k, 1) for columns in (d, 1)]
+    if source.shape != (m,) or means.shape != (m, k, d) or factor.shape not in factors or not k * d:
+        shapes = [tuple(tensor.shape) for tensor in (x, *parameters)]
+        raise ValueError(f"x, source, means, factor and offset do not agree in shape: {shapes}.")
+    models = Models(*map(_array, parameters, (np.int64, np.float64, np.float64, np.float64)))
+    if m and not 0 <= models.source.min() <= models.source.max() < sets:
+        raise ValueError(f"source must index the {sets} data sets of x.")
+    return _array(x), models, "float32" if dtype == x.dtype == torch.float32 else "float64"
 
 
 def _array(tensor: Tensor, dtype: Any = None) -> np.ndarray:
     return np.ascontiguousarray(tensor.detach().numpy(), dtype)
 
 
+def _take(models: Models, index: np.ndarray | slice) -> Models:
+    return Models(*(array[index] for array in models))
+
+
 def _round_up(n: int, multiple: int) -> int:
     return -(-n // multiple) * multiple
 
 
-def _aligned_zeros(dtype: np.dtype, *shape: int) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + BYTES, np.uint8)
-    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % BYTES)
-
-
-class Launch:
-    """The checked inputs of a pass, and its layout, which depends on one model's shape alone."""
-
-    def __init__(
-        self,
-        x: Tensor,
-        source: Tensor,
-        means: Tensor,
-        factor: Tensor,
-        offset: Tensor,
-        dtype: torch.dtype,
-    ) -> None:
-        self.x, self.source = _array(x), _array(source, np.int64)
-        self.means, self.factor, self.offset = (
-            _array(t, np.float64) for t in (means, factor, offset)
-        )
-        self._check()
-        self.real = np.dtype(np.float32 if dtype == x.dtype == torch.float32 else np.float64)
-        (_, n, d), k = x.shape, means.shape[1]
-        self.narrow = d if d <= NARROW else 0
-        self.diagonal = factor.shape[-1] == 1 and not self.narrow
-        if self.narrow and factor.shape[-1] < d:
-            self.factor = self.factor * np.eye(d)
-
-        self.width = max(d, 2) if self.narrow else _round_up(d, BYTES // self.real.itemsize)
-        self.depth = 2 + (self.narrow or (1 if self.diagonal else _round_up(d, 4)))
-        self.model_sums = k * self.depth * self.width
-        chunks = max(1, min(n // 2048, MAX_CHUNKS, MAX_SUMS // self.model_sums))
-        chunks = 1 << (chunks.bit_length() - 1)  # a power of two divides evenly among threads
-        self.chunk = _round_up(max(1, -(-n // chunks)), kernels.tile_shape(self.narrow)[0])
-        self.chunks = max(1, -(-n // self.chunk))
-
-    def _check(self) -> None:
-        """The kernels check no bounds."""
-        (sets, _, d), (m, k) = self.x.shape, self.offset.shape
-        if self.x.dtype not in (np.float32, np.float64):
-            raise ValueError(f"x is {self.x.dtype}. Convert it to float32 or float64.")
-        factors = [(m, count, d, columns) for count in (k, 1) for columns in (d, 1)]
-        if (
-            (self.source.shape, self.means.shape) != ((m,), (m, k, d))
-            or self.factor.shape not in factors
-            or not k * d
-        ):
-            raise ValueError(
-                f"The shapes of x {self.x.shape}, source {self.source.shape}, "
-                f"means {self.means.shape}, factor {self.factor.shape} "
-                f"and offset {self.offset.shape} do not agree."
-            )
-        if m and not 0 <= self.source.min() <= self.source.max() < sets:
-            raise ValueError(f"source must index the {sets} data sets of x.")
-
-    def _scratch(self) -> kernels.Scratch:
-        _, k, d = self.means.shape
-        _, stride = kernels.tile_shape(self.narrow)
-        return kernels.Scratch(
-            packed=np.zeros((k, packed_size(d, self.diagonal)), self.real),
-            tile=_aligned_zeros(self.real, d, stride),
-            joint=_aligned_zeros(self.real, k, stride),
-            lines=_aligned_zeros(self.real, 2, stride),
-            panels=_aligned_zeros(self.real, self.width + BYTES, QUEUE),
-            shares=np.zeros((k, QUEUE), self.real),
-            queues=np.zeros(k * (QUEUE + 1), np.int64),
-        )
-
-    def _run(self, kernel: Any, models: np.ndarray | slice, *args: Any) -> None:
-        source, *parameters = (
-            a[models] for a in (self.source, self.means, self.factor, self.offset)
-        )
-        means, factor, offset = parameters
-        job = kernels.Job(
-            self.x, source, means, factor, offset, self.chunk, self.chunks, np.zeros(1, np.int64)
-        )
-        threads.run(lambda: kernel(job, self._scratch(), *args), len(source) * self.chunks)
-
-    def _moments(
-        self, models: np.ndarray | slice, weight: np.ndarray, normalize: bool, pivots: np.ndarray
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        m, (_, k, d) = len(pivots), self.means.shape
-        parts = np.empty((m, self.chunks, k, self.depth, self.width))
-        self._run(
-            kernels.gather_kernel(self.narrow, self.diagonal),
-            models,
-            weight,
-            pivots,
-            normalize,
-            parts,
-        )
-        sums = parts.sum(1) if self.chunks > 1 else parts[:, 0]
-        mean, spread = np.empty((m, k, d)), np.empty((m, k, d, 1 if self.diagonal else d))
-        stale = np.zeros(m, bool)
-        kernels.finish_kernel()(
-            sums, pivots, 1e2 if self.real == np.float32 else 1e4, mean, spread, stale
-        )
-        extra = sums[:, 0, 0, 1] if normalize else sums[:, :, 0, 1]
-        return [sums[:, :, 0, 0].copy(), mean, spread, extra.copy()], stale
-
-    def gather(self, weight: Tensor | None, normalize: bool) -> list[np.ndarray]:
-        m, k, d = self.means.shape
-        weights = np.empty((0, 0), self.x.dtype)
-        if weight is not None:
-            weights = _array(weight, self.x.dtype)
-            if weights.shape != self.x.shape[:2]:
-                raise ValueError(f"weight has shape {weights.shape}, but x has {self.x.shape}.")
-        group = max(1, MAX_SUMS // (self.chunks * self.model_sums))
-        groups = []
-        for first in range(0, max(m, 1), group):
-            models = slice(first, first + group)
-            pivots = np.zeros((len(self.source[models]), k, self.width), self.real)
-            pivots[..., :d] = self.means[models]
-            results, stale = self._moments(models, weights, normalize, pivots)
-            # Cancelled moments are taken again about the means just found. Unnormalized shares
-            # vanish a few standard deviations out, so their error is small on the model's scale.
-            if normalize and (again := np.flatnonzero(stale)).size:
-                better, _ = self._moments(first + again, weights, normalize, pivots[again])
-                for result, part in zip(results, better, strict=True):
-                    result[again] = part
-            groups.append(results)
-        return (
-            [np.concatenate(parts) for parts in zip(*groups, strict=True)]
-            if m > group
-            else groups[0]
-        )
-
-    def score(self, want: str) -> np.ndarray:
-        if want not in WANTS:
-            raise ValueError(f"want is {want!r}. Choose one of {', '.join(WANTS)}.")
-        (m, k), n = self.offset.shape, self.x.shape[1]
-        out = np.empty(
-            (m, n, k) if want == "joint" else (m, n), np.int64 if want == "label" else self.x.dtype
-        )
-        floats, labels = np.empty(0, self.x.dtype), np.empty(0, np.int64)
-        outputs = (floats, out.ravel()) if want == "label" else (out.ravel(), labels)
-        self._run(
-            kernels.score_kernel(self.narrow, self.diagonal), slice(None), WANTS[want], *outputs
-        )
-        return out
+def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    raw = np.zeros(size * dtype.itemsize + BYTES, np.uint8)
+    return np.ndarray(size, dtype, raw, -raw.ctypes.data % BYTES)

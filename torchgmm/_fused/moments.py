@@ -1,7 +1,7 @@
 """Weighted moments of one component about a pivot, added to float64 sums.
 
-The sums are lines of `width` numbers: the count, the first moments, and then the second moments,
-as one line (diagonal) or as a matrix of which only the lower triangle counts.
+The sums are lines of `width` numbers: the count and the pass's extra sum; the first moments; and
+the second moments, as one line (diagonal) or as a matrix of which only the lower triangle counts.
 """
 
 from typing import Any
@@ -67,20 +67,12 @@ def add_tile(
 
 @routine
 def enqueue(
-    sums: Any,
-    rows: Any,
-    shares: Any,
-    size: int,
-    first: int,
-    n: int,
-    share: Any,
-    weight: Any,
-    negligible: float,
+    sums: Any, queue: Any, size: int, first: int, n: int, share: Any, weight: Any, tiny: float
 ) -> int:
-    """Count and queue those of up to 64 rows whose share matters. Return the queue's new size."""
-    count, bits = sums[0], 0
+    """Count and queue those of up to 64 rows whose share is above `tiny` times the count so far."""
+    (rows, shares), count, bits = queue, sums[0], 0
     for row in range(0, n, lanes(share)):
-        bits |= above(load(share, row) * load(weight, row), negligible * count) << row
+        bits |= above(load(share, row) * load(weight, row), tiny * count) << row
     while bits:
         row = lowest_bit(bits)
         bits &= bits - 1
@@ -97,20 +89,19 @@ def add_queue(
     sums: Any,
     width: int,
     x: Any,
-    end: int,
+    n: int,
     d: int,
     pivot: Any,
-    rows: Any,
-    shares: Any,
+    queue: Any,
     size: int,
     diagonal: bool,
     panels: Any,
 ) -> None:
-    """Add the queued rows of `x`, which has `end` elements, with a feature in each lane.
+    """Add the queued rows of `x`, which has `n` rows, with a feature in each lane.
 
     Lanes past the last feature read on into the next row, and land in the padding of the sums.
     """
-    step = lanes(pivot)
+    (rows, shares), step, end = queue, lanes(pivot), n * d
     zero, last = splat(0.0, pivot), registers(1, pivot)
     store(last, 0, zero)
     weighted = at(panels, width * QUEUE)

@@ -16,6 +16,7 @@ from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.polynomial import Chebyshev, Polynomial
 
 BYTES = 64
 I32, I64 = ir.IntType(32), ir.IntType(64)
@@ -77,13 +78,10 @@ class Emitter:
         return self.bitcast(self.gep(pointer, [index]), wide.as_pointer())
 
     def polynomial(self, x: Any, coefficients: list[float]) -> Any:
-        """Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
-        terms = [self.real(c) for c in coefficients]
-        while len(terms) > 1:
-            pairs = zip(terms[::2], terms[1::2], strict=False)
-            terms = [self.fadd(a, self.fmul(b, x)) for a, b in pairs] + terms[len(terms) & ~1 :]
-            x = self.fmul(x, x)
-        return terms[0]
+        result = self.real(coefficients[-1])
+        for c in reversed(coefficients[:-1]):
+            result = self.fadd(self.fmul(result, x), self.real(c))
+        return result
 
 
 def _lower(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -221,13 +219,16 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 def exp(typing: Any, x: Any) -> Any:
     """exp(x), or exactly 0 where products with it would come close to being denormal."""
     info = np.finfo(x.dtype.name)
-    cutoff, terms = (-70.0, 7) if x.bits == 32 else (-600.0, 13)
+    cutoff, degree = (-70.0, 5) if x.bits == 32 else (-600.0, 11)
+    # (exp r − 1) / r for |r| ≤ ½ log 2: Taylor's series, less its last Chebyshev terms.
+    taylor = Polynomial([1 / math.factorial(i) for i in range(1, 18)])
+    shorter = taylor.convert([-0.347, 0.347], Chebyshev).truncate(degree).convert(kind=Polynomial)
 
     def emit(e: Emitter, v: Any) -> Any:
         shifter = e.real(1.5 * 2.0**info.nmant)  # adding it leaves an integer in the low bits
         shifted = e.fadd(e.fmul(v, e.real(1 / math.log(2))), shifter)
         rest = e.fsub(v, e.fmul(e.fsub(shifted, shifter), e.real(math.log(2))))
-        series = e.polynomial(rest, [1 / math.factorial(i) for i in range(terms)])
+        series = e.polynomial(rest, [1.0, *shorter.coef.tolist()])
         power = e.shl(e.bitcast(shifted, x.integers), e.whole(info.nmant))
         result = e.bitcast(e.add(e.bitcast(series, x.integers), power), x.floats)
         return e.select(e.fcmp_ordered("<", v, e.real(cutoff)), e.real(0), result)

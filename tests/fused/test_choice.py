@@ -1,0 +1,50 @@
+import subprocess
+import sys
+
+import pytest
+
+from torchgmm import _fused
+
+LARGE = [(1, 1_000_000, 2, 8, True), (2000, 500, 2, 3, True), (1, 20_000, 384, 16, False)]
+SMALL = [(1, 300, 2, 2, True), (32, 5000, 20, 10, True), (1, 20_000, 2, 2, True)]
+
+
+@pytest.fixture(autouse=True)
+def _numba_without_a_choice(monkeypatch):
+    monkeypatch.delenv("TORCHGMM_KERNEL", raising=False)
+    monkeypatch.setattr(_fused, "_installed", lambda: True)
+
+
+def test_only_large_passes_use_the_kernel():
+    assert all(_fused.wins(*shape) for shape in LARGE)
+    assert not any(_fused.wins(*shape) for shape in SMALL)
+
+
+@pytest.mark.parametrize(("choice", "fused"), [("torch", False), ("fused", True)])
+def test_the_environment_overrides_the_size(choice, fused, monkeypatch):
+    monkeypatch.setenv("TORCHGMM_KERNEL", choice)
+    assert {_fused.forced()} == {_fused.wins(*shape) for shape in LARGE + SMALL} == {fused}
+
+
+def test_an_unknown_choice_is_refused(monkeypatch):
+    monkeypatch.setenv("TORCHGMM_KERNEL", "numba")
+    with pytest.raises(ValueError, match="TORCHGMM_KERNEL is 'numba'"):
+        _fused.wins(*SMALL[0])
+
+
+def test_without_numba_the_kernel_is_unused_and_cannot_be_forced(monkeypatch):
+    monkeypatch.setattr(_fused, "_installed", lambda: False)
+    assert not _fused.wins(*LARGE[0])
+    monkeypatch.setenv("TORCHGMM_KERNEL", "fused")
+    with pytest.raises(ImportError, match="needs numba"):
+        _fused.wins(*LARGE[0])
+
+
+def test_choosing_does_not_import_numba():
+    code = f"""
+import sys
+from torchgmm import _fused
+_fused.wins{LARGE[0]}
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
