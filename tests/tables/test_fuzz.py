@@ -121,6 +121,6 @@ def test_a_table_in_any_dialect_reads_back_or_is_called_ambiguous(path, saved):
             raise
         return
     # The one default that is taken on trust: 1.234 is a decimal unless something speaks against it.
-    if options["thousands"] != "." or options["separator"] == ";":
+    if options["thousands"] != "." or (options["separator"] == ";" and values.shape[1] > 1):
         assert_array_equal(table.read(), values)
     assert not names or table.columns == names
