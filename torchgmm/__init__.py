@@ -1,0 +1,42 @@
+"""Mixture models for PyTorch: fitted by EM or L2E, or trained by gradient as a layer."""
+
+import importlib
+from types import ModuleType
+
+from torchgmm import families
+from torchgmm._distribution.mixture import Mixture
+from torchgmm._methods.em import EM
+from torchgmm._methods.gradient import Gradient
+from torchgmm._methods.l2e import L2E
+from torchgmm._methods.report import FitWarning
+from torchgmm._modules.em_layer import EMLayer
+from torchgmm._modules.gaussian_mixture import GaussianMixture
+from torchgmm._modules.head import MixtureDensityHead
+from torchgmm._modules.loading import load
+from torchgmm._modules.model import MixtureModel
+from torchgmm._selection import select
+from torchgmm.families._prior import Prior
+
+__all__ = [
+    "EM",
+    "L2E",
+    "EMLayer",
+    "FitWarning",
+    "GaussianMixture",
+    "Gradient",
+    "Mixture",
+    "MixtureDensityHead",
+    "MixtureModel",
+    "Prior",
+    "families",
+    "load",
+    "select",
+]
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The leaves load on first use, since what they import is slow."""
+    if name in ("lightning", "metrics", "plot", "sklearn"):
+        return importlib.import_module(f"torchgmm.{name}")
+    raise AttributeError(f"module 'torchgmm' has no attribute {name!r}")

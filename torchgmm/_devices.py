@@ -1,0 +1,87 @@
+"""What differs between devices: precision, memory, and whether a value is free to read."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import psutil
+import torch
+from torch import Tensor
+
+
+def wide(device: torch.device) -> torch.dtype:
+    """The most precise floating type that `device` has."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def widen(tensor: Tensor) -> Tensor:
+    return tensor.to(wide(tensor.device))
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Densities are never computed in less than float32."""
+    return dtype if dtype == torch.float64 else torch.float32
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether reading `tensor` neither stalls a device nor escapes a tracer or a transform."""
+    return (
+        not torch.compiler.is_compiling()
+        and tensor.device.type == "cpu"
+        and type(tensor) in (Tensor, torch.nn.Parameter)
+        and not torch._C._are_functorch_transforms_active()
+        and not torch.jit.is_tracing()
+    )
+
+
+def block_size(device: torch.device) -> int:
+    """Elements in a temporary: what the cache holds on a CPU, what memory spares elsewhere."""
+    return 2**19 if device.type == "cpu" else 2**26
+
+
+def spans(length: int, step: int) -> list[slice]:
+    step = max(step, 1)
+    return [slice(start, start + step) for start in range(0, max(length, 1), step)]
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turn off autocast and TF32, whose short mantissas ruin quadratic forms."""
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        if not torch.compiler.is_compiling():
+            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+                if (setting := backend.fp32_precision) not in ("none", "ieee"):
+                    stack.callback(setattr, backend, "fp32_precision", setting)
+                    backend.fp32_precision = "ieee"
+        yield
+
+
+@contextmanager
+def seeded(seed: int | None, device: torch.device) -> Iterator[None]:
+    """Draw from `seed` inside the block, and leave the global generators as they were."""
+    if seed is None:
+        yield
+        return
+    accelerators = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(accelerators, device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        if accelerators:
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        yield
+
+
+def require_memory(n_bytes: float, device: torch.device, what: str, remedy: str) -> None:
+    """Refuse at once what would otherwise fail late, or take the machine down."""
+    if device.type == "meta":
+        return
+    if device.type == "cuda":
+        total = torch.cuda.get_device_properties(device).total_memory
+    else:
+        total = psutil.virtual_memory().total
+    if n_bytes > total:
+        raise ValueError(
+            f"{what} needs about {n_bytes / 1e9:,.0f} GB of memory, and {device} has "
+            f"{total / 1e9:,.0f} GB. {remedy}"
+        )

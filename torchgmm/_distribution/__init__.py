@@ -1,0 +1,1 @@
+"""Weights and components: the answer to every query, whoever made them."""

@@ -1,0 +1,265 @@
+"""The mixture as a torch distribution."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from torchgmm import _tree
+from torchgmm._checks import whole
+from torchgmm._devices import full_precision, working_dtype
+from torchgmm._distribution import conditionals, overlap
+from torchgmm._distribution.arguments import gaussian_parameters
+from torchgmm._distribution.parameters import Parameters
+from torchgmm.families import Gaussian
+from torchgmm.families import _matrices as mx
+
+Shape = torch.Size | Sequence[int]
+
+
+class Mixture(Distribution):
+    """`p(x) = Σ_k w_k N(x | μ_k, Σ_k)`, with batch shape `B` and event shape `(D,)`.
+
+    It keeps the autograd graph of its arguments. `MixtureModel.distribution()` also makes these
+    for other families.
+
+    Args:
+        weights: `(*B, K)`, which are normalized. Give these or `logits`.
+        means: `(*B, K, D)`.
+        covariances: In the shape of `covariance_type`. Give these or `scale_tril`.
+        scale_tril: Lower Cholesky factors, `(*B, K, D, D)`.
+
+    >>> p = Mixture([0.5, 0.5], [[-1.0], [1.0]], covariances=[1.0, 1.0], covariance_type="spherical")
+    >>> p.variance
+    tensor([2.])
+    """
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+    support = constraints.real_vector
+    has_rsample = True
+    _gaps = False
+
+    def __init__(
+        self,
+        weights: Any = None,
+        means: Any = None,
+        *,
+        logits: Any = None,
+        covariances: Any = None,
+        scale_tril: Any = None,
+        covariance_type: str = "full",
+    ) -> None:
+        family = Gaussian(covariance_type)
+        self._hold(gaussian_parameters(family, weights, logits, means, covariances, scale_tril))
+
+    @staticmethod
+    def _of(parameters: Parameters, gaps: bool = False) -> "Mixture":
+        mixture = Mixture.__new__(Mixture)
+        mixture._hold(parameters)
+        mixture._gaps = gaps
+        return mixture
+
+    def _hold(self, parameters: Parameters) -> None:
+        self._parameters = parameters
+        self.has_rsample = isinstance(parameters.family, Gaussian)
+        event_shape = torch.Size([parameters.n_features])
+        super().__init__(parameters.batch_shape, event_shape, validate_args=False)
+
+    def expand(self, batch_shape: Shape, _instance: Any = None) -> "Mixture":
+        return Mixture._of(self._parameters.expand(batch_shape), self._gaps)
+
+    def __repr__(self) -> str:
+        p = self._parameters
+        return (
+            f"Mixture({p.family}, n_components={p.n_components}, n_features={p.n_features}, "
+            f"batch_shape={tuple(self.batch_shape)})"
+        )
+
+    # Parameters and moments
+
+    @property
+    def weights(self) -> Tensor:
+        """`(*B, K)`."""
+        return self._parameters.weights
+
+    @property
+    def means(self) -> Tensor:
+        """Each component's expected value, `(*B, K, D)`."""
+        return self._parameters.family.means(self._parameters.components)
+
+    @property
+    def scale_tril(self) -> Tensor:
+        """`(*B, K, D, D)` for every covariance type."""
+        self._parameters.gaussian("scale_tril")
+        return self._each(self._parameters.components["factor"])
+
+    @property
+    def covariance_matrices(self) -> Tensor:
+        """`(*B, K, D, D)` for every covariance type."""
+        p = self._parameters
+        return self._each(p.gaussian("covariance_matrices").covariances(p.components))
+
+    def _each(self, matrix: Tensor) -> Tensor:
+        return mx.to_dense(matrix).expand(*self._parameters.logits.shape, -1, -1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._parameters.mean()
+
+    @property
+    def variance(self) -> Tensor:
+        return self._parameters.variance()
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """Of the whole mixture, `(*B, D, D)`."""
+        within = self.covariance_matrices
+        between = mx.outer(self.means - self.mean.unsqueeze(-2), within)
+        return (self.weights[..., None, None] * (within + between)).sum(-3)
+
+    # Densities
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """In torch's axis order: `(..., *B, D)` to `(..., *B)`."""
+        return self._at(value, lambda p, rows: p.log_prob(rows, self._gaps).unsqueeze(-1))[..., 0]
+
+    def posterior(self, value: Tensor) -> Tensor:
+        """The probability of each component: `(..., *B, D)` to `(..., *B, K)`."""
+        return self._at(value, lambda p, rows: p.log_joint(rows, self._gaps).softmax(-1))
+
+    def log_prob_rows(self, x: Tensor) -> Tensor:
+        """In the module's axis order: `(*B, N, D)` to `(*B, N)`."""
+        p, x = self._with(x, self.event_shape[0])
+        if x.ndim < 2:
+            raise ValueError(f"x must have shape (*B, N, D), not {tuple(x.shape)}.")
+        self._broadcast(x.shape[:-2], "For shape (..., *B, D), call log_prob.")
+        return p.log_prob(x, self._gaps)
+
+    def _with(self, value: Any, width: int) -> tuple[Parameters, Tensor]:
+        """The parameters and `value` in the more precise of their dtypes."""
+        p = self._parameters
+        if not isinstance(value, Tensor):
+            value = torch.as_tensor(value, dtype=p.logits.dtype, device=p.logits.device)
+        if value.shape[-1:] != (width,):
+            raise ValueError(
+                f"Values must have {width} feature(s) on their last axis, but their shape is "
+                f"{tuple(value.shape)}. For one feature, add that axis with unsqueeze(-1)."
+            )
+        dtype = working_dtype(torch.promote_types(p.logits.dtype, value.dtype))
+        return _tree.cast((p, value), dtype)
+
+    def _broadcast(self, shape: Shape, remedy: str) -> torch.Size:
+        try:
+            return torch.broadcast_shapes(shape, self.batch_shape)
+        except RuntimeError:
+            raise ValueError(
+                f"The values' leading shape {tuple(shape)} does not broadcast with the batch "
+                f"shape {tuple(self.batch_shape)}. {remedy}"
+            ) from None
+
+    def _at(self, value: Tensor, query: Callable[[Parameters, Tensor], Tensor]) -> Tensor:
+        """Turn the sample axes into rows, answer `(*B, N, ·)`, and turn them back."""
+        p, value = self._with(value, self.event_shape[0])
+        shape = self._broadcast(value.shape[:-1], "For shape (*B, N, D), call log_prob_rows.")
+        samples = shape[: len(shape) - len(self.batch_shape)]
+        rows = value.reshape(samples.numel(), *value.shape[len(samples) :]).movedim(0, -2)
+        answer = query(p, rows).movedim(-2, 0)
+        return answer.reshape(*shape, answer.shape[-1])
+
+    # Sampling
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        rows = self._parameters.sample(torch.Size(sample_shape).numel())
+        return rows.movedim(-2, 0).reshape(self._extended_shape(torch.Size(sample_shape)))
+
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
+        """Samples whose gradients are unbiased for the weights, the means and the covariances."""
+        self._parameters.gaussian("rsample")
+        x = self.sample(sample_shape)
+        if not torch.is_grad_enabled():
+            return x
+        with full_precision(x.device):
+            return conditionals.reparameterize(self._parameters, x)
+
+    # Derived distributions
+
+    def marginal(self, dims: int | Sequence[int]) -> "Mixture":
+        """The mixture of the features `dims`, in that order."""
+        self._parameters.gaussian("marginal")
+        return Mixture._of(conditionals.marginal(self._parameters, self._dims(dims)), self._gaps)
+
+    def condition(self, dims: int | Sequence[int], values: Any) -> "Mixture":
+        """The mixture of the other features, given `values`, `(..., len(dims))`, for `dims`."""
+        self._parameters.gaussian("condition")
+        given = self._dims(dims)
+        if len(given) == self.event_shape[0]:
+            raise ValueError("dims names every feature. Leave at least one to describe.")
+        p, values = self._with(values, len(given))
+        self._broadcast(values.shape[:-1], "Give values of shape (..., *B, len(dims)).")
+        with full_precision(values.device):
+            return Mixture._of(conditionals.condition(p, given, values), self._gaps)
+
+    def _dims(self, dims: int | Sequence[int]) -> list[int]:
+        size = self.event_shape[0]
+        listed = torch.as_tensor(dims, device="cpu").reshape(-1).tolist()
+        valid = [dim % size for dim in listed if type(dim) is int and -size <= dim < size]
+        if not listed or len(set(valid)) != len(listed):
+            raise ValueError(f"dims must be distinct features from 0 to {size - 1}, not {dims}.")
+        return valid
+
+    def cdf(self, value: Tensor) -> Tensor:
+        """For one feature: values `(..., 1)` to probabilities `(...)`."""
+        self._require_line("cdf")
+        return conditionals.cdf(*self._with(value, 1))
+
+    def icdf(self, value: Tensor | float) -> Tensor:
+        """For one feature: probabilities `(...)` to values `(..., 1)`. Differentiable."""
+        self._require_line("icdf")
+        p = self._parameters
+        dtype = None if isinstance(value, Tensor) else p.logits.dtype
+        return conditionals.icdf(p, torch.as_tensor(value, dtype=dtype, device=p.logits.device))
+
+    def _require_line(self, purpose: str) -> None:
+        self._parameters.gaussian(purpose)
+        if self.event_shape[0] != 1:
+            raise ValueError(
+                f"{purpose} needs one feature, not {self.event_shape[0]}. Call marginal first."
+            )
+
+    # Divergences
+
+    def l2_distance(self, other: "Mixture") -> Tensor:
+        """`∫ (p − q)²`, exactly."""
+        if not isinstance(other, Mixture):
+            raise TypeError("l2_distance needs another Mixture. Pass model.distribution().")
+        self._require_same_space(other)
+        p, q = self._parameters, other._parameters
+        p.gaussian("l2_distance"), q.gaussian("l2_distance")
+        unit = p.logits.new_zeros(())
+        total = (
+            overlap.inner(p, p, unit) + overlap.inner(q, q, unit) - 2 * overlap.inner(p, q, unit)
+        )
+        return total.clamp(min=0).to(torch.promote_types(p.logits.dtype, q.logits.dtype))
+
+    def kl(self, other: Distribution, n_samples: int = 1000) -> Tensor:
+        """An unbiased estimate of `KL(p ‖ q)`, differentiable in both."""
+        scalar = other.event_shape == () and self.event_shape == (1,)
+        if not scalar:
+            self._require_same_space(other)
+        p = self.expand(self._broadcast(other.batch_shape, "Give a q of the same batch shape."))
+        shape = (whole("n_samples", n_samples),)
+        x = p.rsample(shape) if p.has_rsample else p.sample(shape)
+        log_p = p.log_prob(x)
+        log_ratio = log_p - other.log_prob(x.squeeze(-1) if scalar else x)
+        if not p.has_rsample:  # the score function carries the gradient that samples cannot
+            log_ratio = log_ratio * (log_p - log_p.detach()).exp()
+        return log_ratio.mean(0)
+
+    def _require_same_space(self, other: Distribution) -> None:
+        if other.event_shape != self.event_shape:
+            raise ValueError(
+                f"The other distribution has event shape {tuple(other.event_shape)}, and this one "
+                f"{tuple(self.event_shape)}. Wrap an elementwise one in Independent(q, 1)."
+            )

@@ -1,0 +1,186 @@
+"""A batch of mixtures as plain tensors, and the queries that hold for every family."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchgmm import _tree
+from torchgmm._devices import block_size, full_precision, on_host, spans, widen
+from torchgmm.families import Gaussian
+from torchgmm.families._family import Family, Tensors
+from torchgmm.families._moments import ratio
+
+# The cap on p_k(x) / p(x) in the gradient of a weight that is exactly 0.
+_LOG_PULL = math.log(100)
+# A graph with more elements than this is recomputed block by block in the backward pass.
+_LARGEST_GRAPH = 2**27
+
+
+def log_weights(weights: Tensor) -> Tensor:
+    """The log of normalized weights, with a finite gradient at 0."""
+    weights = ratio(weights, weights.sum(-1, keepdim=True))
+    vacant = weights == 0
+    return weights.masked_fill(vacant, 1).log().masked_fill(vacant, -torch.inf)
+
+
+def project_to_simplex(weights: Tensor) -> Tensor:
+    """The nearest point whose entries are at least 0 and sum to 1."""
+    weights = weights - weights.amax(-1, keepdim=True)
+    excess = weights.sort(-1, descending=True).values.cumsum(-1) - 1
+    sizes = torch.arange(1, weights.shape[-1] + 1, device=weights.device)
+    return (weights - (excess / sizes).amax(-1, keepdim=True)).clamp(min=0)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Every tensor here starts with the same batch shape `B`.
+
+    Attributes:
+        logits: Log weights, `(*B, K)`, normalized, and −inf for a weight of 0.
+        vacant: Zeros that carry the gradient of the weights that are exactly 0, as logs cannot.
+    """
+
+    family: Family
+    logits: Tensor
+    components: Tensors
+    vacant: Tensor | None = None
+
+    @staticmethod
+    def from_weights(family: Family, weights: Tensor, components: Tensors) -> "Parameters":
+        vacant = ratio(weights, weights.sum(-1, keepdim=True)) * (weights == 0)
+        return Parameters(family, log_weights(weights), components, vacant)
+
+    @property
+    def weights(self) -> Tensor:
+        return self.logits.exp() if self.vacant is None else self.logits.exp() + self.vacant
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.logits.shape[:-1]
+
+    @property
+    def n_components(self) -> int:
+        return self.logits.shape[-1]
+
+    @property
+    def n_features(self) -> int:
+        return self.family.n_features(self.components)
+
+    def gaussian(self, purpose: str) -> Gaussian:
+        if not isinstance(self.family, Gaussian):
+            raise ValueError(f"{purpose} needs Gaussian components, but these are {self.family}.")
+        return self.family
+
+    def expand(self, shape: Sequence[int]) -> "Parameters":
+        skip = len(self.batch_shape)
+        return _tree.apply(lambda leaf: leaf.expand(*shape, *leaf.shape[skip:]), self)
+
+    def reshape(self, *shape: int) -> "Parameters":
+        skip = len(self.batch_shape)
+        return _tree.apply(lambda leaf: leaf.reshape((*shape, *leaf.shape[skip:])), self)
+
+    def detach(self) -> "Parameters":
+        return _tree.apply(Tensor.detach, replace(self, vacant=None))
+
+    def recast(self, family: Family) -> "Parameters":
+        """As a start for `family`. A Gaussian mixture takes on another covariance type."""
+        if repr(self.family) == repr(family):
+            return self
+        if not (isinstance(family, Gaussian) and isinstance(self.family, Gaussian)):
+            raise ValueError(f"The start has {self.family} components, but the model has {family}.")
+        return replace(
+            self, family=family, components=family.nearest(self.components, self.weights)
+        )
+
+    def is_finite(self) -> Tensor:
+        axis = len(self.batch_shape)
+        numbers = [leaf.flatten(axis) for leaf in (self.weights, *self.components.values())]
+        return (torch.cat(numbers, -1) * 0).sum(-1) == 0
+
+    def row_cost(self, gaps: bool) -> int:
+        """Elements of temporaries that one row takes in one model."""
+        statistics = self.components.get("natural", self.logits[..., :1]).shape[-1]
+        n_features = self.n_features
+        return n_features * (statistics + self.n_components * (n_features if gaps else 1))
+
+    def mix(self, log_probs: Tensor) -> Tensor:
+        """`log Σ_k w_k p_k` from the components' log-densities, `(*B, K, N)`."""
+        log_prob = (log_probs + self.logits.unsqueeze(-1)).logsumexp(-2)
+        if self.vacant is None:
+            return log_prob
+        pull = (log_probs - log_prob.unsqueeze(-2)).detach().clamp(max=_LOG_PULL).exp()
+        return log_prob + (self.vacant.unsqueeze(-1) * pull.nan_to_num()).sum(-2)
+
+    def log_prob(self, x: Tensor, gaps: bool = False) -> Tensor:
+        """`(*B, N, D)` to `(*B, N)`."""
+        return self._by_rows(lambda _, log_probs: self.mix(log_probs), x, gaps)
+
+    def log_joint(self, x: Tensor, gaps: bool = False) -> Tensor:
+        """`log w_k p_k(x)`: `(*B, N, D)` to `(*B, N, K)`."""
+        return self._by_rows(lambda _, each: each + self.logits.unsqueeze(-1), x, gaps).mT
+
+    def predict(self, x: Tensor, gaps: bool = False) -> Tensor:
+        return self._by_rows(
+            lambda _, each: (each.mT + self.logits[..., None, :]).argmax(-1), x, gaps
+        )
+
+    def impute(self, x: Tensor) -> Tensor:
+        def fill(rows: Tensor, log_probs: Tensor) -> Tensor:
+            posterior = (log_probs + self.logits.unsqueeze(-1)).softmax(-2)
+            guess = self.family.guess(self.components, rows, posterior)
+            return torch.where(rows.isnan(), guess, rows).mT
+
+        return self._by_rows(fill, x, gaps=True).mT
+
+    def _by_rows(self, query: Callable[[Tensor, Tensor], Tensor], x: Tensor, gaps: bool) -> Tensor:
+        """Answer `query(rows, log-densities)`, which has rows on its last axis, block by block."""
+
+        def answer(rows: Tensor) -> Tensor:
+            with full_precision(rows.device):
+                return query(rows, self.family.log_prob(self.components, rows, gaps))
+
+        if torch.compiler.is_compiling():
+            return answer(x)
+        gaps = gaps and not (on_host(x) and not x.detach().isnan().any().numpy())
+        n_models = math.prod(torch.broadcast_shapes(self.batch_shape, x.shape[:-2]))
+        cost = max(n_models, 1) * self.row_cost(gaps)
+        blocks = x.split(max(4 * block_size(x.device) // cost, 256), -2)
+        if len(blocks) == 1:
+            return answer(x)
+        huge = cost * x.shape[-2] > _LARGEST_GRAPH and torch.is_grad_enabled()
+        if huge and not torch._C._are_functorch_transforms_active():
+            return torch.cat([checkpoint(answer, rows, use_reentrant=False) for rows in blocks], -1)
+        return torch.cat([answer(rows) for rows in blocks], -1)
+
+    @torch.no_grad()
+    def sample(self, n: int) -> Tensor:
+        """`(*B, n, D)`, in random order."""
+        edges = widen(self.logits).exp().cumsum(-1)
+        draws = torch.rand(*self.batch_shape, n, dtype=edges.dtype, device=edges.device)
+        chosen = torch.searchsorted(edges.contiguous(), draws * edges[..., -1:], right=True)
+        chosen = chosen.clamp(max=self.n_components - 1)
+        axis = len(self.batch_shape)
+
+        def draw(index: Tensor) -> Tensor:
+            def pick(leaf: Tensor) -> Tensor:
+                leaf = leaf.expand(*self.logits.shape, *leaf.shape[axis + 1 :])
+                return leaf.take_along_dim(index[(..., *[None] * (leaf.ndim - axis - 1))], axis)
+
+            return self.family.draw(_tree.apply(pick, self.components))
+
+        cost = sum(leaf.numel() for leaf in self.components.values()) // self.n_components
+        step = 16 * block_size(edges.device) // max(cost, 1)
+        with full_precision(edges.device):
+            return torch.cat([draw(chosen[..., span]) for span in spans(n, step)], -2)
+
+    def mean(self) -> Tensor:
+        return (self.weights.unsqueeze(-1) * self.family.means(self.components)).sum(-2)
+
+    def variance(self) -> Tensor:
+        between = (self.family.means(self.components) - self.mean().unsqueeze(-2)).square()
+        within = self.family.variances(self.components)
+        return (self.weights.unsqueeze(-1) * (within + between)).sum(-2)

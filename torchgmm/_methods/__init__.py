@@ -1,0 +1,1 @@
+"""EM, L2E and gradient ascent as steps from parameters to parameters, and their one driver."""

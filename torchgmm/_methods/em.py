@@ -1,0 +1,106 @@
+"""Expectation-maximization."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchgmm._distribution.parameters import Parameters, log_weights
+from torchgmm._methods.method import Method, Result, State, Task
+from torchgmm._statistics import sweep
+from torchgmm._statistics.rows import Rows
+from torchgmm._statistics.statistics import Statistics
+from torchgmm.families._moments import ratio
+from torchgmm.families._prior import Prior
+
+_TOL = 1e-6
+
+
+def maximize(
+    p: Parameters, statistics: Statistics, task: Task, imagined: float = 0.0
+) -> tuple[Parameters, Tensor]:
+    """The M-step, and where it met a floor. A component with no rows stays put, at weight 0."""
+    count = statistics.count
+    components, floored = p.family.maximize(
+        p.components, count, statistics.moments, task.limits, task.held(count == 0)
+    )
+    weights = count + imagined if imagined else count
+    if "weights" in task.frozen:
+        weights = task.respect_weights(weights, p.weights)
+    logits = log_weights(weights).where(weights.sum(-1, keepdim=True) != 0, p.logits)
+    return Parameters(p.family, logits, components), floored.any(-1)
+
+
+def mean_score(statistics: Statistics) -> Tensor:
+    return ratio(statistics.score, statistics.count.sum(-1))
+
+
+def online_step(
+    p: Parameters, seen: Tensor, statistics: Statistics, task: Task
+) -> tuple[Parameters, Tensor]:
+    """Merge a batch into the statistics that `p` stands for. Returns the new `seen` too.
+
+    A row weighs in proportion to how late it came, because early rows met a worse model.
+    """
+    arrived = statistics.count.sum(-1)
+    now = seen + arrived
+    past = Statistics(p.weights, p.family.implied_moments(p.components), torch.zeros_like(seen))
+    kept = ratio(seen, now).square()
+    both = past.scaled(kept).merge(statistics.scaled(ratio(1 - kept, arrived)))
+    # The past has its ridge already.
+    fresh = (1 - kept)[:, None, None]
+    limits = {k: v * fresh if k.endswith("ridge") else v for k, v in task.limits.items()}
+    return maximize(p, both, replace(task, limits=limits))[0], now
+
+
+@dataclass(frozen=True)
+class _State(State):
+    change: Tensor
+
+
+@dataclass(frozen=True)
+class EM(Method):
+    """Expectation-maximization.
+
+    Args:
+        prior: For a maximum a posteriori fit: a `Prior`, or `"auto"` for one that is scaled from
+            the data. It keeps small samples from collapsing.
+    """
+
+    prior: Prior | Literal["auto"] | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.prior is None or isinstance(self.prior, Prior) or self.prior == "auto"):
+            raise ValueError(f"prior must be None, 'auto' or a Prior, not {self.prior!r}.")
+
+    @property
+    def _prior(self) -> Prior | None:
+        return Prior() if isinstance(self.prior, str) else self.prior
+
+    def _begin(self, start: Parameters, task: Task) -> _State:
+        never, no = torch.full_like(task.total, -torch.inf), torch.zeros_like(task.total).bool()
+        return _State(start, never, converged=no, halted=no, floored=no, change=-never)
+
+    def _measure(self, state: _State, task: Task, rows: Rows, levels: sweep.Levels) -> Statistics:
+        return sweep.gather(state.parameters, rows, levels)
+
+    def _update(self, state: _State, task: Task, tally: Statistics) -> _State:
+        p, objective, imagined = state.parameters, mean_score(tally), 0.0
+        if (prior := self._prior) is not None:
+            imagined = prior.concentration - 1
+            log_prior = p.family.log_prior(p.components, task.limits)
+            log_prior = log_prior + torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
+            objective = objective + ratio(log_prior, task.total)
+        parameters, floored = maximize(p, tally, task, imagined)
+        change = (objective - state.objective).abs()
+        if task.tol is None:
+            # Small gains that are growing are a plateau, not a summit.
+            converged = (state.change < _TOL) & (change <= state.change.clamp(min=1e-13))
+        else:
+            converged = change < task.tol
+        return _State(parameters, objective, converged, state.halted, floored, change)
+
+    def _result(self, state: _State, task: Task) -> Result:
+        p = state.parameters
+        return Result(p, state.floored if self._prior else state.floored | task.starved(p), {})

@@ -1,0 +1,236 @@
+"""A whole fit: survey the data, search for a start, run the method, and keep the best."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._devices import full_precision, wide
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._methods.em import EM
+from torchgmm._methods.l2e import L2E
+from torchgmm._methods.method import Method, Task
+from torchgmm._methods.plan import Plan
+from torchgmm._methods.progress import progress_bar
+from torchgmm._methods.run import Outcome, Run, pace
+from torchgmm._methods.starts import Starter
+from torchgmm._statistics import sweep
+from torchgmm._statistics.rows import Data, Rows
+from torchgmm._statistics.statistics import Combine, alone, merged
+from torchgmm._statistics.survey import survey
+from torchgmm.families._moments import ratio
+
+# The default search: many starts get a few iterations each, and the best go on to the end.
+_MOST_STARTS, _MOST_TRIMMED, _FINALISTS, _SCOUTING = 32, 20, 4, 25
+# The multiplications that one of its iterations may take, unless the fit's own take far more.
+_SEARCH_BUDGET = 24e6
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`M` fitted models, with what a module keeps of their data."""
+
+    outcome: Outcome
+    log_likelihood: Tensor
+    scale: Tensor
+    ridge: Tensor
+    redundant: Tensor
+    total: Tensor
+
+
+@dataclass(frozen=True)
+class _Sum:
+    value: Tensor
+
+    def merge(self, other: "_Sum") -> "_Sum":
+        return _Sum(self.value + other.value)
+
+
+class Fit:
+    """One fit to data that can be iterated again and again. Making it costs a pass.
+
+    `complete` does everything. A caller with a loop of its own takes `start`, feeds the `run`
+    from it, and hands the outcome to `finish`.
+
+    Args:
+        combine: Merges tallies over processes that each hold a part of the data.
+        rank: Which of those processes this is.
+    """
+
+    @torch.no_grad()
+    def __init__(self, plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> None:
+        self.plan, self.data, self.combine = plan, data, combine
+        found = survey(self._checked(), plan.sample_size, combine, rank)
+        if found is None:
+            raise ValueError("There are no rows to fit. Pass at least one.")
+        self.survey, self.sample = found, found.sample()
+        self.device, self.dtype = self.sample.x.device, self.sample.x.dtype
+        with full_precision(self.device):
+            summary = found.summary()
+            _require_range(summary.scale, self.dtype)
+            prior = plan.method._prior if isinstance(plan.method, EM) else None
+            limits = plan.family.limits(summary, plan.n_components, plan.reg_covar, prior)
+        row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
+        stochastic = plan.method._is_stochastic(found.n_batches)
+        task = Task(limits, {}, found.total, row, self.dtype, plan.tol, plan.projected, stochastic)
+        self.summary = summary
+        self.task = replace(self._each(task), frozen=plan.frozen)
+        self.enough = self._each((found.total / row).round() >= plan.n_components)
+
+    def _checked(self) -> Iterator[Rows]:
+        for rows in self.data:
+            self.plan.check(rows)
+            yield rows
+
+    def _each(self, tree: _tree.T) -> _tree.T:
+        """From one entry for each data set to one for each model."""
+        return _tree.apply(lambda leaf: leaf.expand(self.plan.n_models, *leaf.shape[1:]), tree)
+
+    @torch.no_grad()
+    def complete(self) -> Fitted:
+        plan = self.plan
+        with progress_bar(plan.progress, type(plan.method).__name__) as tick:
+            # EM can race its starts on the data itself. Other methods get the winner.
+            racing = isinstance(plan.method, EM) and (
+                self.survey.complete or plan.n_init is not None
+            )
+            starts = self._finalists() if racing else self.start()
+            return self.finish(self._best(self.run(starts).complete(self.data, plan.seed, tick), 1))
+
+    @torch.no_grad()
+    def start(self) -> Parameters:
+        """The best start for each model."""
+        starts = self._finalists()
+        if len(starts.logits) == self.plan.n_models:
+            return starts
+        outcome = self._rehearse(starts, None)
+        winner = self._ranking(outcome, 1)
+        return _tree.take(starts if self.survey.complete else outcome.result.parameters, winner)
+
+    def run(self, starts: Parameters, stretch: int | None = None) -> Run:
+        """A run of the method from the same number of starts for each model."""
+        plan = self.plan
+        max_iter = plan.method._max_iter if plan.max_iter is None else plan.max_iter
+        options = pace(starts, plan.method, self.survey.length, self.sample.gaps)
+        if (
+            stretch is not None or self.survey.n_batches > 1
+        ):  # a pass in vain would read it all again
+            options["stretch"] = stretch or 1
+        return self._run(
+            plan.method, starts, self.task, max_iter, options | {"combine": self.combine}
+        )
+
+    def _run(
+        self, method: Method, starts: Parameters, task: Task, max_iter: int, options: dict
+    ) -> Run:
+        n_starts = len(starts.logits) // self.plan.n_models
+        if n_starts == 1:
+            return Run(method, starts, task, max_iter, **options)
+        owner = torch.arange(self.plan.n_models, device=self.device).repeat_interleave(n_starts)
+        return Run(method, starts, _tree.take(task, owner), max_iter, source=owner, **options)
+
+    @torch.no_grad()
+    def finish(self, outcome: Outcome) -> Fitted:
+        """Score the parameters, as the data's dtype will hold them. Costs a pass."""
+        p = _tree.cast(outcome.result.parameters, self.dtype)
+        score = None
+        for rows in self.data:
+            log_prob = sweep.score(p, rows.x, gaps=rows.gaps)
+            if rows.weight is not None:
+                log_prob = (log_prob * rows.weight).where(rows.weight > 0, 0)
+            score = merged(score, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
+        result = replace(outcome.result, degenerate=outcome.result.degenerate | ~self.enough)
+        outcome = replace(outcome, result=result, converged=outcome.converged & self.enough)
+        return self.unscored(outcome, ratio(self.combine(score).value, self.task.total))
+
+    def unscored(self, outcome: Outcome, log_likelihood: Tensor) -> Fitted:
+        """What `finish` returns, with a log-likelihood that the caller vouches for."""
+        family, task, scale = self.plan.family, self.task, self._each(self.summary.scale)
+        # With no more rows than features, columns depend on each other through no fault of theirs.
+        telling = (self._each(self.survey.n_rows) > scale.shape[-1] + 1).unsqueeze(-1)
+        redundant = family.redundant(task.limits, scale) & telling
+        return Fitted(
+            outcome, log_likelihood, scale, family.ridge(task.limits, scale), redundant, task.total
+        )
+
+    # The search for a start
+
+    def _finalists(self) -> Parameters:
+        """The starts that deserve a full run, the same number for each model."""
+        plan = self.plan
+        if isinstance(plan.init, Parameters):
+            return plan.init
+        with full_precision(self.device):
+            starts = self._starter().starts(plan.kind, getattr(plan.method, "trim", L2E.trim))
+        n_starts = len(starts.logits) // plan.n_models
+        if plan.n_init is not None or n_starts == 1:
+            return starts
+        n_finalists = min(_FINALISTS, (n_starts + 3) // 4)
+        return _tree.take(starts, self._ranking(self._rehearse(starts, _SCOUTING), n_finalists))
+
+    def _starter(self) -> Starter:
+        plan, n_components = self.plan, self.plan.n_components
+        broad = self._each(plan.family.broad(self.summary))
+        even = torch.zeros_like(self.task.total).unsqueeze(-1).expand(-1, n_components)
+        fallback = plan.present or Parameters(plan.family, even.log_softmax(-1), broad)
+
+        # Models with their own data get the same draws, so that none depends on its neighbours.
+        n_sets = plan.n_models if len(self.sample.x) == 1 else 1
+        generator = torch.Generator("cpu").manual_seed(plan.seed)
+        shape = self._n_starts(fallback), n_sets, 2 * n_components
+        draws = torch.rand(shape, generator=generator, dtype=wide(self.device), device="cpu")
+        draws = self._each(draws.transpose(0, 1).to(self.device))
+        means = plan.init if isinstance(plan.init, Tensor) else None
+        return Starter(self._each(self.sample), fallback, self.task, draws, means)
+
+    def _n_starts(self, p: Parameters) -> int:
+        plan = self.plan
+        if plan.n_init is not None or not plan.searches:
+            return plan.n_init or 1
+        cost = sweep.work(p, self.sample.x.shape[-2])
+        affordable = int(max(_SEARCH_BUDGET, sweep.work(p, self.survey.length) / 16) // cost)
+        if plan.kind == "trimmed":  # which is cheap, and useless from a few tries
+            return max(
+                min(_MOST_TRIMMED, 32 * affordable),
+                _MOST_TRIMMED // 2 if plan.n_models > 1 else _MOST_TRIMMED,
+            )
+        return 1 if plan.n_components == 1 else max(min(_MOST_STARTS, affordable), 1)
+
+    def _rehearse(self, starts: Parameters, max_iter: int | None) -> Outcome:
+        """EM on the sample."""
+        method = self.plan.method if isinstance(self.plan.method, EM) else EM()
+        task = replace(self.task, tol=1e-5, stochastic=False)
+        options = pace(starts, method, self.sample.x.shape[-2], self.sample.gaps)
+        return self._run(method, starts, task, max_iter or 200, options).complete([self.sample])
+
+    def _ranking(self, outcome: Outcome, keep: int) -> Tensor:
+        """Where the `keep` best runs of each model are. A degenerate one beats only another."""
+        shape = self.plan.n_models, -1
+        objective = outcome.objective.nan_to_num(-1e30, neginf=-1e30).reshape(shape)
+        degenerate = outcome.result.degenerate.reshape(shape)
+        beaten = degenerate & ~degenerate.all(-1, keepdim=True)
+        behind = objective.masked_fill(beaten, -torch.inf).amax(-1, keepdim=True) - objective
+        # Near ties go to the earlier start, lest rounding choose among numberings of one optimum.
+        order = (behind * 1e5).floor().masked_fill(beaten, torch.inf).argsort(stable=True)
+        first = torch.arange(len(order), device=self.device).unsqueeze(-1) * order.shape[-1]
+        return (first + order[:, :keep]).flatten()
+
+    def _best(self, outcome: Outcome, keep: int) -> Outcome:
+        if len(outcome.n_iter) == self.plan.n_models:
+            return outcome
+        outcome = _tree.take(outcome, self._ranking(outcome, keep))
+        return replace(outcome, history=outcome.history[:, : int(outcome.n_iter.max())])
+
+
+def _require_range(scale: Tensor, dtype: torch.dtype) -> None:
+    info = torch.finfo(dtype)
+    beyond = ~((scale > 1e2 * info.tiny**0.5) & (scale < 1e-2 * info.max**0.5))
+    if beyond.any():
+        place = tuple(beyond.nonzero()[0].tolist())
+        raise ValueError(
+            f"Column {place[-1]} has a scale of about {float(scale[place]):.0e}, and {dtype} cannot "
+            "hold its variance. Rescale that column"
+            + (", or use float64." if info.bits < 64 else ".")
+        )

@@ -1,0 +1,184 @@
+"""Maximum likelihood by gradient ascent.
+
+Adam runs in each component's own frame, which moves with it, so that one learning rate suits any
+units, spreads and separations. It is written out because each model has its own rate.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._checks import real, whole
+from torchgmm._devices import block_size, spans
+from torchgmm._distribution.parameters import Parameters, log_weights, project_to_simplex
+from torchgmm._methods.method import Method, Result, State, Task
+from torchgmm._statistics.rows import Data, Rows
+from torchgmm._statistics.statistics import merged
+from torchgmm._statistics.sweep import Levels
+from torchgmm.families._family import Tensors
+from torchgmm.families._moments import ratio
+
+_TOL = 1e-6
+_BETAS = (0.9, 0.99)
+_WINDOW = 12  # updates over which progress is judged
+_DECAY, _CUTS = 0.3, 4  # a window without progress cuts the rate, and so many cuts end the fit
+
+
+@dataclass(frozen=True)
+class _Slope:
+    """Weighted sums over rows of 1, of the log-likelihood and of its gradient."""
+
+    total: Tensor
+    score: Tensor
+    gradient: Tensors
+
+    def merge(self, other: "_Slope") -> "_Slope":
+        return _tree.apply(torch.add, self, other)
+
+
+@dataclass(frozen=True)
+class _State(State):
+    velocity: Tensors
+    energy: Tensors
+    updates: Tensor
+    cuts: Tensor
+    this_pass: Tensor  # (M, 2): sums of the weights and the log-likelihood
+    window: Tensor  # (M, 3): passes, their summed objectives, and `updates` at its start
+    last_window: Tensor
+
+
+@dataclass(frozen=True)
+class Gradient(Method):
+    """Gradient ascent on the likelihood, by Adam with a rate that falls when progress stops.
+
+    Args:
+        lr: The first learning rate, in units of each component's own spread. By default
+            `0.1 / sqrt(D)`.
+        batch_size: Rows for each update. By default all of them, or each batch of a loader.
+    """
+
+    lr: float | None = None
+    batch_size: int | None = None
+
+    _max_iter = 2000
+    _normalize = None
+
+    def __post_init__(self) -> None:
+        if self.lr is not None:
+            real("lr", self.lr, positive=True)
+        if self.batch_size is not None:
+            whole("batch_size", self.batch_size)
+
+    def _is_stochastic(self, n_batches: int) -> bool:
+        return self.batch_size is not None or n_batches > 1
+
+    def _batches(self, data: Data, seed: int) -> Iterator[Rows]:
+        generator = torch.Generator("cpu").manual_seed(seed)
+        for rows in data:
+            n_rows = rows.x.shape[-2]
+            if self.batch_size is None or self.batch_size >= n_rows:
+                yield rows
+                continue
+            order = torch.randperm(n_rows, generator=generator, device="cpu").to(rows.x.device)
+            yield from map(rows.block, order.tensor_split(-(-n_rows // self.batch_size)))
+
+    def _begin(self, start: Parameters, task: Task) -> _State:
+        zero, still = torch.zeros_like(task.total), _standstill(start)
+        no, never = zero.bool(), zero - torch.inf
+        sums = zero.new_zeros(len(zero), 3)
+        return _State(start, never, no, no, no, still, still, zero, zero, sums[:, :2], sums, never)
+
+    def _measure(self, state: _State, task: Task, rows: Rows, levels: Levels) -> _Slope:
+        p = state.parameters
+        step = 8 * block_size(rows.x.device) // (len(p.logits) * p.row_cost(rows.gaps))
+        tally = None
+        for span in spans(rows.x.shape[-2], max(step, 256)):
+            tally = merged(tally, _slope(p, task, _tree.cast(rows.block(span), p.logits.dtype)))
+        return tally  # type: ignore[return-value]
+
+    def _update(self, state: _State, task: Task, tally: _Slope) -> _State:
+        p, updates = state.parameters, state.updates + 1
+        gradient = {name: ratio(g, _along(tally.total, g)) for name, g in tally.gradient.items()}
+        # Far from the data, gradients are huge, and Adam would remember them for too long.
+        size = torch.cat([g.flatten(1) for g in gradient.values()], -1).abs().amax(-1).clamp(min=1)
+        first = self.lr or 0.1 / p.n_features**0.5
+        rate = first * _DECAY**state.cuts * (1 - _BETAS[1] ** updates).sqrt()
+        rate = rate / (1 - _BETAS[0] ** updates) * (tally.total > 0)
+
+        velocity, energy, step = {}, {}, {}
+        for name, g in gradient.items():
+            g = g / _along(size, g)
+            velocity[name] = state.velocity[name].lerp(g, 1 - _BETAS[0])
+            energy[name] = state.energy[name].lerp(g.square(), 1 - _BETAS[1])
+            step[name] = _along(rate, g) * velocity[name] / (energy[name].sqrt() + 1e-6)
+        if task.projected:
+            weights = project_to_simplex(p.weights + step["weights"] / p.n_components)
+        else:
+            weights = (p.logits + step["weights"]).softmax(-1)
+        weights = task.respect_weights(weights, p.weights)
+        moved = p.family.move(p.family.origin(p.components, None), step)
+        components, floored = p.family.settle(
+            moved, p.components, task.limits, task.held(weights == 0)
+        )
+        return replace(
+            state,
+            parameters=Parameters(p.family, log_weights(weights), components),
+            floored=floored.any(-1),
+            velocity=velocity,
+            energy=energy,
+            updates=updates,
+            this_pass=state.this_pass + torch.stack([tally.total, tally.score], -1),
+        )
+
+    def _conclude(self, state: _State, task: Task) -> _State:
+        objective = ratio(state.this_pass[:, 1], state.this_pass[:, 0])
+        passes, summed, opened = state.window.unbind(-1)
+        passes, summed = passes + 1, summed + objective
+        due = state.updates - opened >= _WINDOW
+        tol = _TOL if task.tol is None else task.tol
+        stalled = due & (summed / passes - state.last_window < tol * passes)
+        cuts = state.cuts + stalled
+        window = torch.stack([passes * ~due, summed * ~due, state.updates.where(due, opened)], -1)
+        return replace(
+            state,
+            objective=objective,
+            converged=(cuts > _CUTS) & (tol > 0),
+            cuts=cuts.clamp(max=_CUTS),
+            this_pass=torch.zeros_like(state.this_pass),
+            window=window,
+            last_window=(summed / passes).where(due, state.last_window),
+        )
+
+    def _result(self, state: _State, task: Task) -> Result:
+        return Result(state.parameters, state.floored | task.starved(state.parameters), {})
+
+
+def _along(values: Tensor, like: Tensor) -> Tensor:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _standstill(p: Parameters) -> Tensors:
+    step = p.family.step_to(p.family.origin(p.components, None), p.components)
+    return _tree.apply(torch.zeros_like, step | {"weights": p.logits})
+
+
+@torch.enable_grad()
+def _slope(p: Parameters, task: Task, rows: Rows) -> _Slope:
+    step = _tree.apply(Tensor.requires_grad_, _standstill(p))
+    weights = p.weights + step["weights"] if task.projected else p.weights * step["weights"].exp()
+    with torch.no_grad():
+        origin = p.family.origin(p.components, None)
+    components = p.family.move(origin, step)
+    near = Parameters.from_weights(p.family, task.respect_weights(weights, p.weights), components)
+
+    log_probs = p.family.log_prob(components, rows.x, rows.gaps)
+    weight = rows.weights().expand(len(weights), -1)
+    score = (near.mix(rows.obey_labels(log_probs)) * weight).sum(-1)
+    penalty = (p.weights * p.family.penalty(components, task.limits)).sum(-1) * weight.sum(-1)
+    gradients = torch.autograd.grad((score - penalty).sum(), list(step.values()))
+    return _Slope(
+        weight.sum(-1), (score - penalty).detach(), dict(zip(step, gradients, strict=True))
+    )

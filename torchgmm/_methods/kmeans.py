@@ -1,0 +1,102 @@
+"""k-means on `M` weighted point sets at once: points `(M, n, E)` and centres `(M, K, E)`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgmm.families._moments import ratio
+
+
+def choose(chances: Tensor, draws: Tensor) -> Tensor:
+    """Rows, `(M, J)`, drawn in proportion to `chances` by uniform `draws`, for any number of rows."""
+    edges = chances.cumsum(-1)
+    index = torch.searchsorted(edges, draws * edges[:, -1:], right=True)
+    return index.where(index < edges.shape[-1], 0)
+
+
+def centroids(
+    points: Tensor, weight: Tensor, cluster: Tensor, old: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and the weight of each cluster. An empty one keeps its `old` centre."""
+    count = torch.zeros_like(old[..., 0]).scatter_add_(-1, cluster, weight)
+    if old.shape[-2] <= 32 or points.device.type != "cpu":
+        members = points.new_zeros(*old.shape[:-1], points.shape[-2])
+        sums = members.scatter_(-2, cluster.unsqueeze(-2), weight.unsqueeze(-2)) @ points
+    else:
+        index = cluster.unsqueeze(-1).expand_as(points)
+        sums = torch.zeros_like(old).scatter_add_(-2, index, points * weight.unsqueeze(-1))
+    return torch.where(count.unsqueeze(-1) > 0, ratio(sums, count.unsqueeze(-1)), old), count
+
+
+@dataclass(frozen=True)
+class Points:
+    """Weighted points, some of which may have labels."""
+
+    z: Tensor
+    weight: Tensor
+    labels: Tensor | None
+
+    def _costs(self, centres: Tensor) -> Tensor:
+        """Squared distances, `(M, n, K)`, short of the points' own norms."""
+        return torch.baddbmm(centres.square().sum(-1).unsqueeze(-2), self.z, centres.mT, alpha=-2)
+
+    def nearest(self, centres: Tensor) -> Tensor:
+        cluster = self._costs(centres).min(-1).indices
+        return cluster if self.labels is None else self.labels.where(self.labels >= 0, cluster)
+
+    def lloyd(self, centres: Tensor, steps: int, fixed: Tensor | None = None) -> Tensor:
+        for _ in range(steps):
+            moved, _ = centroids(self.z, self.weight, self.nearest(centres), centres)
+            centres = moved if fixed is None else centres.where(fixed.unsqueeze(-1), moved)
+        return centres
+
+    def seed(
+        self, draws: Tensor, spread: bool, known: Tensor | None = None, given: Tensor | None = None
+    ) -> Tensor:
+        """Distinct rows, `(M, J)`: by k-means++ if `spread`, and else uniformly.
+
+        Where `given`, `(M, J)`, the centre is `known` already, and the row means nothing.
+        """
+        norms = self.z.square().sum(-1)
+        rounding = 8 * torch.finfo(norms.dtype).eps * norms
+        distance = torch.full_like(norms, 1e30)
+        if known is not None and given is not None:
+            costs = self._costs(known).masked_fill(~given.unsqueeze(-2), 1e30)
+            distance = costs.amin(-1) + norms
+        rows = []
+        for j, draw in enumerate(draws.unsqueeze(-1).unbind(-2)):
+            apart = distance > rounding
+            rows.append(choose(self.weight * (distance * apart if spread else apart), draw))
+            centre = self.z.take_along_dim(rows[-1].unsqueeze(-1), -2)
+            nearer = distance.minimum(self._costs(centre).squeeze(-1) + norms)
+            distance = nearer if given is None else distance.where(given[:, j, None], nearer)
+        return torch.cat(rows, -1)
+
+    def merge_down(self, centres: Tensor, n_clusters: int) -> Tensor:
+        """Join the clusters whose joining costs least (Ward), until `n_clusters` are left."""
+        centres, count = centroids(self.z, self.weight, self.nearest(centres), centres)
+        size = centres.shape[-2]
+        sets = torch.arange(len(centres), device=centres.device)
+        gone = torch.zeros_like(count, dtype=torch.bool)
+
+        def ward(some: Tensor, counts: Tensor) -> Tensor:
+            distance = torch.cdist(some, centres).square()
+            mine, theirs = counts.unsqueeze(-1), count.unsqueeze(-2)
+            return distance * ratio(mine * theirs, mine + theirs)
+
+        cost = ward(centres, count)
+        cost.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
+        for _ in range(size - n_clusters):
+            best = cost.flatten(1).argmin(-1)
+            a, b = best // size, best % size
+            a, b = a.minimum(b), a.maximum(b)
+            together = count[sets, a] + count[sets, b]
+            share = ratio(count[sets, b], together).unsqueeze(-1)
+            centres[sets, a] = joined = centres[sets, a].lerp(centres[sets, b], share)
+            count[sets, a], gone[sets, b] = together, True
+            row = ward(joined.unsqueeze(-2), together.unsqueeze(-1)).squeeze(-2)
+            cost[sets, a] = cost[sets, :, a] = row.masked_fill(gone, torch.inf)
+            cost[sets, b] = cost[sets, :, b] = cost[sets, a, a] = torch.inf
+        left = gone.to(torch.uint8).argsort(stable=True)[:, :n_clusters]
+        return centres.take_along_dim(left.unsqueeze(-1), -2)

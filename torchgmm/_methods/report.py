@@ -1,0 +1,88 @@
+"""What a fit says about itself."""
+
+import sys
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch import Tensor
+
+
+class FitWarning(UserWarning):
+    """A fit gave a valid model, but one that you should look at."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """How the last fit went. Each tensor has the model's batch shape `B`.
+
+    Attributes:
+        converged: Whether it met its tolerance.
+        n_iter: Passes over the data.
+        degenerate: Whether a live component has too few rows for its type, or a variance at the
+            floor where the data varies.
+        log_likelihood: Mean per row, of the parameters that the fit left in the model.
+        history: `(iterations, *B)`: the method's objective at each pass. A model that stopped
+            early repeats its last value.
+        inlier_fraction: After L2E, the estimated share of the rows that are not outliers.
+        smoothing: After L2E, the smoothing that it ended with.
+    """
+
+    converged: Tensor
+    n_iter: Tensor
+    degenerate: Tensor
+    log_likelihood: Tensor
+    history: Tensor
+    inlier_fraction: Tensor | None = None
+    smoothing: Tensor | None = None
+
+
+def warn_about(
+    report: Report, redundant: Tensor, names: list[str] | None, to_converge: bool
+) -> None:
+    """Warn of redundant columns, `(*B, D)`, of degenerate fits, and of fits that were cut short."""
+    columns = redundant.reshape(-1, redundant.shape[-1]).any(0).nonzero().squeeze(-1).tolist()
+    if columns:
+        shown = [repr(names[j]) if names else str(j) for j in columns]
+        listed = ", ".join(shown[:10]) + (f" and {len(shown) - 10} more" if shown[10:] else "")
+        subject = f"Columns {listed} are" if shown[1:] else f"Column {listed} is"
+        _warn(
+            f"{subject} constant or determined by other columns{_among(redundant.any(-1))}. "
+            "The fit gives such a column a small fixed variance, which inflates the likelihood. "
+            "Drop it."
+        )
+    if report.degenerate.any():
+        advice = (
+            "Use fewer components or a simpler covariance_type, set reg_covar, or fit with "
+            'EM(prior="auto").'
+            if report.smoothing is None
+            else "Use fewer components or a simpler covariance_type, or set L2E's smoothing."
+        )
+        _warn(
+            f"The fit is degenerate{_among(report.degenerate)}: a component has too few rows, or "
+            f"a variance at the floor. {advice}"
+        )
+    # A degenerate fit that stops early has had its warning.
+    short = ~report.converged & (~report.degenerate | (report.n_iter == len(report.history)))
+    if to_converge and short.any():
+        _warn(
+            f"The fit did not converge in {len(report.history)} iterations{_among(short)}. "
+            "Raise max_iter or tol, or go on with warm_start=True."
+        )
+
+
+def _among(flags: Tensor) -> str:
+    if flags.ndim == 0:
+        return ""
+    first = flags.nonzero()[0].tolist()
+    return f" for {int(flags.sum())} of {flags.numel()} models (the first is {first})"
+
+
+def _warn(message: str) -> None:
+    """Point at the caller's line, however deep in the library the fit was."""
+    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)

@@ -1,0 +1,223 @@
+"""The driver: one method iterated on a batch of models, each with its own status."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._methods.method import Method, Result, State, Task
+from torchgmm._statistics import precision, sweep
+from torchgmm._statistics.precision import Precision
+from torchgmm._statistics.rows import Data, Rows
+from torchgmm._statistics.statistics import Combine, alone, merged
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How each of `M` runs ended. `history` is `(M, iterations)`, and repeats its last value."""
+
+    result: Result
+    objective: Tensor
+    converged: Tensor
+    n_iter: Tensor
+    history: Tensor
+
+
+class Run:
+    """Feed it each batch of a pass with `observe`, then call `conclude`, until it is `finished`.
+
+    The host looks at the models only once in `stretch` passes. Each then keeps the state at which
+    it stopped, so results do not depend on `stretch`. A model whose pass proves to have been too
+    coarse goes back to the last look, and on with more precision. Those that are done leave.
+
+    Args:
+        source: The model in the data that each of these stands for. None: the same one.
+        least: The least `Precision` of a pass. None: the passes need no guard.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        start: Parameters,
+        task: Task,
+        max_iter: int,
+        *,
+        source: Tensor | None = None,
+        least: Precision | None = None,
+        stretch: int = 1,
+        combine: Combine = alone,
+    ) -> None:
+        self.method, self.max_iter, self.stretch, self.combine = method, max_iter, stretch, combine
+        self.whole_task = self.task = task
+        self.source, self.least = source, least
+        self.state: State = method._begin(start, task)
+        n_models = len(start.logits)
+        self.passes = 0
+        self.active = np.arange(n_models)
+        self.n_iter = np.zeros(n_models, dtype=np.int64)
+        self.history = np.zeros((n_models, 0))
+        self.levels = self._needed(self.state).cpu().numpy()
+        self._retired: list[tuple[State, Tensor]] = []
+        self._reviewed = self.state
+        self._trail: list[State] = []
+        self._tally: Any = None
+        if max_iter == 0:
+            self._retire(np.ones(n_models, dtype=bool))
+
+    @property
+    def finished(self) -> bool:
+        return not len(self.active)
+
+    def complete(
+        self, data: Data, seed: int = 0, tick: Callable[["Run"], None] | None = None
+    ) -> Outcome:
+        while not self.finished:
+            for rows in self.batches(data, seed):
+                self.observe(rows)
+            self.conclude()
+            if tick is not None:
+                tick(self)
+        return self.outcome()
+
+    def batches(self, data: Data, seed: int) -> Data:
+        """Shuffles derive from the seed and the pass, so that a resumed run repeats them."""
+        return self.method._batches(data, (seed * 1_000_003 + self.passes) % 2**63)
+
+    @torch.no_grad()
+    def observe(self, rows: Rows | None) -> None:
+        """Take in a batch. None stands in for one that this process lacks and others have."""
+        tally = None
+        if rows is not None and rows.x.shape[-2]:
+            rows = rows if self.source is None else rows.for_models(self.source)
+            levels = None if self.least is None else self.levels
+            tally = self.method._measure(self.state, self.task, rows, levels)
+        if self.task.stochastic:
+            self._update(tally)
+        elif tally is not None:
+            self._tally = merged(self._tally, tally)
+
+    @torch.no_grad()
+    def conclude(self) -> None:
+        if not self.task.stochastic:
+            self._update(self._tally)
+        self._tally = None
+        self.passes += 1
+        self.state = self.method._conclude(self.state, self.task)
+        self._trail.append(self.state)
+        if len(self._trail) >= min(self.stretch, self.max_iter - self.n_iter[self.active].min()):
+            self._review()
+
+    def _update(self, tally: Any) -> None:
+        if (tally := self.combine(tally)) is not None:
+            self.state = self.method._update(self.state, self.task, tally)
+
+    def _needed(self, state: State) -> Tensor:
+        if self.least is None:
+            return torch.zeros_like(state.objective, dtype=torch.int64)
+        needed = precision.needed(state.parameters, self.task.dtype, bool(self.method._normalize))
+        return needed.clamp(min=self.least)
+
+    def _index(self, index: np.ndarray) -> Tensor:
+        return torch.as_tensor(index, device=self.task.total.device)
+
+    def _review(self) -> None:
+        trail = _tree.apply(lambda *leaves: torch.stack(leaves), *self._trail)
+        room = np.minimum(self.max_iter - self.n_iter[self.active], len(self._trail))
+        going = (~(trail.converged | trail.halted)).long().cumprod(0).sum(0)
+        last = going.minimum(self._index(room - 1))
+        models = self._index(np.arange(len(room)))
+        state = _tree.apply(lambda leaf: leaf[last, models], trail)
+        sound = state.parameters.is_finite()
+        facts = [last + 1, self._needed(state), sound, state.converged, state.halted]
+        # The one transfer to the host.
+        table = torch.cat([torch.stack(facts).to(trail.objective), trail.objective]).cpu().numpy()
+        (taken, needed, is_sound, converged, halted), objectives = table[:5].astype(int), table[5:]
+
+        careful = self.least is None or self.levels == Precision.EXACT
+        needed = np.where(is_sound, needed, Precision.EXACT)
+        failed = (is_sound == 0) & careful
+        undone = failed | ((needed > self.levels) & (self.least is not None))
+        if undone.any():
+            state = _tree.where(self._index(undone), self._reviewed, state)
+            state = replace(state, floored=state.floored | self._index(failed))
+        self._record(objectives, np.where(undone, 0, taken))
+        self.state, self.levels, self._trail = state, needed, []
+
+        halted = (halted == 1) & ~undone
+        if (halted & (self.n_iter[self.active] < self.max_iter)).any():
+            self.state = self.method._recover(self.state, self.task)
+            halted = self.state.halted.cpu().numpy()
+        spent = self.n_iter[self.active] >= self.max_iter
+        self._reviewed = self.state
+        self._retire(failed | halted | spent | ((converged == 1) & ~undone))
+
+    def _record(self, objectives: np.ndarray, taken: np.ndarray) -> None:
+        step, model = np.nonzero(np.arange(len(objectives))[:, None] < taken)
+        ends = self.n_iter[self.active] + taken
+        if (short := ends.max() - self.history.shape[1]) > 0:
+            self.history = np.pad(self.history, ((0, 0), (0, max(short, self.history.shape[1]))))
+        index = self.active[model]
+        self.history[index, self.n_iter[index] + step] = objectives[step, model]
+        self.n_iter[self.active] = ends
+
+    def _retire(self, done: np.ndarray) -> None:
+        if not done.any():
+            return
+        leaving, staying = self._index(np.flatnonzero(done)), self._index(np.flatnonzero(~done))
+        self._retired.append((_tree.take(self.state, leaving), self._index(self.active[done])))
+        self.state, self.task = _tree.take((self.state, self.task), staying)
+        self.source = staying if self.source is None else self.source[staying]
+        self.active, self.levels, self._reviewed = (
+            self.active[~done],
+            self.levels[~done],
+            self.state,
+        )
+
+    def _whole_state(self) -> State:
+        states, places = zip(*self._retired, (self.state, self._index(self.active)), strict=True)
+        return _tree.join(states, places)
+
+    @torch.no_grad()
+    def outcome(self) -> Outcome:
+        """Where every model stands, whether or not the run is finished."""
+        state = self._whole_state()
+        steps = np.minimum(np.arange(self.n_iter.max()), self.n_iter[:, None] - 1)
+        history = torch.as_tensor(np.take_along_axis(self.history, steps, 1)).to(state.objective)
+        result = self.method._result(state, self.whole_task)
+        return Outcome(
+            result, state.objective, state.converged, self._index(self.n_iter.copy()), history
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain tensors that hold the run as of its last look. An unfinished pass is left out."""
+        present, self.state = self.state, self._reviewed
+        state, self.state = self._whole_state(), present
+        arrays = {name: torch.tensor(getattr(self, name)) for name in _ARRAYS}
+        return {"state": _tree.flatten(state), "passes": self.passes, **arrays}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """Go on from `state_dict()`, in a run just made for the same task."""
+        self.state = self._reviewed = _tree.unflatten(self._whole_state(), saved["state"])
+        self.passes, self.n_iter = saved["passes"], saved["n_iter"].cpu().numpy().copy()
+        self.history, active = saved["history"].cpu().numpy().copy(), saved["active"].cpu().numpy()
+        self.levels[active] = saved["levels"].cpu().numpy()
+        over = (self.state.converged | self.state.halted).cpu().numpy()
+        self._retire(over | (self.n_iter >= self.max_iter))
+
+
+_ARRAYS = ("active", "levels", "n_iter", "history")
+
+
+def pace(p: Parameters, method: Method, n_rows: int, gaps: bool) -> dict[str, Any]:
+    """The `least` precision and the `stretch` that suit a run of this size."""
+    work, least = sweep.work(p, n_rows), None
+    if method._normalize is not None and sweep.tunable(p, gaps):
+        least = Precision.WIDE if work < sweep.SMALL else Precision.NATIVE
+    # On a CPU a look costs only its overhead, and a pass made in vain can cost far more.
+    costly = p.logits.device.type == "cpu" and work > 32 * sweep.SMALL
+    return {"least": least, "stretch": 1 if costly else 8}

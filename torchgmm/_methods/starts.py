@@ -1,0 +1,150 @@
+"""Starts. Each is a clustering of a sample of the rows, followed by one M-step."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._devices import block_size, spans, widen
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._methods.em import maximize
+from torchgmm._methods.kmeans import Points, centroids
+from torchgmm._methods.method import Task
+from torchgmm._methods.trimmed import trimmed_kmeans
+from torchgmm._statistics.rows import Rows
+from torchgmm._statistics.statistics import Statistics
+from torchgmm.families._moments import ratio
+
+INITS = ("kmeans", "kmeans++", "trimmed", "random")
+_LLOYD_STEPS = 5
+
+
+@dataclass(frozen=True)
+class Starter:
+    """Makes starts for `M` models.
+
+    Attributes:
+        sample: One set of rows for each model, with weights.
+        fallback: What a start keeps where it is frozen, or finds no rows.
+        draws: Uniform numbers, `(M, R, 2K)`, for R starts of each model.
+        means: The user's own, `(M, K, D)`.
+    """
+
+    sample: Rows
+    fallback: Parameters
+    task: Task
+    draws: Tensor
+    means: Tensor | None = None
+
+    def starts(self, kind: str, trim: float) -> Parameters:
+        """`(M·R,)`, model by model. Of its R tries, `"trimmed"` returns only the best."""
+        n_models, n_starts, n_seeds = self.draws.shape
+        _, n_rows, n_features = self.sample.x.shape
+        step = 16 * block_size(self.draws.device) // (n_starts * n_rows * (n_seeds + n_features))
+        chunks = [_tree.take(self, models) for models in spans(n_models, step)]
+        return _tree.cat(
+            [c._trimmed(trim) if kind == "trimmed" else c._spread(kind) for c in chunks]
+        )
+
+    def _trimmed(self, trim: float) -> Parameters:
+        x, weight = _tree.cast((self.sample.x, self.sample.weights()), self.draws.dtype)
+        x = x.masked_fill(self.fallback.family.redundant(self.task.limits, x[:, 0])[:, None], 0)
+        draws = self.draws[..., : self.fallback.n_components]
+        return self._from_clusters(*trimmed_kmeans(x, weight, draws, trim), x.shape[-1] + 2)
+
+    def _spread(self, kind: str) -> Parameters:
+        n_models, n_starts, _ = self.draws.shape
+        family, n_clusters = self.fallback.family, self.fallback.n_components
+        x, weight = widen(self.sample.x), widen(self.sample.weights())
+        n_rows, means, fixed = x.shape[-2], self.means, self.task.frozen.get("means")
+        if means is not None:
+            fixed = torch.ones_like(means[..., 0], dtype=torch.bool)
+        elif fixed is not None:
+            means = family.means(self.fallback.components)
+        if means is not None:  # as rows of no weight, they get the same coordinates
+            x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
+        views = torch.stack(family.views(x, weight, self.task.limits, n_starts), 1)
+        order = torch.arange(n_starts, device=x.device)
+        z = views[:, order % views.shape[1]].flatten(0, 1)
+
+        owner = torch.arange(n_models, device=x.device).repeat_interleave(n_starts)
+        each = replace(_tree.take(self, owner), draws=self.draws.flatten(0, 1))
+        points = Points(z[:, :n_rows], weight[owner, :n_rows], each.sample.labels)
+        fixed = None if fixed is None else fixed[owner]
+        known, given = _anchors(points, z[:, n_rows:], fixed, n_clusters)
+
+        # Seeding twice the clusters and merging them misses none, even among hundreds.
+        generous = kind == "kmeans" and given is None
+        draws = each.draws if generous else each.draws[:, :n_clusters]
+        rows = points.seed(draws, kind != "random", known, given)
+        centres = points.z.take_along_dim(rows.unsqueeze(-1), -2)
+        if generous:
+            # The first start in each view does so. The others stay as varied as they came.
+            first = (order < views.shape[1]).repeat(n_models).nonzero().squeeze(-1)
+            some = _tree.take(points, first)
+            joined = some.merge_down(some.lloyd(centres[first], 2), n_clusters)
+            centres = centres[:, :n_clusters].index_copy(0, first, joined)
+        elif known is not None and given is not None:
+            centres = known.where(given.unsqueeze(-1), centres)
+        if kind == "kmeans":
+            centres = points.lloyd(centres, _LLOYD_STEPS, fixed)
+        elif kind == "random" and given is None:
+            chosen = widen(each.sample.x).take_along_dim(rows.unsqueeze(-1), -2)
+            each = replace(
+                each, means=chosen.where(~chosen.isnan(), family.means(each.fallback.components))
+            )
+        return each._from_clusters(points.nearest(centres), points.weight, 0.0)
+
+    def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: float) -> Parameters:
+        p, task = self.fallback, self.task
+        x, weight = _by_cluster(widen(self.sample.x), weight, cluster, p.n_components)
+        count = weight.sum(-1)
+        # Each cluster is a data set of its own, with one component.
+        lone = _tree.apply(lambda leaf: leaf.unsqueeze(2), p.components)
+        shares = ratio(weight, count.unsqueeze(-1)).unsqueeze(-2)
+        moments = p.family.moments(lone, x, shares, self.sample.gaps)
+        n_rows = (weight > 0).sum((-1, -2)).unsqueeze(-1)
+        rows = n_rows * ratio(count, count.sum(-1, keepdim=True))
+        moments = p.family.soften(
+            rows, _tree.apply(lambda leaf: leaf.squeeze(2), moments), softness
+        )
+        if self.means is not None and "means" in p.components:
+            free = ~task.held(count < 0)["means"].unsqueeze(-1)
+            means = self.means.where(free, p.components["means"])
+            moments = (
+                replace(moments[0], mean=moments[0].mean.where(count[..., None] > 0, means)),
+            )
+            p = replace(p, components=p.components | {"means": means})
+            task = replace(task, frozen=task.frozen | {"means": count >= 0})
+            count = count.maximum(task.row.unsqueeze(-1))
+        return maximize(p, Statistics(count, moments, task.total), task)[0]
+
+
+def _anchors(
+    points: Points, means: Tensor, fixed: Tensor | None, n_clusters: int
+) -> tuple[Tensor | None, Tensor | None]:
+    """The centres that fixed means and labelled rows settle, and which those are."""
+    if points.labels is None:
+        return (None, None) if fixed is None else (means, fixed)
+    nowhere = points.z.new_zeros(len(points.z), n_clusters, points.z.shape[-1])
+    weight = points.weight * (points.labels >= 0)
+    centres, count = centroids(points.z, weight, points.labels.clamp(min=0), nowhere)
+    if fixed is None:
+        return centres, count > 0
+    return means.where(fixed.unsqueeze(-1), centres), fixed | (count > 0)
+
+
+def _by_cluster(
+    x: Tensor, weight: Tensor, cluster: Tensor, n_clusters: int
+) -> tuple[Tensor, Tensor]:
+    """Rows `(M, K, longest, D)` and their weights, padded with 0."""
+    cluster = cluster.masked_fill(weight == 0, n_clusters)
+    sizes = cluster.new_zeros(len(cluster), n_clusters + 1)
+    sizes = sizes.scatter_add_(-1, cluster, torch.ones_like(cluster))[:, :-1, None]
+    slots = torch.arange(max(int(sizes.max()), 1), device=x.device)
+    first = sizes.cumsum(1) - sizes
+    places = (first + slots.minimum(sizes - 1)).clamp(min=0)
+    rows = cluster.argsort(stable=True).gather(-1, places.flatten(1))
+    x = x.take_along_dim(rows.unsqueeze(-1), -2).unflatten(1, places.shape[1:])
+    return x, weight.gather(-1, rows).reshape(places.shape) * (slots < sizes)

@@ -1,0 +1,68 @@
+"""Trimmed k-means: the start that outliers can neither attract nor win.
+
+k-means++ seeks outliers out, so rows are drawn uniformly. Distance is measured in the pooled
+variance of each column within clusters, which is free of units and, unlike a column's overall
+spread, does not shrink the very columns that separate the clusters.
+"""
+
+import torch
+from torch import Tensor
+
+from torchgmm._methods.kmeans import choose
+from torchgmm.families._moments import ratio
+
+_STEPS = 15
+
+
+def trimmed_kmeans(x: Tensor, weight: Tensor, draws: Tensor, trim: float) -> tuple[Tensor, Tensor]:
+    """The cluster of each row of `x`, `(M, n, D)`, and its weight, which is 0 if it was trimmed.
+
+    `draws`, `(M, R, K)`, seed R starts. The one with the least product of variances wins.
+    """
+    z, finest = _robust_units(x, weight)
+    squares = z.square()
+    centres = z.take_along_dim(choose(weight, draws.flatten(1)).unsqueeze(-1), -2)
+    centres = centres.unflatten(1, draws.shape[1:])
+    variance = torch.ones_like(centres[:, :, :1])
+    weight = weight.unsqueeze(-2).expand(-1, draws.shape[1], -1)
+    for _ in range(_STEPS):
+        scaled = centres / variance
+        products = (z @ scaled.flatten(1, 2).mT).unflatten(-1, draws.shape[1:]).transpose(1, 2)
+        costs = torch.sub((scaled * centres).sum(-1).unsqueeze(-2), products, alpha=2)
+        nearest, cluster = costs.min(-1)
+        distance = nearest + variance.squeeze(-2).reciprocal() @ squares.mT
+        kept = weight * (distance <= _quantile(distance, weight, 1 - trim))
+        members = z.new_zeros(*draws.shape, z.shape[-2])
+        members = members.scatter_(-2, cluster.unsqueeze(-2), kept.unsqueeze(-2))
+        count = members.sum(-1, keepdim=True)
+        means = ratio((members.flatten(1, 2) @ z).unflatten(1, draws.shape[1:]), count)
+        centres = means.where(count > 0, centres)
+        scatter = kept @ squares - (count * means.square()).sum(-2)
+        variance = ratio(scatter, count.sum(-2)).maximum(finest).unsqueeze(-2)
+    # Rounded, so that rounding cannot choose between two numberings of one clustering.
+    volume = variance.log().sum((-1, -2))
+    best = ((volume - volume.amin(-1, keepdim=True)) * 1e4).floor().argmin(-1)[:, None, None]
+    return cluster.take_along_dim(best, 1).squeeze(1), kept.take_along_dim(best, 1).squeeze(1)
+
+
+def _quantile(values: Tensor, weight: Tensor, level: float) -> Tensor:
+    ordered, order = values.sort(-1)
+    mass = weight.expand_as(values).gather(-1, order).cumsum(-1)
+    below = (mass < level * mass[..., -1:]).sum(-1, keepdim=True)
+    return ordered.gather(-1, below.clamp(max=values.shape[-1] - 1))
+
+
+def _robust_units(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Columns centred on their median and scaled by their MAD, and the least variance of each.
+
+    That is the variance of its rounding: without it, a column of few values would always win.
+    """
+    columns, weight = x.mT, weight.unsqueeze(-2)
+    median = _quantile(columns.nan_to_num(), weight * ~columns.isnan(), 0.5)
+    columns = (columns - median).nan_to_num()
+    deviation = columns.abs()
+    scale = _quantile(deviation, weight * (deviation > 0), 0.5)
+    columns = ratio(columns, scale).clamp(-1e15, 1e15)
+    steps = columns.sort(-1).values.diff(append=columns.new_full(scale.shape, torch.inf))
+    grain = steps.masked_fill(steps <= 0, torch.inf).amin(-1).nan_to_num(posinf=1).clamp(max=1)
+    return columns.mT.contiguous(), (grain.square() / 12).clamp(min=1e-14).unsqueeze(-2)

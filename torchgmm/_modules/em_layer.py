@@ -1,0 +1,108 @@
+"""EM as a layer."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchgmm import _tree
+from torchgmm._checks import whole
+from torchgmm._devices import wide, working_dtype
+from torchgmm._distribution.mixture import Mixture
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._methods.em import maximize
+from torchgmm._methods.method import Task
+from torchgmm._modules.gaussian_mixture import GaussianMixture
+from torchgmm._modules.inputs import Table
+from torchgmm._statistics import sweep
+from torchgmm._statistics.rows import Rows
+from torchgmm.families import _floor
+from torchgmm.families import _matrices as mx
+from torchgmm.families._moments import Moments, ratio
+
+
+class EMLayer(nn.Module):
+    """Fits a Gaussian mixture to each point set by `n_iter` unrolled steps of EM.
+
+    The result is differentiable in the points, their weights and the start.
+
+    Attributes:
+        start: The learnt start, in units of each point set's own mean and standard deviations.
+
+    >>> layer = EMLayer(3, 2)
+    >>> points = torch.randn(8, 100, 2)
+    >>> layer(points).log_prob_rows(points).shape
+    torch.Size([8, 100])
+    """
+
+    def __init__(
+        self,
+        n_components: int,
+        n_features: int,
+        *,
+        n_iter: int = 10,
+        covariance_type: str = "full",
+        reg_covar: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.n_iter = whole("n_iter", n_iter, 0)
+        self.start = GaussianMixture(
+            n_components,
+            whole("n_features", n_features),
+            covariance_type=covariance_type,
+            reg_covar=reg_covar,
+        )
+
+    def extra_repr(self) -> str:
+        return f"n_iter={self.n_iter}"
+
+    def forward(
+        self, x: Tensor, sample_weight: Any = None, start: Mixture | None = None
+    ) -> Mixture:
+        """Point sets `(*B, N, D)` and weights `(*B, N)` to a `Mixture` of batch shape `B`."""
+        table = Table.of(x, sample_weight, None, self.start.n_features)
+        if not table.x.shape[-2]:
+            raise ValueError("The point sets have no rows. Pass at least one.")
+        dtype = working_dtype(torch.promote_types(table.x.dtype, self.start.scale.dtype))
+        batch = table.batch_shape(() if start is None else start.batch_shape)
+        rows = table.to(wide(table.x.device), table.x.device).rows(batch, gaps=False)
+        mean, sd = _tree.apply(lambda t: t.expand(batch.numel(), -1, -1), _units(rows))
+        p = self._learnt(mean, sd) if start is None else self._given(start, batch, sd.dtype)
+
+        ridge = torch.full_like(sd, self.start.reg_covar or 0)
+        # Gradients grow as a variance shrinks, so the floor is higher here than in a fit.
+        limits = _floor.limits_for_step(sd.detach(), sd.detach(), ridge, dtype)
+        task = Task(limits, {}, sd[:, 0, 0], sd[:, 0, 0], dtype)
+        for _ in range(self.n_iter):
+            p, _ = maximize(p, sweep.gather(p, rows), task)
+        return Mixture._of(_tree.cast(p.reshape(*batch), dtype))
+
+    def _learnt(self, mean: Tensor, sd: Tensor) -> Parameters:
+        p = _tree.cast(self.start._current(), sd.dtype).expand([len(sd)])
+        frame = self.start.family.origin({"means": mean}, sd.squeeze(-2))["factor"]
+        means = mean + frame.squeeze(-1) * p.components["means"]
+        return replace(
+            p, components={"means": means, "factor": mx.times(frame, p.components["factor"])}
+        )
+
+    def _given(self, start: Mixture, batch: torch.Size, dtype: torch.dtype) -> Parameters:
+        p, own = start._parameters, self.start
+        if (p.n_components, p.n_features) != (own.n_components, own.n_features):
+            raise ValueError(
+                f"start is {start}, but the layer has {own.n_components} components and "
+                f"{own.n_features} features."
+            )
+        return _tree.cast(p, dtype).recast(own.family).expand(batch).reshape(batch.numel())
+
+
+def _units(rows: Rows) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation of each set, `(S, 1, D)`. A constant column's is 1."""
+    weight = rows.weights().unsqueeze(-2)
+    moments = Moments.of(
+        rows.x.mT.unsqueeze(-3), ratio(weight, weight.sum(-1, keepdim=True)), False
+    )
+    assert moments.spread is not None
+    variance = moments.spread.squeeze(-1)
+    rounding = (torch.finfo(variance.dtype).eps * moments.mean).square()
+    return moments.mean, variance.masked_fill(variance <= rounding, 1).sqrt()

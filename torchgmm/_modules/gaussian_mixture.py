@@ -1,0 +1,84 @@
+"""The Gaussian mixture."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from torchgmm import _tree
+from torchgmm._distribution.arguments import gaussian_parameters
+from torchgmm._modules.model import MixtureModel
+from torchgmm.families import Gaussian
+
+
+class GaussianMixture(MixtureModel):
+    """`p(x) = Σ_k w_k N(x | μ_k, Σ_k)`: a `MixtureModel` of `Gaussian(covariance_type)`.
+
+    `covariance_type` gives `covariances` their shape: `"full"` `(*B, K, D, D)`, `"tied"`
+    `(*B, D, D)`, `"diag"` `(*B, K, D)` or `"spherical"` `(*B, K)`.
+
+    >>> x = torch.cat([torch.randn(200, 2), torch.randn(200, 2) + 10])
+    >>> GaussianMixture(2).fit(x).predict(x).bincount()
+    tensor([200, 200])
+    """
+
+    family: Gaussian
+
+    def __init__(
+        self,
+        n_components: int,
+        n_features: int | None = None,
+        *,
+        covariance_type: str = "full",
+        batch_shape: Sequence[int] | int | None = None,
+        weight_mode: str = "softmax",
+        reg_covar: float | None = None,
+        missing: str = "raise",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(
+            Gaussian(covariance_type),
+            n_components,
+            n_features,
+            batch_shape=batch_shape,
+            weight_mode=weight_mode,
+            reg_covar=reg_covar,
+            missing=missing,
+            device=device,
+            dtype=dtype,
+        )
+
+    @classmethod
+    def from_parameters(cls, weights: Any, means: Any, covariances: Any, **options: Any) -> Self:
+        """A model with these parameters, from which `fit` goes on. `options` are the constructor's."""
+        family = Gaussian(options.get("covariance_type", "full"))
+        p = gaussian_parameters(
+            family, weights, None, means, covariances, None, options.get("dtype")
+        )
+        if not p.is_finite().all():
+            raise ValueError(
+                "The weights, means and covariances must be finite, the weights at least 0, and "
+                "the covariances positive definite."
+            )
+        sums = (weights if torch.is_tensor(weights) else torch.tensor(np.array(weights))).sum(-1)
+        if ((sums - 1).abs() > 1e-2).any():
+            raise ValueError("weights must sum to 1. Divide them by their sum.")
+        model = cls(p.n_components, **options)
+        dtype, device = model._placement(p.logits)
+        p = _tree.apply(lambda leaf: leaf.to(device, dtype), p.detach())
+        p = p.expand(p.batch_shape if model.batch_shape is None else model.batch_shape)
+        scale = p.variance().sqrt()
+        # For partial_fit, given parameters are worth a few rows for each component.
+        seen = torch.full_like(scale[..., 0], 4 * p.n_components * family.min_rows(p.n_features))
+        model._hold(p, scale=scale, ridge=torch.full_like(scale, model.reg_covar or 0), seen=seen)
+        model._given = True
+        return model
+
+    @property
+    def covariance_type(self) -> str:
+        return self.family.covariance_type
+
+    def _family_repr(self) -> str:
+        return f"covariance_type={self.covariance_type!r}"

@@ -1,0 +1,216 @@
+"""How a module holds a mixture: as unconstrained offsets from an origin in the data's units."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchgmm import _tree
+from torchgmm._checks import one_of, real, whole
+from torchgmm._devices import full_precision, wide, working_dtype
+from torchgmm._distribution.parameters import Parameters, project_to_simplex
+from torchgmm._methods.plan import require_room
+from torchgmm.families._family import Family, Tensors
+
+# The logit of a weight of 0. It is finite because weight decay would turn −inf to NaN.
+_NO_WEIGHT = -1e4
+
+
+class Holder(nn.Module):
+    """The parameters and buffers of `MixtureModel`, which may wait for data to give them a shape.
+
+    Parameters: `logits` or `simplex` for the weights, and `offset` for the components.
+    Buffers: `origin`, from which the offsets count; each column's `scale` and `ridge`; and how
+    much data the model has `seen`. Only a fit or `init_from` moves the origin.
+    """
+
+    scale: Tensor
+    ridge: Tensor
+    seen: Tensor
+
+    def __init__(
+        self,
+        family: Family,
+        n_components: int,
+        n_features: int | None = None,
+        *,
+        batch_shape: Sequence[int] | int | None = None,
+        weight_mode: str = "softmax",
+        reg_covar: float | None = None,
+        missing: str = "raise",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(family, Family):
+            raise TypeError(f"family must be one such as families.Poisson(), not {family!r}.")
+        if dtype not in (None, torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
+        self.family = family
+        self.n_components = whole("n_components", n_components)
+        self.n_features: int | None = None
+        self.batch_shape: torch.Size | None = None
+        if batch_shape is not None:
+            sizes = batch_shape if isinstance(batch_shape, Sequence) else [batch_shape]
+            self.batch_shape = torch.Size([whole("batch_shape", size) for size in sizes])
+        self.weight_mode = one_of("weight_mode", weight_mode, ("softmax", "projected"))
+        self.reg_covar = None if reg_covar is None else real("reg_covar", reg_covar)
+        self.missing = one_of("missing", missing, ("raise", "marginalize"))
+        self.offset, self.origin = nn.ParameterDict(), nn.Module()
+        self._wanted: dict[str, Any] = {"dtype": dtype, "device": device, "requires_grad": True}
+        if n_features is not None:
+            dtype, device = dtype or torch.get_default_dtype(), device or torch.get_default_device()
+            self._shape(
+                whole("n_features", n_features), self.batch_shape or (), dtype, torch.device(device)
+            )
+
+    def _shape(
+        self, n_features: int, batch: Sequence[int], dtype: torch.dtype, device: torch.device
+    ) -> None:
+        """Make the parameters, with placeholder values."""
+        require_room(self.family, self.n_components, n_features, math.prod(batch), device)
+        with torch.device("cpu"):
+            components = self.family.placeholder(self.n_components, n_features)
+            p = Parameters(self.family, torch.zeros(self.n_components).log_softmax(-1), components)
+        p = _tree.apply(lambda leaf: leaf.to(device, dtype), p).expand(batch)
+        scale = p.logits.new_ones(*batch, n_features)
+        self._hold(p, scale=scale, ridge=scale * (self.reg_covar or 0), seen=scale[..., 0] * 0)
+
+    # Reading
+
+    @property
+    def _weight_name(self) -> str:
+        return "logits" if self.weight_mode == "softmax" else "simplex"
+
+    def _require_parameters(self) -> None:
+        if self.n_features is None:
+            raise ValueError(
+                "The model is not fitted and has no parameters yet. Call fit or init_from, or "
+                "make it with n_features."
+            )
+
+    def _placement(self, x: Tensor) -> tuple[torch.dtype, torch.device]:
+        """Where the model computes, or would if `x` were its first data."""
+        if self.n_features is not None:
+            return working_dtype(self.scale.dtype), self.scale.device
+        dtype, device = self._wanted["dtype"] or x.dtype, self._wanted["device"] or x.device
+        return working_dtype(dtype), torch.device(device)
+
+    def _origin(self) -> Tensors:
+        dtype = working_dtype(self.scale.dtype)
+        return {name: buffer.to(dtype) for name, buffer in self.origin.named_buffers()}
+
+    def _current(self) -> Parameters:
+        """The mixture, differentiable in the module's parameters."""
+        self._require_parameters()
+        dtype = working_dtype(self.scale.dtype)
+        offset = {name: parameter.to(dtype) for name, parameter in self.offset.items()}
+        with full_precision(self.scale.device):
+            components = self.family.move(self._origin(), offset)
+        raw = getattr(self, self._weight_name).to(dtype)
+        if self.weight_mode == "projected":
+            return Parameters.from_weights(self.family, raw.clamp(min=0), components)
+        logits = raw.log_softmax(-1)
+        return Parameters(self.family, logits.masked_fill(logits < -800, -torch.inf), components)
+
+    def _flat(self) -> Parameters:
+        """The mixture as methods want it: one batch axis, the widest dtype, no graph."""
+        p = self._current().detach()
+        return _tree.cast(p.reshape(p.batch_shape.numel()), wide(p.logits.device))
+
+    # Writing
+
+    def _encode(self, p: Parameters, origin: Tensors) -> Tensors:
+        p, origin = _tree.cast((p, origin), wide(p.logits.device))
+        step = self.family.step_to(origin, p.components)
+        raw = p.logits.clamp(min=_NO_WEIGHT) if self.weight_mode == "softmax" else p.weights
+        return {self._weight_name: raw} | {f"offset.{name}": step[name] for name in step}
+
+    @torch.no_grad()
+    def _step_to(self, p: Parameters) -> None:
+        """Take the flat `p`, in place and from the same origin."""
+        for name, value in self._encode(p.reshape(*self.seen.shape), self._origin()).items():
+            self.get_parameter(name).copy_(value)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _hold(self, p: Parameters, **buffers: Tensor) -> None:
+        """Take `p` and some buffers, and move the origin to it. All is computed before any is set."""
+        scale = buffers["scale"] if "scale" in buffers else self.scale
+        origin = self.family.origin(p.components, scale.to(p.logits.dtype))
+        values = self._encode(p, origin)
+        if self.n_features is not None and "scale" not in buffers:
+            values = self._sparing(values, origin)
+        values |= {f"origin.{name}": origin[name] for name in origin} | buffers
+        dtype = p.logits.dtype if self.n_features is None else self.scale.dtype
+        values = {
+            name: value.detach().to(dtype, copy=True).contiguous() for name, value in values.items()
+        }
+        for name, value in values.items():
+            self._set(name, value)
+        self.n_features, self.batch_shape = p.n_features, p.batch_shape
+
+    def _sparing(self, values: Tensors, origin: Tensors) -> Tensors:
+        """Leave unchanged parameters bit for bit, where encoding them anew would round."""
+        present, old = self._encode(self._current(), origin), self._origin()
+        for path, value in values.items():
+            name = path.removeprefix("offset.")
+            if value.shape == present[path].shape and (
+                name not in old or old[name].equal(origin[name])
+            ):
+                values[path] = value.where(value != present[path], self.get_parameter(path))
+        return values
+
+    def _set(self, path: str, value: Tensor) -> None:
+        """In place where possible, so that an optimizer made earlier still holds the parameter."""
+        owner_path, _, name = path.rpartition(".")
+        owner = self.get_submodule(owner_path)
+        present = getattr(owner, name, None)
+        if present is not None and present.shape == value.shape:
+            present.copy_(value)
+        elif present is not None:  # a categorical column has turned out to have more levels
+            present.data, present.grad = value, None
+        elif owner is self.offset:
+            self.offset[name] = nn.Parameter(value, self._wanted["requires_grad"])
+        elif name == self._weight_name:
+            self.register_parameter(name, nn.Parameter(value, self._wanted["requires_grad"]))
+        else:
+            owner.register_buffer(name, value)
+
+    @torch.no_grad()
+    def project_(self) -> Self:
+        """Put projected weights back on the simplex. Call it after `optimizer.step()`."""
+        if self.weight_mode == "projected":
+            self._require_parameters()
+            simplex = self.get_parameter("simplex")
+            simplex.copy_(project_to_simplex(simplex))
+        return self
+
+    # What is asked of a module with no parameters yet applies to those that it will have.
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        self._wanted["requires_grad"] = requires_grad
+        return super().requires_grad_(requires_grad)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self.n_features is None:
+            probe = fn(torch.empty(0, dtype=torch.bfloat16, device="cpu"))
+            if probe.dtype != torch.bfloat16:
+                self._wanted["dtype"] = probe.dtype
+            if probe.device.type != "cpu" or probe.dtype == torch.bfloat16:
+                self._wanted["device"] = probe.device
+        return super()._apply(fn, recurse)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        scale = state_dict.get(prefix + "scale")
+        if self.n_features is None and scale is not None:
+            self._shape(scale.shape[-1], scale.shape[:-1], *self._placement(scale))
+        # Only data says how many levels a categorical column has.
+        for path, present in self.state_dict(keep_vars=True).items():
+            shape = state_dict.get(prefix + path, present).shape
+            resized = shape != present.shape and shape[:-1] == present.shape[:-1]
+            if resized and path.endswith(("natural", "unit")):
+                self._set(path, present.new_zeros(shape))
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -1,0 +1,177 @@
+"""Choosing the number of components and the covariance type."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgmm._checks import one_of, whole
+from torchgmm._methods.report import FitWarning
+from torchgmm._modules.gaussian_mixture import GaussianMixture
+from torchgmm._modules.inputs import Table, is_loader, unpack
+from torchgmm._modules.model import MixtureModel
+from torchgmm.families import Gaussian
+from torchgmm.families._covariances import STRUCTURES
+from torchgmm.families._family import Family
+
+_CRITERIA = ("bic", "aic", "icl", "heldout")
+_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What `select` found.
+
+    Attributes:
+        best: The fitted model that won.
+        table: A dict for each candidate, the best first: `n_components`, `covariance_type`,
+            `log_likelihood` (mean per row), `bic`, `aic`, `icl`, `converged`, `degenerate`, and
+            `heldout` if that was the criterion.
+        criterion: The column that decided.
+    """
+
+    best: MixtureModel
+    table: list[dict[str, Any]]
+    criterion: str
+
+
+def select(
+    x: Any,
+    n_components: Iterable[int] | int = range(1, 10),
+    covariance_types: Iterable[str] | str = tuple(STRUCTURES),
+    *,
+    criterion: str = "bic",
+    family: Family | None = None,
+    model_options: Mapping[str, Any] | None = None,
+    **fit_options: Any,
+) -> Selection:
+    """Fit each candidate to one data set, and keep the best that is not degenerate.
+
+    Args:
+        criterion: The lowest `"bic"`, `"aic"` or `"icl"` (BIC plus twice the entropy of the
+            posterior), or the highest `"heldout"` mean log-likelihood over five folds.
+        family: In place of Gaussians of each of `covariance_types`.
+        model_options: For the constructor of each model.
+        fit_options: For each `fit`.
+
+    >>> x = torch.cat([torch.randn(300, 2), torch.randn(300, 2) + 10])
+    >>> select(x, range(1, 4), "spherical").best.n_components
+    2
+    """
+    one_of("criterion", criterion, _CRITERIA)
+    sizes = n_components if isinstance(n_components, Iterable) else [n_components]
+    sizes = sorted({whole("n_components", size) for size in sizes})
+    types = [covariance_types] if isinstance(covariance_types, str) else covariance_types
+    kinds = [Gaussian(name) for name in types] if family is None else [family]
+    if not sizes or not kinds:
+        raise ValueError("There are no candidates. Give some n_components and covariance_types.")
+    options = dict(model_options or {})
+    n_rows = _count_rows(x, criterion, options, fit_options)
+    sizes = [size for size in sizes if size <= n_rows] or sizes[:1]
+
+    candidates = []
+    for kind in kinds:
+        for size in sizes:
+            model = _model(kind, size, options)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", FitWarning)
+                row = _scores(model.fit(x, **fit_options), x, fit_options.get("sample_weight"))
+            if criterion == "heldout":
+                row["heldout"] = _heldout(kind, size, options, x, fit_options)
+            candidates.append((row, model, caught))
+
+    sign = -1 if criterion == "heldout" else 1
+    candidates.sort(key=lambda found: (found[0]["degenerate"], sign * found[0][criterion]))
+    row, best, caught = candidates[0]
+    if row["degenerate"]:
+        raise ValueError(
+            "Every candidate is degenerate. Include fewer components or simpler covariance types, "
+            'or pass method=EM(prior="auto").'
+        )
+    for warning in caught:  # only the winner's concern the user
+        warnings.warn(warning.message, stacklevel=2)
+    return Selection(best, [found[0] for found in candidates], criterion)
+
+
+def _count_rows(
+    x: Any, criterion: str, options: dict[str, Any], fit_options: dict[str, Any]
+) -> float:
+    """Refuse what has no one answer, and return the rows that bound K."""
+    batched = options.get("batch_shape") or fit_options.get("groups") is not None
+    if is_loader(x):
+        if criterion == "heldout":
+            raise ValueError('criterion="heldout" needs the data in memory. Use "bic" on a loader.')
+        n_rows = math.inf
+    else:
+        table = Table.of(x, fit_options.get("sample_weight"), fit_options.get("labels"), None)
+        batched = batched or table.batch_shape()
+        n_rows = len(table.x) if table.weight is None else int((table.weight > 0).sum())
+    if batched:
+        raise ValueError(
+            "select chooses one model for one data set. For a batch or groups, fit each "
+            "candidate to all of them and compare their bic."
+        )
+    return n_rows
+
+
+def _model(family: Family, n_components: int, options: dict[str, Any]) -> MixtureModel:
+    if isinstance(family, Gaussian):
+        return GaussianMixture(n_components, covariance_type=family.covariance_type, **options)
+    return MixtureModel(family, n_components, **options)
+
+
+def _scores(model: MixtureModel, x: Any, sample_weight: Any) -> dict[str, Any]:
+    total = log_likelihood = entropy = 0.0
+    for rows, weight, *_ in map(unpack, x) if is_loader(x) else [(x, sample_weight)]:
+        table = model._table(rows, weight)
+        with torch.no_grad():
+            joint = model._checked(table, "joint", None).cpu().double()
+        weight = joint.new_ones(len(joint)) if table.weight is None else table.weight.cpu().double()
+        total += float(weight.sum())
+        log_likelihood += float(weight @ joint.logsumexp(-1))
+        entropy += float(weight @ torch.special.entr(joint.softmax(-1)).sum(-1))
+    assert model.report is not None
+    n_parameters = int(model._n_parameters())
+    bic = n_parameters * math.log(total) - 2 * log_likelihood
+    return {
+        "n_components": model.n_components,
+        "covariance_type": getattr(model, "covariance_type", None),
+        "log_likelihood": log_likelihood / total,
+        "bic": bic,
+        "aic": 2 * n_parameters - 2 * log_likelihood,
+        "icl": bic + 2 * entropy,
+        "converged": bool(model.report.converged),
+        "degenerate": bool(model.report.degenerate),
+    }
+
+
+def _heldout(
+    family: Family, size: int, options: dict[str, Any], x: Any, fit_options: dict[str, Any]
+) -> float:
+    """The folds are one batch of models, told apart by their weights."""
+    table = Table.of(x, fit_options.get("sample_weight"), None, None)
+    weight = torch.ones(len(table.x)) if table.weight is None else table.weight.cpu().double()
+    held = _hold_out(weight)
+    model = _model(family, size, options | {"batch_shape": (_FOLDS,)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        if ((weight - held) > 0).sum(-1).max() < size:
+            return -math.inf
+        model.fit(x, **fit_options | {"sample_weight": weight - held})
+    return float(model._totals(x, held, None)[0].sum()) / float(weight.sum())
+
+
+def _hold_out(weight: Tensor) -> Tensor:
+    """The weight that each fold holds out, `(folds, N)`. All candidates get the same folds."""
+    generator = torch.Generator().manual_seed(0)
+    order = torch.randperm(len(weight), generator=generator)
+    folds = torch.arange(_FOLDS).unsqueeze(-1)
+    if (weight != weight.round()).any():
+        return weight * (order % _FOLDS == folds)
+    # Whole weights are repeated rows, which are dealt out to the folds one by one.
+    end = torch.empty_like(weight).index_copy_(0, order, weight[order].cumsum(0))
+    return ((end + folds) // _FOLDS) - ((end - weight + folds) // _FOLDS)

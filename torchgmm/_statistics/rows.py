@@ -1,0 +1,63 @@
+"""Rows of data as a pass sees them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`N` rows of each of `S` data sets, for `M` models.
+
+    Attributes:
+        x: `(S, N, D)`. Rows of weight 0 hold harmless values.
+        weight: `(S, N)`, or None for 1.
+        labels: `(S, N)`, with −1 for unknown.
+        gaps: Whether NaN in `x` means not observed.
+        source: The data set of each model, `(M,)`. None: model m has set m, or all share the one.
+    """
+
+    x: Tensor
+    weight: Tensor | None = None
+    labels: Tensor | None = None
+    gaps: bool = False
+    source: Tensor | None = None
+
+    def for_models(self, index: Tensor | slice) -> "Rows":
+        """The data of some of the models, with no copy."""
+        if len(self.x) == 1:
+            return self
+        if self.source is not None:
+            return replace(self, source=self.source[index])
+        return _tree.take(self, index) if isinstance(index, slice) else replace(self, source=index)
+
+    def block(self, span: Tensor | slice) -> "Rows":
+        """Some of the rows, with one data set for each model or one for all."""
+        rows = _tree.apply(lambda leaf: leaf[:, span], replace(self, source=None))
+        return rows if self.source is None else _tree.take(rows, self.source)
+
+    def weights(self) -> Tensor:
+        return self.x.new_ones(self.x.shape[:-1]) if self.weight is None else self.weight
+
+    def obey_labels(self, log_joint: Tensor) -> Tensor:
+        """Rule out, in `(M, K, N)`, every component but its own for a labelled row."""
+        if self.labels is None:
+            return log_joint
+        labels = self.labels.unsqueeze(-2)
+        components = torch.arange(log_joint.shape[-2], device=labels.device).unsqueeze(-1)
+        own = torch.where(labels == components, log_joint.clamp(min=-1e30), -torch.inf)
+        return torch.where(labels < 0, log_joint, own)
+
+
+Data = Iterable[Rows]  # can be iterated again and again
+
+
+def defuse(x: Tensor, weight: Tensor) -> Tensor:
+    """Replace rows of weight 0, which may hold anything, by a row that counts."""
+    counts = (weight != 0).unsqueeze(-1)
+    stand_in = x.detach().take_along_dim(weight.argmax(-1)[..., None, None], -2)
+    return x.where(counts, stand_in.where(counts.any(-2, keepdim=True), 0))

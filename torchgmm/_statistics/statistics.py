@@ -1,0 +1,50 @@
+"""What one pass over data yields."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+from torch import Tensor
+
+from torchgmm.families._moments import Moments
+
+
+class Tally(Protocol):
+    """A summary of rows. Blocks, batches, online updates and processes all combine by `merge`."""
+
+    def merge(self, other: Self) -> Self: ...
+
+
+# Merges a tally with those of the other processes. A process that had no rows passes None.
+Combine = Callable[[Any], Any]
+
+
+def alone(tally: Any) -> Any:
+    return tally
+
+
+def merged(tally: Any, other: Tally) -> Any:
+    return other if tally is None else tally.merge(other)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """For `M` models. A row counts toward a component by its weight times `r`.
+
+    For EM, `r` is the posterior, and `score` the sum of weighted log-densities, `(M,)`.
+    For L2E, `r` is the component's density, and `score` the weighted sum of `r²`, `(M, K)`.
+    """
+
+    count: Tensor
+    moments: tuple[Moments, ...]
+    score: Tensor
+
+    def merge(self, other: "Statistics") -> "Statistics":
+        pairs = zip(self.moments, other.moments, strict=True)
+        moments = tuple(mine.merge(theirs, self.count, other.count) for mine, theirs in pairs)
+        return Statistics(self.count + other.count, moments, self.score + other.score)
+
+    def scaled(self, factor: Tensor) -> "Statistics":
+        """As if each model's rows had `factor`, `(M,)`, times their weight."""
+        score = self.score * (factor if self.score.ndim == 1 else factor.unsqueeze(-1))
+        return Statistics(self.count * factor.unsqueeze(-1), self.moments, score)

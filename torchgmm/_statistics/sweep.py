@@ -1,0 +1,123 @@
+"""The one seam of a pass over data. Behind it stand the direct, lifted and fused kernels."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgmm import _fused, _tree
+from torchgmm._devices import full_precision, on_host
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._statistics import direct, lifted, precision
+from torchgmm._statistics.precision import Precision
+from torchgmm._statistics.rows import Rows
+from torchgmm._statistics.statistics import Statistics
+from torchgmm.families import Gaussian
+from torchgmm.families import _matrices as mx
+from torchgmm.families._gaussian import log_peak
+from torchgmm.families._moments import Moments
+
+# A Precision for each model, kept on the host. None: the most careful, with no guard.
+Levels = np.ndarray | None
+# Under this many multiplications, a pass is all overhead and may as well be a careful one.
+SMALL = 2**21
+
+
+def tunable(p: Parameters, gaps: bool) -> bool:
+    return isinstance(p.family, Gaussian) and not gaps
+
+
+def work(p: Parameters, n_rows: int) -> int:
+    """Roughly the multiplications of a pass, with the softmax counted as 16."""
+    return p.logits.numel() * n_rows * (p.family.width(p.n_features) + 16)
+
+
+def gather(p: Parameters, rows: Rows, levels: Levels = None, normalize: bool = True) -> Statistics:
+    """One pass for `M` models in the widest dtype.
+
+    Rows count by `exp(logit_k) p_k(x)`, which `normalize` turns into the posterior.
+    """
+    with full_precision(rows.x.device):
+        if levels is None or levels.min() == levels.max():
+            return _gather(p, rows, Precision.EXACT if levels is None else levels[0], normalize)
+        found = np.unique(levels)
+        places = [
+            torch.as_tensor(np.flatnonzero(levels == at), device=rows.x.device) for at in found
+        ]
+        parts = [
+            _gather(_tree.take(p, index), rows.for_models(index), level, normalize)
+            for level, index in zip(found, places, strict=True)
+        ]
+        return _tree.join(parts, places)
+
+
+def _gather(p: Parameters, rows: Rows, level: int, normalize: bool) -> Statistics:
+    dtype = rows.x.dtype if level == Precision.NATIVE else p.logits.dtype
+    if rows.labels is None and _fused_wins(p, rows):
+        weight = None if rows.weight is None else rows.weight.to(rows.x.dtype).contiguous()
+        x, *model = _fused_arguments(p, rows)
+        count, mean, spread, total = _fused.gather(
+            x, weight, *model, dtype=dtype, normalize=normalize
+        )
+        return Statistics(count, (Moments(mean, spread),), total)
+    kernel = lifted if level != Precision.EXACT and lifted.pays(p) else direct
+    return kernel.gather(p, rows, dtype, normalize)
+
+
+def score(p: Parameters, x: Tensor, want: str = "log_prob", gaps: bool = False) -> Tensor:
+    """Each row's `"log_prob"`, `"joint"` log-density with each component, or likeliest `"label"`.
+
+    `x` is `(*B, N, D)` in the dtype of `p`. Differentiable, and never waits for a device.
+    """
+    if tunable(p, gaps) and _is_plain(p, x) and (answer := _tuned_score(p, x, want)) is not None:
+        return answer
+    if want == "log_prob":
+        return p.log_prob(x, gaps)
+    return p.log_joint(x, gaps) if want == "joint" else p.predict(x, gaps)
+
+
+def _is_plain(p: Parameters, data: Tensor | Rows) -> bool:
+    """Whether the values are there to read, and nobody wants a gradient through them."""
+    if torch.compiler.is_compiling():
+        return False
+    tensors = _tree.leaves((p, data))
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return not tracked and all(map(on_host, tensors))
+
+
+def _tuned_score(p: Parameters, x: Tensor, want: str) -> Tensor | None:
+    batch = torch.broadcast_shapes(p.batch_shape, x.shape[:-2])
+    shape = x.shape[-2:]
+    if not batch.numel() * shape[0]:
+        return None
+    p = p.detach().expand(batch).reshape(batch.numel())
+    x = x.detach() if math.prod(x.shape[:-2]) == 1 else x.detach().expand(*batch, *shape)
+    rows = Rows(x.reshape(-1, *shape))
+    if _fused_wins(p, rows):
+        p = _tree.cast(p, torch.float64)
+        answer = _fused.score(*_fused_arguments(p, rows), dtype=x.dtype, want=want)
+    elif work(p, shape[0]) > 8 * SMALL and lifted.pays(p):
+        p = _tree.cast(p, torch.float64)
+        tame = (x.amax() < 1e12) & (x.amin() > -1e12)
+        if (precision.needed(p, x.dtype).any() | ~tame).numpy():
+            return None
+        with full_precision(x.device):
+            answer = lifted.score(p, rows, x.dtype, want)
+    else:
+        return None
+    return answer.reshape(*batch, *answer.shape[1:])
+
+
+def _fused_wins(p: Parameters, rows: Rows) -> bool:
+    if torch.compiler.is_compiling() or not tunable(p, rows.gaps):
+        return False
+    shape = len(p.logits), *rows.x.shape[1:], p.n_components
+    return _fused.wins(*shape, mx.is_dense(p.components["factor"])) and _is_plain(p, rows)
+
+
+def _fused_arguments(p: Parameters, rows: Rows) -> tuple[Tensor, ...]:
+    means, factor = p.components["means"], p.components["factor"]
+    source = torch.arange(len(means)) % len(rows.x) if rows.source is None else rows.source
+    arguments = rows.x, source, means, factor, p.logits + log_peak(factor)
+    return tuple(tensor.detach().contiguous() for tensor in arguments)

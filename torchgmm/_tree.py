@@ -1,0 +1,79 @@
+"""Nests of tensors that share their leading axes, indexed and combined as one."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def apply(function: Callable[..., Tensor], tree: T, *others: T) -> T:
+    """Map over the tensors in dicts, tuples and dataclasses. Other values pass through."""
+    node: Any = tree
+    rest: tuple[Any, ...] = others
+    if isinstance(node, Tensor):
+        node = function(node, *rest)
+    elif isinstance(node, dict):
+        node = {key: apply(function, node[key], *(o[key] for o in rest)) for key in node}
+    elif isinstance(node, tuple):
+        node = tuple(apply(function, *items) for items in zip(node, *rest, strict=True))
+    elif dataclasses.is_dataclass(type(node)):
+        node = type(node)(**apply(function, vars(node), *map(vars, rest)))
+    return node
+
+
+def take(tree: T, index: Tensor | slice | int) -> T:
+    return apply(lambda leaf: leaf[index], tree)
+
+
+def cat(trees: Sequence[T]) -> T:
+    return trees[0] if len(trees) == 1 else apply(lambda *leaves: torch.cat(leaves), *trees)
+
+
+def join(parts: Sequence[T], places: Sequence[Tensor]) -> T:
+    """Undo a partition: `places[i]` says where the entries of `parts[i]` came from."""
+    return take(cat(parts), torch.cat(list(places)).argsort())
+
+
+def where(mask: Tensor, yes: T, no: T) -> T:
+    """Choose along the leading axes, which `mask` spans."""
+
+    def choose(a: Tensor, b: Tensor) -> Tensor:
+        if a is b:
+            return a
+        return torch.where(mask.reshape(*mask.shape, *[1] * (a.ndim - mask.ndim)), a, b)
+
+    return apply(choose, yes, no)
+
+
+def cast(tree: T, dtype: torch.dtype) -> T:
+    return apply(lambda leaf: leaf.to(dtype) if leaf.is_floating_point() else leaf, tree)
+
+
+def leaves(tree: object) -> list[Tensor]:
+    return list(flatten(tree).values())
+
+
+def flatten(tree: object, prefix: str = "") -> dict[str, Tensor]:
+    """The tensors by their dotted paths."""
+    if isinstance(tree, Tensor):
+        return {prefix.removesuffix("."): tree}
+    if dataclasses.is_dataclass(tree):
+        tree = vars(tree)
+    children = dict(enumerate(tree)) if isinstance(tree, tuple) else tree
+    if not isinstance(children, dict):
+        return {}
+    return {
+        path: leaf
+        for key, child in children.items()
+        for path, leaf in flatten(child, f"{prefix}{key}.").items()
+    }
+
+
+def unflatten(template: T, flat: dict[str, Tensor]) -> T:
+    """The inverse of `flatten`, on the devices of a tree of the same form."""
+    paths = iter(flatten(template))
+    return apply(lambda leaf: flat[next(paths)].to(leaf.device), template)

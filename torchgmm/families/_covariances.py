@@ -1,0 +1,113 @@
+"""The covariance structures. A new one is one class here.
+
+Inside the library a covariance or its factor has shape `(*B, K or 1, D, D or 1)`.
+"""
+
+from torch import Tensor
+
+from torchgmm._checks import one_of
+
+
+class Full:
+    """Any covariance for each component."""
+
+    name = "full"
+    axes: tuple[str, ...] = ("K", "D", "D")  # as users see it, after the batch
+    dense = True
+    shared = False
+
+    def share(self, values: Tensor) -> Tensor:
+        """Add up `(*B, K, ·, ·)` over the components that have one covariance between them."""
+        return values
+
+    def restrict(self, matrix: Tensor) -> Tensor:
+        """The nearest matrix of this structure."""
+        return matrix
+
+    def compact(self, matrix: Tensor) -> Tensor:
+        """Drop the entries that only repeat others. Broadcasting brings them back."""
+        return matrix
+
+    def publish(self, matrix: Tensor) -> Tensor:
+        return matrix
+
+    def adopt(self, covariances: Tensor, n_features: int) -> Tensor:
+        """The inverse of `publish`."""
+        return covariances
+
+    def size(self, n_features: int) -> int:
+        """Free parameters of one covariance."""
+        return n_features * (n_features + 1) // 2
+
+    def min_rows(self, n_features: int) -> int:
+        return n_features + 1
+
+
+class Tied(Full):
+    """One covariance for all components."""
+
+    name = "tied"
+    axes = ("D", "D")
+    shared = True
+
+    def share(self, values: Tensor) -> Tensor:
+        return values.sum(-3, keepdim=True)
+
+    def publish(self, matrix: Tensor) -> Tensor:
+        return matrix.squeeze(-3)
+
+    def adopt(self, covariances: Tensor, n_features: int) -> Tensor:
+        return covariances.unsqueeze(-3)
+
+    def min_rows(self, n_features: int) -> int:
+        return 1
+
+
+class Diagonal(Full):
+    """A variance for each component and column."""
+
+    name = "diag"
+    axes: tuple[str, ...] = ("K", "D")
+    dense = False
+
+    def publish(self, matrix: Tensor) -> Tensor:
+        return matrix.squeeze(-1)
+
+    def adopt(self, covariances: Tensor, n_features: int) -> Tensor:
+        return covariances.unsqueeze(-1)
+
+    def size(self, n_features: int) -> int:
+        return n_features
+
+    def min_rows(self, n_features: int) -> int:
+        return 2
+
+
+class Spherical(Diagonal):
+    """One variance for each component."""
+
+    name = "spherical"
+    axes = ("K",)
+
+    def restrict(self, matrix: Tensor) -> Tensor:
+        return matrix.mean(-2, keepdim=True).expand_as(matrix)
+
+    def compact(self, matrix: Tensor) -> Tensor:
+        return matrix[..., :1, :]
+
+    def publish(self, matrix: Tensor) -> Tensor:
+        return matrix[..., 0, 0]
+
+    def adopt(self, covariances: Tensor, n_features: int) -> Tensor:
+        return covariances[..., None, None].expand(*covariances.shape, n_features, 1)
+
+    def size(self, n_features: int) -> int:
+        return 1
+
+
+Structure = Full
+STRUCTURES = {kind.name: kind() for kind in (Full, Tied, Diagonal, Spherical)}
+
+
+def structure(covariance_type: str) -> Structure:
+    return STRUCTURES[one_of("covariance_type", covariance_type, STRUCTURES)]

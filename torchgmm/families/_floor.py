@@ -1,0 +1,103 @@
+"""The floor under a covariance: it binds only where the data's dtype cannot tell it from singular.
+
+The limits that it reads, each `(*B, 1 or K, D or 1)`:
+
+- `eps`: the relative spacing of the data's dtype.
+- `least`: the size at which that spacing is taken for a mean near zero.
+- `ridge`: added to the variances always. It is `reg_covar`, or else props up redundant columns.
+- `slight`: a variance under this rests on the ridge alone, and the ridge is too small to be meant.
+- `redundant`: the columns in which the data does not vary, where resting on a floor is no fault.
+"""
+
+import torch
+from torch import Tensor
+
+from torchgmm.families import _matrices as mx
+from torchgmm.families._covariances import Structure
+from torchgmm.families._family import Tensors
+from torchgmm.families._moments import ratio
+from torchgmm.families._summary import Summary
+
+
+def limits_for_data(summary: Summary, structure: Structure, reg_covar: float | None) -> Tensors:
+    info = torch.finfo(summary.x.dtype)
+    scale = structure.restrict(summary.scale.unsqueeze(-1)).squeeze(-1)
+    varying = structure.restrict((~summary.constant).to(scale.dtype).unsqueeze(-1)).squeeze(-1)
+    constant = varying == 0
+    dependent = summary.dependent() if structure.dense else torch.zeros_like(constant)
+    if reg_covar is None:
+        # The same in every component and far above rounding, so that the column favours none.
+        rounding = (30 * info.eps * summary.mean).square()
+        ridge = torch.where(constant, 1e-10, 1e-5 * dependent) * scale.square()
+        ridge = torch.where(constant | dependent, ridge.maximum(rounding).clamp(min=info.tiny), 0)
+    else:
+        ridge = torch.full_like(scale, reg_covar)
+    redundant = constant | dependent
+    limits = {
+        "eps": torch.full_like(scale[..., :1], info.eps),
+        "least": (scale / 1024).clamp(min=info.tiny**0.5 / info.eps),
+        "ridge": ridge,
+        "redundant": redundant,
+    }
+    if reg_covar:
+        limits["slight"] = (1e-4 * scale.square()).minimum(1.001 * ridge) * ~redundant
+    return {name: value.unsqueeze(-2) for name, value in limits.items()}
+
+
+def limits_for_step(location: Tensor, scale: Tensor, ridge: Tensor, dtype: torch.dtype) -> Tensors:
+    """For a module, which holds each mean as an offset from `location` and rounds it as such."""
+    info = torch.finfo(dtype)
+    return {
+        "eps": torch.full_like(scale[..., :1], info.eps),
+        "least": (scale / 1024).maximum(location.abs()).clamp(min=info.tiny**0.5 / info.eps),
+        "ridge": ridge,
+        "redundant": torch.zeros_like(scale, dtype=torch.bool),
+    }
+
+
+def factorize(
+    covariance: Tensor, means: Tensor, count: Tensor, structure: Structure, limits: Tensors
+) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of the floored covariance, and where the floor binds, `(*B, K or 1)`."""
+    variance = mx.diagonal(covariance)
+    lowest = (limits["eps"] * means.detach().abs().maximum(limits["least"])).square()
+    if structure.shared:
+        lowest = _pooled(lowest, count)
+    lowest = structure.restrict(lowest.unsqueeze(-1)).squeeze(-1)
+    floored = ((variance <= lowest) & ~limits["redundant"]).any(-1)
+    variance = variance.maximum(lowest)
+    if mx.is_dense(covariance):
+        covariance = covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
+        singular, lift = _lift(covariance.detach(), lowest, count, limits["eps"])
+        factor = mx.cholesky(covariance + lift.diag_embed())
+        floored = floored | singular
+    else:
+        factor = variance.sqrt().unsqueeze(-1)
+    if "slight" in limits:
+        floored = floored | _rests_on(factor, limits["slight"])
+    return factor, floored
+
+
+def _lift(covariance: Tensor, lowest: Tensor, count: Tensor, eps: Tensor) -> tuple[Tensor, Tensor]:
+    """Find covariances that are singular to within rounding, and what to add to their diagonal."""
+    n_features = covariance.shape[-1]
+    variance = mx.diagonal(covariance)
+    margin = torch.add(lowest / 4, variance, alpha=8 * n_features * torch.finfo(lowest.dtype).eps)
+    singular = torch.linalg.cholesky_ex(covariance - margin.diag_embed()).info.bool()
+    # Enough to stay positive definite once rounded to the data's dtype.
+    lift = torch.addcmul(16 * lowest, variance, (16 * n_features * eps).clamp(min=1e-8))
+    # If all are singular the data is, and unequal lifts would favour one component.
+    alike = (singular | (count == 0)).all(-1)[..., None, None] & (singular.shape[-1] > 1)
+    common = _pooled(lift, count).maximum(lift / 4) if singular.shape[-1] > 1 else lift
+    return singular, torch.where(alike, common, lift) * singular.unsqueeze(-1)
+
+
+def _pooled(values: Tensor, count: Tensor) -> Tensor:
+    count = count.detach().unsqueeze(-2)
+    return ratio(count, count.sum(-1, keepdim=True)) @ values + torch.finfo(values.dtype).tiny
+
+
+def _rests_on(factor: Tensor, variance: Tensor) -> Tensor:
+    """Whether a covariance falls under a diagonal one in some direction."""
+    rest = mx.square(factor) - mx.from_diagonal(variance, factor)
+    return mx.cholesky(rest).isnan().flatten(-2).any(-1)

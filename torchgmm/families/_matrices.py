@@ -1,0 +1,74 @@
+"""Algebra on square matrices that are dense, `(..., D, D)`, or diagonal, `(..., D, 1)`.
+
+A diagonal matrix is stored as a column, so that one formula serves every covariance type.
+Vectors are columns too.
+"""
+
+import torch
+from torch import Tensor
+
+
+def is_dense(a: Tensor) -> bool:
+    return a.shape[-1] > 1
+
+
+def times(a: Tensor, b: Tensor) -> Tensor:
+    """`a b`, where `b` is a matrix like `a` or any number of column vectors."""
+    return a @ b if is_dense(a) else a * b
+
+
+def transpose(a: Tensor) -> Tensor:
+    return a.mT if is_dense(a) else a
+
+
+def square(a: Tensor) -> Tensor:
+    """`a a'`."""
+    return times(a, transpose(a))
+
+
+def sandwich(a: Tensor, b: Tensor) -> Tensor:
+    """`a b a'`."""
+    return times(times(a, b), transpose(a))
+
+
+def outer(vector: Tensor, like: Tensor) -> Tensor:
+    """`v v'` for `v` of shape `(..., D)`, or its diagonal where `like` is diagonal."""
+    column = vector.unsqueeze(-1)
+    return column * (column.mT if is_dense(like) else column)
+
+
+def diagonal(a: Tensor) -> Tensor:
+    return a.diagonal(dim1=-2, dim2=-1) if is_dense(a) else a.squeeze(-1)
+
+
+def from_diagonal(values: Tensor, like: Tensor) -> Tensor:
+    return values.diag_embed() if is_dense(like) else values.unsqueeze(-1)
+
+
+def to_dense(a: Tensor) -> Tensor:
+    return a if is_dense(a) else a.squeeze(-1).diag_embed()
+
+
+def log_det(triangle: Tensor) -> Tensor:
+    return diagonal(triangle).log().sum(-1)
+
+
+def cholesky(a: Tensor) -> Tensor:
+    """The lower factor, or NaN where there is none. Never waits for the device."""
+    if not is_dense(a):
+        return a.sqrt()
+    factor, failed = torch.linalg.cholesky_ex(a)
+    return factor.masked_fill(failed.bool()[..., None, None], torch.nan)
+
+
+def invert(triangle: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix."""
+    if not is_dense(triangle):
+        return triangle.reciprocal()
+    if triangle.shape[-1] == 2:
+        # LAPACK's cost for each call dwarfs the work on thousands of matrices this small.
+        a, _, b, c = triangle.flatten(-2).unbind(-1)
+        entries = [1 / a, torch.zeros_like(a), -(b / a) / c, 1 / c]
+        return torch.stack(entries, -1).unflatten(-1, (2, 2))
+    identity = torch.eye(triangle.shape[-1], dtype=triangle.dtype, device=triangle.device)
+    return torch.linalg.solve_triangular(triangle, identity, upper=False)

@@ -1,0 +1,217 @@
+"""Components made of several families, each over its own columns."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgmm._checks import whole
+from torchgmm.families._family import Family, Tensors
+from torchgmm.families._moments import Moments
+from torchgmm.families._prior import Prior
+from torchgmm.families._summary import Summary
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One family of a product. Its tensors go by their own names behind a prefix."""
+
+    prefix: str
+    family: Family
+    columns: list[int]
+
+    def of(self, tensors: Tensors) -> Tensors:
+        mine = (name for name in tensors if name.startswith(self.prefix))
+        return {name.removeprefix(self.prefix): tensors[name] for name in mine}
+
+
+class Product(Family):
+    """Groups of columns that are independent within a component.
+
+    Args:
+        parts: Pairs of a family and the positions of its columns. Each column of the data
+            belongs to exactly one.
+
+    >>> from torchgmm.families import Gaussian, Poisson
+    >>> family = Product([(Gaussian("full"), [0, 1]), (Poisson(), [2])])
+    """
+
+    def __init__(self, parts: Sequence[tuple[Family, Iterable[int] | slice | int]]) -> None:
+        self._parts: list[_Part] = []
+        for number, (family, columns) in enumerate(parts):
+            if not isinstance(family, Family) or isinstance(family, Product):
+                raise TypeError(
+                    f"Part {number} must pair a family such as Poisson() with its columns, and "
+                    f"products do not nest, but it has {family!r}."
+                )
+            if isinstance(columns, slice):
+                columns = range(whole("The end of a slice of columns", columns.stop))[columns]
+            listed = columns if isinstance(columns, Iterable) else [columns]
+            positions = [whole("A column's position", column, 0) for column in listed]
+            self._parts.append(_Part(f"part{number}_", family, positions))
+        order = [column for part in self._parts for column in part.columns]
+        filled = self._parts and all(part.columns for part in self._parts)
+        if not filled or sorted(order) != list(range(len(order))):
+            raise ValueError(
+                "Each part needs a column, and together they must name each of 0 to D - 1 "
+                f"exactly once, but they name {[part.columns for part in self._parts]}."
+            )
+        self._places = sorted(range(len(order)), key=order.__getitem__)
+
+    def config(self) -> dict[str, Any]:
+        return {"parts": [(part.family, part.columns) for part in self._parts]}
+
+    def _named(self, each: Iterable[Tensors]) -> Tensors:
+        pairs = zip(self._parts, each, strict=True)
+        return {part.prefix + name: tensors[name] for part, tensors in pairs for name in tensors}
+
+    def _columns(self, each: Callable[[_Part], Tensor]) -> Tensor:
+        return torch.cat([each(part) for part in self._parts], -1)[..., self._places]
+
+    def _updated(self, each: Iterator[tuple[Tensors, Tensor]]) -> tuple[Tensors, Tensor]:
+        components, floored = zip(*each, strict=True)
+        return self._named(components), torch.stack(floored).any(0)
+
+    def _require(self, n_features: int) -> None:
+        if n_features != len(self._places):
+            raise ValueError(
+                f"The product covers {len(self._places)} columns, but there are {n_features}. "
+                "Give each column to one of its parts."
+            )
+
+    def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
+        each = [p.family.log_prob(p.of(components), x[..., p.columns], gaps) for p in self._parts]
+        return sum(each[1:], each[0])
+
+    def draw(self, components: Tensors) -> Tensor:
+        return self._columns(lambda p: p.family.draw(p.of(components)))
+
+    def means(self, components: Tensors) -> Tensor:
+        return self._columns(lambda p: p.family.means(p.of(components)))
+
+    def variances(self, components: Tensors) -> Tensor:
+        return self._columns(lambda p: p.family.variances(p.of(components)))
+
+    def describe(self, components: Tensors) -> list[Any]:
+        return [p.family.describe(p.of(components)) for p in self._parts]
+
+    def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
+        return self._columns(
+            lambda p: p.family.guess(p.of(components), x[..., p.columns], posterior)
+        )
+
+    def n_features(self, components: Tensors) -> int:
+        return len(self._places)
+
+    def n_parameters(self, components: Tensors) -> Tensor | int:
+        return sum(p.family.n_parameters(p.of(components)) for p in self._parts)
+
+    def unsupported(self, x: Tensor, components: Tensors | None) -> tuple[Tensor, str] | None:
+        self._require(x.shape[-1])
+        for part in self._parts:
+            found = part.family.unsupported(
+                x[..., part.columns], components and part.of(components)
+            )
+            if found is not None and found[0].any():
+                cells = found[0].new_zeros(*found[0].shape[:-1], x.shape[-1])
+                cells[..., part.columns] = found[0]
+                return cells, found[1]
+        return None
+
+    def moments(
+        self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
+    ) -> tuple[Moments, ...]:
+        return tuple(
+            p.family.moments(p.of(components), x[..., p.columns], shares, gaps)[0]
+            for p in self._parts
+        )
+
+    def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
+        return tuple(p.family.implied_moments(p.of(components))[0] for p in self._parts)
+
+    def maximize(
+        self,
+        components: Tensors,
+        count: Tensor,
+        moments: tuple[Moments, ...],
+        limits: Tensors,
+        held: Tensors,
+    ) -> tuple[Tensors, Tensor]:
+        return self._updated(
+            p.family.maximize(p.of(components), count, (found,), p.of(limits), held)
+            for p, found in zip(self._parts, moments, strict=True)
+        )
+
+    def limits(
+        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+    ) -> Tensors:
+        return self._named(
+            p.family.limits(summary.columns(p.columns), n_components, reg_covar, prior)
+            for p in self._parts
+        )
+
+    def step_limits(self, origin: Tensors, ridge: Tensor) -> Tensors:
+        return self._named(
+            p.family.step_limits(p.of(origin), ridge[..., p.columns]) for p in self._parts
+        )
+
+    def ridge(self, limits: Tensors, like: Tensor) -> Tensor:
+        return self._columns(lambda p: p.family.ridge(p.of(limits), like[..., p.columns]))
+
+    def redundant(self, limits: Tensors, like: Tensor) -> Tensor:
+        return self._columns(lambda p: p.family.redundant(p.of(limits), like[..., p.columns]))
+
+    def log_prior(self, components: Tensors, limits: Tensors) -> Tensor:
+        each = [p.family.log_prior(p.of(components), p.of(limits)) for p in self._parts]
+        return torch.stack(each).sum(0)
+
+    def min_rows(self, n_features: int) -> int:
+        return max(p.family.min_rows(len(p.columns)) for p in self._parts)
+
+    def width(self, n_features: int) -> int:
+        return sum(p.family.width(len(p.columns)) for p in self._parts)
+
+    def placeholder(self, n_components: int, n_features: int) -> Tensors:
+        self._require(n_features)
+        return self._named(p.family.placeholder(n_components, len(p.columns)) for p in self._parts)
+
+    def broad(self, summary: Summary) -> Tensors:
+        return self._named(p.family.broad(summary.columns(p.columns)) for p in self._parts)
+
+    def views(self, x: Tensor, weight: Tensor, limits: Tensors, most: int) -> list[Tensor]:
+        views = []
+        for part in self._parts:
+            (view,) = part.family.views(x[..., part.columns], weight, part.of(limits), 1)
+            # A column counts the same, however many coordinates stand for it.
+            views.append(view * (len(part.columns) / view.shape[-1]) ** 0.5)
+        return [torch.cat(views, -1)]
+
+    def soften(
+        self, count: Tensor, moments: tuple[Moments, ...], rows: float
+    ) -> tuple[Moments, ...]:
+        pairs = zip(self._parts, moments, strict=True)
+        return tuple(p.family.soften(count, (found,), rows)[0] for p, found in pairs)
+
+    def origin(self, components: Tensors, scale: Tensor | None) -> Tensors:
+        return self._named(
+            p.family.origin(p.of(components), None if scale is None else scale[..., p.columns])
+            for p in self._parts
+        )
+
+    def move(self, origin: Tensors, step: Tensors) -> Tensors:
+        return self._named([p.family.move(p.of(origin), p.of(step)) for p in self._parts])
+
+    def step_to(self, origin: Tensors, components: Tensors) -> Tensors:
+        return self._named(p.family.step_to(p.of(origin), p.of(components)) for p in self._parts)
+
+    def settle(
+        self, new: Tensors, old: Tensors, limits: Tensors, held: Tensors
+    ) -> tuple[Tensors, Tensor]:
+        return self._updated(
+            p.family.settle(p.of(new), p.of(old), p.of(limits), held) for p in self._parts
+        )
+
+    def penalty(self, components: Tensors, limits: Tensors) -> Tensor | float:
+        return sum(p.family.penalty(p.of(components), p.of(limits)) for p in self._parts)

@@ -1,0 +1,81 @@
+"""What a family may know of the data before a fit."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm._devices import widen
+from torchgmm.families._moments import Moments, ratio
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Facts about each column of `M` data sets, `(M, D)`, and a weighted sample of their rows."""
+
+    mean: Tensor
+    scale: Tensor  # a positive length in the column's units, which no single outlier sets
+    constant: Tensor
+    maximum: Tensor  # over all the data sets, whose models share their support
+    x: Tensor  # (M, n, D) in the data's dtype, with NaN for gaps
+    weight: Tensor  # (M, n)
+
+    def columns(self, index: list[int]) -> "Summary":
+        names = ("mean", "scale", "constant", "maximum", "x")
+        return replace(self, **{name: getattr(self, name)[..., index] for name in names})
+
+    def covariance(self, dense: bool) -> Tensor:
+        """Of the sample, `(M, 1, D, D or 1)`, with gaps at the mean."""
+        x = torch.where(self.x.isnan(), self.mean.unsqueeze(-2), self.x)
+        shares = ratio(self.weight, self.weight.sum(-1, keepdim=True))
+        spread = Moments.of(x.mT.unsqueeze(-3), shares.unsqueeze(-2), dense).spread
+        assert spread is not None
+        return spread
+
+    def dependent(self) -> Tensor:
+        """The columns that earlier ones determine, up to the rounding of the data."""
+        n_features = self.x.shape[-1]
+        dependent = torch.zeros_like(self.constant)
+        # Rank on a few rows proves rank on all, so most data never meets the full test.
+        few = slice(2 * n_features + 16)
+        explained = _explained(self.x[:, few], self.weight[:, few])
+        suspects = (explained & ~self.constant).any(-1).nonzero().squeeze(-1)
+        if len(suspects):
+            x, weight = self.x[suspects], self.weight[suspects]
+            weight = weight * ~x.isnan().any(-1) * _tamed(x)
+            enough = (weight > 0).sum(-1, keepdim=True) > n_features + 1
+            varies = _explained(x.mT.unsqueeze(-1), weight.unsqueeze(-2)).squeeze(-1).logical_not()
+            dependent[suspects] = _explained(x, weight) & varies & enough
+        return dependent
+
+
+def standardize(x: Tensor, weight: Tensor, common: bool = False) -> Tensor:
+    """Columns of mean 0 and variance 1 (`common`: 1 on average), with gaps at 0."""
+    present = weight.unsqueeze(-1) * ~x.isnan()
+    shares = ratio(present, present.sum(-2, keepdim=True))
+    x = x - x.nan_to_num().gather(-2, shares.argmax(-2, keepdim=True))
+    x = (x - (shares * x).nansum(-2, keepdim=True)).nan_to_num()
+    variance = (shares * x.square()).sum(-2, keepdim=True)
+    return ratio(x, (variance.mean(-1, keepdim=True) if common else variance).sqrt())
+
+
+def _tamed(x: Tensor) -> Tensor:
+    """Row weights under which one wild row cannot make all columns look alike."""
+    size = widen(x).abs()
+    typical = size.masked_fill(size == 0, torch.nan).nanmedian(-2, keepdim=True).values
+    return (size / (100 * typical)).nan_to_num().amax(-1).clamp(min=1).pow(-2)
+
+
+def _explained(x: Tensor, weight: Tensor) -> Tensor:
+    """Whether what earlier columns leave unexplained of each column is mostly rounding."""
+    eps = max(torch.finfo(x.dtype).eps, 64 * torch.finfo(weight.dtype).eps)
+    weight = weight * ~x.isnan().any(-1)
+    shares = ratio(weight, weight.sum(-1, keepdim=True)).unsqueeze(-1)
+    x = widen(x).nan_to_num()
+    x = ratio(x, (shares * x.square()).sum(-2, keepdim=True).sqrt())
+    centred = (x - (shares * x).sum(-2, keepdim=True)) * shares.sqrt()
+    noise = eps * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    # QR, since a covariance would square away the difference between rounding and far clusters.
+    stacked = torch.cat([centred, noise.expand(*x.shape[:-2], -1, -1)], -2)
+    triangle = torch.linalg.qr(stacked, mode="r").R
+    return torch.linalg.solve_triangular(triangle, noise, upper=True).square().sum(-2) > 0.5
