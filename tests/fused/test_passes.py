@@ -145,6 +145,14 @@ def test_exact_keeps_distant_clusters_with_a_shared_factor_right():
     assert_gathers_right(problem(900, 21, 8, "tied", np.float64, apart=1e10), exact=True)
 
 
+@pytest.mark.filterwarnings("ignore:The given NumPy array is not writable")
+def test_a_read_only_file_can_be_mapped(tmp_path):
+    p = problem(1024, 7, 2)
+    np.save(tmp_path / "x.npy", p.x)
+    mapped = replace(p, x=np.load(tmp_path / "x.npy", mmap_mode="r"))
+    np.testing.assert_equal(mapped.gather(), p.gather())
+
+
 def test_models_in_several_groups_give_the_same_result(monkeypatch):
     p = problem(300, 7, 2)
     p.means[2] += 1e3

@@ -79,6 +79,7 @@ def gather(
     of shape (M,). Without, r = weight · exp a, and it is Σ weight · (exp a)², of shape (M, K).
     The covariances are (M, K, D, 1) for standard deviations, and otherwise (M, K, D, D), except
     that with `normalize` and without `exact` a shared factor may give a pooled one, (M, 1, D, D).
+    Without `normalize`, their rounding error is relative to the model's own covariances.
     """
     from . import launch
 

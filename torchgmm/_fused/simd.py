@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.polynomial import Chebyshev, Polynomial
 
 BYTES = 64
@@ -25,6 +25,8 @@ I32, I64 = ir.IntType(32), ir.IntType(64)
 routine: Callable[[Callable[..., Any]], Any] = partial(
     njit, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
 )
+# The first parameter of an intrinsic is numba's own, and callers leave it out.
+intrinsic: Any = extending.intrinsic
 
 
 class Vector(types.Type):
@@ -77,7 +79,7 @@ class Emitter:
         wide = ir.VectorType(element, self.vector.lanes)
         return self.bitcast(self.gep(pointer, [index]), wide.as_pointer())
 
-    def polynomial(self, x: Any, coefficients: list[float]) -> Any:
+    def polynomial(self, x: Any, coefficients: list[Any]) -> Any:
         result = self.real(coefficients[-1])
         for c in reversed(coefficients[:-1]):
             result = self.fadd(self.fmul(result, x), self.real(c))
@@ -144,7 +146,8 @@ def load(typing: Any, pointer: Any, index: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(
-            Emitter(context, builder, vector).address(*args, vector.floats.element), align=4
+            Emitter(context, builder, vector).address(args[0], args[1], vector.floats.element),
+            align=4,
         )
 
     return vector(pointer, types.intp), lower
