@@ -290,9 +290,9 @@ class _Scene:
 
     def draw_pair(self, ax: Axes, across: int, up: int, size: float = 12) -> None:
         some = _some(len(self.x), _POINTS)
-        points, colours = self.x[some][:, [across, up]], self.colours
-        size *= 1 if len(points) < 1000 else 0.5
-        ax.scatter(*points.T, s=size, c=colours[self.labels[some]], alpha=0.5, linewidths=0)
+        x, y, colours = self.x[some, across], self.x[some, up], self.colours
+        size *= 1 if len(some) < 1000 else 0.5
+        ax.scatter(x, y, s=size, c=colours[self.labels[some]], alpha=0.5, linewidths=0)
         pair = Mixture._of(conditionals.marginal(self.p, [across, up]))
         means, factors = _array(pair.means), _array(pair.scale_tril)
         angles = np.linspace(0, 2 * np.pi, 100)
