@@ -1,0 +1,1 @@
+"""torchgmm beside its peers. Run `scripts/benchmark --help`."""

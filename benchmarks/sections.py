@@ -1,0 +1,227 @@
+"""What is compared with what. Each section prints Markdown tables under its docstring."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from statistics import median
+from typing import Any
+
+from benchmarks.cases import CASES, Case
+from benchmarks.measure import N_ITER, Result
+from benchmarks.runner import Contender, Runner
+from benchmarks.tables import REFERENCES
+
+FIT_PEERS = "scikit-learn", "pomegranate", "gmm-gpu"
+HEAD_PEERS = "zuko", "torch.distributions"
+SINGLE = "tall", "medium", "wide", "codebook"
+AGREEMENT = 1e-3  # in the mean log-likelihood of a row
+
+Results = dict[Contender, Result]
+
+
+def em(runner: Runner) -> None:
+    """20 EM iterations in float32 from one start, with the whole call timed.
+
+    The ratio is to the fastest peer. In brackets it does not count, because their log-likelihoods
+    differ by 0.001 a row or more. Memory is the peak beyond the data, with any kernel that the fit
+    loads. The share of the machine's peak counts the two matrix products of the lifted form,
+    whatever a library really computes.
+    """
+    for title, case in _cases(runner, CASES):
+        _race(runner, "em", title, case, 2 * N_ITER * case.flops)
+
+
+def float64(runner: Runner) -> None:
+    """20 EM iterations in float64."""
+    for title, case in _cases(runner, [*SINGLE, "many-small", "many-medium"]):
+        _race(runner, "em", title, replace(case, dtype="float64"), 2 * N_ITER * case.flops)
+
+
+def log_prob(runner: Runner) -> None:
+    """The log-density of every row, without gradients."""
+    for title, case in _cases(runner, [*SINGLE, "many-small", "many-medium"]):
+        _race(runner, "log_prob", title, case, case.flops)
+
+
+def default(runner: Runner) -> None:
+    """A fit from scratch, with each library's own start and stopping rule."""
+    for title, case in _cases(runner, SINGLE):
+        results = _run(runner, "default", runner.ours() + runner.peers("scikit-learn"), case=case)
+        columns = {
+            "seconds": lambda _, r: f"{r['seconds']:.3f}",
+            "ratio": _ratio(results),
+            "log-likelihood": lambda _, r: f"{r['log_likelihood']:.5f}",
+            "iterations": lambda _, r: r["n_iter"],
+        }
+        _show(title, results, columns)
+
+
+def l2e(runner: Runner) -> None:
+    """A pass of L2E against one of EM, and medians over five default L2E fits."""
+    for title, case in _cases(runner, ["tall", "medium"]):
+        columns = {
+            "EM pass, ms": lambda _, r: f"{1e3 * r['em']:.2f}",
+            "L2E pass, ms": lambda _, r: f"{1e3 * r['l2e']:.2f}",
+            "L2E / EM": lambda _, r: f"{r['l2e'] / r['em']:.2f}",
+            "passes per fit": lambda _, r: r["n_iter"],
+            "seconds per fit": lambda _, r: f"{r['seconds']:.2f}",
+        }
+        _show(title, _run(runner, "l2e", runner.ours(), case=case), columns)
+
+
+def head(runner: Runner) -> None:
+    """Forward and backward of a density head on 64 features, with K=10 and full covariances."""
+    n_rows = max(round(4096 * runner.options.scale), 1)
+    entrants = runner.ours(each_kernel=False) + runner.peers(*HEAD_PEERS)
+    for n_features in 2, 8:
+        results = _run(runner, "head", entrants, n_rows=n_rows, n_features=n_features)
+        columns = {"ms": lambda _, r: f"{1e3 * r['seconds']:.2f}", "ratio": _ratio(results)}
+        _show(f"batch {n_rows:,}, D={n_features}", results, columns)
+
+
+def trainer(runner: Runner) -> None:
+    """An EM epoch under Lightning's Trainer, in one batch and with no logger or checkpoints."""
+    for title, case in _cases(runner, ["medium"]):
+        columns = {
+            "iteration, ms": lambda _, r: f"{1e3 * r['iteration']:.2f}",
+            "epoch, ms": lambda _, r: f"{1e3 * r['epoch']:.2f}",
+            "epoch / iteration": lambda _, r: f"{r['epoch'] / r['iteration']:.2f}",
+        }
+        _show(title, _run(runner, "trainer", runner.ours(), case=case), columns)
+
+
+def memory(runner: Runner) -> None:
+    """20 EM iterations on many rows, and on a tenth of them. Memory is the peak beyond the data."""
+    case = Case(5_000_000, 8, 64).scaled(runner.options.scale)
+    tenth = replace(case, n_rows=max(case.n_rows // 10, case.n_components))
+    short = _run(runner, "em", runner.ours(), case=tenth)
+    columns = {
+        "data, MB": lambda _, r: f"{4 * case.n_rows * case.n_features / 1e6:.0f}",
+        "memory, MB": _megabytes,
+        "seconds": lambda _, r: f"{r['seconds']:.2f}",
+        "against a tenth": lambda who, r: (
+            _excuse(short[who]) or f"{r['seconds'] / short[who]['seconds']:.1f}×"
+        ),
+    }
+    _show(str(case), _run(runner, "em", runner.ours(), case=case), columns)
+
+
+def quality(runner: Runner) -> None:
+    """Default fits to real tables in float64: total log-likelihoods and times, as medians.
+
+    The counts are of seeds: within 0.1 of scikit-learn's median or above it, within 0.5 of the
+    recorded figure of R's mclust 6.0 or above it, and degenerate.
+    """
+    n_seeds = max(round(20 * runner.options.scale), 1)
+    peer = _run(runner, "quality", runner.peers("scikit-learn"), n_seeds=n_seeds)
+    theirs = next(iter(peer.values()), {}).get("tables")
+    entrants = runner.ours(each_kernel=False, dtype="float64")
+    for who, result in _run(runner, "quality", entrants, n_seeds=n_seeds).items():
+        rows = [[f"{who.label(result)}, {n_seeds} seeds", "median", "worst", "scikit-learn"]]
+        rows[0] += ["mclust", "≥ scikit-learn", "≥ mclust", "degenerate", "ms", "scikit-learn, ms"]
+        for i, ours in enumerate(result.get("tables", [])):
+            reference, totals = REFERENCES[i], ours["totals"]
+            bar = median(theirs[i]["totals"]) if theirs else None
+            rows.append(
+                [
+                    f"{reference.table}, K={reference.n_components} {reference.covariance_type}",
+                    f"{median(totals):.1f}",
+                    f"{min(totals):.1f}",
+                    "" if bar is None else f"{bar:.1f}",
+                    f"{reference.mclust:.1f}",
+                    "" if bar is None else str(sum(total >= bar - 0.1 for total in totals)),
+                    str(sum(total >= reference.mclust - 0.5 for total in totals)),
+                    str(sum(ours["degenerate"])),
+                    f"{1e3 * median(ours['seconds']):.0f}",
+                    f"{1e3 * median(theirs[i]['seconds']):.0f}" if theirs else "",
+                ]
+            )
+        _print(rows, peer | {who: result})
+
+
+SECTIONS = {
+    f.__name__: f for f in (em, float64, default, log_prob, l2e, head, trainer, memory, quality)
+}
+
+
+def _cases(runner: Runner, usual: Iterable[str]) -> Iterator[tuple[str, Case]]:
+    for name in usual:
+        if name in runner.options.cases:
+            case = CASES[name].scaled(runner.options.scale)
+            yield f"{name}: {case}", case
+
+
+def _run(runner: Runner, measurement: str, entrants: list[Contender], **arguments: Any) -> Results:
+    return {who: runner.run(measurement, who, **arguments) for who in entrants}
+
+
+def _race(runner: Runner, measurement: str, title: str, case: Case, flops: float) -> None:
+    """Everyone does the same work, so their log-likelihoods must agree."""
+    entrants = runner.ours(dtype=case.dtype) + runner.peers(*FIT_PEERS)
+    results = _run(runner, measurement, entrants, case=case)
+
+    def agree(one: Result, other: Result) -> bool:
+        return abs(one["log_likelihood"] - other["log_likelihood"]) < AGREEMENT
+
+    def verdict(who: Contender, result: Result) -> str:
+        others = [r for other, r in results.items() if other.ours != who.ours and not _excuse(r)]
+        return "" if not others else "yes" if any(agree(result, r) for r in others) else "NO"
+
+    def share(who: Contender, result: Result) -> str:
+        return f"{flops / result['seconds'] / runner.machine['peaks'][who.device][case.dtype]:.0%}"
+
+    columns = {
+        "seconds": lambda _, r: f"{r['seconds']:.4f}",
+        "ratio": _ratio(results, agree),
+        "log-likelihood": lambda _, r: f"{r['log_likelihood']:.5f}",
+        "agrees": verdict,
+        "of peak": share,
+    }
+    _show(title, results, columns | ({"memory, MB": _megabytes} if measurement == "em" else {}))
+
+
+def _ratio(
+    results: Results, counts: Callable[[Result, Result], bool] = lambda *_: True
+) -> Callable[[Contender, Result], str]:
+    """The column of how many times faster we are than the fastest peer."""
+    peers = [r for who, r in results.items() if not who.ours and not _excuse(r)]
+
+    def cell(who: Contender, result: Result) -> str:
+        if not (who.ours and peers):
+            return ""
+        fastest = min(peers, key=lambda peer: peer["seconds"])
+        ratio = f"{fastest['seconds'] / result['seconds']:.1f}×"
+        return ratio if counts(result, fastest) else f"({ratio})"
+
+    return cell
+
+
+def _megabytes(_: Contender, result: Result) -> str:
+    return "" if result["memory"] is None else f"{result['memory'] / 1e6:.0f}"
+
+
+def _excuse(result: Result) -> str:
+    return result.get("failed") or result.get("skipped") or ""
+
+
+def _show(title: str, results: Results, columns: dict[str, Any]) -> None:
+    rows = [
+        [who.label(result), *(str(cell(who, result)) for cell in columns.values())]
+        for who, result in results.items()
+        if not _excuse(result)
+    ]
+    _print([[title, *columns], *rows], results)
+
+
+def _print(rows: list[list[str]], results: Results) -> None:
+    """A table, and under it whoever has no row there."""
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
+
+    def line(row: Sequence[str]) -> str:
+        cells = [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]
+        return f"| {' | '.join(cells)} |"
+
+    print(*map(line, [rows[0], rule, *rows[1:]]), sep="\n", end="\n\n", flush=True)
+    for who, result in results.items():
+        if _excuse(result):
+            print(f"No result for {who.label(result)}: {_excuse(result)}\n", flush=True)

@@ -1,0 +1,28 @@
+"""Makes the one measurement that its argument describes, and prints the result as JSON."""
+
+import json
+import resource
+import sys
+import warnings
+
+from benchmarks.cases import Case
+from benchmarks.measure import Bench, Result
+
+
+def work(measurement: str, arguments: dict, bench: dict, address_space: int | None) -> Result:
+    if address_space is not None:
+        resource.setrlimit(resource.RLIMIT_AS, (address_space, address_space))
+    warnings.simplefilter("ignore")  # a fixed number of iterations does not converge
+    if "case" in arguments:
+        arguments["case"] = Case(**arguments["case"])
+    try:
+        result = getattr(Bench(**bench), measurement)(**arguments)
+    except ModuleNotFoundError as error:
+        return {"skipped": f"{error.name} is not installed"}
+    except NotImplementedError as error:
+        return {"skipped": str(error)}
+    return result | {"fused": "torchgmm._fused.launch" in sys.modules}
+
+
+if __name__ == "__main__":
+    print(json.dumps(work(**json.loads(sys.argv[1]))))
