@@ -1,5 +1,6 @@
 """Parquet and .npy files, which are read by ranges and hold no open handle."""
 
+import copy
 import tokenize
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -95,6 +96,12 @@ class ParquetFile:
             row += len(part)
         return values
 
+    def cells(self, position: int, start: int, stop: int) -> pl.Series:
+        column = self._slice([position], start, stop - start).to_series()
+        if column.dtype.is_nested() or column.dtype == pl.Binary:
+            raise _not_numbers(self.names[position], column.dtype.base_type())
+        return column
+
     def _load(self, start: int, length: int) -> None:
         frame = self._slice(self._positions, start, length)
         if len(frame) != min(length, self.n_rows - start):
@@ -163,6 +170,9 @@ class NpyFile:
             if self._positions != list(range(width)):
                 values = values.take(self._positions, axis=1)
         return values.astype(self.dtype, order="C", copy=False)
+
+    def cells(self, position: int, start: int, stop: int) -> pl.Series:
+        return pl.Series(copy.copy(self).select([position]).read(start, stop)[:, 0])
 
     def _items(self, first: int, count: int) -> np.ndarray:
         offset = self._offset + first * self._stored.itemsize

@@ -148,6 +148,8 @@ class TextColumn:
         advice = f"Correct or empty the cell, or choose other columns with {flag('columns')}."
         if unread[0]:
             advice += f" If the table starts further down, pass {flag('skip_rows')}."
+        if self.objection:
+            advice += f" If it holds categories, name it in {flag('categorical')}."
         self._refuse(unread, f"which is not a plain number. {advice}")
 
         # A lone 1,234 among the likes of 1.5 or 2345 may well be a slip of the decimal mark.

@@ -37,6 +37,10 @@ def _loose(name: str) -> str:
     return "_".join(unicodedata.normalize("NFKC", name).casefold().removeprefix("#").split())
 
 
+def has(names: Sequence[str], wanted: Sequence[str]) -> bool:
+    return set(map(_loose, wanted)) <= set(map(_loose, names))
+
+
 def find(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     """Locate each name exactly, or else regardless of case, spacing and Unicode form."""
     exact: dict[str, list[int]] = {}

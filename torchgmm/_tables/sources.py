@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import polars as pl
 
 
 class Rows(Protocol):
@@ -28,6 +29,9 @@ class Source(Protocol):
         """Why a column is not used unless it is asked for."""
 
     def select(self, positions: Sequence[int]) -> Rows: ...
+
+    def cells(self, position: int, start: int, stop: int) -> pl.Series:
+        """Some rows of one column, as they are stored."""
 
 
 @dataclass

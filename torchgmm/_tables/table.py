@@ -1,14 +1,17 @@
 """Opening a file of any kind, and choosing its columns."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .binary import NpyFile, ParquetFile
+from .categories import CodedRows, find_levels
+from .installed import PACKAGE, RDATASETS, RDataset, package_file
 from .names import find
 from .options import Format, flag, shown
 from .sources import Rows, Source
@@ -30,6 +33,7 @@ class Table:
     columns: tuple[str, ...]
     left_out: dict[str, str]  # name: reason
     notes: tuple[str, ...]  # guesses about the format that a user should hear of
+    levels: dict[str, list[str]]  # of the columns that are read as codes
     n_rows: int
     _rows: Rows = field(repr=False)
 
@@ -58,6 +62,7 @@ def open_table(
     columns: Sequence[str] | None = None,
     *,
     extra: Sequence[str] = (),
+    categorical: Mapping[str, Sequence[str] | None] | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     thousands: str | None = None,
@@ -69,21 +74,47 @@ def open_table(
 
     The table has `columns`, by default every numeric column that is not in `extra`, followed by
     `extra`, such as a target or weights. Names keep the caller's order and spelling.
+
+    The columns in `categorical` are used too, as codes of the levels given, or else of their own.
     """
-    options = Format(separator, decimal, thousands, encoding, skip_rows, header)
-    path = Path(path).expanduser()
-    with _blaming(path):
-        source = _open(path, options)
+    source = open_source(path, separator, decimal, thousands, encoding, skip_rows, header)
+    return choose(path, source, columns, extra=extra, categorical=categorical)
+
+
+def open_source(path: str | os.PathLike[str], *options: Any, **named: Any) -> Source:
+    """The first half of `open_table`, for a look at the names. It takes those of `Format`."""
+    text = Format(*options, **named)
+    with _blaming(Path(path).expanduser()):
+        source = _open(os.fspath(path), text)
         if source.n_rows == 0:
             raise ValueError("it has no rows.")
+    return source
+
+
+def choose(
+    path: str | os.PathLike[str],
+    source: Source,
+    columns: Sequence[str] | None = None,
+    *,
+    extra: Sequence[str] = (),
+    categorical: Mapping[str, Sequence[str] | None] | None = None,
+) -> Table:
+    """The second half of `open_table`."""
+    path = Path(path).expanduser()
+    with _blaming(path):
+        categorical = categorical or {}
+        given = dict(zip(find(list(categorical), source.names), categorical.values(), strict=True))
         if columns is None:
             taken = set(find(extra, source.names))
-            reasons = {i: source.objection(i) for i in range(len(source.names)) if i not in taken}
+            others = (i for i in range(len(source.names)) if i not in taken)
+            reasons = {i: None if i in given else source.objection(i) for i in others}
             columns = [source.names[i] for i, reason in reasons.items() if reason is None]
             if not columns and not extra:
                 raise _no_numbers(source)
         else:
             reasons = dict.fromkeys(range(len(source.names)), "not asked for")
+            taken = set(find((*columns, *extra), source.names))
+            columns = [*columns, *(source.names[i] for i in given if i not in taken)]
         names = (*columns, *extra)
         if not names:
             raise ValueError(f"{flag('columns')} is empty. Name a column, or leave it out.")
@@ -92,11 +123,16 @@ def open_table(
             twice = next(name for i, name in enumerate(names) if positions[i] in positions[:i])
             raise ValueError(f"column {shown(twice)} is asked for twice. Name it once.")
         left_out = {source.names[i]: why for i, why in reasons.items() if why and i not in chosen}
-        rows = source.select(positions)
-    return Table(path, names, left_out, tuple(source.notes), source.n_rows, rows)
+        levels = {i: list(known or find_levels(source, i)) for i, known in given.items()}
+        rows = CodedRows(source, positions, levels) if levels else source.select(positions)
+    named = {name: levels[i] for name, i in zip(names, positions, strict=True) if i in levels}
+    return Table(path, names, left_out, tuple(source.notes), named, source.n_rows, rows)
 
 
-def _open(path: Path, options: Format) -> Source:
+def _open(name: str, options: Format) -> Source:
+    if name.startswith(RDATASETS):
+        return RDataset(name, options)
+    path = package_file(name) if name.startswith(PACKAGE) else Path(name).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Check {flag('path')}.")
     if path.is_dir():

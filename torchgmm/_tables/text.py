@@ -62,6 +62,9 @@ class TextFile:
             values[:, i] = column.numbers(decimal, self._options.thousands).to_numpy()
         return Matrix(values)
 
+    def cells(self, position: int, start: int, stop: int) -> pl.Series:
+        return self._columns[position].raw[start:stop]
+
     def _decimal(self, column: TextColumn, proved: set[str | None]) -> str:
         """The decimal mark of a column that proves none: that of the others, if they agree."""
         if proved == {"."}:

@@ -23,6 +23,7 @@ def write_table(path: str | os.PathLike[str] | None, columns: Columns | Iterable
     """Write columns, or successive chunks of them, in the format that the suffix names.
 
     A file appears whole or not at all. With no path, CSV goes to standard output.
+    The masked entries of a masked array are written as missing.
     """
     frames = _frames([columns] if isinstance(columns, Mapping) else columns)
     if path is None:
@@ -39,17 +40,23 @@ def write_table(path: str | os.PathLike[str] | None, columns: Columns | Iterable
 def _frames(chunks: Iterable[Columns]) -> Iterator[pl.DataFrame]:
     schema = None
     for chunk in chunks:
-        arrays = {name: np.asarray(column) for name, column in chunk.items()}
+        arrays = {name: np.asanyarray(column) for name, column in chunk.items()}
         shapes = {array.shape for array in arrays.values()}
         if [len(shape) for shape in shapes] != [1]:
             raise ValueError(f"Columns must be vectors of one length, not {sorted(shapes)}.")
-        frame = pl.DataFrame(arrays)
+        frame = pl.DataFrame({name: _series(array) for name, array in arrays.items()})
         schema = schema or frame.schema
         if frame.schema != schema:
             raise ValueError("Every chunk must have the column names and types of the first.")
         yield frame
     if schema is None:
         raise ValueError("There is nothing to write: give at least one chunk of columns.")
+
+
+def _series(array: np.ndarray) -> pl.Series:
+    series = pl.Series(np.ma.getdata(array))
+    masked = np.flatnonzero(np.ma.getmask(array))
+    return series.scatter(masked, None) if len(masked) else series
 
 
 def _print_text(frames: Iterator[pl.DataFrame], file: IO[str], separator: str) -> None:

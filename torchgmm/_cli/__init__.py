@@ -1,0 +1,50 @@
+"""The `torchgmm` command. Each subcommand imports what it needs, so that help comes at once."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torchgmm._cli import usage
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _warn
+            _run(arguments)
+    except BrokenPipeError:  # as when `head` has read enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, OSError, MemoryError) as error:
+        if os.environ.get("TORCHGMM_TRACEBACK"):
+            raise
+        print(f"torchgmm: error: {_one_line(error) or 'Out of memory.'}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    return 0
+
+
+def _run(arguments: list[str]) -> None:
+    if arguments[:1] == ["fit"] and not {"-h", "--help"} & set(arguments):
+        from torchgmm._cli.fit import fit
+
+        fit(arguments[1:])
+        return
+    options = vars(usage.parser().parse_args(arguments or ["--help"]))
+    from torchgmm._cli import queries
+
+    getattr(queries, options.pop("command"))(**options)
+
+
+def _one_line(message: object) -> str:
+    return " ".join(line.strip() for line in str(message).splitlines() if line.strip())
+
+
+def _warn(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"torchgmm: warning: {_one_line(message)}", file=sys.stderr)

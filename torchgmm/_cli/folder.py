@@ -1,0 +1,78 @@
+"""The folder of a run. Each file in it appears whole or not at all."""
+
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import Checkpoint
+
+from torchgmm._cli import pictures, saved, summary
+from torchgmm._cli.report import report
+from torchgmm._files import replacing
+
+_PICTURES = ("fit.png", "convergence.png", "selection.png")
+_RESULTS = (saved.NAME, "report.json", *_PICTURES)
+_SAVING_SHARE = 0.03  # of the time, at most
+
+
+class RunFolder(Checkpoint):
+    """Keeps `last.ckpt` up to date, and writes the results when the fit ends."""
+
+    def __init__(self, path: Path, config: str) -> None:
+        self.path, self.config = path, config
+        self._due: float | None = None
+
+    def require_free(self, may_replace: bool) -> None:
+        nearest = next(
+            place for place in (self.path, *self.path.absolute().parents) if place.exists()
+        )
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise ValueError(f"{nearest} is not a folder that can be written. Give another --out.")
+        found = [
+            name for name in (*_RESULTS, "last.ckpt", "config.yaml") if (self.path / name).exists()
+        ]
+        if found and not may_replace:
+            resume = f", resume with --ckpt_path {self.path / 'last.ckpt'}" * ("last.ckpt" in found)
+            raise ValueError(
+                f"{self.path} already holds {found[0]}. Give another --out{resume}, or replace it "
+                "with --overwrite."
+            )
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        started = time.monotonic()
+        if trainer.strategy.broadcast(self._due is None or started >= self._due):
+            self._save_checkpoint(trainer)
+            self._due = started + min((time.monotonic() - started) / _SAVING_SHARE, 60)
+
+    def _save_checkpoint(self, trainer: Trainer) -> None:
+        if not trainer.is_global_zero:  # which writes nothing, but has to take part
+            trainer.save_checkpoint(self.path / "last.ckpt")
+            return
+        if self._due is None:  # nothing is touched before the first epoch has succeeded
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._write("config.yaml", self.config)
+        with replacing(self.path / "last.ckpt") as draft:
+            trainer.save_checkpoint(draft)
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        data = trainer.datamodule  # type: ignore[attr-defined]
+        facts = report(module, data) if trainer.is_global_zero else {}
+        self._save_checkpoint(trainer)
+        if not trainer.is_global_zero:
+            return
+        saved.write(self.path / saved.NAME, module)
+        self._write("report.json", json.dumps(facts, indent=1, ensure_ascii=False) + "\n")
+        print(summary.of_fit(facts))
+        for name in _PICTURES:  # of an earlier run
+            (self.path / name).unlink(missing_ok=True)
+        for name, figure in pictures.draw(module, data):
+            with replacing(self.path / name) as draft:
+                figure.savefig(draft, dpi=110)
+        print(f"Wrote {saved.NAME}, report.json and fit.png in {self.path}.", flush=True)
+
+    def _write(self, name: str, text: str) -> None:
+        with replacing(self.path / name) as draft:
+            draft.write_text(text, encoding="utf-8")

@@ -1,0 +1,54 @@
+"""The pictures of a run."""
+
+from collections.abc import Iterator
+
+import torch
+from matplotlib.figure import Figure
+
+from torchgmm import _tree, plot
+from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
+from torchgmm.lightning._batches import Batch
+
+_ROWS = 5000
+
+
+def draw(
+    module: MixtureModule | DensityRegressor, data: TableDataModule
+) -> Iterator[tuple[str, Figure]]:
+    """Each picture, after the name of its file."""
+    if isinstance(module, DensityRegressor):
+        yield "fit.png", _predictions(module, data)
+        return
+    rows = _some_rows(data, held_out=False)
+    x = rows["x"]
+    if (weight := rows.get("sample_weight")) is not None:  # rows show as often as they count
+        marks = (torch.arange(_ROWS, dtype=torch.float64) + 0.5) / _ROWS * weight.sum()
+        x = x[torch.searchsorted(weight.double().cumsum(0), marks).clamp(max=len(x) - 1)]
+    yield "fit.png", plot.mixture(module.model, x, names=data._schema.columns)
+    yield "convergence.png", plot.convergence(module.model)
+    if module._selection is not None:
+        yield "selection.png", plot.selection(module._selection)
+
+
+@torch.no_grad()
+def _predictions(module: DensityRegressor, data: TableDataModule) -> Figure:
+    """The first target along the one input, or if there are more, along its predicted median."""
+    rows, schema = _some_rows(data, held_out=bool(data.n_val)), data._schema
+    p = module.eval()(rows["x"]).marginal(0)
+    if len(schema.columns) == 1:
+        along, label = rows["x"][:, 0], schema.columns[0]
+    else:
+        along, label = p.icdf(0.5)[:, 0], f"predicted median of {schema.targets[0]}"
+    figure = plot.predictive(p, along, rows["y"][:, 0])
+    title = "Held-out rows" if data.n_val else "Training rows"
+    figure.axes[0].set(xlabel=label, ylabel=schema.targets[0], title=title)
+    return figure
+
+
+def _some_rows(data: TableDataModule, held_out: bool) -> Batch:
+    batches = data._batches(held_out).whole()
+    share = min(_ROWS / sum(batches.sizes), 1)
+    generator = torch.Generator().manual_seed(0)
+    return _tree.cat(
+        [_tree.take(b, torch.rand(len(b["x"]), generator=generator) < share) for b in batches]
+    )

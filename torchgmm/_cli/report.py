@@ -1,0 +1,85 @@
+"""What `report.json` holds. Format 1: keys may be added, and none is taken away or changed."""
+
+import math
+from typing import Any
+
+import torch
+
+from torchgmm import families
+from torchgmm._modules.model import MixtureModel
+from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
+from torchgmm.lightning._batches import Batches
+from torchgmm.lightning._settings import plain
+
+FORMAT = 1
+
+
+@torch.no_grad()
+def report(module: MixtureModule | DensityRegressor, data: TableDataModule) -> dict[str, Any]:
+    unfinished = isinstance(module, MixtureModule) and not getattr(module.model, "report", None)
+    if unfinished or not module._epochs + isinstance(module, MixtureModule):
+        raise ValueError(
+            "The Trainer ran no epoch. Raise --trainer.max_epochs or its other limits."
+        )
+    facts = {
+        "format": FORMAT,
+        "module": module._kind,
+        "path": data.path,
+        **vars(data._schema),
+        "left_out": data._table.left_out,
+        "n_rows": data.n_rows,
+        "n_dropped": data.n_dropped,
+        "n_val": data.n_val,
+    }
+    facts |= _mixture(module) if isinstance(module, MixtureModule) else _regressor(module, data)
+    facts["validation"] = _scores(module, data._batches(held_out=True)) if data.n_val else None
+    return _finite(plain(facts))
+
+
+def _mixture(module: MixtureModule) -> dict[str, Any]:
+    model, selection = module.model, module._selection
+    assert model.report is not None
+    return {
+        "method": module.hparams["method"],
+        "family": model.family,
+        "n_components": model.n_components,
+        "weights": model.weights,
+        "means": model.means,
+        "covariances": model.covariances if _is_gaussian(model) else None,
+        **({} if _is_gaussian(model) else {"components": model.components}),
+        "total_log_likelihood": float(model.report.log_likelihood) * float(model.seen),
+        **{name: value for name, value in vars(model.report).items() if value is not None},
+        **({"selection": selection.table} if selection else {}),
+    }
+
+
+def _is_gaussian(model: MixtureModel) -> bool:
+    return isinstance(model.family, families.Gaussian)
+
+
+def _regressor(module: DensityRegressor, data: TableDataModule) -> dict[str, Any]:
+    return {
+        "loss": module.hparams["loss"],
+        "n_components": module.head.n_components,
+        "log_likelihood": -_scores(module, data._batches(held_out=False))["nll"],
+        "converged": module._converged,
+        "n_iter": len(module._history),
+        "history": module._history,
+    }
+
+
+def _scores(module: MixtureModule | DensityRegressor, batches: Batches) -> dict[str, float]:
+    """Of the final parameters on the rows of all processes, whatever the Trainer last looked at."""
+    metrics = module.eval()._metrics(sync_on_compute=False)
+    for batch in batches.whole(most=2**14):
+        module._measure(metrics, batch)
+    return module._scores(metrics)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity and no NaN."""
+    if isinstance(value, dict):
+        return {name: _finite(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

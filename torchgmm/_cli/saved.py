@@ -1,0 +1,90 @@
+"""A run's `model.safetensors`.
+
+A mixture's is the file of `model.save`, and a head's holds its state dict. Both have one more
+JSON entry of metadata, `torchgmm.run`: its `format`, the table's `schema`, a `checksum` and, for
+a head, its `settings` and `state`.
+"""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import safetensors
+import safetensors.torch
+
+from torchgmm._files import replacing
+from torchgmm._modules.loading import load
+from torchgmm._modules.model import MixtureModel
+from torchgmm._modules.saving import checksum
+
+if TYPE_CHECKING:
+    from torchgmm.lightning import DensityRegressor, MixtureModule
+
+NAME = "model.safetensors"
+FORMAT = 1
+_KEY = "torchgmm.run"
+
+
+@dataclass(frozen=True)
+class Saved:
+    path: Path
+    model: "MixtureModel | DensityRegressor"
+    columns: list[str] | None
+    targets: list[str] = field(default_factory=list)
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    classes: list[str] = field(default_factory=list)
+
+
+def write(path: Path, module: "MixtureModule | DensityRegressor") -> None:
+    assert module._schema is not None
+    entry: dict[str, Any] = {"format": FORMAT, "schema": vars(module._schema)}
+    with replacing(path) as draft:
+        if isinstance(model := getattr(module, "model", None), MixtureModel):
+            model.save(draft)
+            metadata, tensors = _contents(draft)
+        else:
+            metadata, tensors = {}, dict(module.state_dict())
+            entry |= {"settings": dict(module.hparams), "state": tensors.pop("_extra_state")}
+            tensors = {name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()}
+        entry["checksum"] = checksum(entry, tensors)
+        draft.write_bytes(safetensors.torch.save(tensors, metadata | {_KEY: json.dumps(entry)}))
+
+
+def read(name: str) -> Saved:
+    path = Path(name).expanduser()
+    path = path / NAME if path.is_dir() else path
+    if path.suffix == ".ckpt":
+        raise ValueError(f"{path} is a checkpoint, for resuming. Give the run's folder or {NAME}.")
+    try:
+        metadata, tensors = _contents(path)
+        entry = dict(json.loads(metadata[_KEY]))
+    except (OSError, LookupError, ValueError, TypeError, safetensors.SafetensorError):
+        model = load(path)  # a file of `model.save`, or else one whose fault `load` can name
+        return Saved(path, model, model.feature_names)
+    if entry.get("format") != FORMAT:
+        raise ValueError(f"{path} has format version {entry.get('format')}. Upgrade torchgmm.")
+    if entry.pop("checksum", None) != checksum(entry, tensors):
+        raise ValueError(f"{path} is damaged: its checksum does not match. Restore it from a copy.")
+    return Saved(
+        path, _regressor(entry, tensors) if "state" in entry else load(path), **entry["schema"]
+    )
+
+
+def _contents(path: Path) -> tuple[dict[str, str], dict[str, Any]]:
+    with safetensors.safe_open(path, framework="pt") as file:
+        names = file.keys()
+        return file.metadata() or {}, {name: file.get_tensor(name).clone() for name in names}
+
+
+def _regressor(entry: dict[str, Any], tensors: dict[str, Any]) -> "DensityRegressor":
+    from torchgmm.lightning import DensityRegressor
+
+    if entry["state"]["shape"]["own_backbone"]:
+        raise ValueError(
+            "This head has a backbone of your own, and the file holds no code. In Python, call "
+            "DensityRegressor.load_from_checkpoint('last.ckpt', backbone=...) and apply it."
+        )
+    module = DensityRegressor(**entry["settings"])
+    module.load_state_dict(tensors | {"_extra_state": entry["state"]})
+    return module.eval()

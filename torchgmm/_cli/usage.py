@@ -1,0 +1,100 @@
+"""The subcommands and their flags. Those of `fit` are only described here: Lightning parses them."""
+
+import argparse
+from typing import NoReturn
+
+from torchgmm import __version__
+
+_FIT = """\
+Fit a mixture, or a density head, to a table.
+
+  torchgmm fit --data.path table.csv --model.n_components 3 --out run
+  torchgmm fit --config configs/penguins_em.yaml
+  torchgmm fit --ckpt_path run/last.ckpt
+
+the run:
+  --config FILE                 YAML with any of these keys. Later flags override it
+  --out FOLDER                  for the model, report, picture and checkpoint (run)
+  --overwrite                   replace an earlier run in that folder
+  --ckpt_path FILE              resume from a checkpoint
+  --seed_everything N           (0)
+  --print_config                print every setting as YAML, and exit
+
+the table:
+  --data.path FILE              CSV, TSV, Parquet or .npy
+  --data.columns '[a,b]'        the features (every numeric column)
+  --data.categorical '[c]'      features to read as categories
+  --data.weight NAME            how many times each row counts
+  --data.labels NAME            classes that are known, for some or all rows
+  --data.target NAME            what a density head predicts
+  --data.val_fraction F         the share of rows to hold out (0)
+  --data.batch_size N
+  --data.separator, --data.decimal, --data.thousands, --data.encoding,
+  --data.skip_rows, --data.header     how a text file is written (worked out)
+
+the model:
+  --model.n_components K        a number, or auto
+  --model.method NAME           em, l2e (robust to outliers) or gradient (em)
+  --model.covariance_type NAME  full, tied, diag, spherical or auto (full)
+  --model.family NAME           gaussian, bernoulli, categorical or poisson (gaussian)
+  --model.missing marginalize   keep the rows with gaps
+  --model.prior auto            for small samples
+  --model.max_iter N, --model.tol T, --model.n_init N, --model.reg_covar R
+  --model DensityRegressor      a density head, with --model.loss, --model.lr, --model.hidden
+
+the Trainer, which takes all of Lightning's arguments:
+  --trainer.devices N           processes (1)
+  --trainer.accelerator gpu     (cpu)
+  --trainer.max_epochs N, --trainer.max_time DD:HH:MM:SS, --trainer.logger true
+"""
+
+_TEXT_FLAGS = ("separator", "decimal", "thousands", "encoding")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+
+def parser() -> argparse.ArgumentParser:
+    main = _Parser(
+        prog="torchgmm",
+        description="Fit mixture models to tables, and use them.",
+        epilog="For a start: torchgmm fit --data.path table.csv --model.n_components 3 --out run. "
+        "Or give --config FILE. Each command has its own --help.",
+    )
+    main.add_argument("--version", action="version", version=f"torchgmm {__version__}")
+    commands = main.add_subparsers(dest="command", required=True)
+    commands.add_parser(
+        "fit",
+        help="fit a model to a table",
+        usage="torchgmm fit [flags]",
+        description=_FIT,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+
+    about = "score each row of a table: its log-density, component and probabilities"
+    predict = _query(commands.add_parser("predict", help=about, description=about))
+    predict.add_argument("--data.path", dest="path", required=True, help="matched by column name")
+    for name in _TEXT_FLAGS:
+        predict.add_argument(f"--data.{name}", dest=name, help="(worked out)")
+    predict.add_argument("--data.skip_rows", dest="skip_rows", type=int, help="(worked out)")
+    predict.add_argument("--data.header", dest="header", type=_boolean, help="true or false")
+
+    about = "draw rows from a mixture"
+    sample = _query(commands.add_parser("sample", help=about, description=about))
+    sample.add_argument("-n", "--n", type=int, default=1000, help="how many (1000)")
+    sample.add_argument("--seed", type=int, help="for the same rows each time")
+    return main
+
+
+def _query(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    command.add_argument("--model", required=True, help="a run's folder, or a .safetensors file")
+    command.add_argument("--out", help="a .csv, .tsv, .parquet or .npy file (standard output)")
+    return command
+
+
+def _boolean(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError("takes true or false")
+    return text.lower() == "true"

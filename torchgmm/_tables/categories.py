@@ -1,0 +1,74 @@
+"""Columns of categories, which are read as the codes 0, 1, ... of their sorted levels."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from .cells import PADDING
+from .options import flag, shown
+from .sources import Source
+
+MAX_LEVELS = 1000
+
+_CHUNK_ROWS = 2**20
+# Fewer than for numbers, since "None" or "-" may well be a category.
+_MISSING = ["", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"]
+
+
+def _words(source: Source, position: int, start: int, stop: int) -> pl.Series:
+    """The same category is the same word, whichever kind of file or number holds it."""
+    cells = source.cells(position, start, stop).rename("").cast(pl.String).str.strip_chars(PADDING)
+    cells = cells.str.normalize("NFC").str.replace(r"^(-?[0-9]+)\.0+$", "${1}")
+    return cells.set(cells.is_in(_MISSING).fill_null(False), None)
+
+
+def find_levels(source: Source, position: int) -> list[str]:
+    """The levels of a column, in numerical order if all are numbers."""
+    found = pl.Series("", dtype=pl.String)
+    for start, stop in _spans(source.n_rows):
+        found = pl.concat([found, _words(source, position, start, stop).drop_nulls()]).unique()
+        if len(found) > MAX_LEVELS:
+            raise ValueError(
+                f"column {shown(source.names[position])} has more than {MAX_LEVELS:,} different "
+                f"values. Merge its categories, or take it out of {flag('categorical')}."
+            )
+    numeric = not found.cast(pl.Float64, strict=False).has_nulls()
+    return sorted(sorted(found), key=float if numeric else str)
+
+
+def _spans(n_rows: int) -> Iterator[tuple[int, int]]:
+    return ((at, min(at + _CHUNK_ROWS, n_rows)) for at in range(0, n_rows, _CHUNK_ROWS))
+
+
+class CodedRows:
+    """The columns at `positions`, of which those in `levels` are coded and the rest are numbers."""
+
+    def __init__(
+        self, source: Source, positions: Sequence[int], levels: Mapping[int, Sequence[str]]
+    ) -> None:
+        self._source, self._positions, self._levels = source, list(positions), levels
+        plain = [position for position in positions if position not in levels]
+        self._numbers = source.select(plain) if plain else None
+        self.dtype = np.dtype(np.float64) if self._numbers is None else self._numbers.dtype
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        values = np.empty((stop - start, len(self._positions)), self.dtype)
+        if self._numbers is not None:
+            plain = [position not in self._levels for position in self._positions]
+            values[:, plain] = self._numbers.read(start, stop)
+        for position in self._levels:
+            values[:, self._positions.index(position)] = self._codes(position, start, stop)
+        return values
+
+    def _codes(self, position: int, start: int, stop: int) -> np.ndarray:
+        words, levels = _words(self._source, position, start, stop), self._levels[position]
+        codes = words.cast(pl.Enum(levels), strict=False).to_physical()
+        if (unknown := codes.is_null() & words.is_not_null()).any():
+            row = unknown.arg_true()[0]
+            raise ValueError(
+                f"row {start + row + 1}, column {shown(self._source.names[position])} has "
+                f"{shown(words[row])}, a category that the model has not seen. Use one of "
+                f"{', '.join(map(shown, levels[:10]))}{' ...' * (len(levels) > 10)}, or empty it."
+            )
+        return codes.cast(pl.Float64).to_numpy()

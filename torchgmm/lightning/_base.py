@@ -1,0 +1,176 @@
+"""What both modules share: the checkpoint format, resuming, and evaluation.
+
+Format 1 adds two entries to Lightning's checkpoint, of tensors and plain values only.
+`state_dict["_extra_state"]` says what the tensors are: `format`, the `module`'s class, the
+table's `schema`, and its `shape`. `"torchgmm"` is the training's progress as of its last epoch.
+"""
+
+from abc import abstractmethod
+from dataclasses import asdict
+from typing import Any, ClassVar, Self
+
+from pytorch_lightning import LightningModule
+from torchmetrics import Metric
+
+from torchgmm.lightning._data import Needs, Schema, TableDataModule, remember
+from torchgmm.lightning._processes import unpadded
+
+FORMAT = 1
+KEY = "torchgmm"
+Metrics = dict[str, Metric]
+
+
+class Module(LightningModule):
+    """A module that takes its shape from its first data."""
+
+    _kind: ClassVar[str]
+    _fixed: ClassVar[tuple[str, ...]]  # the settings that a resumed run cannot change
+    _needs: Needs
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        remember(self, settings)
+        self._schema: Schema | None = None
+        self._resumed: dict[str, Any] | None = None
+        self._epochs = self._steps = 0  # as of the last whole epoch
+        self._running: Metrics = {}
+
+    # Checkpoints
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+        """As Lightning's, except that nothing in the file can import or run code."""
+        safely = {"weights_only": True} | kwargs | {"_instantiator": None}
+        return super().load_from_checkpoint(checkpoint_path, *args, **safely)
+
+    @abstractmethod
+    def _shape(self) -> dict[str, Any] | None:
+        """Plain values from which `_restore` makes room for the state dict."""
+
+    @abstractmethod
+    def _restore(self, shape: dict[str, Any]) -> None: ...
+
+    @abstractmethod
+    def _progress(self) -> dict[str, Any]:
+        """What training needs in order to go on."""
+
+    def get_extra_state(self) -> dict[str, Any]:
+        schema = self._schema and asdict(self._schema)
+        return {"format": FORMAT, "module": self._kind, "schema": schema, "shape": self._shape()}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._require_own(state)
+        self._schema = state["schema"] and Schema(**state["schema"])
+        if state["shape"] is not None:
+            self._restore(state["shape"])
+
+    def _require_own(self, state: dict[str, Any]) -> None:
+        if state.get("format", 0) > FORMAT:
+            raise ValueError(
+                f"The checkpoint has format version {state['format']}, which is newer than this "
+                f"release's {FORMAT}. Upgrade torchgmm."
+            )
+        if state.get("module") != self._kind:
+            raise ValueError(
+                f"The checkpoint is of {state.get('module', 'another module')}, not {self._kind}. "
+                "Load it with the class that wrote it."
+            )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[KEY] = {"epochs": self._epochs, "steps": self._steps, **self._progress()}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._require_own(checkpoint["state_dict"].get("_extra_state", {}))
+        if self._trainer is None or self.trainer.state.fn != "fit":
+            return
+        for name in self._fixed:
+            then, now = checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY][name], self.hparams[name]
+            if then != now:
+                raise ValueError(
+                    f"The checkpoint has {name}={then!r}, but this run has {now!r}. Resume with "
+                    "the same settings, or start a new run."
+                )
+        self._resumed = progress = checkpoint[KEY]
+        self._epochs, self._steps = progress["epochs"], progress["steps"]
+        _rewind(checkpoint["loops"]["fit_loop"], self._epochs, self._steps)
+
+    def _count_epoch(self) -> None:
+        self._epochs, self._steps = self.current_epoch + 1, self.global_step
+
+    def _read_schema(self, may_change: bool) -> None:
+        """Take the table's names, which must be those that the parameters stand for."""
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, TableDataModule):
+            return
+        if not may_change and self._schema not in (None, data._schema):
+            part = next(k for k, v in vars(data._schema).items() if v != vars(self._schema)[k])
+            raise ValueError(
+                f"The model was fitted to the {part} {getattr(self._schema, part)}, but the table "
+                f"has {getattr(data._schema, part)}. Use the same ones, or start a new run."
+            )
+        self._schema = data._schema
+
+    # Evaluation
+
+    @abstractmethod
+    def _metrics(self, **options: Any) -> Metrics: ...
+
+    @abstractmethod
+    def _measure(self, metrics: Metrics, batch: Any) -> None: ...
+
+    def _scores(self, metrics: Metrics) -> dict[str, float]:
+        return {name: float(metric.compute()) for name, metric in metrics.items()}
+
+    def _begin_evaluation(self) -> None:
+        self._running = {}
+        if self.trainer.sanity_checking and self._shape() is None:
+            return
+        if self._shape() is None:
+            raise ValueError("The module is not fitted. Call Trainer.fit, or pass ckpt_path.")
+        self._read_schema(may_change=False)
+        device = "cpu" if self.device.type == "mps" else self.device  # which has no float64
+        self._running = {name: metric.to(device) for name, metric in self._metrics().items()}
+
+    def _evaluate(self, loader: Any, batch: Any, index: int) -> None:
+        if self._running:
+            self._measure(self._running, unpadded(loader, batch, index))
+
+    def _end_evaluation(self, stage: str) -> None:
+        for name, score in self._scores(self._running).items() if self._running else ():
+            self.log(f"{stage}_{name}", score, prog_bar=name == "loss", sync_dist=True)
+
+    def on_validation_epoch_start(self) -> None:
+        self._begin_evaluation()
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self._evaluate(self.trainer.val_dataloaders, batch, batch_idx)
+
+    def on_validation_epoch_end(self) -> None:
+        self._end_evaluation("val")
+
+    def on_test_epoch_start(self) -> None:
+        self._begin_evaluation()
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self._evaluate(self.trainer.test_dataloaders, batch, batch_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self._end_evaluation("test")
+
+
+def _rewind(loop: dict[str, Any], epochs: int, steps: int) -> None:
+    """Put the Trainer's counters between two epochs.
+
+    It would otherwise finish a broken epoch with the wrong batches, as a loader starts afresh.
+    """
+
+    def set_all(counters: dict[str, int], value: int) -> None:
+        counters.update(dict.fromkeys(counters, value))
+
+    for span in ("total", "current"):
+        set_all(loop["epoch_progress"][span], epochs)
+    for name in ("epoch_loop.batch_progress", "epoch_loop.val_loop.batch_progress"):
+        set_all(loop[name]["total"], loop[name]["total"]["completed"])
+        set_all(loop[name]["current"], 0)
+        loop[name]["is_last_batch"] = False
+    set_all(loop["epoch_loop.manual_optimization.optim_step_progress"]["total"], steps)

@@ -1,0 +1,98 @@
+"""What several processes need to act as one: the same tallies, the same errors, each row once."""
+
+import copy
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import Any, TypeVar
+
+import torch
+from pytorch_lightning import Trainer
+from torch import Tensor, distributed
+from torch.utils.data import DataLoader, DistributedSampler
+
+from torchgmm import _tree
+from torchgmm._statistics.statistics import merged
+from torchgmm.lightning._batches import Batches
+
+T = TypeVar("T")
+
+
+def gather(trainer: Trainer, value: T) -> list[T]:
+    """The value of each process, in order of rank, with its tensors on this one's device."""
+    if trainer.world_size == 1:
+        return [value]
+    values: list[Any] = [None] * trainer.world_size
+    distributed.all_gather_object(values, _tree.apply(Tensor.cpu, value))
+    device = trainer.strategy.root_device
+    return [_tree.apply(lambda leaf: leaf.to(device), each) for each in values]
+
+
+def combine(trainer: Trainer, tally: Any) -> Any:
+    """All processes merge in the same order, and so stay equal to the last bit."""
+    tallies = (each for each in gather(trainer, tally) if each is not None)
+    return functools.reduce(merged, tallies, None)
+
+
+def together(trainer: Trainer, work: Callable[[], T]) -> list[T]:
+    """Each process's result. Bad data in one is an error in all, lest the others wait for ever."""
+    if trainer.world_size == 1:
+        return [work()]
+    try:
+        result: Any = work()
+    except ValueError as error:
+        result = ValueError(f"In process {trainer.global_rank}: {error}")
+    results = gather(trainer, result)
+    for each in results:
+        if isinstance(each, ValueError):
+            raise each
+    return results
+
+
+def distributed_sampler(loader: Any) -> DistributedSampler | None:
+    if not isinstance(loader, DataLoader):
+        return None
+    sampler = getattr(loader.batch_sampler, "sampler", loader.sampler)
+    return sampler if isinstance(sampler, DistributedSampler) else None
+
+
+def padding(loader: Any) -> int:
+    """The items that a `DistributedSampler` repeats, or if negative drops, to even the shares."""
+    sampler = distributed_sampler(loader)
+    return 0 if sampler is None else sampler.total_size - len(sampler.dataset)  # type: ignore[arg-type]
+
+
+def unpadded(loader: Any, batch: Any, index: int) -> Any:
+    """The batch less its repeated item, if any: the last one of the highest ranks."""
+    sampler = distributed_sampler(loader)
+    if sampler is None or sampler.rank < sampler.num_replicas - padding(loader):
+        return batch
+    if index != len(loader) - 1 or (loader.drop_last and len(sampler) % loader.batch_size):
+        return batch
+    stop = 0 if loader.batch_sampler is None else -1  # unbatched, an item is a whole batch
+    return _tree.apply(lambda leaf: leaf[:stop], tuple(batch) if type(batch) is list else batch)
+
+
+class Share:
+    """This process's part of an epoch, for a pass outside the Trainer's own loop."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.loader: Any = trainer.train_dataloader
+        if isinstance(self.loader, Iterator | list | tuple | dict):
+            raise ValueError(
+                "The Trainer needs one loader that can be read again in each epoch, such as a "
+                "DataLoader. For data that comes only once, call a model's partial_fit."
+            )
+        if isinstance(self.loader, Batches):
+            self.loader = replace(self.loader, seed=None)
+        elif isinstance(self.loader, DataLoader) and self.loader.persistent_workers:
+            # Those share one iterator, which the Trainer has already begun to read.
+            self.loader = copy.copy(self.loader)
+            self.loader._iterator = None
+        limit = trainer.num_training_batches
+        self.limit = None if limit == torch.inf else int(limit)
+
+    def __iter__(self) -> Iterator[Any]:
+        for index, batch in enumerate(islice(self.loader, self.limit)):
+            yield unpadded(self.loader, batch, index)

@@ -1,0 +1,163 @@
+"""Metrics for mixtures and density heads, exact over any split into batches and processes.
+
+Each is updated with `(p, x, sample_weight=None)`. `p` is a model with rows `x`, `(N, D)`, or a
+`Mixture`, such as a head's, with one value for each entry of its batch, `(..., D)`.
+
+>>> p = Mixture([1.0], [[0.0]], covariances=[[[1.0]]])
+>>> IntervalCoverage(0.9)(p, torch.tensor([0.0, 1.0, 2.0, 3.0]))
+tensor(0.5000, dtype=torch.float64)
+"""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from torchgmm._checks import real
+from torchgmm._devices import widen
+from torchgmm._distribution import overlap
+from torchgmm._distribution.mixture import Mixture
+from torchgmm._modules.inputs import as_tensor, match_columns
+from torchgmm._modules.model import MixtureModel
+
+__all__ = ["AIC", "BIC", "CRPS", "IntervalCoverage", "L2ELoss", "NegativeLogLikelihood"]
+
+
+class _RowMean(Metric):
+    """The weighted mean of a score for each row. Its sums are kept in float64."""
+
+    is_differentiable = False
+    higher_is_better: bool | None = False
+    full_state_update = False
+    total: Tensor
+    weight: Tensor
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        for name in ("total", "weight"):
+            self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
+
+    @abstractmethod
+    def _score(self, p: Mixture, x: Tensor) -> Tensor: ...
+
+    @torch.no_grad()
+    def update(self, p: MixtureModel | Mixture, x: Any, sample_weight: Any = None) -> None:
+        if isinstance(p, MixtureModel):
+            p, x = p.distribution(), match_columns(x, p.feature_names)
+        x = _values(p, as_tensor(x).to(p.weights.device))
+        weight = torch.ones(x.shape[:-1]) if sample_weight is None else as_tensor(sample_weight)
+        if weight.shape != x.shape[:-1]:
+            raise ValueError(
+                f"sample_weight must have shape {tuple(x.shape[:-1])}, one entry for each row, "
+                f"not {tuple(weight.shape)}."
+            )
+        if weight.numel():
+            score, weight = (t.to(self.device).double() for t in (self._score(p, x), weight))
+            self.total += (score * weight).where(weight != 0, 0).sum()
+            self.weight += weight.sum()
+
+    def compute(self) -> Tensor:
+        return self.total / self.weight
+
+
+def _values(p: Mixture, x: Tensor) -> Tensor:
+    """`x` with its feature axis, unless it would broadcast into more scores than it has rows."""
+    if p.event_shape == (1,) and (x.shape == p.batch_shape or (x.ndim == 1 and not p.batch_shape)):
+        x = x.unsqueeze(-1)
+    wanted = p.batch_shape + p.event_shape
+    if x.shape[-len(wanted) :] != wanted:
+        raise ValueError(
+            f"x must have a shape that ends in {tuple(wanted)}, a value for each distribution, "
+            f"not {tuple(x.shape)}. Score a batch of models with their own score method."
+        )
+    return x
+
+
+class NegativeLogLikelihood(_RowMean):
+    """`−mean log p(x)`."""
+
+    def _score(self, p: Mixture, x: Tensor) -> Tensor:
+        return -p.log_prob(x)
+
+
+class _Criterion(NegativeLogLikelihood):
+    n_parameters: Tensor
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.add_state("n_parameters", torch.zeros((), dtype=torch.float64), dist_reduce_fx="max")
+
+    def update(self, p: MixtureModel | Mixture, x: Any, sample_weight: Any = None) -> None:
+        if not isinstance(p, MixtureModel) or p.batch_shape:
+            raise ValueError(
+                f"{type(self).__name__} counts the parameters of one model. Pass a "
+                "GaussianMixture or MixtureModel with no batch shape."
+            )
+        super().update(p, x, sample_weight)
+        self.n_parameters.fill_(int(p._n_parameters()))
+
+
+class BIC(_Criterion):
+    """`k log N − 2 log L` of a model, with N the sum of the weights."""
+
+    def compute(self) -> Tensor:
+        return self.n_parameters * self.weight.log() + 2 * self.total
+
+
+class AIC(_Criterion):
+    """`2 k − 2 log L` of a model."""
+
+    def compute(self) -> Tensor:
+        return 2 * self.n_parameters + 2 * self.total
+
+
+class L2ELoss(_RowMean):
+    """`mean(∫p² − 2 p(x))`, for Gaussian components: a score that outliers cannot drag."""
+
+    def _score(self, p: Mixture, x: Tensor) -> Tensor:
+        parameters = p._parameters
+        parameters.gaussian("L2ELoss")
+        square = overlap.inner(parameters, parameters, widen(x.new_zeros(())))
+        return square - 2 * widen(p.log_prob(x)).exp()
+
+
+class CRPS(_RowMean):
+    """The continuous ranked probability score, `E|X − x| − E|X − X′| / 2`, in closed form.
+
+    For Gaussian components over one feature, in its units. Of several, take a `marginal`.
+    """
+
+    def _score(self, p: Mixture, x: Tensor) -> Tensor:
+        p._require_line("CRPS")
+        weights, means = widen(p.weights), widen(p.means[..., 0])
+        variances = widen(p.scale_tril[..., 0, 0]).square()
+        error = (weights * _mean_distance(means - x, variances)).sum(-1)
+        between = _mean_distance(
+            means.unsqueeze(-1) - means.unsqueeze(-2),
+            variances.unsqueeze(-1) + variances.unsqueeze(-2),
+        )
+        return error - (weights.unsqueeze(-1) * between * weights.unsqueeze(-2)).sum((-1, -2)) / 2
+
+
+def _mean_distance(mean: Tensor, variance: Tensor) -> Tensor:
+    """`E|Z|` for a normal Z."""
+    width = (2 * variance).sqrt()
+    z = mean / width
+    return mean * z.erf() + width / math.sqrt(math.pi) * (-z * z).exp()
+
+
+class IntervalCoverage(_RowMean):
+    """The share of values in the central interval of probability `level`, over one feature."""
+
+    higher_is_better = None
+
+    def __init__(self, level: float = 0.9, **options: Any) -> None:
+        super().__init__(**options)
+        self.level = real("level", level, positive=True, below=1)
+
+    def _score(self, p: Mixture, x: Tensor) -> Tensor:
+        distance = (p.cdf(x) - 0.5).abs()
+        return torch.where(distance.isnan(), torch.nan, (distance <= self.level / 2).float())
