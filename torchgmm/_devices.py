@@ -7,10 +7,12 @@ import psutil
 import torch
 from torch import Tensor
 
+_WITHOUT_FLOAT64 = ("mps",)
+
 
 def wide(device: torch.device) -> torch.dtype:
     """The most precise floating type that `device` has."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def widen(tensor: Tensor) -> Tensor:

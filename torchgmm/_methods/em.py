@@ -14,7 +14,7 @@ from torchgmm._statistics.statistics import Statistics
 from torchgmm.families._moments import ratio
 from torchgmm.families._prior import Prior
 
-_TOL = 1e-6
+_TOL, _LEFT = 1e-6, 1e-4
 
 
 def maximize(
@@ -95,8 +95,10 @@ class EM(Method):
         parameters, floored = maximize(p, tally, task, imagined)
         change = (objective - state.objective).abs()
         if task.tol is None:
-            # Small gains that are growing are a plateau, not a summit.
-            converged = (state.change < _TOL) & (change <= state.change.clamp(min=1e-13))
+            # Small gains that do not shrink are a plateau, not a summit: Aitken's extrapolation
+            # must find little left to gain.
+            little = change.square() <= (_LEFT * (state.change - change)).clamp(min=1e-26)
+            converged = (state.change < _TOL) & little
         else:
             converged = change < task.tol
         return _State(parameters, objective, converged, state.halted, floored, change)

@@ -14,6 +14,7 @@ from torchgmm._methods.l2e import L2E
 from torchgmm._methods.method import Method, Task
 from torchgmm._methods.plan import Plan
 from torchgmm._methods.progress import progress_bar
+from torchgmm._methods.race import race
 from torchgmm._methods.run import Outcome, Run, pace
 from torchgmm._methods.starts import Starter
 from torchgmm._statistics import sweep
@@ -22,8 +23,8 @@ from torchgmm._statistics.statistics import Combine, alone, merged
 from torchgmm._statistics.survey import survey
 from torchgmm.families._moments import ratio
 
-# The default search: many starts get a few iterations each, and the best go on to the end.
-_MOST_STARTS, _MOST_TRIMMED, _FINALISTS, _SCOUTING = 32, 20, 4, 25
+# The default search races many starts, and drops most of them after a few iterations.
+_MOST_STARTS, _MOST_TRIMMED = 96, 20
 # The multiplications that one of its iterations may take, unless the fit's own take far more.
 _SEARCH_BUDGET = 24e6
 
@@ -91,23 +92,33 @@ class Fit:
     @torch.no_grad()
     def complete(self) -> Fitted:
         plan = self.plan
+        # EM can race its starts on the data itself. Other methods get the winner on the sample.
+        racing = isinstance(plan.method, EM) and (self.survey.complete or plan.n_init is not None)
         with progress_bar(plan.progress, type(plan.method).__name__) as tick:
-            # EM can race its starts on the data itself. Other methods get the winner.
-            racing = isinstance(plan.method, EM) and (
-                self.survey.complete or plan.n_init is not None
-            )
-            starts = self._finalists() if racing else self.start()
-            return self.finish(self._best(self.run(starts).complete(self.data, plan.seed, tick), 1))
+            starts = self._starts() if racing else self.start()
+            run = self.run(starts)
+            if len(starts.logits) == plan.n_models:
+                return self.finish(run.advance(self.data, plan.seed, tick=tick).outcome())
+            return self.finish(race(run, self.data, plan.n_models, plan.n_init is None, tick)[0])
 
     @torch.no_grad()
     def start(self) -> Parameters:
-        """The best start for each model."""
-        starts = self._finalists()
-        if len(starts.logits) == self.plan.n_models:
+        """The best start for each model, by EM on the sample."""
+        plan, starts = self.plan, self._starts()
+        if len(starts.logits) == plan.n_models:
             return starts
-        outcome = self._rehearse(starts, None)
-        winner = self._ranking(outcome, 1)
-        return _tree.take(starts if self.survey.complete else outcome.result.parameters, winner)
+        method = plan.method if isinstance(plan.method, EM) else EM()
+        task = replace(self.task, tol=1e-5, stochastic=False)
+        run = self._run(
+            method,
+            starts,
+            task,
+            200,
+            pace(starts, method, self.sample.x.shape[-2], self.sample.gaps),
+        )
+        outcome, winners = race(run, [self.sample], plan.n_models, plan.n_init is None)
+        # Where the sample is the data, the end of that run would leave the method nothing to do.
+        return _tree.take(starts, winners) if self.survey.complete else outcome.result.parameters
 
     def run(self, starts: Parameters, stretch: int | None = None) -> Run:
         """A run of the method from the same number of starts for each model."""
@@ -157,18 +168,13 @@ class Fit:
 
     # The search for a start
 
-    def _finalists(self) -> Parameters:
-        """The starts that deserve a full run, the same number for each model."""
+    def _starts(self) -> Parameters:
+        """The same number for each model."""
         plan = self.plan
         if isinstance(plan.init, Parameters):
             return plan.init
         with full_precision(self.device):
-            starts = self._starter().starts(plan.kind, getattr(plan.method, "trim", L2E.trim))
-        n_starts = len(starts.logits) // plan.n_models
-        if plan.n_init is not None or n_starts == 1:
-            return starts
-        n_finalists = min(_FINALISTS, (n_starts + 3) // 4)
-        return _tree.take(starts, self._ranking(self._rehearse(starts, _SCOUTING), n_finalists))
+            return self._starter().starts(plan.kind, getattr(plan.method, "trim", L2E.trim))
 
     def _starter(self) -> Starter:
         plan, n_components = self.plan, self.plan.n_components
@@ -191,37 +197,9 @@ class Fit:
             return plan.n_init or 1
         cost = sweep.work(p, self.sample.x.shape[-2])
         affordable = int(max(_SEARCH_BUDGET, sweep.work(p, self.survey.length) / 16) // cost)
-        if plan.kind == "trimmed":  # which is cheap, and useless from a few tries
-            return max(
-                min(_MOST_TRIMMED, 32 * affordable),
-                _MOST_TRIMMED // 2 if plan.n_models > 1 else _MOST_TRIMMED,
-            )
+        if plan.kind == "trimmed":  # which is useless from only a few tries
+            return _MOST_TRIMMED if affordable or plan.n_models == 1 else _MOST_TRIMMED // 2
         return 1 if plan.n_components == 1 else max(min(_MOST_STARTS, affordable), 1)
-
-    def _rehearse(self, starts: Parameters, max_iter: int | None) -> Outcome:
-        """EM on the sample."""
-        method = self.plan.method if isinstance(self.plan.method, EM) else EM()
-        task = replace(self.task, tol=1e-5, stochastic=False)
-        options = pace(starts, method, self.sample.x.shape[-2], self.sample.gaps)
-        return self._run(method, starts, task, max_iter or 200, options).complete([self.sample])
-
-    def _ranking(self, outcome: Outcome, keep: int) -> Tensor:
-        """Where the `keep` best runs of each model are. A degenerate one beats only another."""
-        shape = self.plan.n_models, -1
-        objective = outcome.objective.nan_to_num(-1e30, neginf=-1e30).reshape(shape)
-        degenerate = outcome.result.degenerate.reshape(shape)
-        beaten = degenerate & ~degenerate.all(-1, keepdim=True)
-        behind = objective.masked_fill(beaten, -torch.inf).amax(-1, keepdim=True) - objective
-        # Near ties go to the earlier start, lest rounding choose among numberings of one optimum.
-        order = (behind * 1e5).floor().masked_fill(beaten, torch.inf).argsort(stable=True)
-        first = torch.arange(len(order), device=self.device).unsqueeze(-1) * order.shape[-1]
-        return (first + order[:, :keep]).flatten()
-
-    def _best(self, outcome: Outcome, keep: int) -> Outcome:
-        if len(outcome.n_iter) == self.plan.n_models:
-            return outcome
-        outcome = _tree.take(outcome, self._ranking(outcome, keep))
-        return replace(outcome, history=outcome.history[:, : int(outcome.n_iter.max())])
 
 
 def _require_range(scale: Tensor, dtype: torch.dtype) -> None:

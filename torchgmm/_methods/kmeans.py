@@ -52,9 +52,13 @@ class Points:
         return centres
 
     def seed(
-        self, draws: Tensor, spread: bool, known: Tensor | None = None, given: Tensor | None = None
+        self,
+        draws: Tensor,
+        spread: Tensor | None,
+        known: Tensor | None = None,
+        given: Tensor | None = None,
     ) -> Tensor:
-        """Distinct rows, `(M, J)`: by k-means++ if `spread`, and else uniformly.
+        """Distinct rows, `(M, J)`: by k-means++, or uniformly for the sets not `spread`.
 
         Where `given`, `(M, J)`, the centre is `known` already, and the row means nothing.
         """
@@ -67,13 +71,19 @@ class Points:
         rows = []
         for j, draw in enumerate(draws.unsqueeze(-1).unbind(-2)):
             apart = distance > rounding
-            rows.append(choose(self.weight * (distance * apart if spread else apart), draw))
+            chances = distance if spread is None else distance.where(spread.unsqueeze(-1), 1)
+            rows.append(choose(self.weight * chances * apart, draw))
             centre = self.z.take_along_dim(rows[-1].unsqueeze(-1), -2)
             nearer = distance.minimum(self._costs(centre).squeeze(-1) + norms)
             distance = nearer if given is None else distance.where(given[:, j, None], nearer)
         return torch.cat(rows, -1)
 
-    def merge_down(self, centres: Tensor, n_clusters: int) -> Tensor:
+    def thorough(self, draws: Tensor) -> Tensor:
+        """K centres from 2K draws. Seeding too many and merging misses no cluster among hundreds."""
+        centres = self.z.take_along_dim(self.seed(draws, None).unsqueeze(-1), -2)
+        return self._merge_down(self.lloyd(centres, 2), draws.shape[-1] // 2)
+
+    def _merge_down(self, centres: Tensor, n_clusters: int) -> Tensor:
         """Join the clusters whose joining costs least (Ward), until `n_clusters` are left."""
         centres, count = centroids(self.z, self.weight, self.nearest(centres), centres)
         size = centres.shape[-2]

@@ -62,11 +62,10 @@ class Terms:
     def gradient(self, weights: Tensor, probe: Parameters, statistics: Statistics) -> Tensor:
         """Of S, as a flat step."""
         (moments,), factor = statistics.moments, self.point.components["factor"]
-        assert moments.spread is not None
         # What the data pulls with, from the moments of the rows that each density weighs.
         precision = mx.square(mx.transpose(mx.invert(probe.components["factor"])))
         shift = moments.mean - self.point.components["means"]
-        second = moments.spread + mx.outer(shift, precision)
+        second = moments.covariance + mx.outer(shift, precision)
         density = self.density[..., None, None]
         force = density * mx.times(precision, shift.unsqueeze(-1))
         stress = density * (mx.sandwich(precision, second) - precision)

@@ -87,8 +87,7 @@ class Plan:
         """The kind of start."""
         if isinstance(self.init, str):
             return self.init
-        robust = self.init is None and isinstance(self.method, L2E)
-        return "trimmed" if robust else "kmeans"
+        return "trimmed" if self.init is None and isinstance(self.method, L2E) else "varied"
 
     def sample_size(self, n_features: int) -> int:
         """Rows enough to tell the starts apart, and to start each covariance from."""

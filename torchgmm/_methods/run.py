@@ -1,6 +1,8 @@
 """The driver: one method iterated on a batch of models, each with its own status."""
 
+import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -54,63 +56,77 @@ class Run:
     ) -> None:
         self.method, self.max_iter, self.stretch, self.combine = method, max_iter, stretch, combine
         self.whole_task = self.task = task
-        self.source, self.least = source, least
+        self.whole_source = self.source = source
+        self.least = least
         self.state: State = method._begin(start, task)
         n_models = len(start.logits)
         self.passes = 0
         self.active = np.arange(n_models)
         self.n_iter = np.zeros(n_models, dtype=np.int64)
         self.history = np.zeros((n_models, 0))
+        self.over = np.zeros(n_models, dtype=bool)
         self.levels = self._needed(self.state).cpu().numpy()
         self._retired: list[tuple[State, Tensor]] = []
         self._reviewed = self.state
         self._trail: list[State] = []
         self._tally: Any = None
         if max_iter == 0:
-            self._retire(np.ones(n_models, dtype=bool))
+            self.over[:] = True
+            self._retire(self.over)
 
     @property
     def finished(self) -> bool:
         return not len(self.active)
 
-    def complete(
-        self, data: Data, seed: int = 0, tick: Callable[["Run"], None] | None = None
-    ) -> Outcome:
-        while not self.finished:
+    def advance(
+        self,
+        data: Data,
+        seed: int = 0,
+        until: float = math.inf,
+        tick: Callable[["Run"], None] | None = None,
+    ) -> "Run":
+        """Make passes over `data` until the run is finished, or has made so many."""
+        while not self.finished and self.passes < until:
             for rows in self.batches(data, seed):
                 self.observe(rows)
-            self.conclude()
+            self.conclude(look=self.passes + 1 >= until)
             if tick is not None:
                 tick(self)
-        return self.outcome()
+        return self
 
     def batches(self, data: Data, seed: int) -> Data:
         """Shuffles derive from the seed and the pass, so that a resumed run repeats them."""
         return self.method._batches(data, (seed * 1_000_003 + self.passes) % 2**63)
 
-    @torch.no_grad()
+    def _untracked(self) -> AbstractContextManager[Any]:
+        """Inference mode makes small operations cheaper, where nothing inside uses autograd."""
+        return torch.no_grad() if self.least is None else torch.inference_mode()
+
     def observe(self, rows: Rows | None) -> None:
         """Take in a batch. None stands in for one that this process lacks and others have."""
-        tally = None
-        if rows is not None and rows.x.shape[-2]:
-            rows = rows if self.source is None else rows.for_models(self.source)
-            levels = None if self.least is None else self.levels
-            tally = self.method._measure(self.state, self.task, rows, levels)
-        if self.task.stochastic:
-            self._update(tally)
-        elif tally is not None:
-            self._tally = merged(self._tally, tally)
+        with self._untracked():
+            tally = None
+            if rows is not None and rows.x.shape[-2]:
+                rows = rows if self.source is None else rows.for_models(self.source)
+                levels = None if self.least is None else self.levels[self.active]
+                tally = self.method._measure(self.state, self.task, rows, levels)
+            if self.task.stochastic:
+                self._update(tally)
+            elif tally is not None:
+                self._tally = merged(self._tally, tally)
 
-    @torch.no_grad()
-    def conclude(self) -> None:
-        if not self.task.stochastic:
-            self._update(self._tally)
-        self._tally = None
-        self.passes += 1
-        self.state = self.method._conclude(self.state, self.task)
-        self._trail.append(self.state)
-        if len(self._trail) >= min(self.stretch, self.max_iter - self.n_iter[self.active].min()):
-            self._review()
+    def conclude(self, look: bool = False) -> None:
+        """End a pass. `look` makes the host look now, whatever the stretch."""
+        with self._untracked():
+            if not self.task.stochastic:
+                self._update(self._tally)
+            self._tally = None
+            self.passes += 1
+            self.state = self.method._conclude(self.state, self.task)
+            self._trail.append(self.state)
+            left = self.max_iter - self.n_iter[self.active].min()
+            if look or len(self._trail) >= min(self.stretch, left):
+                self._review()
 
     def _update(self, tally: Any) -> None:
         if (tally := self.combine(tally)) is not None:
@@ -138,15 +154,16 @@ class Run:
         table = torch.cat([torch.stack(facts).to(trail.objective), trail.objective]).cpu().numpy()
         (taken, needed, is_sound, converged, halted), objectives = table[:5].astype(int), table[5:]
 
-        careful = self.least is None or self.levels == Precision.EXACT
+        used = self.levels[self.active]
+        careful = self.least is None or used == Precision.EXACT
         needed = np.where(is_sound, needed, Precision.EXACT)
         failed = (is_sound == 0) & careful
-        undone = failed | ((needed > self.levels) & (self.least is not None))
+        undone = failed | ((needed > used) & (self.least is not None))
         if undone.any():
             state = _tree.where(self._index(undone), self._reviewed, state)
             state = replace(state, floored=state.floored | self._index(failed))
         self._record(objectives, np.where(undone, 0, taken))
-        self.state, self.levels, self._trail = state, needed, []
+        self.state, self.levels[self.active], self._trail = state, needed, []
 
         halted = (halted == 1) & ~undone
         if (halted & (self.n_iter[self.active] < self.max_iter)).any():
@@ -154,7 +171,8 @@ class Run:
             halted = self.state.halted.cpu().numpy()
         spent = self.n_iter[self.active] >= self.max_iter
         self._reviewed = self.state
-        self._retire(failed | halted | spent | ((converged == 1) & ~undone))
+        self.over[self.active] = failed | halted | spent | ((converged == 1) & ~undone)
+        self._retire(self.over[self.active])
 
     def _record(self, objectives: np.ndarray, taken: np.ndarray) -> None:
         step, model = np.nonzero(np.arange(len(objectives))[:, None] < taken)
@@ -172,14 +190,26 @@ class Run:
         self._retired.append((_tree.take(self.state, leaving), self._index(self.active[done])))
         self.state, self.task = _tree.take((self.state, self.task), staying)
         self.source = staying if self.source is None else self.source[staying]
-        self.active, self.levels, self._reviewed = (
-            self.active[~done],
-            self.levels[~done],
-            self.state,
-        )
+        self.active, self._reviewed = self.active[~done], self.state
+
+    def focus(self, models: Tensor) -> None:
+        """Go on with only these, unless they are over. The others wait, and can be called back."""
+        idle = np.ones_like(self.over)
+        idle[models.cpu().numpy()] = False
+        if not np.array_equal(np.flatnonzero(~(idle | self.over)), self.active):
+            self._restart(self._whole_state(), idle | self.over)
+
+    def _restart(self, state: State, idle: np.ndarray) -> None:
+        self.state = self._reviewed = state
+        self.task, self.source = self.whole_task, self.whole_source
+        self.active, self._retired, self._trail = np.arange(len(idle)), [], []
+        self._retire(idle)
 
     def _whole_state(self) -> State:
-        states, places = zip(*self._retired, (self.state, self._index(self.active)), strict=True)
+        """Of every model, as of the last look."""
+        states, places = zip(
+            *self._retired, (self._reviewed, self._index(self.active)), strict=True
+        )
         return _tree.join(states, places)
 
     @torch.no_grad()
@@ -187,7 +217,7 @@ class Run:
         """Where every model stands, whether or not the run is finished."""
         state = self._whole_state()
         steps = np.minimum(np.arange(self.n_iter.max()), self.n_iter[:, None] - 1)
-        history = torch.as_tensor(np.take_along_axis(self.history, steps, 1)).to(state.objective)
+        history = state.objective.new_tensor(np.take_along_axis(self.history, steps, 1))
         result = self.method._result(state, self.whole_task)
         return Outcome(
             result, state.objective, state.converged, self._index(self.n_iter.copy()), history
@@ -195,22 +225,20 @@ class Run:
 
     def state_dict(self) -> dict[str, Any]:
         """Plain tensors that hold the run as of its last look. An unfinished pass is left out."""
-        present, self.state = self.state, self._reviewed
-        state, self.state = self._whole_state(), present
-        arrays = {name: torch.tensor(getattr(self, name)) for name in _ARRAYS}
-        return {"state": _tree.flatten(state), "passes": self.passes, **arrays}
+        arrays = {name: torch.tensor(getattr(self, name), device="cpu") for name in _ARRAYS}
+        return {"state": _tree.flatten(self._whole_state()), "passes": self.passes, **arrays}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from `state_dict()`, in a run just made for the same task."""
-        self.state = self._reviewed = _tree.unflatten(self._whole_state(), saved["state"])
-        self.passes, self.n_iter = saved["passes"], saved["n_iter"].cpu().numpy().copy()
-        self.history, active = saved["history"].cpu().numpy().copy(), saved["active"].cpu().numpy()
-        self.levels[active] = saved["levels"].cpu().numpy()
-        over = (self.state.converged | self.state.halted).cpu().numpy()
-        self._retire(over | (self.n_iter >= self.max_iter))
+        for name in _ARRAYS:
+            setattr(self, name, saved[name].cpu().numpy().copy())
+        state, self.passes = _tree.unflatten(self._whole_state(), saved["state"]), saved["passes"]
+        # `max_iter` may have changed.
+        self.over = (state.converged | state.halted).cpu().numpy() | (self.n_iter >= self.max_iter)
+        self._restart(state, self.over)
 
 
-_ARRAYS = ("active", "levels", "n_iter", "history")
+_ARRAYS = ("levels", "n_iter", "history")
 
 
 def pace(p: Parameters, method: Method, n_rows: int, gaps: bool) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from torchgmm.families._moments import ratio
 
 INITS = ("kmeans", "kmeans++", "trimmed", "random")
 _LLOYD_STEPS = 5
+_POLISHED = 4
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ class Starter:
         x, weight = _tree.cast((self.sample.x, self.sample.weights()), self.draws.dtype)
         x = x.masked_fill(self.fallback.family.redundant(self.task.limits, x[:, 0])[:, None], 0)
         draws = self.draws[..., : self.fallback.n_components]
-        return self._from_clusters(*trimmed_kmeans(x, weight, draws, trim), x.shape[-1] + 2)
+        return self._from_clusters(
+            *trimmed_kmeans(x, weight, draws, trim), torch.full_like(weight[:, :1], x.shape[-1] + 2)
+        )
 
     def _spread(self, kind: str) -> Parameters:
         n_models, n_starts, _ = self.draws.shape
@@ -66,7 +69,7 @@ class Starter:
             x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
         views = torch.stack(family.views(x, weight, self.task.limits, n_starts), 1)
         order = torch.arange(n_starts, device=x.device)
-        z = views[:, order % views.shape[1]].flatten(0, 1)
+        z = views[:, (order % 3 == 1) * (views.shape[1] - 1)].flatten(0, 1)
 
         owner = torch.arange(n_models, device=x.device).repeat_interleave(n_starts)
         each = replace(_tree.take(self, owner), draws=self.draws.flatten(0, 1))
@@ -74,29 +77,36 @@ class Starter:
         fixed = None if fixed is None else fixed[owner]
         known, given = _anchors(points, z[:, n_rows:], fixed, n_clusters)
 
-        # Seeding twice the clusters and merging them misses none, even among hundreds.
-        generous = kind == "kmeans" and given is None
-        draws = each.draws if generous else each.draws[:, :n_clusters]
-        rows = points.seed(draws, kind != "random", known, given)
+        # "varied" begins with k-means. But k-means leads most seeds to one clustering, so the
+        # later starts stay as they are drawn: some by k-means++, and most uniformly.
+        polished = order < (_POLISHED if kind == "varied" else n_starts * (kind == "kmeans"))
+        spread = polished | (order % 8 < 2 if kind == "varied" else kind == "kmeans++")
+        rows = points.seed(each.draws[:, :n_clusters], spread.repeat(n_models), known, given)
         centres = points.z.take_along_dim(rows.unsqueeze(-1), -2)
-        if generous:
-            # The first start in each view does so. The others stay as varied as they came.
-            first = (order < views.shape[1]).repeat(n_models).nonzero().squeeze(-1)
-            some = _tree.take(points, first)
-            joined = some.merge_down(some.lloyd(centres[first], 2), n_clusters)
-            centres = centres[:, :n_clusters].index_copy(0, first, joined)
-        elif known is not None and given is not None:
+        if known is not None and given is not None:
             centres = known.where(given.unsqueeze(-1), centres)
-        if kind == "kmeans":
-            centres = points.lloyd(centres, _LLOYD_STEPS, fixed)
+        elif kind in ("varied", "kmeans"):
+            first = (order < views.shape[1]).repeat(n_models).nonzero().squeeze(-1)
+            centres[first] = _tree.take(points, first).thorough(each.draws[first])
+        if kind in ("varied", "kmeans"):
+            index = polished.repeat(n_models).nonzero().squeeze(-1)
+            some, theirs, held = _tree.take((points, centres, fixed), index)
+            centres[index] = some.lloyd(theirs, _LLOYD_STEPS, held)
         elif kind == "random" and given is None:
             chosen = widen(each.sample.x).take_along_dim(rows.unsqueeze(-1), -2)
             each = replace(
                 each, means=chosen.where(~chosen.isnan(), family.means(each.fallback.components))
             )
-        return each._from_clusters(points.nearest(centres), points.weight, 0.0)
+        # Clusters around raw seeds have chance shapes, so they start near the pooled covariance.
+        softness = (
+            (~polished).repeat(n_models).unsqueeze(-1)
+            * 2
+            * (points.weight > 0).sum(-1, keepdim=True)
+            / n_clusters
+        )
+        return each._from_clusters(points.nearest(centres), points.weight, softness)
 
-    def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: float) -> Parameters:
+    def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: Tensor) -> Parameters:
         p, task = self.fallback, self.task
         x, weight = _by_cluster(widen(self.sample.x), weight, cluster, p.n_components)
         count = weight.sum(-1)

@@ -12,6 +12,8 @@ from torchgmm._methods.kmeans import choose
 from torchgmm.families._moments import ratio
 
 _STEPS = 15
+_NEARLY = 0.35  # in the log of the product of the variances
+_CLEARLY = 0.05  # as a share of the rows
 
 
 def trimmed_kmeans(x: Tensor, weight: Tensor, draws: Tensor, trim: float) -> tuple[Tensor, Tensor]:
@@ -39,10 +41,21 @@ def trimmed_kmeans(x: Tensor, weight: Tensor, draws: Tensor, trim: float) -> tup
         centres = means.where(count > 0, centres)
         scatter = kept @ squares - (count * means.square()).sum(-2)
         variance = ratio(scatter, count.sum(-2)).maximum(finest).unsqueeze(-2)
-    # Rounded, so that rounding cannot choose between two numberings of one clustering.
-    volume = variance.log().sum((-1, -2))
-    best = ((volume - volume.amin(-1, keepdim=True)) * 1e4).floor().argmin(-1)[:, None, None]
+    best = _best(variance.log().sum((-1, -2)), distance, weight, x.shape[-1])[:, None, None]
     return cluster.take_along_dim(best, 1).squeeze(1), kept.take_along_dim(best, 1).squeeze(1)
+
+
+def _best(log_volume: Tensor, distance: Tensor, weight: Tensor, n_features: int) -> Tensor:
+    """The tightest start, unless one nearly as tight reaches clearly more of the rows.
+
+    Splitting a cluster and trimming away a smaller one is always a little tighter than the truth.
+    """
+    behind = log_volume - log_volume.amin(-1, keepdim=True)
+    near = distance <= (2 + 10 / n_features) * _quantile(distance, weight, 0.5)
+    reached = ratio((weight * near).sum(-1), weight.sum(-1)).masked_fill(behind > _NEARLY, 0)
+    behind = behind.masked_fill(reached < reached.amax(-1, keepdim=True) - _CLEARLY, torch.inf)
+    # Rounded, so that rounding cannot choose between two numberings of one clustering.
+    return ((behind - behind.amin(-1, keepdim=True)) * 1e4).floor().argmin(-1)
 
 
 def _quantile(values: Tensor, weight: Tensor, level: float) -> Tensor:

@@ -102,7 +102,6 @@ def _units(rows: Rows) -> tuple[Tensor, Tensor]:
     moments = Moments.of(
         rows.x.mT.unsqueeze(-3), ratio(weight, weight.sum(-1, keepdim=True)), False
     )
-    assert moments.spread is not None
-    variance = moments.spread.squeeze(-1)
+    variance = moments.covariance.squeeze(-1)
     rounding = (torch.finfo(variance.dtype).eps * moments.mean).square()
     return moments.mean, variance.masked_fill(variance <= rounding, 1).sqrt()

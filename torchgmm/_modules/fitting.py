@@ -277,7 +277,7 @@ class Fitting:
         if not (self.plan.present or self.warm) or not model.seen.any():
             buffers["scale"] = kept.scale
         model._hold(p, **buffers)
-        model.report, model.feature_names = report, self.names
+        model.report, model.feature_names, model._early = report, self.names, ()
 
 
 class _Stream:

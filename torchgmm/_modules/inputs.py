@@ -93,6 +93,14 @@ class Table:
         weight = None if sample_weight is None else per_row(sample_weight, "sample_weight", x)
         return Table(x, weight, None if labels is None else per_row(labels, "labels", x))
 
+    @staticmethod
+    def cat(tables: Sequence["Table"]) -> "Table":
+        """The rows and weights of all."""
+        batch = torch.broadcast_shapes(*(table.batch_shape() for table in tables))
+        weights = [t.x.new_ones(t.x.shape[-2]) if t.weight is None else t.weight for t in tables]
+        x = torch.cat([table.x.expand(*batch, -1, -1) for table in tables], -2)
+        return Table(x, torch.cat([w.to(x.device).expand(*batch, -1) for w in weights], -1))
+
     def batch_shape(self, *others: Sequence[int]) -> torch.Size:
         own = [
             self.x.shape[:-2],

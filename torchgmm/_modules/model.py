@@ -20,7 +20,7 @@ from torchgmm._modules import saving
 from torchgmm._modules.fitting import Fitting, Options
 from torchgmm._modules.groups import buckets, group_codes
 from torchgmm._modules.holder import Holder
-from torchgmm._modules.inputs import Table, match_columns
+from torchgmm._modules.inputs import Table, column_names, match_columns
 from torchgmm._statistics import sweep
 from torchgmm._statistics.rows import Rows
 from torchgmm.families._moments import ratio
@@ -54,6 +54,7 @@ class MixtureModel(Holder):
 
     report: Report | None = None
     feature_names: list[str] | None = None
+    _early: tuple[Table, ...] = ()  # the first rows of partial_fit, while they are too few
     _given = False  # made from parameters, which `fit` then starts from
 
     # Parameters
@@ -182,7 +183,7 @@ class MixtureModel(Holder):
         with torch.inference_mode(False), torch.no_grad():
             fitting = Fitting(self, x, options, sample_weight)
             fit = fitting.begin()
-            fitting.adopt(fit.finish(fit.run(fit.start()).complete(fit.data)), warn=False)
+            fitting.adopt(fit.finish(fit.run(fit.start()).advance(fit.data).outcome()), warn=False)
         self.report = None
         return self
 
@@ -207,14 +208,28 @@ class MixtureModel(Holder):
     def partial_fit(self, x: Any, sample_weight: Any = None) -> Self:
         """Online EM, for data that is seen once. A batch counts by its rows.
 
-        A model that has seen no data takes its start from the first batch.
+        A model that has seen no data takes its start from the first rows, so they should be typical.
         """
-        if self.n_features is None or not self.seen.any():
-            n_rows, n_features = Table.of(x, None, None, self.n_features).x.shape[-2:]
-            # EM on a few rows would collapse, and later batches could not undo that.
-            few = n_rows < 10 * self.n_components * self.family.min_rows(n_features)
-            options = Options(max_iter=0 if few else None, warm_start=False, progress=False)
-            return self._start(x, sample_weight, options)
+        if self._early or self.n_features is None or not self.seen.any():
+            table = Table.of(
+                match_columns(x, self.feature_names), sample_weight, None, self.n_features
+            )
+            early = [*self._early, _tree.apply(Tensor.clone, table.detach())]
+            sizes = [table.x.shape[-2] for table in early]
+            enough = sum(sizes) >= 40 * self.n_components * self.family.min_rows(table.x.shape[-1])
+            # A start from a few rows is poor, and online EM cannot undo it. So keep the rows
+            # until there are enough, and start afresh whenever they have doubled.
+            if enough or sum(sizes) >= 2 * sizes[0] or len(early) == 1:
+                kept = Table.cat(early)
+                options = Options(max_iter=None if enough else 0, warm_start=False, progress=False)
+                self._start(kept.x, kept.weight, options)
+                self.feature_names = self.feature_names or column_names(x)
+                self._early = () if enough else (kept,)
+                return self
+            return self._online(x, sample_weight, tuple(early))
+        return self._online(x, sample_weight, ())
+
+    def _online(self, x: Any, sample_weight: Any, early: tuple[Table, ...]) -> Self:
         table = self._table(x, sample_weight)
         p, rows, task = self._step_arguments(table, self._check(table))
         p, seen = em.online_step(p, widen(self.seen).flatten(), sweep.gather(p, rows), task)
@@ -222,7 +237,7 @@ class MixtureModel(Holder):
             raise ValueError(f"This batch overflows {task.dtype}. Drop its wildest rows.")
         self._step_to(p)
         self.seen.copy_(seen.reshape(self.seen.shape))
-        self.report = None
+        self.report, self._early = None, early
         return self
 
     def _step_arguments(self, table: Table, gaps: bool) -> tuple[Parameters, Rows, Task]:

@@ -114,7 +114,7 @@ def _survey(rows: Rows, size: int, generator: torch.Generator) -> Survey:
         if rows.labels is None and length > 4 * size:
             # Equal rows need no draw each: one from each stretch stands for it.
             stride = length / (2 * size)
-            offsets = torch.rand(2 * size, generator=generator, device="cpu", dtype=torch.float64)
+            offsets = torch.rand(2 * size, generator=generator, device="cpu", dtype=dtype)
             index = ((torch.arange(2 * size, device="cpu") + offsets) * stride).long()
             kept = rows.block(index.clamp(max=length - 1).to(device))
             kept = replace(kept, weight=kept.weights() * stride)

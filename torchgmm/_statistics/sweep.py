@@ -1,6 +1,7 @@
 """The one seam of a pass over data. Behind it stand the direct, lifted and fused kernels."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -49,19 +50,27 @@ def gather(p: Parameters, rows: Rows, levels: Levels = None, normalize: bool = T
             _gather(_tree.take(p, index), rows.for_models(index), level, normalize)
             for level, index in zip(found, places, strict=True)
         ]
-        return _tree.join(parts, places)
+        return _tree.join([_unpooled(part) for part in parts], places)
+
+
+def _unpooled(statistics: Statistics) -> Statistics:
+    """The fused kernel may return one covariance for tied components, and the others K."""
+    (moments,) = statistics.moments
+    spread = moments.covariance.expand(*statistics.count.shape, -1, -1)
+    return replace(statistics, moments=(Moments(moments.mean, spread),))
 
 
 def _gather(p: Parameters, rows: Rows, level: int, normalize: bool) -> Statistics:
     dtype = rows.x.dtype if level == Precision.NATIVE else p.logits.dtype
+    exact = bool(level == Precision.EXACT)
     if rows.labels is None and _fused_wins(p, rows):
         weight = None if rows.weight is None else rows.weight.to(rows.x.dtype).contiguous()
         x, *model = _fused_arguments(p, rows)
         count, mean, spread, total = _fused.gather(
-            x, weight, *model, dtype=dtype, normalize=normalize
+            x, weight, *model, dtype=dtype, normalize=normalize, exact=exact
         )
         return Statistics(count, (Moments(mean, spread),), total)
-    kernel = lifted if level != Precision.EXACT and lifted.pays(p) else direct
+    kernel = lifted if not exact and lifted.pays(p) else direct
     return kernel.gather(p, rows, dtype, normalize)
 
 
@@ -96,7 +105,11 @@ def _tuned_score(p: Parameters, x: Tensor, want: str) -> Tensor | None:
     rows = Rows(x.reshape(-1, *shape))
     if _fused_wins(p, rows):
         p = _tree.cast(p, torch.float64)
-        answer = _fused.score(*_fused_arguments(p, rows), dtype=x.dtype, want=want)
+        # Only its shortcut for tied components can cancel.
+        exact = p.components["factor"].shape[1] == 1 and precision.needed(p, x.dtype).numpy().any()
+        answer = _fused.score(
+            *_fused_arguments(p, rows), dtype=x.dtype, want=want, exact=bool(exact)
+        )
     elif work(p, shape[0]) > 8 * SMALL and lifted.pays(p):
         p = _tree.cast(p, torch.float64)
         tame = (x.amax() < 1e12) & (x.amin() > -1e12)

@@ -185,7 +185,8 @@ class Categorical(MomentMatching):
 
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
         uniform = self._uniform(self._levels(torch.full((n_features,), 2.0, device="cpu")))
-        offsets = spread_out(n_components, uniform.numel()).unflatten(-1, uniform.shape)
+        tilt = 2 * spread_out(n_components, n_features).unsqueeze(-1) - 1
+        offsets = tilt * torch.linspace(-1, 1, uniform.shape[-1])
         return {"natural": uniform + offsets * self._present(uniform)}
 
     def broad(self, summary: Summary) -> Tensors:

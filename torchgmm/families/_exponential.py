@@ -119,11 +119,12 @@ class MomentMatching(Family):
         return mean.where(total > 0, self._expectation(natural))
 
     def soften(
-        self, count: Tensor, moments: tuple[Moments, ...], rows: float
+        self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
     ) -> tuple[Moments, ...]:
         (found,) = moments
         overall = ratio(count, count.sum(-1, keepdim=True)).unsqueeze(-2) @ found.mean
-        return (found.merge(Moments(overall), count, torch.full_like(count, max(rows, 1))),)
+        # Means are all that tells these clusters apart, so one row is enough: it rules out zeros.
+        return (found.merge(Moments(overall), count, torch.ones_like(count)),)
 
     def origin(self, components: Tensors, scale: Tensor | None) -> Tensors:
         return {"natural": components["natural"], "unit": self._unit(components["natural"])}

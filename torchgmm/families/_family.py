@@ -133,7 +133,7 @@ class Family(ABC):
 
     @abstractmethod
     def soften(
-        self, count: Tensor, moments: tuple[Moments, ...], rows: float
+        self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
     ) -> tuple[Moments, ...]:
         """Mix some `rows` of what all clusters share into each, so that EM can leave a start."""
 

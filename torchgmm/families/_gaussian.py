@@ -92,7 +92,7 @@ class Gaussian(Family):
             return (Moments.of(x.mT.contiguous().unsqueeze(-3), shares, self.structure.dense),)
         filled = complete(components["means"], components["factor"], x)
         moments = Moments.of(filled.residual, shares, self.structure.dense)
-        spread = filled.uncertainty(shares) + _spread(moments)
+        spread = filled.uncertainty(shares) + moments.covariance
         return (Moments(components["means"] + moments.mean, spread),)
 
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
@@ -111,7 +111,7 @@ class Gaussian(Family):
         if "prior_scale" in limits:
             found, rows = _wishart.with_mean_prior(found, count, limits)
         means = torch.where(held["means"].unsqueeze(-1), components["means"], found.mean)
-        spread = _spread(found)
+        spread = found.covariance
         spread = spread + mx.outer(found.mean - means, spread)
         if "prior_scale" in limits:
             spread = _wishart.mode(rows * spread, count, self.structure, limits)
@@ -200,12 +200,14 @@ class Gaussian(Family):
         return views[:most]
 
     def soften(
-        self, count: Tensor, moments: tuple[Moments, ...], rows: float
+        self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
     ) -> tuple[Moments, ...]:
         (found,) = moments
-        spread, count = _spread(found), count[..., None, None]
+        spread, count = found.covariance, count[..., None, None]
         pooled = ratio((count * spread).sum(-3, keepdim=True), count.sum(-3, keepdim=True))
-        lacking = (2 * self.min_rows(found.mean.shape[-1]) - count).clamp(min=rows)
+        lacking = (2 * self.min_rows(found.mean.shape[-1]) - count).maximum(
+            rows.to(count)[..., None, None]
+        )
         return (Moments(found.mean, spread.lerp(pooled, ratio(lacking, lacking + count))),)
 
     # Unconstrained coordinates: μ = μ₀ + L₀ v and L = L₀ T, where T has a log diagonal
@@ -244,8 +246,3 @@ class Gaussian(Family):
         # What noise with the ridge as its variance costs: tr(Σ⁻¹ ridge) / 2.
         inverse = mx.transpose(mx.invert(components["factor"]))
         return 0.5 * (inverse.square().sum(-1) * limits["ridge"]).sum(-1)
-
-
-def _spread(moments: Moments) -> Tensor:
-    assert moments.spread is not None
-    return moments.spread

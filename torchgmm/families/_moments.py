@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchgmm.families import _matrices as mx
@@ -10,7 +9,7 @@ from torchgmm.families import _matrices as mx
 
 def ratio(part: Tensor, whole: Tensor) -> Tensor:
     """`part / whole`, which stays finite, gradient and all, when both are 0."""
-    return part / torch.where(whole == 0, 1, whole)
+    return part / whole.masked_fill(whole == 0, 1)
 
 
 @dataclass(frozen=True)
@@ -19,6 +18,12 @@ class Moments:
 
     mean: Tensor
     spread: Tensor | None = None
+
+    @property
+    def covariance(self) -> Tensor:
+        """`spread`, where it is known to be there."""
+        assert self.spread is not None
+        return self.spread
 
     @staticmethod
     def of(columns: Tensor, shares: Tensor, dense: bool) -> "Moments":

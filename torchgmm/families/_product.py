@@ -189,7 +189,7 @@ class Product(Family):
         return [torch.cat(views, -1)]
 
     def soften(
-        self, count: Tensor, moments: tuple[Moments, ...], rows: float
+        self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
     ) -> tuple[Moments, ...]:
         pairs = zip(self._parts, moments, strict=True)
         return tuple(p.family.soften(count, (found,), rows)[0] for p, found in pairs)

@@ -28,9 +28,7 @@ class Summary:
         """Of the sample, `(M, 1, D, D or 1)`, with gaps at the mean."""
         x = torch.where(self.x.isnan(), self.mean.unsqueeze(-2), self.x)
         shares = ratio(self.weight, self.weight.sum(-1, keepdim=True))
-        spread = Moments.of(x.mT.unsqueeze(-3), shares.unsqueeze(-2), dense).spread
-        assert spread is not None
-        return spread
+        return Moments.of(x.mT.unsqueeze(-3), shares.unsqueeze(-2), dense).covariance
 
     def dependent(self) -> Tensor:
         """The columns that earlier ones determine, up to the rounding of the data."""

@@ -52,8 +52,7 @@ def _given(name: str, value: object, like: Tensor, shapes: list[tuple[int, ...]]
 
 def with_mean_prior(moments: Moments, count: Tensor, limits: Tensors) -> tuple[Moments, Tensor]:
     """The prior on a mean acts as so many rows at the prior mean."""
-    assert moments.spread is not None
-    imagined = Moments(limits["prior_mean"], torch.zeros_like(moments.spread))
+    imagined = Moments(limits["prior_mean"], torch.zeros_like(moments.covariance))
     precision = limits["prior_precision"]
     return moments.merge(imagined, count, precision), (count + precision)[..., None, None]
 

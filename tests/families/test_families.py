@@ -1,0 +1,241 @@
+"""One table of properties, over every family."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from sklearn.datasets import load_digits
+
+from tests.support import agreement, close
+from torchgmm import EM, MixtureModel, load
+from torchgmm.families import Bernoulli, Categorical, ExponentialFamily, Gaussian, Poisson, Product
+
+
+class Gamma(ExponentialFamily):
+    def statistic(self, x):
+        return torch.stack([x.log(), x], -1)
+
+    def log_partition(self, natural):
+        shape, rate = natural[..., 0] + 1, -natural[..., 1]
+        return shape.lgamma() - shape * rate.log()
+
+    def sample(self, natural):
+        return torch.distributions.Gamma(natural[..., 0] + 1, -natural[..., 1]).sample()
+
+
+@dataclass
+class Case:
+    family: object
+    truth: list  # for each of two components, a scipy distribution for each column
+    axes: list  # for each column, points that cover its support evenly
+
+    def draw(self, n=1200):
+        rng = np.random.default_rng(0)
+        rows = [
+            np.stack([c.rvs(size=int(n * w), random_state=rng) for c in columns], -1)
+            for columns, w in zip(self.truth, (0.3, 0.7), strict=True)
+        ]
+        return torch.tensor(rng.permutation(np.concatenate(rows))).double()
+
+    def fit(self, x, method="em", missing="raise", **options):
+        return MixtureModel(self.family, 2, missing=missing).fit(
+            x, method, seed=0, n_init=1, **options
+        )
+
+
+def levels(*probabilities):
+    return stats.rv_discrete(values=(range(len(probabilities)), probabilities))
+
+
+LINE, COUNTS = np.arange(-8, 14, 0.25), np.arange(60.0)
+NORMALS = [[stats.norm(0), stats.norm(0)], [stats.norm(4), stats.norm(3)]]
+CASES = {
+    **{
+        kind: Case(Gaussian(kind), NORMALS, [LINE] * 2)
+        for kind in ("full", "tied", "diag", "spherical")
+    },
+    "bernoulli": Case(
+        Bernoulli(), [[stats.bernoulli(p)] * 5 for p in (0.15, 0.8)], [np.arange(2.0)] * 5
+    ),
+    "poisson": Case(
+        Poisson(), [[stats.poisson(r), stats.poisson(12 - r)] for r in (2, 9)], [COUNTS] * 2
+    ),
+    "categorical": Case(
+        Categorical(),
+        [
+            [levels(0.8, 0.1, 0.1)] * 3 + [levels(0.9, 0.1)],
+            [levels(0.1, 0.2, 0.7)] * 3 + [levels(0.2, 0.8)],
+        ],
+        [np.arange(3.0)] * 3 + [np.arange(2.0)],
+    ),
+    "gamma": Case(
+        Gamma(),
+        [[stats.gamma(5, scale=200)], [stats.gamma(30, scale=200)]],
+        [np.arange(5, 2e4, 10)],
+    ),
+    "product": Case(
+        Product([(Poisson(), [2]), (Gaussian("diag"), [0]), (Categorical(), [1])]),
+        [
+            [stats.norm(0), levels(0.8, 0.1, 0.1), stats.poisson(2)],
+            [stats.norm(4), levels(0.1, 0.2, 0.7), stats.poisson(9)],
+        ],
+        [LINE, np.arange(3.0), COUNTS],
+    ),
+}
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    return CASES[request.param]
+
+
+@pytest.mark.parametrize("prior", [None, "auto"])
+@pytest.mark.parametrize("gaps", [0, 0.15])
+def test_the_objective_never_falls(case, gaps, prior):
+    x = case.draw(300)
+    x[torch.rand(x.shape) < gaps] = torch.nan
+    history = case.fit(
+        x, EM(prior), "marginalize", init="random", max_iter=12, tol=0
+    ).report.history
+    assert history.diff().min() > -1e-11
+    assert history[-1] > history[0]
+
+
+@pytest.mark.parametrize("method", ["em", "gradient"])
+def test_parameters_are_recovered(case, method):
+    model = case.fit(case.draw(), method, tol=1e-4)
+    order = model.weights.argsort()
+    close(model.weights[order], [0.3, 0.7], 0.03)
+    close(
+        model.means[order], [[column.mean() for column in columns] for columns in case.truth], 0.1
+    )
+
+
+def test_the_density_adds_up_to_one_with_the_moments_of_its_samples(case):
+    model = case.fit(case.draw())
+    grid = torch.tensor(list(itertools.product(*case.axes)))
+    mass = model(grid).exp() * np.prod([axis[1] - axis[0] for axis in case.axes])
+    close(mass.sum(), 1, 1e-5)
+    p, samples = model.distribution(), model.sample(20_000, seed=0)
+    close(p.mean, mass @ grid, 1e-4)
+    close(p.variance, mass @ (grid - p.mean) ** 2, 1e-4)
+    close(samples.mean(0), p.mean, 0.03)
+    close(samples.var(0), p.variance, 0.04)
+
+
+def test_a_fit_with_gaps_is_stationary_and_imputes(case):
+    x = case.draw(300)
+    x[torch.rand(x.shape) < 0.15] = torch.nan
+    model = case.fit(x, missing="marginalize", tol=1e-12)
+    model(x).mean().backward()
+    assert max(p.grad.abs().max() for p in model.parameters()) < 1e-4
+    filled = model.impute(x)
+    assert filled.isfinite().all()
+    assert filled[~x.isnan()].equal(x[~x.isnan()])
+
+
+def test_it_is_saved_and_loaded_whole(case, tmp_path):
+    x = case.draw(300)
+    model = case.fit(x)
+    model.save(tmp_path / "model.safetensors")
+    loaded = load(
+        tmp_path / "model.safetensors", family=Gamma() if case is CASES["gamma"] else None
+    )
+    assert loaded(x).equal(model(x))
+    assert repr(loaded) == repr(model)
+    for fresh in (
+        MixtureModel(case.family, 2),
+        MixtureModel(case.family, 2, x.shape[-1], dtype=x.dtype),
+    ):
+        fresh.load_state_dict(model.state_dict())
+        assert fresh(x).equal(model(x))
+
+
+def test_batches_streams_groups_and_steps_agree(case):
+    x = case.draw(300)
+    options = {"init": case.fit(x, max_iter=0).distribution(), "max_iter": 4, "tol": 0}
+    alone = case.fit(x[:200], **options)
+    padded = torch.stack([x.masked_fill(torch.arange(300)[:, None] >= 200, -1.5), x])
+    weight = torch.stack([torch.arange(300) < 200, torch.arange(300) >= 0])
+    close(case.fit(padded, sample_weight=weight, **options).means[0], alone.means)
+    close(case.fit(x, groups=torch.arange(300) >= 200, **options).means[0], alone.means)
+    close(case.fit([{"x": rows} for rows in x[:200].split(77)], **options).means, alone.means)
+    stepped = case.fit(x, **options | {"max_iter": 0})
+    for _ in range(4):
+        stepped.em_step(x[:200])
+    close(stepped.means, alone.means)
+    assert stepped.partial_fit(x[200:]).score(x[200:]) > alone.score(x[200:])
+
+
+def test_a_model_that_has_seen_no_data_is_usable(case):
+    model = MixtureModel(case.family, 2, len(case.axes))
+    assert not model.means[0].equal(model.means[1])
+    assert model(model.sample(10, seed=0)).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("bernoulli", 11), ("poisson", 5), ("categorical", 15), ("gamma", 5), ("product", 11)],
+)
+def test_information_criteria_count_the_free_parameters(name, count):
+    x = CASES[name].draw(300)
+    model = CASES[name].fit(x)
+    close(model.aic(x) / 2 + model(x).sum(), count)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "wanted"),
+    [
+        ("bernoulli", 0.5, "0 or 1"),
+        ("poisson", -1, "count"),
+        ("poisson", 1.5, "count"),
+        ("categorical", 0.5, "code"),
+        ("gamma", -2, "finite"),
+    ],
+)
+def test_values_outside_the_support_are_refused(name, value, wanted):
+    x = CASES[name].draw(300)
+    model = CASES[name].fit(x)
+    x[7, 0] = value
+    for call in (model.fit, model.predict, model.score, model.partial_fit):
+        with pytest.raises(ValueError, match=f"row 7, column 0.*{wanted}"):
+            call(x)
+
+
+def test_a_level_that_was_never_seen_is_refused_or_impossible():
+    model = CASES["categorical"].fit(CASES["categorical"].draw(300))
+    with pytest.raises(ValueError, match="2 in row 0, column 3"):
+        model.predict([[0, 0, 0, 2]])
+    assert model([[0, 0, 0, 2]]) == -torch.inf
+
+
+@pytest.mark.parametrize(
+    "parts", [[], [(Poisson(), [0, 2])], [(Poisson(), [0]), (Bernoulli(), [0, 1])]]
+)
+def test_a_product_must_cover_each_column_once(parts):
+    with pytest.raises(ValueError, match="exactly once"):
+        Product(parts)
+
+
+def test_large_counts_keep_their_density_in_float32():
+    x = torch.poisson(torch.full((200, 1), 1e6))
+    model = MixtureModel(Poisson(), 1).fit(x)
+    close(model(x), stats.poisson(float(x.double().mean())).logpmf(x[:, 0].double()), 1e-3)
+
+
+def test_a_bernoulli_mixture_finds_the_digits():
+    digits = load_digits()
+    x = digits.data > 7
+    assert agreement(MixtureModel(Bernoulli(), 10).fit(x, seed=0).predict(x), digits.target) > 0.5
+
+
+def test_two_poissons_fit_the_death_notices_as_published():
+    """Hasselblad (1969): days on which The Times had 0 to 9 notices of women over 80."""
+    days = torch.tensor([162, 267, 271, 185, 111, 61, 27, 8, 3, 1])
+    model = MixtureModel(Poisson(), 2, dtype=torch.float64)
+    model.fit(torch.arange(10), sample_weight=days, tol=1e-12, max_iter=5000, seed=0)
+    assert abs(model.report.log_likelihood * days.sum() + 1989.946) < 1e-3
+    close(model.means.flatten().sort().values, [1.256, 2.663], 2e-3)

@@ -1,0 +1,67 @@
+import pytest
+import torch
+
+from tests.support import agreement, blobs, close, model_of, parameters
+from torchgmm import EMLayer, Mixture
+
+
+def test_it_takes_the_steps_of_a_fit(covariance_type):
+    x = torch.stack([blobs(80, seed=seed)[0] for seed in range(2)])
+    weight, model = (
+        torch.rand(2, 80).double(),
+        model_of(covariance_type, batch=(2,), reg_covar=1e-3),
+    )
+    x[0, 70:], weight[0, 70:] = torch.nan, 0
+    p = EMLayer(3, 3, n_iter=5, covariance_type=covariance_type, reg_covar=1e-3)(
+        x, weight, model.distribution()
+    )
+    model.fit(x, sample_weight=weight, max_iter=5, tol=0)
+    close(p.means, model.means)
+    close(p.scale_tril, model.scale_tril)
+
+
+def test_gradients_reach_the_points_their_weights_and_the_start(covariance_type):
+    layer = EMLayer(2, 2, n_iter=2, covariance_type=covariance_type).double()
+    x, weight = torch.randn(2, 12, 2).double(), torch.rand(2, 12).double() + 0.5
+    weights, means, covariances = parameters(covariance_type, k=2, d=2)
+
+    def scores(x, weight, weights, means, scale, *_):
+        start = Mixture(
+            weights, means, covariances=covariances * scale, covariance_type=covariance_type
+        )
+        return layer(x, weight, start).log_prob_rows(x), layer(x, weight).log_prob_rows(x)
+
+    inputs = [t.requires_grad_() for t in (x, weight, weights, means, torch.tensor(2.0).double())]
+    assert torch.autograd.gradcheck(scores, [*inputs, *layer.parameters()], fast_mode=True)
+
+
+def test_the_learnt_start_follows_each_sets_units():
+    x, labels = blobs(d=2, k=2, dtype=torch.float32)
+    sets = torch.stack([x, x + 1e4, x * torch.tensor([1e-6, 1e6])])
+    for found in EMLayer(2, 2, n_iter=20)(sets).posterior(sets.transpose(0, 1)).argmax(-1).T:
+        assert agreement(found, labels) > 0.98
+
+
+@pytest.mark.parametrize(
+    "kind", ["constant", "repeated", "duplicates", "few", "all padding", "lost component"]
+)
+def test_hard_sets_give_finite_results_and_gradients(covariance_type, kind):
+    x, weight, start = torch.randn(30, 3), torch.ones(30), None
+    if kind == "constant":
+        x[:, 1] = 7
+    elif kind == "repeated":
+        x[:, 1] = 2 * x[:, 0]
+    elif kind == "duplicates":
+        x = x[:2].repeat(15, 1)
+    elif kind == "lost component":
+        means = torch.tensor([[0.0], [1], [1e4]]).expand(3, 3)
+        start = Mixture(
+            torch.ones(3), means, covariances=torch.ones(3), covariance_type="spherical"
+        )
+    else:
+        x[2:], weight[2 if kind == "few" else 0 :] = torch.nan, 0
+    p = EMLayer(3, 3, covariance_type=covariance_type)(x.requires_grad_(), weight, start)
+    loss = p.means.sum() + p.scale_tril.sum() + p.weights.square().sum()
+    assert loss.isfinite()
+    assert (p.scale_tril.diagonal(0, -2, -1) > 0).all()
+    assert torch.autograd.grad(loss, x)[0].isfinite().all()
