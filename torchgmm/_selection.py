@@ -161,7 +161,8 @@ def _heldout(
         warnings.simplefilter("ignore", FitWarning)
         if ((weight - held) > 0).sum(-1).max() < size:
             return -math.inf
-        model.fit(x, **fit_options | {"sample_weight": weight - held})
+        fit_options = {**fit_options, "sample_weight": weight - held}
+        model.fit(x, **fit_options)
     return float(model._totals(x, held, None)[0].sum()) / float(weight.sum())
 
 

@@ -35,6 +35,12 @@ def test_rows_come_in_the_modules_order():
         p.log_prob(x)
 
 
+@pytest.mark.parametrize("index", [1, (0, 2), (..., -1), (slice(None), torch.tensor([3, 0]))])
+def test_a_batch_is_indexed_as_a_tensor_is(index):
+    p, x = mixture("tied", batch=(2, 4)), torch.randn(3).double()
+    close(p[index].log_prob(x), p.log_prob(x)[index])
+
+
 def test_its_constructors_agree(covariance_type):
     p, x = mixture(covariance_type), torch.randn(9, 3).double()
     q = Mixture(

@@ -246,5 +246,6 @@ def test_groups_are_not_padded_to_the_largest():
 
 
 def test_importing_it_loads_no_leaf():
-    code = "import sys, torchgmm; print({'pytorch_lightning', 'numba', 'polars', 'matplotlib', 'sklearn'} & set(sys.modules))"
+    slow = {"pytorch_lightning", "numba", "polars", "matplotlib", "sklearn"}
+    code = f"import sys, torchgmm; print({slow} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -31,12 +31,12 @@ class Mixture(Distribution):
         covariances: In the shape of `covariance_type`. Give these or `scale_tril`.
         scale_tril: Lower Cholesky factors, `(*B, K, D, D)`.
 
-    >>> p = Mixture([0.5, 0.5], [[-1.0], [1.0]], covariances=[1.0, 1.0], covariance_type="spherical")
+    >>> p = Mixture([0.5, 0.5], [[-1.0], [1.0]], covariances=torch.ones(2, 1, 1))
     >>> p.variance
     tensor([2.])
     """
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
     has_rsample = True
     _gaps = False
@@ -69,6 +69,12 @@ class Mixture(Distribution):
 
     def expand(self, batch_shape: Shape, _instance: Any = None) -> "Mixture":
         return Mixture._of(self._parameters.expand(batch_shape), self._gaps)
+
+    def __getitem__(self, index: Any) -> "Mixture":
+        """Some mixtures of the batch, indexed as a tensor of shape `B` would be."""
+        p, count = self._parameters, self.batch_shape.numel()
+        places = torch.arange(count, device=p.logits.device).reshape(self.batch_shape)[index]
+        return Mixture._of(_tree.take(p.reshape(count), places), self._gaps)
 
     def __repr__(self) -> str:
         p = self._parameters

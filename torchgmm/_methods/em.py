@@ -97,8 +97,10 @@ class EM(Method):
         if task.tol is None:
             # Small gains that do not shrink are a plateau, not a summit: Aitken's extrapolation
             # must find little left to gain.
-            little = change.square() <= (_LEFT * (state.change - change)).clamp(min=1e-26)
-            converged = (state.change < _TOL) & little
+            little = change.square() <= (_LEFT / task.patience * (state.change - change)).clamp(
+                min=1e-26
+            )
+            converged = (state.change < _TOL / task.patience) & little
         else:
             converged = change < task.tol
         return _State(parameters, objective, converged, state.halted, floored, change)

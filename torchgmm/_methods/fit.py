@@ -20,7 +20,7 @@ from torchgmm._methods.starts import Starter
 from torchgmm._statistics import sweep
 from torchgmm._statistics.rows import Data, Rows
 from torchgmm._statistics.statistics import Combine, alone, merged
-from torchgmm._statistics.survey import survey
+from torchgmm._statistics.survey import Survey, survey
 from torchgmm.families._moments import ratio
 
 # The default search races many starts, and drops most of them after a few iterations.
@@ -75,7 +75,17 @@ class Fit:
             limits = plan.family.limits(summary, plan.n_components, plan.reg_covar, prior)
         row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
         stochastic = plan.method._is_stochastic(found.n_batches)
-        task = Task(limits, {}, found.total, row, self.dtype, plan.tol, plan.projected, stochastic)
+        task = Task(
+            limits,
+            {},
+            found.total,
+            row,
+            self.dtype,
+            plan.tol,
+            plan.projected,
+            stochastic,
+            _patience(plan, found),
+        )
         self.summary = summary
         self.task = replace(self._each(task), frozen=plan.frozen)
         self.enough = self._each((found.total / row).round() >= plan.n_components)
@@ -105,10 +115,16 @@ class Fit:
     def start(self) -> Parameters:
         """The best start for each model, by EM on the sample."""
         plan, starts = self.plan, self._starts()
-        if len(starts.logits) == plan.n_models:
+        # Even a lone start does well to make its slow early progress on a small sample.
+        cheap = (
+            plan.init is None
+            and plan.kind != "trimmed"
+            and self.survey.length > 4 * self.sample.x.shape[-2]
+        )
+        if len(starts.logits) == plan.n_models and not (cheap and plan.max_iter != 0):
             return starts
         method = plan.method if isinstance(plan.method, EM) else EM()
-        task = replace(self.task, tol=1e-5, stochastic=False)
+        task = replace(self.task, tol=None, stochastic=False, patience=self.task.patience / 10)
         run = self._run(
             method,
             starts,
@@ -202,13 +218,21 @@ class Fit:
         return 1 if plan.n_components == 1 else max(min(_MOST_STARTS, affordable), 1)
 
 
+def _patience(plan: Plan, found: Survey) -> float:
+    """Where passes are costly, gains far below what the parameters fit of noise are let go."""
+    n_parameters = plan.n_components * plan.family.width(found.low.shape[-1])
+    if n_parameters * found.length < 1e8:
+        return 1.0
+    return 1 / min(max(1e3 * n_parameters / found.length, 1), 200)
+
+
 def _require_range(scale: Tensor, dtype: torch.dtype) -> None:
     info = torch.finfo(dtype)
     beyond = ~((scale > 1e2 * info.tiny**0.5) & (scale < 1e-2 * info.max**0.5))
     if beyond.any():
         place = tuple(beyond.nonzero()[0].tolist())
         raise ValueError(
-            f"Column {place[-1]} has a scale of about {float(scale[place]):.0e}, and {dtype} cannot "
-            "hold its variance. Rescale that column"
+            f"Column {place[-1]} has a scale of about {float(scale[place]):.0e}, and {dtype} "
+            "cannot hold its variance. Rescale that column"
             + (", or use float64." if info.bits < 64 else ".")
         )

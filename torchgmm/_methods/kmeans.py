@@ -9,7 +9,7 @@ from torchgmm.families._moments import ratio
 
 
 def choose(chances: Tensor, draws: Tensor) -> Tensor:
-    """Rows, `(M, J)`, drawn in proportion to `chances` by uniform `draws`, for any number of rows."""
+    """Rows, `(M, J)`, drawn in proportion to `chances` by uniform `draws`. N has no limit."""
     edges = chances.cumsum(-1)
     index = torch.searchsorted(edges, draws * edges[:, -1:], right=True)
     return index.where(index < edges.shape[-1], 0)
@@ -79,7 +79,7 @@ class Points:
         return torch.cat(rows, -1)
 
     def thorough(self, draws: Tensor) -> Tensor:
-        """K centres from 2K draws. Seeding too many and merging misses no cluster among hundreds."""
+        """K centres from 2K draws. Seeding too many and merging seldom misses a cluster."""
         centres = self.z.take_along_dim(self.seed(draws, None).unsqueeze(-1), -2)
         return self._merge_down(self.lloyd(centres, 2), draws.shape[-1] // 2)
 

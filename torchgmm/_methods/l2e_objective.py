@@ -20,7 +20,7 @@ from torchgmm.families._moments import ratio
 
 
 def probe(p: Parameters, blur: Tensor | None) -> Parameters:
-    """The Gaussians `N(μ, Σ + blur)` that weigh the rows, scaled so that a pass cannot underflow."""
+    """The Gaussians `N(μ, Σ + blur)` that weigh the rows, scaled against underflow."""
     factor = p.components["factor"]
     if blur is not None:
         factor = mx.cholesky(mx.square(factor) + blur)

@@ -32,7 +32,7 @@ class Memory:
         )
 
     def solve(self, gradient: Tensor, first_guess: Callable[[Tensor], Tensor]) -> Tensor:
-        """The inverse Hessian times `gradient`. Each loop of the recursion is a triangular solve."""
+        """The inverse Hessian times `gradient`. Each of the two loops is a triangular solve."""
         products = (self.steps @ self.changes.mT).triu()
         curvature = products.diagonal(dim1=-2, dim2=-1)
         products = products + (curvature == 0).diag_embed()

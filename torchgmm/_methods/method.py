@@ -29,6 +29,7 @@ class Task:
     tol: float | None = None  # None: the method's own rule
     projected: bool = False
     stochastic: bool = False  # update after each batch, rather than after each pass
+    patience: float = 1.0  # EM's own rule divides its thresholds by this
 
     def held(self, vacant: Tensor) -> Tensors:
         """The components that keep their means and their covariances."""

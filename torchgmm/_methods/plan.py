@@ -91,7 +91,10 @@ class Plan:
 
     def sample_size(self, n_features: int) -> int:
         """Rows enough to tell the starts apart, and to start each covariance from."""
-        return max(2000, self.n_components * max(24, 4 * self.family.min_rows(n_features)))
+        per_parameter = min(6 * self.n_components * self.family.width(n_features), 20_000)
+        return max(
+            2000, per_parameter, self.n_components * max(24, 4 * self.family.min_rows(n_features))
+        )
 
     def check(self, rows: Rows) -> None:
         """Refuse data that the method cannot use, and a fit that memory cannot hold."""

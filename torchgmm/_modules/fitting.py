@@ -130,7 +130,7 @@ class Fitting:
         for name, value in frozen.items():
             one_of("Each name in frozen", name, FREEZABLE)
             mask = as_tensor(value, f"frozen[{name!r}]").to(self.device)
-            if mask.dtype != torch.bool or mask.shape not in self._shapes() + [()]:
+            if mask.dtype != torch.bool or mask.shape not in [*self._shapes(), ()]:
                 raise ValueError(
                     f"frozen[{name!r}] must be a mask of {model.n_components} booleans, one for "
                     f"each component, not {mask.dtype} of shape {tuple(mask.shape)}."
@@ -222,7 +222,7 @@ class Fitting:
         if not enough.any():
             raise ValueError(
                 f"n_components={self.model.n_components} needs at least as many rows of positive "
-                f"weight, but there are {round(float(rows.max()))}. Use fewer components or more rows."
+                f"weight, but there are {round(float(rows.max()))}. Use fewer components."
             )
 
     # The result

@@ -52,7 +52,7 @@ class GaussianMixture(MixtureModel):
 
     @classmethod
     def from_parameters(cls, weights: Any, means: Any, covariances: Any, **options: Any) -> Self:
-        """A model with these parameters, from which `fit` goes on. `options` are the constructor's."""
+        """A model with these parameters, from which `fit` goes on. `options` as in __init__."""
         family = Gaussian(options.get("covariance_type", "full"))
         p = gaussian_parameters(
             family, weights, None, means, covariances, None, options.get("dtype")

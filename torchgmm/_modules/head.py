@@ -85,7 +85,7 @@ class MixtureDensityHead(nn.Module):
 
     @torch.no_grad()
     def init_from(self, y: Any) -> Self:
-        """Take the units of the training targets, `(..., D)`, and spread the components over them."""
+        """Take the units of the training targets, `(..., D)`, and spread the components out."""
         y = widen(self._targets(Table.of(y, None, None, None).x.detach(), None)).flatten(0, -2)
         clusters = GaussianMixture(self.n_components, covariance_type="diag")
         # Copies of the targets make no difference, and let a few of them fill every component.

@@ -137,8 +137,8 @@ class Holder(nn.Module):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _hold(self, p: Parameters, **buffers: Tensor) -> None:
-        """Take `p` and some buffers, and move the origin to it. All is computed before any is set."""
-        scale = buffers["scale"] if "scale" in buffers else self.scale
+        """Take `p`, as the new origin, and some buffers. All is computed before any is set."""
+        scale = buffers["scale"] if "scale" in buffers else self.get_buffer("scale")
         origin = self.family.origin(p.components, scale.to(p.logits.dtype))
         values = self._encode(p, origin)
         if self.n_features is not None and "scale" not in buffers:

@@ -40,7 +40,7 @@ def as_tensor(value: Any, name: str = "x") -> Tensor:
 
 def _as_array(value: Any) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     array = np.asarray(value)
     if array.dtype == object and hasattr(value, "isna"):  # pandas' nullable columns
         array = np.where(np.asarray(value.isna()), np.nan, array)

@@ -208,7 +208,7 @@ class MixtureModel(Holder):
     def partial_fit(self, x: Any, sample_weight: Any = None) -> Self:
         """Online EM, for data that is seen once. A batch counts by its rows.
 
-        A model that has seen no data takes its start from the first rows, so they should be typical.
+        A model that has seen no data starts from the first rows, so they should be typical.
         """
         if self._early or self.n_features is None or not self.seen.any():
             table = Table.of(
@@ -285,7 +285,7 @@ class MixtureModel(Holder):
         return self._score(self._table(x), "log_prob", self._gaps, groups)
 
     def elbo(self, x: Any, responsibilities: Any, *, groups: Any = None) -> Tensor:
-        """`E_q[log p(x, k) − log q(k)]` for `q` of shape `(*B, N, K)`: `log_prob` less `KL(q ‖ posterior)`."""
+        """`log_prob` less `KL(q ‖ posterior)`, for responsibilities `q` of shape `(*B, N, K)`."""
         joint = self._score(self._table(x), "joint", self._gaps, groups)
         q = torch.as_tensor(responsibilities).to(joint)
         if q.shape[-2:] != joint.shape[-2:]:

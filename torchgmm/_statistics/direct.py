@@ -1,5 +1,7 @@
 """The plain pass: any family, differentiable, and stable because nothing in it cancels."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -20,7 +22,7 @@ def gather(p: Parameters, rows: Rows, dtype: torch.dtype, normalize: bool) -> St
     parts = []
     for models in spans(len(p.logits), room // max(step, 1)):
         some, theirs = _tree.cast(_tree.take(p, models), dtype), rows.for_models(models)
-        tally = None
+        tally: Any = None
         for span in spans(n_rows, step):
             found = _block(some, _tree.cast(theirs.block(span), dtype), normalize)
             tally = merged(tally, _tree.cast(found, p.logits.dtype))

@@ -125,8 +125,9 @@ def _tuned_score(p: Parameters, x: Tensor, want: str) -> Tensor | None:
 def _fused_wins(p: Parameters, rows: Rows) -> bool:
     if torch.compiler.is_compiling() or not tunable(p, rows.gaps):
         return False
-    shape = len(p.logits), *rows.x.shape[1:], p.n_components
-    return _fused.wins(*shape, mx.is_dense(p.components["factor"])) and _is_plain(p, rows)
+    (_, n_rows, n_features), dense = rows.x.shape, mx.is_dense(p.components["factor"])
+    wins = _fused.wins(len(p.logits), n_rows, n_features, p.n_components, dense)
+    return wins and _is_plain(p, rows)
 
 
 def _fused_arguments(p: Parameters, rows: Rows) -> tuple[Tensor, ...]:

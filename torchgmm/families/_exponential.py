@@ -200,7 +200,7 @@ class ExponentialFamily(MomentMatching):
         return self.log_partition(natural).isfinite() & curvature.isfinite().all((-1, -2)) & convex
 
     def _match(self, target: Tensor, natural: Tensor) -> Tensor:
-        """Newton steps on η·target − A(η), each the best of many lengths, so that none lowers it."""
+        """Newton steps on η·target − A(η), each the best of many lengths: none lowers it."""
         lengths = 0.25 ** torch.arange(16, dtype=natural.dtype, device=natural.device)
         lengths = lengths.reshape(-1, *[1] * natural.ndim)
         for _ in range(4):
