@@ -46,7 +46,7 @@ class _RowMean(Metric):
     @torch.no_grad()
     def update(self, p: MixtureModel | Mixture, x: Any, sample_weight: Any = None) -> None:
         if isinstance(p, MixtureModel):
-            p, x = p.distribution(), match_columns(x, p.feature_names)
+            x, p = match_columns(x, p.feature_names), p.distribution()
         x = _values(p, as_tensor(x).to(p.weights.device))
         weight = torch.ones(x.shape[:-1]) if sample_weight is None else as_tensor(sample_weight)
         if weight.shape != x.shape[:-1]:

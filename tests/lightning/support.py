@@ -13,8 +13,8 @@ MEANS = [[0.5, 0.5], [2.0, 2.0]]
 
 def trainer(**options):
     warnings.filterwarnings("ignore", module="pytorch_lightning")
-    quiet = dict(logger=False, enable_progress_bar=False, enable_model_summary=False)
-    defaults = dict(accelerator="cpu", max_epochs=-1, enable_checkpointing=False)
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    defaults = {"accelerator": "cpu", "max_epochs": -1, "enable_checkpointing": False}
     return Trainer(**quiet | defaults | options)
 
 

@@ -120,7 +120,7 @@ def test_min_epochs_leaves_a_converged_fit_alone():
 def test_validation_scores_the_checkpointed_parameters(tmp_path, method):
     x, held = blobs(), blobs(40, seed=1)
     best = ModelCheckpoint(tmp_path, monitor="val_loss")
-    options = dict(logger=CSVLogger(tmp_path), enable_checkpointing=True)
+    options = {"logger": CSVLogger(tmp_path), "enable_checkpointing": True}
     stop = EarlyStopping("val_loss", min_delta=1e-2, patience=2)
     module = MixtureModule(2, method, init=MEANS, tol=0)
     assert fitted(module, loader(x), loader(held), callbacks=[best, stop], **options).report

@@ -18,10 +18,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             _run(arguments)
     except BrokenPipeError:  # as when `head` has read enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (ValueError, OSError, MemoryError) as error:
+    except Exception as error:
         if os.environ.get("TORCHGMM_TRACEBACK"):
             raise
-        print(f"torchgmm: error: {_one_line(error) or 'Out of memory.'}", file=sys.stderr)
+        message = _one_line(error)
+        if not isinstance(error, ValueError | OSError):  # from Lightning, or a fault of ours
+            message = f"{type(error).__name__}: {message} (TORCHGMM_TRACEBACK=1 shows where.)"
+        print(f"torchgmm: error: {message}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

@@ -1,10 +1,9 @@
 """`torchgmm fit`, on LightningCLI."""
 
-import difflib
 import json
 import logging
 import os
-import re
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -15,10 +14,11 @@ from typing import Any, NoReturn
 from pytorch_lightning import Trainer
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities import rank_zero_only
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from torchgmm._cli import summary
+from torchgmm._cli.complaints import explain
 from torchgmm._cli.config import read_checkpoint, read_config
 from torchgmm._cli.folder import RunFolder
 from torchgmm._tables.installed import is_installed
@@ -28,10 +28,15 @@ from torchgmm.lightning._base import Module
 
 def fit(arguments: list[str]) -> None:
     with _quiet_lightning():
+        arguments = _with_settings(arguments)
         try:
-            _Command(_with_settings(arguments)).fit()
-        except MisconfigurationException as error:
-            raise ValueError(str(error)) from error
+            command = _Command(arguments)
+        except ValueError as error:
+            raise ValueError(explain(str(error))) from error
+        try:
+            command.fit()
+        except SIGTERMException:  # whose own exit status would be 0
+            raise SystemExit(128 + signal.SIGTERM) from None
 
 
 def _with_settings(arguments: list[str]) -> list[str]:
@@ -63,7 +68,7 @@ def _as_flag(settings: dict[str, Any]) -> str:
 
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(_explained(message)) from ex
+        raise ValueError(message) from ex
 
 
 class _Command(LightningCLI):
@@ -102,6 +107,9 @@ class _Command(LightningCLI):
         config, data = self.config, self.config.data
         if not is_installed(data.path):
             data.path = os.path.abspath(os.path.expanduser(data.path))
+        for key in ("columns", "categorical"):
+            if isinstance(data[key], str):  # a list without its brackets
+                data[key] = [name.strip() for name in data[key].split(",")]
         _follow_family(data, config.model.init_args.get("family"))
         resumed = None if config.ckpt_path is None else Path(config.ckpt_path).parent
         self.out = Path(config.out or resumed or "run").expanduser()
@@ -143,10 +151,6 @@ def _follow_family(data: Any, family: Any) -> None:
         if all(isinstance(column, str) for column in columns):
             data.columns = data.columns or columns
             data.categorical = data.categorical or family.get("categorical")
-
-
-def _explained(message: str) -> str:
-    return message
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,11 @@ class RunFolder(Checkpoint):
             self._write("config.yaml", self.config)
         with replacing(self.path / "last.ckpt") as draft:
             trainer.save_checkpoint(draft)
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        stopped = isinstance(exception, KeyboardInterrupt | SystemExit)
+        if stopped and self._due is not None and trainer.is_global_zero:
+            print(f"Stopped. Resume with --ckpt_path {self.path / 'last.ckpt'}", file=sys.stderr)
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         data = trainer.datamodule  # type: ignore[attr-defined]

@@ -73,15 +73,27 @@ def _predictions(found: Saved, table: Table) -> Iterator[dict[str, np.ndarray]]:
     for start in range(0, table.n_rows, length):
         x = torch.from_numpy(table.read(start, start + length))
         usable = ~x[:, :width].isnan().any(-1) | gaps
+        if isinstance(model, MixtureModel):
+            _require_support(model, x, table, start)
         n_incomplete += int((~usable).sum())
         columns = {name: _in_line(values, usable) for name, values in answer(x[usable]).items()}
         if found.classes:
             names = [*found.classes, *[""] * model.n_components]  # type: ignore[operator]
-            columns["class"] = np.ma.array(names)[columns["component"].filled(-1)]
+            columns["class"] = np.ma.array(names)[np.ma.filled(columns["component"], -1)]
             columns["class"][columns["class"] == ""] = np.ma.masked
         yield columns
     if n_incomplete:
         print(f"Left {n_incomplete:,} incomplete row(s) empty.", file=sys.stderr)
+
+
+def _require_support(model: MixtureModel, x: Tensor, table: Table, start: int) -> None:
+    outside = model.family.unsupported(x, model._current().components)
+    if outside is not None and outside[0].any():
+        row, j = outside[0].nonzero()[0].tolist()
+        raise ValueError(
+            f"{table.path}: row {start + row + 1}, column {table.columns[j]!r} has "
+            f"{float(x[row, j]):g}, but must hold {outside[1]}. Correct or empty the cell."
+        )
 
 
 def _in_line(values: Tensor, usable: Tensor) -> np.ndarray:
@@ -97,7 +109,7 @@ def _mixture(model: MixtureModel) -> Callable[[Tensor], Answers]:
 
     def answer(x: Tensor) -> Answers:
         log_density = model.log_prob(x)
-        # A row that no component can produce has no posterior, and is the plainest of outliers.
+        # A row that no component can produce has no posterior.
         possible = log_density > -torch.inf
         probabilities = model.distribution().posterior(x)
         rarer = torch.searchsorted(reference, log_density, right=True).double() / n_draws

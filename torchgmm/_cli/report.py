@@ -16,8 +16,8 @@ FORMAT = 1
 
 @torch.no_grad()
 def report(module: MixtureModule | DensityRegressor, data: TableDataModule) -> dict[str, Any]:
-    unfinished = isinstance(module, MixtureModule) and not getattr(module.model, "report", None)
-    if unfinished or not module._epochs + isinstance(module, MixtureModule):
+    mixture = isinstance(module, MixtureModule)
+    if not (getattr(module.model, "report", None) if mixture else module._epochs):
         raise ValueError(
             "The Trainer ran no epoch. Raise --trainer.max_epochs or its other limits."
         )

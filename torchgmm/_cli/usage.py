@@ -1,4 +1,4 @@
-"""The subcommands and their flags. Those of `fit` are only described here: Lightning parses them."""
+"""The subcommands and their flags. Those of `fit` are only described: Lightning parses them."""
 
 import argparse
 from typing import NoReturn

@@ -38,9 +38,9 @@ class Module(LightningModule):
     # Checkpoints
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
         """As Lightning's, except that nothing in the file can import or run code."""
-        safely = {"weights_only": True} | kwargs | {"_instantiator": None}
+        safely: dict[str, Any] = {"weights_only": True} | kwargs | {"_instantiator": None}
         return super().load_from_checkpoint(checkpoint_path, *args, **safely)
 
     @abstractmethod

@@ -38,7 +38,7 @@ class Batches:
         numbers = np.flatnonzero(self.sizes)
         shuffles = self.seed is not None and len(self) > 1
         random = np.random.default_rng([self.seed or 0, self.epoch]) if shuffles else None
-        for number in numbers if random is None else random.permutation(numbers):
+        for number in (numbers if random is None else random.permutation(numbers)).tolist():
             chunk, size = self.read(number), self.sizes[number]
             if random is not None:
                 order = torch.from_numpy(random.permutation(size))

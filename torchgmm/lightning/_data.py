@@ -108,14 +108,14 @@ class TableDataModule(LightningDataModule):
         self.val_fraction = real("val_fraction", val_fraction, below=1)
         self.dtype = None if dtype is None else one_of("dtype", dtype, ("float32", "float64"))
         self.stream, self.seed = stream, whole("seed", seed, 0)
-        self._format: dict = dict(
-            separator=separator,
-            decimal=decimal,
-            thousands=thousands,
-            encoding=encoding,
-            skip_rows=skip_rows,
-            header=header,
-        )
+        self._format: dict = {
+            "separator": separator,
+            "decimal": decimal,
+            "thousands": thousands,
+            "encoding": encoding,
+            "skip_rows": skip_rows,
+            "header": header,
+        }
         self._needs: Needs | None = None
         if not val_fraction:  # which is how Lightning learns that there is nothing to validate
             self.val_dataloader = None  # type: ignore[assignment, method-assign]

@@ -8,20 +8,24 @@ from torch import Tensor, nn
 
 from torchgmm._modules.inputs import as_tensor
 
+# Standard deviations. Unbounded, one mistyped input gives a prediction of any size at all.
+_BOUND = 5.0
+
 
 class Encoder(nn.Module):
     """Standardizes numbers, and follows them with a one-hot block for each column of categories.
 
     Args:
         levels: How many each column has, and 0 for a column of numbers.
+        standardize: Otherwise numbers pass as they are.
     """
 
     location: Tensor
     scale: Tensor
 
-    def __init__(self, levels: Sequence[int]) -> None:
+    def __init__(self, levels: Sequence[int], standardize: bool) -> None:
         super().__init__()
-        self.levels = list(levels)
+        self.levels, self.standardize = list(levels), standardize
         self.numbers = [j for j, count in enumerate(levels) if not count]
         self.register_buffer("location", torch.zeros(2, len(self.numbers)))
         self.register_buffer("scale", torch.ones(len(self.numbers)))
@@ -37,8 +41,11 @@ class Encoder(nn.Module):
         x = as_tensor(x).to(self.scale.device)
         if x.shape[-1:] != (len(self.levels),):
             raise ValueError(f"x must have shape (N, {len(self.levels)}), not {tuple(x.shape)}.")
-        # In the data's precision and in two parts, so that a large offset costs no digits.
-        numbers = (x[..., self.numbers] - self.location[0] - self.location[1]) / self.scale
+        numbers = x[..., self.numbers]
+        if self.standardize:
+            # In the data's precision and in two parts, so that a large offset costs no digits.
+            numbers = (numbers - self.location[0] - self.location[1]) / self.scale
+            numbers = _BOUND * (numbers / _BOUND).tanh()
         blocks = [
             nn.functional.one_hot(x[..., j].long(), n) for j, n in enumerate(self.levels) if n
         ]

@@ -212,10 +212,10 @@ class MixtureModule(Module):
             )
         if options.frozen or options.warm_start or not isinstance(options.init, str | None):
             raise ValueError('"auto" makes its own starts. Leave out init, warm_start and frozen.')
-        data = share.loader.whole() if own else share
+        data: Any = share.loader.whole() if own else share
         # Gradient ascent seeks the optimum of EM, which gets there sooner.
         method = EM() if self.hparams["method"] == "gradient" else self._method
-        settings = vars(options) | {"method": method, "progress": False}
+        settings: dict[str, Any] = vars(options) | {"method": method, "progress": False}
         x, sizes = data, self.hparams["n_components"]
         if own and len(data) == 1:
             x, settings["sample_weight"], settings["labels"] = unpack(next(iter(data)))
@@ -276,6 +276,10 @@ class MixtureModule(Module):
             options = self._fresh_start(share)
         else:
             options = replace(self._options(), init=None, n_init=None, warm_start=True)
+            if saved["selection"]:
+                self._selection = Selection(
+                    self.model, saved["selection"], self.hparams["criterion"]
+                )
         if self._schema is not None:
             if self.model.feature_names not in (None, self._schema.columns):
                 raise ValueError(
@@ -335,8 +339,8 @@ class MixtureModule(Module):
             self._publish(final=run.finished or spent)
 
     def _require_same_rows(self, training: _Training) -> None:
-        seen, training.rows = training.rows, 0
-        if seen != (length := training.fit.data.length):  # type: ignore[attr-defined]
+        seen, training.rows = sum(gather(self.trainer, training.rows)), 0
+        if seen != (length := training.fit.survey.length):
             raise ValueError(
                 f"The loader gave {length} rows in one epoch and {seen} in another, but a fit "
                 "needs the same data in each. For data that comes only once, call partial_fit."
@@ -427,7 +431,12 @@ class MixtureModule(Module):
         if self._training is None:
             return self._kept
         fit, run = self._training.fit, self._training.run
-        return {"run": run.state_dict(), "data": _outline(fit), "limits": fit.task.limits}
+        return {
+            "run": run.state_dict(),
+            "data": _outline(fit),
+            "limits": fit.task.limits,
+            "selection": self._selection and self._selection.table,
+        }
 
 
 def _outline(fit: Fit) -> Tensor:

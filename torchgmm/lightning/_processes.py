@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import torch
@@ -94,5 +95,11 @@ class Share:
         self.limit = None if limit == torch.inf else int(limit)
 
     def __iter__(self) -> Iterator[Any]:
-        for index, batch in enumerate(islice(self.loader, self.limit)):
-            yield unpadded(self.loader, batch, index)
+        # A sampler deals the items out anew in each epoch, and these passes compare their lengths.
+        sampler: Any = distributed_sampler(self.loader) or SimpleNamespace(epoch=0)
+        epoch, sampler.epoch = sampler.epoch, 0
+        try:
+            for index, batch in enumerate(islice(self.loader, self.limit)):
+                yield unpadded(self.loader, batch, index)
+        finally:
+            sampler.epoch = epoch

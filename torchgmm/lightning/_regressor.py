@@ -41,7 +41,7 @@ class DensityRegressor(Module):
         hidden: The widths of the default MLP. By default two layers of 128.
         covariance_type: Over several targets.
         weight_decay: AdamW's.
-        standardize: Centre and scale inputs of shape `(N, D)` before the backbone.
+        standardize: Centre, scale and softly bound inputs of shape `(N, D)` for the backbone.
         max_iter: The most epochs.
 
     Attributes:
@@ -49,7 +49,15 @@ class DensityRegressor(Module):
     """
 
     _kind = "DensityRegressor"
-    _fixed = ("n_components", "loss", "lr", "hidden", "covariance_type", "weight_decay")
+    _fixed = (
+        "n_components",
+        "loss",
+        "lr",
+        "hidden",
+        "covariance_type",
+        "weight_decay",
+        "standardize",
+    )
     _needs = Needs(shuffle=True, batch_size=256)
     encoder: nn.Module
     head: MixtureDensityHead
@@ -122,13 +130,15 @@ class DensityRegressor(Module):
             named = [len(schema.levels.get(name, ())) for name in schema.columns] if schema else []
             levels = named or [0] * x.shape[-1]
         self._build_backbone(levels)
-        if x is not None and self.hparams["standardize"]:
+        if x is not None:
             self.encoder.init_from(x)  # type: ignore[operator]
         self._build_head(levels, self._width(example), y.shape[-1])
         self.head.init_from(y)
 
     def _build_backbone(self, levels: list[int] | None) -> None:
-        self.encoder = nn.Identity() if levels is None else Encoder(levels)
+        self.encoder = (
+            nn.Identity() if levels is None else Encoder(levels, self.hparams["standardize"])
+        )
         if self._own_backbone:
             return
         if levels is None:
@@ -194,7 +204,7 @@ class DensityRegressor(Module):
         if saved is not None:
             self._plateau.best, self._plateau.num_bad_epochs = saved["best"], saved["bad_epochs"]
         elif not self.current_epoch:
-            self._history, self._converged = [], False
+            self._history, self._converged, self._epochs = [], False, 0
         self._sums = torch.zeros(2, device=self.device)
         self._stop_if_done()
 
@@ -270,8 +280,10 @@ class DensityRegressor(Module):
 
     def predict_step(self, batch: Any) -> dict[str, Tensor]:
         """The `mean` and `stddev` of each row's targets."""
-        if isinstance(batch, Mapping | list | tuple):
-            batch = batch["x" if isinstance(batch, Mapping) else 0]  # type: ignore[call-overload]
+        if isinstance(batch, Mapping):
+            batch = batch["x"]
+        elif isinstance(batch, list | tuple):
+            batch = batch[0]
         p = self(batch)
         return {"mean": p.mean, "stddev": p.stddev}
 

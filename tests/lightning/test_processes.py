@@ -1,0 +1,133 @@
+"""Two gloo processes go through every case once, and each test looks at one result."""
+
+import os
+import socket
+
+import pytest
+import torch
+from torch.utils.data import DataLoader, IterableDataset
+
+from tests.lightning.processes import context
+from tests.lightning.support import MEANS, assert_same, blobs, loader, trainer, write_csv
+from torchgmm import GaussianMixture, metrics
+from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
+
+
+class Stream(IterableDataset):
+    def __init__(self, batches):
+        self.batches = batches
+
+    def __iter__(self):
+        return iter(self.batches)
+
+
+def mixture(data, val=None, *, devices=2, k=2, ckpt_path=None, save=None, **settings):
+    module = MixtureModule(k, **{"init": MEANS} | settings)
+    t = trainer(devices=devices, strategy="ddp" if devices > 1 else "auto")
+    try:
+        t.fit(module, data, val, ckpt_path=ckpt_path)
+    except ValueError as error:
+        return str(error)
+    if save:
+        t.save_checkpoint(save)
+    return module.model, t.callback_metrics
+
+
+def table(folder, **options):
+    # The last batch has one row, so one process gets none of it.
+    return TableDataModule(folder / "x.csv", batch_size=50, **options)
+
+
+def head(folder, devices):
+    torch.manual_seed(0)
+    module = DensityRegressor(2, hidden=[4], max_iter=2)
+    t = trainer(devices=devices, strategy="ddp" if devices > 1 else "auto")
+    t.fit(module, table(folder, target="b"), None)
+    scores = t.validate(module, loader(*blobs().split(1, 1)), verbose=False)
+    return module(blobs()[:, :1]).log_prob(blobs()[:, 1]).detach(), scores[0]
+
+
+def work(rank, port, folder):
+    address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    os.environ.update(address, LOCAL_RANK=str(rank))
+    torch.set_num_threads(1)
+    torch.manual_seed(rank)
+    x, broken = blobs(), blobs()
+    broken[3] = torch.nan
+    mixture(table(folder), max_iter=3, save=folder / "a.ckpt")
+    found = {
+        "table": mixture(table(folder)),
+        "resumed": mixture(table(folder), ckpt_path=folder / "a.ckpt"),
+        "loader": mixture(loader(x, batch_size=25), loader(blobs(33, seed=1), batch_size=8)),
+        "batched": mixture(DataLoader(x.split(40), None)),
+        "stream": mixture(DataLoader(Stream(x.split(26)[rank::2]), None)),
+        "l2e": mixture(loader(x), method="l2e"),
+        "gradient": mixture(table(folder), method="gradient", max_iter=5),
+        "unseeded": mixture(table(folder), k="auto", init=None, max_components=2),
+        "unshared": mixture(DataLoader(Stream(x.split(26)), None)),
+        "uneven": mixture(DataLoader(Stream(x.split(40)[rank::2]), None)),
+        "broken": mixture(loader(broken)),
+        "head": head(folder, 2),
+    }
+    found["bic"] = bic = metrics.BIC()
+    bic.update(found["table"][0], x.split(70)[rank])
+    torch.save(found | {"bic": bic.compute()}, folder / f"{rank}.pt")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("processes")
+    write_csv(folder / "x.csv", a=blobs()[:, 0], b=blobs()[:, 1])
+    return folder
+
+
+@pytest.fixture(scope="module")
+def ranks(folder):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    workers = [context.Process(target=work, args=(rank, port, folder)) for rank in range(2)]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join(240)
+        worker.kill()
+    return [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in range(2)]
+
+
+@pytest.mark.parametrize("case", ["table", "resumed", "loader", "batched", "stream", "l2e"])
+def test_two_processes_give_the_fit_in_memory(ranks, case):
+    expected = GaussianMixture(2).fit(blobs(), "l2e" if case == "l2e" else "em", init=MEANS)
+    for found in ranks:
+        assert_same(found[case][0], expected)
+        torch.testing.assert_close(found[case][0].report.log_likelihood, expected.score(blobs()))
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_gradient_ascent_takes_the_steps_of_one_process(ranks, folder):
+    expected, _ = mixture(table(folder), devices=1, method="gradient", max_iter=5)
+    assert_same(ranks[1]["gradient"][0], expected)
+
+
+def test_processes_with_different_seeds_share_their_choice_and_start(ranks):
+    assert_same(ranks[0]["unseeded"][0], ranks[1]["unseeded"][0], atol=0)
+
+
+def test_scores_count_each_row_once(ranks):
+    for found in ranks:
+        model, logged = found["loader"]
+        assert logged["val_nll"].item() == pytest.approx(
+            -model.score(blobs(33, seed=1)).item(), rel=1e-6
+        )
+        torch.testing.assert_close(found["bic"], found["table"][0].bic(blobs()))
+        log_prob, scores = found["head"]
+        assert log_prob.equal(ranks[0]["head"][0])
+        assert scores["val_nll"] == pytest.approx(-log_prob.mean().item(), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("case", "message"),
+    [("unshared", "the same rows"), ("uneven", "[2, 1] batches"), ("broken", "x has NaN")],
+)
+def test_what_would_hang_or_count_twice_is_refused_by_all(ranks, case, message):
+    assert all(message in found[case] for found in ranks)

@@ -1,0 +1,59 @@
+"""The parser's complaints, which list every type that it tried, cut down to the cause."""
+
+import difflib
+import inspect
+import re
+
+from pytorch_lightning import Trainer
+
+from torchgmm import lightning
+
+_OWNERS = {
+    "model": (lightning.MixtureModule, lightning.DensityRegressor),
+    "data": (lightning.TableDataModule,),
+    "trainer": (Trainer,),
+}
+_RUN = ("config", "out", "overwrite", "ckpt_path", "seed_everything", *_OWNERS)
+_KINDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "a word"}
+_HELP = "See torchgmm fit --help."
+
+
+def explain(message: str) -> str:
+    keys = re.findall(r'Parser key "([^"]+)"', message)
+    if found := re.search(r"arguments are required: ([\w.]+)", message):
+        key = ".".join([*keys, found[1]]).replace("init_args.", "")
+        return f"Give --{key}, or a --config that sets it. {_HELP}"
+    if found := re.search(
+        r"(?:Option|Key) '([^']+)' is not|unrecognized arguments: (\S+)", message
+    ):
+        return _unknown(".".join([*keys, found[1]]) if found[1] else found[2])
+    if found := re.search(
+        r"Group '(\w+)' does not accept (?:nested key|option) '([^']+)'", message
+    ):
+        return _unknown(f"{found[1]}.{found[2]}")
+    lines = (line.strip().removeprefix("- ") for line in message.splitlines())
+    scaffolding = ("Parser key", "Does not validate", "Subtypes", "Errors", "Given value")
+    causes = [line for line in lines if line and not line.startswith(scaffolding)]
+    own = [cause for cause in causes if not cause.startswith("Expected a")]
+    if not keys:
+        return " ".join(own) or message
+    key = ".".join(keys).replace("init_args.", "")
+    if own:
+        return f"--{key}: {own[0].rstrip('.')}. {_HELP}"
+    wanted = re.findall(r"Expected an? (?:<class ')?(?:typing\.)?(\w+)", message)
+    kinds = [_KINDS.get(kind, f"a {kind}") for kind in dict.fromkeys(wanted) if kind != "NoneType"]
+    value = re.search(r"(?:Given|Got) value: (.*)", message)
+    given = f", not {value[1]}" if value else ""
+    return f"--{key} takes {' or '.join(kinds) or 'another value'}{given}. {_HELP}"
+
+
+def _unknown(key: str) -> str:
+    key = key.lstrip("-").partition("=")[0].replace("init_args.", "")
+    known = [*_RUN]
+    for group, owners in _OWNERS.items():
+        known += [f"{group}.{name}" for c in owners for name in inspect.signature(c).parameters]
+    if key in known:
+        return f"--{key} is not a setting of the --model that was chosen. {_HELP}"
+    nearest = [name for name in known if name.endswith(f".{key.rpartition('.')[2]}")]
+    nearest = nearest or difflib.get_close_matches(key, known, n=1, cutoff=0.8)
+    return f"There is no setting {key}. " + (f"Did you mean {nearest[0]}?" if nearest else _HELP)
