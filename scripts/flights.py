@@ -22,9 +22,7 @@ def main(out: Path, n_aircraft: int) -> dict[str, float]:
     delays = flights[["dep_delay", "arr_delay"]][groups < n_aircraft]
     groups = groups[groups < n_aircraft]
     sizes = np.bincount(groups)
-    print(
-        f"{len(sizes):,} aircraft with {sizes.min()} to {sizes.max()} flights, {sizes.sum():,} in all"
-    )
+    print(f"{len(sizes):,} aircraft with {sizes.min()} to {sizes.max()} flights each")
 
     began = time.perf_counter()
     model = torchgmm.GaussianMixture(2).fit(delays, groups=groups, seed=0)
@@ -41,9 +39,7 @@ def main(out: Path, n_aircraft: int) -> dict[str, float]:
         ]
     theirs = time.perf_counter() - began
     gain = np.median((model.report.log_likelihood.numpy() - scores)[sound])
-    print(
-        f"a scikit-learn loop: {theirs:.1f} s, with a median log-likelihood {gain:.4f} a flight lower"
-    )
+    print(f"a scikit-learn loop: {theirs:.1f} s. Median gain in log-likelihood: {gain:.4f}")
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2)

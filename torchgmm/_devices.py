@@ -35,6 +35,11 @@ def on_host(tensor: Tensor) -> bool:
     )
 
 
+def any_or_unknown(mask: Tensor) -> bool:
+    """False only where it is free to see that `mask` has nothing set, so that work can be spared."""
+    return not on_host(mask) or bool(mask.numpy().any())
+
+
 def block_size(device: torch.device) -> int:
     """Elements in a temporary: what the cache holds on a CPU, what memory spares elsewhere."""
     return 2**19 if device.type == "cpu" else 2**26

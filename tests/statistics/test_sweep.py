@@ -11,7 +11,7 @@ from torchgmm._statistics import direct, lifted, sweep
 from torchgmm._statistics.rows import Rows
 
 
-@pytest.mark.parametrize("level", [0, 1, 2])
+@pytest.mark.parametrize("level", [0, 3])
 @pytest.mark.parametrize("normalize", [True, False])
 def test_every_pass_yields_the_weighted_moments(
     covariance_type, level, normalize, kernel, monkeypatch

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchgmm import _tree
-from torchgmm._devices import block_size, full_precision, on_host, spans, widen
+from torchgmm._devices import any_or_unknown, block_size, full_precision, spans, widen
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family, Tensors
 from torchgmm.families._moments import ratio
@@ -23,6 +23,8 @@ _LARGEST_GRAPH = 2**27
 def log_weights(weights: Tensor) -> Tensor:
     """The log of normalized weights, with a finite gradient at 0."""
     weights = ratio(weights, weights.sum(-1, keepdim=True))
+    if not weights.requires_grad:
+        return weights.log()
     vacant = weights == 0
     return weights.masked_fill(vacant, 1).log().masked_fill(vacant, -torch.inf)
 
@@ -145,7 +147,7 @@ class Parameters:
 
         if torch.compiler.is_compiling():
             return answer(x)
-        gaps = gaps and not (on_host(x) and not x.detach().isnan().any().numpy())
+        gaps = gaps and any_or_unknown(x.isnan())
         n_models = math.prod(torch.broadcast_shapes(self.batch_shape, x.shape[:-2]))
         cost = max(n_models, 1) * self.row_cost(gaps)
         blocks = x.split(max(4 * block_size(x.device) // cost, 256), -2)

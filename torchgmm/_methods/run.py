@@ -40,6 +40,7 @@ class Run:
     Args:
         source: The model in the data that each of these stands for. None: the same one.
         least: The least `Precision` of a pass. None: the passes need no guard.
+        waste: The longest stretch as a share of the passes so far, which bounds those in vain.
     """
 
     def __init__(
@@ -52,12 +53,13 @@ class Run:
         source: Tensor | None = None,
         least: Precision | None = None,
         stretch: int = 1,
+        waste: float = math.inf,
         combine: Combine = alone,
     ) -> None:
         self.method, self.max_iter, self.stretch, self.combine = method, max_iter, stretch, combine
         self.whole_task = self.task = task
         self.whole_source = self.source = source
-        self.least = least
+        self.least, self.waste = least, min(waste, stretch)
         self.state: State = method._begin(start, task)
         n_models = len(start.logits)
         self.passes = 0
@@ -125,7 +127,9 @@ class Run:
             self.state = self.method._conclude(self.state, self.task)
             self._trail.append(self.state)
             left = self.max_iter - self.n_iter[self.active].min()
-            if look or len(self._trail) >= min(self.stretch, left):
+            if look or len(self._trail) >= min(
+                self.stretch, 1 + int(self.passes * self.waste), left
+            ):
                 self._review()
 
     def _update(self, tally: Any) -> None:
@@ -248,4 +252,4 @@ def pace(p: Parameters, method: Method, n_rows: int, gaps: bool) -> dict[str, An
         least = Precision.WIDE if work < sweep.SMALL else Precision.NATIVE
     # On a CPU a look costs only its overhead, and a pass made in vain can cost far more.
     costly = p.logits.device.type == "cpu" and work > 32 * sweep.SMALL
-    return {"least": least, "stretch": 1 if costly else 8}
+    return {"least": least, "stretch": 8, "waste": min(0.3, 1e8 / work) if costly else math.inf}

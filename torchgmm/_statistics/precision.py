@@ -12,8 +12,9 @@ from torchgmm.families import _matrices as mx
 
 class Precision(IntEnum):
     NATIVE = 0  # about one centre, in the data's dtype
-    WIDE = 1  # about one centre, in float64
-    EXACT = 2  # about each component's own mean, in float64
+    CENTRED = 1  # about each component's own mean in the data's dtype, or else as WIDE
+    WIDE = 2  # about one centre, in float64
+    EXACT = 3  # about each component's own mean, in float64
 
 
 # The error that may be left in a log-density, or relative to a variance, by the data's dtype.
@@ -25,13 +26,18 @@ def needed(p: Parameters, dtype: torch.dtype, normalize: bool = True) -> Tensor:
 
     About a centre `c`, terms of size `P_jj ((μ_j − c_j)² + Σ_jj)` cancel to leave one of size 1.
     """
-    factor = p.components["factor"]
-    reach = (p.components["means"] - centre(p, normalize)).square() + factor.square().sum(-1)
-    terms = reach * mx.transpose(mx.invert(factor)).square().sum(-1)
-    size = terms.norm(dim=-1).masked_fill(p.logits == -torch.inf, 0).amax(-1)
+    factor, info = p.components["factor"], torch.finfo(dtype)
+    variance = factor.square().sum(-1)
+    reach = (p.components["means"] - centre(p, normalize)).square() + variance
+    precision = mx.transpose(mx.invert(factor)).square().sum(-1)
+    terms = torch.stack([reach * precision, (variance * precision).expand_as(reach)])
+    size, own = (
+        terms.norm(dim=-1).masked_fill(p.logits == -torch.inf, 0).amax(-1) / _TOLERATED[dtype]
+    )
     # A square, or a sum of squares, must also stay clear of the dtype's range.
-    info = torch.finfo(dtype)
-    in_range = ((reach > 1e12 * info.tiny) & (reach < 1e-12 * info.max)).all((-1, -2))
-    native = (size * info.eps <= _TOLERATED[dtype]) & in_range
-    wide = size * torch.finfo(size.dtype).eps <= _TOLERATED[dtype]
-    return (~native).long() + (~wide).long()
+    in_range = ((variance > 1e12 * info.tiny) & (reach < 1e-12 * info.max)).flatten(1).all(-1)
+    wide = size * torch.finfo(size.dtype).eps <= 1
+    centred = wide & in_range & (own * info.eps <= 1)
+    return (
+        Precision.EXACT - wide.long() - centred.long() - (centred & (size * info.eps <= 1)).long()
+    )

@@ -75,11 +75,17 @@ class Survey:
         sample = self.sample()
         weight = widen(sample.weights())
         x = sample.x.mT.to(weight.dtype, memory_format=torch.contiguous_format, copy=True)
-        shares = (weight.unsqueeze(-2) * ~x.isnan()) if sample.gaps else weight.unsqueeze(-2)
-        x = x.nan_to_num_() if sample.gaps else x
-        total = shares.sum(-1)
-        mean = ratio((x * shares).sum(-1), total)
-        sd = ratio(x.sub_(mean.unsqueeze(-1)).square_().mul_(shares).sum(-1), total).sqrt()
+        total = weight.sum(-1, keepdim=True)
+        if sample.gaps:
+            absent = x.isnan()
+            total = (~absent).to(x.dtype).matmul(weight.unsqueeze(-1)).squeeze(-1)
+
+        def average(values: Tensor) -> Tensor:
+            values = values.masked_fill_(absent, 0) if sample.gaps else values
+            return ratio((weight.unsqueeze(-2) @ values.mT).squeeze(-2), total)
+
+        mean = average(x)
+        sd = average(x.sub_(mean.unsqueeze(-1)).square_()).sqrt()
 
         low, high = widen(self.low), widen(self.high)
         size = low.abs().maximum(high.abs()).nan_to_num(posinf=0)

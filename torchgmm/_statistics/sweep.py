@@ -61,17 +61,23 @@ def _unpooled(statistics: Statistics) -> Statistics:
 
 
 def _gather(p: Parameters, rows: Rows, level: int, normalize: bool) -> Statistics:
-    dtype = rows.x.dtype if level == Precision.NATIVE else p.logits.dtype
-    exact = bool(level == Precision.EXACT)
+    # Kernels that centre each component need float64 later than the lifted one does.
+    dtype = rows.x.dtype if level <= Precision.CENTRED else p.logits.dtype
     if rows.labels is None and _fused_wins(p, rows):
         weight = None if rows.weight is None else rows.weight.to(rows.x.dtype).contiguous()
         x, *model = _fused_arguments(p, rows)
         count, mean, spread, total = _fused.gather(
-            x, weight, *model, dtype=dtype, normalize=normalize, exact=exact
+            x,
+            weight,
+            *model,
+            dtype=dtype,
+            normalize=normalize,
+            exact=bool(level in (Precision.CENTRED, Precision.EXACT)),
         )
         return Statistics(count, (Moments(mean, spread),), total)
-    kernel = lifted if not exact and lifted.pays(p) else direct
-    return kernel.gather(p, rows, dtype, normalize)
+    if level == Precision.EXACT or not lifted.pays(p):
+        return direct.gather(p, rows, dtype, normalize)
+    return lifted.gather(p, rows, dtype if level == Precision.NATIVE else p.logits.dtype, normalize)
 
 
 def score(p: Parameters, x: Tensor, want: str = "log_prob", gaps: bool = False) -> Tensor:

@@ -1,6 +1,6 @@
 """The floor under a covariance: it binds only where the data's dtype cannot tell it from singular.
 
-The limits that it reads, each `(*B, 1 or K, D or 1)`:
+The limits that it reads, each `(M, 1 or K, D or 1)` for M models:
 
 - `eps`: the relative spacing of the data's dtype.
 - `least`: the size at which that spacing is taken for a mean near zero.
@@ -9,9 +9,12 @@ The limits that it reads, each `(*B, 1 or K, D or 1)`:
 - `redundant`: the columns in which the data does not vary, where resting on a floor is no fault.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchgmm import _tree
+from torchgmm._devices import on_host
 from torchgmm.families import _matrices as mx
 from torchgmm.families._covariances import Structure
 from torchgmm.families._family import Tensors
@@ -59,11 +62,33 @@ def factorize(
     covariance: Tensor, means: Tensor, count: Tensor, structure: Structure, limits: Tensors
 ) -> tuple[Tensor, Tensor]:
     """The Cholesky factor of the floored covariance, and where the floor binds, `(*B, K or 1)`."""
-    variance = mx.diagonal(covariance)
     lowest = (limits["eps"] * means.detach().abs().maximum(limits["least"])).square()
     if structure.shared:
         lowest = _pooled(lowest, count)
     lowest = structure.restrict(lowest.unsqueeze(-1)).squeeze(-1)
+    if not mx.is_dense(covariance) or not on_host(covariance) or covariance.requires_grad:
+        return _floored(covariance, lowest, count, limits)
+
+    # Most are nowhere near the floor, and where looking is free they can be spared the tests:
+    # the least eigenvalue of a correlation matrix is over a third of its determinant.
+    factor, variance = mx.cholesky(covariance), mx.diagonal(covariance)
+    determinant = (mx.diagonal(factor).square() / variance).prod(-1, keepdim=True)
+    bound = lowest + limits["slight"] if "slight" in limits else lowest
+    rounding = 3 * _rounding(covariance)
+    clear = ((determinant - rounding) * variance > 3 * bound).numpy().reshape(len(factor), -1)
+    floored = torch.zeros_like(determinant.squeeze(-1), dtype=torch.bool)
+    if not clear.all():
+        near = torch.from_numpy(np.flatnonzero(~clear.all(-1)))
+        factor[near], floored[near] = _floored(
+            *_tree.take((covariance, lowest, count, limits), near)
+        )
+    return factor, floored
+
+
+def _floored(
+    covariance: Tensor, lowest: Tensor, count: Tensor, limits: Tensors
+) -> tuple[Tensor, Tensor]:
+    variance = mx.diagonal(covariance)
     floored = ((variance <= lowest) & ~limits["redundant"]).any(-1)
     variance = variance.maximum(lowest)
     if mx.is_dense(covariance):
@@ -82,7 +107,7 @@ def _lift(covariance: Tensor, lowest: Tensor, count: Tensor, eps: Tensor) -> tup
     """Find covariances that are singular to within rounding, and what to add to their diagonal."""
     n_features = covariance.shape[-1]
     variance = mx.diagonal(covariance)
-    margin = torch.add(lowest / 4, variance, alpha=8 * n_features * torch.finfo(lowest.dtype).eps)
+    margin = torch.add(lowest / 4, variance, alpha=_rounding(covariance))
     singular = torch.linalg.cholesky_ex(covariance - margin.diag_embed()).info.bool()
     # Enough to stay positive definite once rounded to the data's dtype.
     lift = torch.addcmul(16 * lowest, variance, (16 * n_features * eps).clamp(min=1e-8))
@@ -90,6 +115,11 @@ def _lift(covariance: Tensor, lowest: Tensor, count: Tensor, eps: Tensor) -> tup
     alike = (singular | (count == 0)).all(-1)[..., None, None] & (singular.shape[-1] > 1)
     common = _pooled(lift, count).maximum(lift / 4) if singular.shape[-1] > 1 else lift
     return singular, torch.where(alike, common, lift) * singular.unsqueeze(-1)
+
+
+def _rounding(covariance: Tensor) -> float:
+    """What the library's own arithmetic may leave of an eigenvalue of 0, relative to a variance."""
+    return 8 * covariance.shape[-1] * torch.finfo(covariance.dtype).eps
 
 
 def _pooled(values: Tensor, count: Tensor) -> Tensor:

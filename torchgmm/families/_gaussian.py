@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import wide, widen
+from torchgmm._devices import any_or_unknown, wide, widen
 from torchgmm.families import _floor, _wishart
 from torchgmm.families import _matrices as mx
 from torchgmm.families._covariances import structure
@@ -110,9 +110,10 @@ class Gaussian(Family):
         rows = count[..., None, None]
         if "prior_scale" in limits:
             found, rows = _wishart.with_mean_prior(found, count, limits)
-        means = torch.where(held["means"].unsqueeze(-1), components["means"], found.mean)
-        spread = found.covariance
-        spread = spread + mx.outer(found.mean - means, spread)
+        means, spread = found.mean, found.covariance
+        if any_or_unknown(held["means"]):
+            means = torch.where(held["means"].unsqueeze(-1), components["means"], means)
+            spread = spread + mx.outer(found.mean - means, spread)
         if "prior_scale" in limits:
             spread = _wishart.mode(rows * spread, count, self.structure, limits)
         elif self.structure.shared:
@@ -131,9 +132,11 @@ class Gaussian(Family):
     ) -> tuple[Tensors, Tensor]:
         factor, floored = _floor.factorize(covariance, means, count, self.structure, limits)
         kept = held["covariances"]
-        kept = kept.all(-1, keepdim=True) if self.structure.shared else kept
-        factor = torch.where(kept[..., None, None], old["factor"], factor)
-        return {"means": means, "factor": factor}, (floored & ~kept).expand_as(count)
+        if any_or_unknown(kept):
+            kept = kept.all(-1, keepdim=True) if self.structure.shared else kept
+            factor = torch.where(kept[..., None, None], old["factor"], factor)
+            floored = floored & ~kept
+        return {"means": means, "factor": factor}, floored.expand_as(count)
 
     def limits(
         self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None

@@ -50,13 +50,18 @@ def to_dense(a: Tensor) -> Tensor:
 
 
 def log_det(triangle: Tensor) -> Tensor:
-    return diagonal(triangle).log().sum(-1)
+    return diagonal(triangle).contiguous().log().sum(-1)
 
 
 def cholesky(a: Tensor) -> Tensor:
     """The lower factor, or NaN where there is none. Never waits for the device."""
     if not is_dense(a):
         return a.sqrt()
+    if _many_and_tiny(a):
+        first, _, cross, second = a.flatten(-2).unbind(-1)
+        first = first.sqrt()
+        cross = cross / first
+        return _triangle(first, cross, torch.addcmul(second, cross, cross, value=-1).sqrt())
     factor, failed = torch.linalg.cholesky_ex(a)
     return factor.masked_fill(failed.bool()[..., None, None], torch.nan)
 
@@ -65,10 +70,17 @@ def invert(triangle: Tensor) -> Tensor:
     """The inverse of a lower triangular matrix."""
     if not is_dense(triangle):
         return triangle.reciprocal()
-    if triangle.shape[-1] == 2:
-        # LAPACK's cost for each call dwarfs the work on thousands of matrices this small.
+    if _many_and_tiny(triangle):
         a, _, b, c = triangle.flatten(-2).unbind(-1)
-        entries = [1 / a, torch.zeros_like(a), -(b / a) / c, 1 / c]
-        return torch.stack(entries, -1).unflatten(-1, (2, 2))
+        return _triangle(1 / a, -(b / a) / c, 1 / c)
     identity = torch.eye(triangle.shape[-1], dtype=triangle.dtype, device=triangle.device)
     return torch.linalg.solve_triangular(triangle, identity, upper=False)
+
+
+def _many_and_tiny(a: Tensor) -> bool:
+    """On a CPU, LAPACK's cost for each call dwarfs the work on thousands of 2 × 2 matrices."""
+    return a.shape[-1] == 2 and a.device.type == "cpu" and a.numel() > 1000
+
+
+def _triangle(top: Tensor, left: Tensor, bottom: Tensor) -> Tensor:
+    return torch.stack([top, torch.zeros_like(top), left, bottom], -1).unflatten(-1, (2, 2))
