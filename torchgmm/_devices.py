@@ -36,7 +36,7 @@ def on_host(tensor: Tensor) -> bool:
 
 
 def any_or_unknown(mask: Tensor) -> bool:
-    """False only where it is free to see that `mask` has nothing set, so that work can be spared."""
+    """False only where it is free to see that nothing is set, so that work can be spared."""
     return not on_host(mask) or bool(mask.numpy().any())
 
 

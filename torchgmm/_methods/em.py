@@ -57,6 +57,7 @@ def online_step(
 @dataclass(frozen=True)
 class _State(State):
     change: Tensor
+    calm: Tensor  # passes in a row that looked like the end
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,9 @@ class EM(Method):
 
     def _begin(self, start: Parameters, task: Task) -> _State:
         never, no = torch.full_like(task.total, -torch.inf), torch.zeros_like(task.total).bool()
-        return _State(start, never, converged=no, halted=no, floored=no, change=-never)
+        return _State(
+            start, never, converged=no, halted=no, floored=no, change=-never, calm=no.long()
+        )
 
     def _measure(self, state: _State, task: Task, rows: Rows, levels: sweep.Levels) -> Statistics:
         return sweep.gather(state.parameters, rows, levels)
@@ -94,16 +97,20 @@ class EM(Method):
             objective = objective + ratio(log_prior, task.total)
         parameters, floored = maximize(p, tally, task, imagined)
         change = (objective - state.objective).abs()
-        if task.tol is None:
-            # Small gains that do not shrink are a plateau, not a summit: Aitken's extrapolation
-            # must find little left to gain.
-            little = change.square() <= (_LEFT / task.patience * (state.change - change)).clamp(
-                min=1e-26
+        if task.tol is not None:
+            return _State(
+                parameters, objective, change < task.tol, state.halted, floored, change, state.calm
             )
-            converged = (state.change < _TOL / task.patience) & little
-        else:
-            converged = change < task.tol
-        return _State(parameters, objective, converged, state.halted, floored, change)
+        # Small gains that do not shrink are a plateau, not a summit: Aitken's extrapolation must
+        # find little left to gain. It must do so again and again, or a dying transient fools it.
+        tol, left = _TOL / task.patience, _LEFT / task.patience
+        little = change.square() <= (left * (state.change - change)).clamp(min=1e-26)
+        calm = (state.calm + 1) * ((state.change < tol) & little)
+        # EM cannot lose ground, so a small loss means that rounding has taken over.
+        noise = max(tol, 256 * torch.finfo(task.dtype).eps)
+        still = torch.where(objective <= state.objective, noise, 1e-4 * tol)
+        converged = (calm >= 3) | (state.change.maximum(change) < still)
+        return _State(parameters, objective, converged, state.halted, floored, change, calm)
 
     def _result(self, state: _State, task: Task) -> Result:
         p = state.parameters

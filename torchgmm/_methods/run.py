@@ -65,7 +65,7 @@ class Run:
         self.passes = 0
         self.active = np.arange(n_models)
         self.n_iter = np.zeros(n_models, dtype=np.int64)
-        self.history = np.zeros((n_models, 0))
+        self.history = self.state.objective.new_zeros(n_models, 0).cpu().numpy()
         self.over = np.zeros(n_models, dtype=bool)
         self.levels = self._needed(self.state).cpu().numpy()
         self._retired: list[tuple[State, Tensor]] = []

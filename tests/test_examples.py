@@ -1,0 +1,41 @@
+"""Each example, in small form."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(name, **options):
+        result = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / f"{name}.py"))["main"](
+            tmp_path, **options
+        )
+        assert (tmp_path / f"{name}.png").stat().st_size > 5000
+        return result
+
+    return run
+
+
+def test_diamonds_get_calibrated_prices(run):
+    for log_likelihood, coverage in run("diamonds", epochs=6, n_rows=4000).values():
+        assert log_likelihood > -8.5  # a density that ignores the stone gets -9.1 at best
+        assert 0.8 < coverage < 0.98
+
+
+def test_aircraft_get_fits_as_good_as_scikit_learns(run):
+    with pytest.warns(UserWarning, match="degenerate"):
+        result = run("flights", n_aircraft=60)
+    assert result["sound"] > 0.8
+    assert result["gain"] > -1e-6
+
+
+def test_digits_are_read_better_when_trained_through_em(run):
+    accuracy = run("digits", epochs=4)
+    assert accuracy["through EM"] > max(accuracy["classifier alone"], 0.8)
+
+
+def test_typos_ruin_em_and_not_l2e(run):
+    agreement = run("dirty")
+    assert agreement["em"] < 0.5 < 0.9 < agreement["l2e"]
