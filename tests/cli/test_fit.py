@@ -85,7 +85,7 @@ def test_the_two_process_config_reaches_the_same_maximum(tmp_path):
 @pytest.mark.parametrize("method", ["em", "l2e", "gradient"])
 def test_a_killed_run_resumes_to_the_end_of_an_unbroken_one(torchgmm, tmp_path, method):
     line = f"fit --data.path {tmp_path}/x.csv --data.batch_size 16 --model.n_components 2"
-    line += f" --model.method {method} --model.tol 0 --model.max_iter 12"
+    line += f" --model.method {method} --model.tol 0 --trainer.max_epochs 12"
     process = context.Process(target=main, args=(f"{line} --out {tmp_path}/run".split(),))
     process.start()
     while process.is_alive() and not Path("run/last.ckpt").exists():
@@ -97,6 +97,14 @@ def test_a_killed_run_resumes_to_the_end_of_an_unbroken_one(torchgmm, tmp_path, 
     torchgmm("fit --ckpt_path run/last.ckpt")
     torchgmm(f"{line} --out whole")
     assert_same(load("run/model.safetensors"), load("whole/model.safetensors"), atol=1e-10)
+
+
+def test_a_run_that_met_its_limit_is_resumed_to_convergence(torchgmm):
+    torchgmm(f"{FIT} --trainer.max_epochs 2")
+    assert not report()["converged"]
+    torchgmm("fit --ckpt_path run/last.ckpt")
+    torchgmm(f"{FIT} --out whole")
+    assert report() == report("whole")
 
 
 def test_an_earlier_run_is_replaced_only_on_request_and_by_a_success(torchgmm):

@@ -42,7 +42,7 @@ def table(tmp_path, x=None, **options):
 def test_the_trainer_gives_the_fit_in_memory(method):
     x = blobs()
     expected = GaussianMixture(2).fit(x, method, init=MEANS)
-    model = fitted(MixtureModule(2, method, init=MEANS), loader(x))
+    model = fitted(MixtureModule(2, method, init=np.array(MEANS)), loader(x))
     assert_same(model, expected)
     assert model.report.converged
     assert model.report.n_iter == expected.report.n_iter
@@ -50,7 +50,7 @@ def test_the_trainer_gives_the_fit_in_memory(method):
 
 
 def test_gradient_ascent_reaches_the_maximum(tmp_path):
-    model = fitted(MixtureModule(2, "gradient", seed=0), table(tmp_path, batch_size=64))
+    model = fitted(MixtureModule(2, "gradient", seed=0), table(tmp_path))
     assert model.report.converged
     assert model.report.log_likelihood > GaussianMixture(2).fit(blobs()).score(blobs()) - 2e-3
 

@@ -12,6 +12,8 @@ from tests.lightning.support import MEANS, assert_same, blobs, loader, trainer, 
 from torchgmm import GaussianMixture, metrics
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 
+pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge")
+
 
 class Stream(IterableDataset):
     def __init__(self, batches):
@@ -22,7 +24,7 @@ class Stream(IterableDataset):
 
 
 def mixture(data, val=None, *, devices=2, k=2, ckpt_path=None, save=None, **settings):
-    module = MixtureModule(k, **{"init": MEANS} | settings)
+    module = MixtureModule(k, **{"init": MEANS, "max_iter": 8} | settings)
     t = trainer(devices=devices, strategy="ddp" if devices > 1 else "auto")
     try:
         t.fit(module, data, val, ckpt_path=ckpt_path)
@@ -63,7 +65,7 @@ def work(rank, port, folder):
         "stream": mixture(DataLoader(Stream(x.split(26)[rank::2]), None)),
         "l2e": mixture(loader(x), method="l2e"),
         "gradient": mixture(table(folder), method="gradient", max_iter=5),
-        "unseeded": mixture(table(folder), k="auto", init=None, max_components=2),
+        "unseeded": mixture(table(folder), k="auto", init=None, max_components=2, max_iter=None),
         "unshared": mixture(DataLoader(Stream(x.split(26)), None)),
         "uneven": mixture(DataLoader(Stream(x.split(40)[rank::2]), None)),
         "broken": mixture(loader(broken)),
@@ -97,13 +99,14 @@ def ranks(folder):
 
 @pytest.mark.parametrize("case", ["table", "resumed", "loader", "batched", "stream", "l2e"])
 def test_two_processes_give_the_fit_in_memory(ranks, case):
-    expected = GaussianMixture(2).fit(blobs(), "l2e" if case == "l2e" else "em", init=MEANS)
+    expected = GaussianMixture(2).fit(
+        blobs(), "l2e" if case == "l2e" else "em", init=MEANS, max_iter=8
+    )
     for found in ranks:
         assert_same(found[case][0], expected)
         torch.testing.assert_close(found[case][0].report.log_likelihood, expected.score(blobs()))
 
 
-@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_gradient_ascent_takes_the_steps_of_one_process(ranks, folder):
     expected, _ = mixture(table(folder), devices=1, method="gradient", max_iter=5)
     assert_same(ranks[1]["gradient"][0], expected)

@@ -15,6 +15,7 @@ _OWNERS = {
 }
 _RUN = ("config", "out", "overwrite", "ckpt_path", "seed_everything", *_OWNERS)
 _KINDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "a word"}
+_KINDS |= {"list": "a list", "dict": "a mapping"}
 _HELP = "See torchgmm fit --help."
 
 
@@ -31,6 +32,8 @@ def explain(message: str) -> str:
         r"Group '(\w+)' does not accept (?:nested key|option) '([^']+)'", message
     ):
         return _unknown(f"{found[1]}.{found[2]}")
+    if found := re.search(r"argument (--[\w.]+).*: expected one argument", message):
+        return f"A {found[1]} flag has no value. {_HELP}"
     lines = (line.strip().removeprefix("- ") for line in message.splitlines())
     scaffolding = ("Parser key", "Does not validate", "Subtypes", "Errors", "Given value")
     causes = [line for line in lines if line and not line.startswith(scaffolding)]
@@ -41,7 +44,7 @@ def explain(message: str) -> str:
     if own:
         return f"--{key}: {own[0].rstrip('.')}. {_HELP}"
     wanted = re.findall(r"Expected an? (?:<class ')?(?:typing\.)?(\w+)", message)
-    kinds = [_KINDS.get(kind, f"a {kind}") for kind in dict.fromkeys(wanted) if kind != "NoneType"]
+    kinds = [_KINDS[kind] for kind in dict.fromkeys(wanted) if kind in _KINDS]
     value = re.search(r"(?:Given|Got) value: (.*)", message)
     given = f", not {value[1]}" if value else ""
     return f"--{key} takes {' or '.join(kinds) or 'another value'}{given}. {_HELP}"

@@ -10,6 +10,7 @@ import torch
 import yaml
 
 from torchgmm import lightning
+from torchgmm._cli.folder import LIMITS
 from torchgmm._tables.installed import is_installed
 from torchgmm._tables.layout import decode
 
@@ -88,11 +89,14 @@ def read_checkpoint(name: str) -> dict[str, Any]:
         ]
         model = _arguments(module, checkpoint["hyper_parameters"])
         data = _arguments(lightning.TableDataModule, checkpoint.get("datamodule_hyper_parameters"))
+        limits = checkpoint.get(LIMITS, {})
+        trainer = {key: int(limits[key]) for key in ("max_epochs", "max_steps") if key in limits}
     except (pickle.UnpicklingError, RuntimeError, LookupError, TypeError, EOFError, ValueError):
         raise ValueError(
             f"{name} is damaged, or is not a torchgmm checkpoint. Give a run's last.ckpt."
         ) from None
-    return {"model": {"class_path": f"torchgmm.lightning.{kind}", "init_args": model}, "data": data}
+    model = {"class_path": f"torchgmm.lightning.{kind}", "init_args": model}
+    return {"model": model, "data": data, "trainer": trainer}
 
 
 def _arguments(owner: type, settings: dict[str, Any] | None) -> dict[str, Any]:

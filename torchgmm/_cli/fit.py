@@ -116,10 +116,10 @@ class _Command(LightningCLI):
         kept = config.clone()
         kept.update(None, "ckpt_path")
         kept.update(False, "overwrite")
-        self.folder = RunFolder(self.out, self.parser.dump(kept, skip_none=True))
         goes_on = resumed is not None and resumed.resolve() == self.out.resolve()
+        self.folder = RunFolder(self.out, self.parser.dump(kept, skip_none=True), goes_on)
         if rank_zero_only.rank == 0:  # type: ignore[attr-defined]
-            self.folder.require_free(may_replace=config.overwrite or goes_on)
+            self.folder.require_free(config.overwrite)
 
     def instantiate_trainer(self, **options: Any) -> Trainer:
         given = self.config_init.trainer

@@ -14,6 +14,7 @@ from torchgmm._cli import pictures, saved, summary
 from torchgmm._cli.report import report
 from torchgmm._files import replacing
 
+LIMITS = "torchgmm.limits"
 _PICTURES = ("fit.png", "convergence.png", "selection.png")
 _RESULTS = (saved.NAME, "report.json", *_PICTURES)
 _SAVING_SHARE = 0.03  # of the time, at most
@@ -22,11 +23,11 @@ _SAVING_SHARE = 0.03  # of the time, at most
 class RunFolder(Checkpoint):
     """Keeps `last.ckpt` up to date, and writes the results when the fit ends."""
 
-    def __init__(self, path: Path, config: str) -> None:
-        self.path, self.config = path, config
+    def __init__(self, path: Path, config: str, resumed: bool = False) -> None:
+        self.path, self.config, self.resumed = path, config, resumed
         self._due: float | None = None
 
-    def require_free(self, may_replace: bool) -> None:
+    def require_free(self, overwrite: bool) -> None:
         nearest = next(
             place for place in (self.path, *self.path.absolute().parents) if place.exists()
         )
@@ -35,7 +36,7 @@ class RunFolder(Checkpoint):
         found = [
             name for name in (*_RESULTS, "last.ckpt", "config.yaml") if (self.path / name).exists()
         ]
-        if found and not may_replace:
+        if found and not (overwrite or self.resumed):
             resume = f", resume with --ckpt_path {self.path / 'last.ckpt'}" * ("last.ckpt" in found)
             raise ValueError(
                 f"{self.path} already holds {found[0]}. Give another --out{resume}, or replace it "
@@ -54,9 +55,18 @@ class RunFolder(Checkpoint):
             return
         if self._due is None:  # nothing is touched before the first epoch has succeeded
             self.path.mkdir(parents=True, exist_ok=True)
-            self._write("config.yaml", self.config)
+            if not (self.resumed and (self.path / "config.yaml").exists()):
+                self._write("config.yaml", self.config)
         with replacing(self.path / "last.ckpt") as draft:
             trainer.save_checkpoint(draft)
+
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        """A run that is resumed keeps the limits that it has yet to reach."""
+        limits = [
+            ("max_epochs", trainer.max_epochs or -1, module._epochs),
+            ("max_steps", trainer.max_steps, module._steps),
+        ]
+        checkpoint[LIMITS] = {name: limit for name, limit, done in limits if done < limit}
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         stopped = isinstance(exception, KeyboardInterrupt | SystemExit)

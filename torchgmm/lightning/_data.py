@@ -1,5 +1,6 @@
 """A table file as data for a Trainer."""
 
+import copy
 import os
 import re
 from dataclasses import dataclass, field
@@ -9,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
-from pytorch_lightning.core.mixins import HyperparametersMixin
 
 from torchgmm._checks import one_of, real, whole
 from torchgmm._tables import Table, flag, open_table
@@ -239,9 +239,10 @@ _SETTINGS = (
 )
 
 
-def remember(owner: HyperparametersMixin, settings: dict[str, Any], logger: bool = True) -> None:
-    """Make these the hyperparameters. Called in `__init__`, Lightning would look at its locals."""
-    owner.save_hyperparameters(settings, logger=logger)
+def remember(owner: Any, settings: dict[str, Any], logger: bool = True) -> None:
+    """As `save_hyperparameters`, which compares the callers' arguments and fails on an array."""
+    owner.hparams.update(settings)
+    owner._hparams_initial, owner._log_hyperparams = copy.deepcopy(owner.hparams), logger
 
 
 def _names(names: Names | None) -> list[str] | None:

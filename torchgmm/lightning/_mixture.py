@@ -364,7 +364,10 @@ class MixtureModule(Module):
         fitting, fit, run = self._training.fitting, self._training.fit, self._training.run
         outcome = run.outcome()
         if final:
-            fitting.adopt(fit.finish(outcome), warn=self.trainer.is_global_zero)
+            with warnings.catch_warnings():
+                if self.trainer.should_stop and not run.finished:  # as a callback was asked to
+                    warnings.filterwarnings("ignore", "The fit did not converge")
+                fitting.adopt(fit.finish(outcome), warn=self.trainer.is_global_zero)
         else:
             fitting.adopt(fit.unscored(outcome, outcome.objective), warn=False)
             self.model.report = None
