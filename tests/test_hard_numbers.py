@@ -100,6 +100,11 @@ def test_a_redundant_column_is_named_and_changes_nothing(way, kind, column):
         model = fit(wider, way, covariance_type=kind)
     assert len(caught) == 1
     torch.linalg.cholesky(model.distribution().covariance_matrices)
+    if column == "constant" and way in ("em", "stream"):
+        assert (
+            agreement(model.predict(wider + torch.tensor([0, 0, 0, 0.01])), model.predict(wider))
+            > 0.99
+        )
     assert agreement(model.predict(wider), fit(x, way, covariance_type=kind).predict(x)) > (
         0.999 if way in ("em", "stream") else 0.95
     )

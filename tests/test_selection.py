@@ -50,6 +50,10 @@ def test_a_loader_gives_the_table_of_the_data_in_memory():
     assert streamed == pytest.approx(whole)
 
 
-def test_a_batch_is_refused():
+def test_what_has_no_one_answer_is_refused():
     with pytest.raises(ValueError, match="one model for one data set"):
         select(torch.randn(2, 50, 2))
+    with pytest.raises(ValueError, match="cannot judge L2E"):
+        select(torch.randn(50, 2), method="l2e")
+    with pytest.raises(ValueError, match="mean of 1"):
+        select(torch.randn(50, 2), sample_weight=torch.full((50,), 0.02))

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchgmm._checks import one_of, whole
+from torchgmm._methods.l2e import L2E
+from torchgmm._methods.plan import as_method
 from torchgmm._methods.report import FitWarning
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._modules.inputs import Table, is_loader, unpack
@@ -70,8 +72,8 @@ def select(
     if not sizes or not kinds:
         raise ValueError("There are no candidates. Give some n_components and covariance_types.")
     options = dict(model_options or {})
-    n_rows = _count_rows(x, criterion, options, fit_options)
-    sizes = [size for size in sizes if size <= n_rows] or sizes[:1]
+    fewest, most = _possible_sizes(x, criterion, options, fit_options)
+    sizes = [size for size in sizes if fewest <= size <= most] or sizes[:1]
 
     candidates = []
     for kind in kinds:
@@ -97,25 +99,35 @@ def select(
     return Selection(best, [found[0] for found in candidates], criterion)
 
 
-def _count_rows(
+def _possible_sizes(
     x: Any, criterion: str, options: dict[str, Any], fit_options: dict[str, Any]
-) -> float:
-    """Refuse what has no one answer, and return the rows that bound K."""
-    batched = options.get("batch_shape") or fit_options.get("groups") is not None
-    if is_loader(x):
-        if criterion == "heldout":
-            raise ValueError('criterion="heldout" needs the data in memory. Use "bic" on a loader.')
-        n_rows = math.inf
-    else:
+) -> tuple[float, float]:
+    """Refuse what has no one answer, and return the bounds that labels and rows put on K."""
+    if isinstance(as_method(fit_options.get("method", "em")), L2E):
+        raise ValueError(
+            "select compares likelihoods, which outliers rule, so it cannot judge L2E fits. Fit L2E "
+            "with ample components, drop the rows of lowest log_prob, and select on the rest."
+        )
+    table = None
+    if not is_loader(x):
         table = Table.of(x, fit_options.get("sample_weight"), fit_options.get("labels"), None)
-        batched = batched or table.batch_shape()
-        n_rows = len(table.x) if table.weight is None else int((table.weight > 0).sum())
-    if batched:
+    batched = options.get("batch_shape") or (table is not None and table.batch_shape())
+    if batched or fit_options.get("groups") is not None:
         raise ValueError(
             "select chooses one model for one data set. For a batch or groups, fit each "
             "candidate to all of them and compare their bic."
         )
-    return n_rows
+    if table is None:
+        if criterion == "heldout":
+            raise ValueError('criterion="heldout" needs the data in memory. Use "bic" on a loader.')
+        return 1, math.inf
+    n_rows = len(table.x) if table.weight is None else int((table.weight > 0).sum())
+    if table.weight is not None and criterion != "heldout" and table.weight.sum() < n_rows / 10:
+        raise ValueError(
+            f"{criterion} takes the sum of the weights as the number of rows, but {n_rows} rows weigh "
+            f"{float(table.weight.sum()):.3g}. Scale the weights to a mean of 1."
+        )
+    return 1 if table.labels is None or not n_rows else int(table.labels.max()) + 1, n_rows
 
 
 def _model(family: Family, n_components: int, options: dict[str, Any]) -> MixtureModel:

@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.datasets import load_digits
 
 from tests.support import agreement, close
-from torchgmm import EM, MixtureModel, load
+from torchgmm import EM, FitWarning, MixtureModel, load
 from torchgmm.families import Bernoulli, Categorical, ExponentialFamily, Gaussian, Poisson, Product
 
 
@@ -239,3 +239,15 @@ def test_two_poissons_fit_the_death_notices_as_published():
     model.fit(torch.arange(10), sample_weight=days, tol=1e-12, max_iter=5000, seed=0)
     assert abs(model.report.log_likelihood * days.sum() + 1989.946) < 1e-3
     close(model.means.flatten().sort().values, [1.256, 2.663], 2e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e10])
+def test_a_family_of_ones_own_fits_in_any_units(unit):
+    x = CASES["gamma"].draw(300)
+    close(CASES["gamma"].fit(x * unit).means / unit, CASES["gamma"].fit(x).means, 1e-3)
+
+
+def test_a_family_of_ones_own_reports_a_collapse():
+    x = torch.cat([CASES["gamma"].draw(100), torch.full((100, 1), 2e4)])
+    with pytest.warns(FitWarning, match="degenerate"):
+        assert CASES["gamma"].fit(x).score(x).isfinite()

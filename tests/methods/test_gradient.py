@@ -104,3 +104,10 @@ def test_it_fits_under_inference_mode():
         model = GaussianMixture(2).fit(torch.randn(50, 2), "gradient", max_iter=3, n_init=1)
     model(torch.randn(5, 2)).sum().backward()
     assert model.logits.grad is not None
+
+
+def test_a_row_counts_the_same_in_a_light_batch_as_in_a_heavy_one():
+    values, counts = (2 * torch.randn(5000)).round().unique(return_counts=True)
+    em = GaussianMixture(1).fit(values, sample_weight=counts)
+    model = GaussianMixture(1).fit(values, Gradient(batch_size=4), sample_weight=counts, seed=0)
+    close(model.covariances, em.covariances, 0.03)

@@ -144,6 +144,7 @@ def test_each_covariance_type_resists_even_a_fill_value(covariance_type, kernel)
     x[:3] = 9.97e36
     model = GaussianMixture(3, covariance_type=covariance_type).fit(x.float(), "l2e", seed=0)
     assert worst_error(model.means, centres) < 0.3
+    close(model.predict_proba(x[:4]).sum(-1), torch.ones(4), 1e-6)
 
 
 @pytest.mark.parametrize("share", [0, 0.05])
@@ -196,3 +197,16 @@ def test_what_l2e_cannot_do_is_refused():
     x[0, 0] = torch.nan
     with pytest.raises(ValueError, match="cannot marginalize"):
         GaussianMixture(3, missing="marginalize").fit(x, "l2e")
+
+
+def test_given_means_do_not_let_the_outliers_into_the_start():
+    x, centres = dirty(2, 0, "uniform", seed=0)
+    x[:200] = 200 * torch.rand(200, 2) - 100
+    close(GaussianMixture(3).fit(x, "l2e", init=centres).means, centres, 0.2)
+
+
+def test_a_rare_indicator_column_does_not_spoil_the_clusters():
+    x, labels = blobs(600)
+    x = torch.cat([x, torch.rand(600, 1) < 0.1], -1)
+    with quietly():
+        assert agreement(GaussianMixture(3).fit(x, "l2e", seed=0).predict(x), labels) > 0.9

@@ -108,3 +108,23 @@ def test_a_run_resumed_mid_pass_ends_where_an_unbroken_one_does(method):
     ended, unbroken = (run.advance(fit.data).outcome() for run in (resumed, begin()[1]))
     assert ended.history.equal(unbroken.history)
     assert ended.result.parameters.logits.equal(unbroken.result.parameters.logits)
+
+
+def test_online_em_can_begin_with_single_rows_and_with_padding():
+    x, _ = blobs(900, d=2, k=2)
+    wanted = GaussianMixture(2).fit(x, seed=0).score(x)
+    by_row, late = GaussianMixture(2), GaussianMixture(2)
+    for rows in [x[:0], *x[:20].split(1), *x[20:].split(110)]:
+        by_row.partial_fit(rows)
+    for step, rows in enumerate(x.split(100)):
+        late.partial_fit(rows, torch.tensor([[1.0], [step >= 4]]).expand(2, 100))
+    assert by_row.score(x) > wanted - 0.01
+    assert late.score(x).min() > wanted - 0.02
+
+
+def test_a_seeded_fit_of_a_loader_leaves_the_global_generator_alone():
+    loader, state = DataLoader(blobs()[0], batch_size=100, shuffle=True), torch.get_rng_state()
+    GaussianMixture(3).fit(loader, seed=0, n_init=1)
+    assert torch.get_rng_state().equal(state)
+    with pytest.raises(ValueError, match="single rows"):
+        GaussianMixture(3).fit(DataLoader(blobs()[0], batch_size=None))

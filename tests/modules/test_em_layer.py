@@ -65,3 +65,10 @@ def test_hard_sets_give_finite_results_and_gradients(covariance_type, kind):
     assert loss.isfinite()
     assert (p.scale_tril.diagonal(0, -2, -1) > 0).all()
     assert torch.autograd.grad(loss, x)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("direction", [(1, 0), (0, 1), (1, 1), (1, -1)])
+def test_the_default_start_finds_clusters_in_any_direction(direction):
+    labels = torch.arange(200) % 2
+    x = torch.randn(200, 2) + 8 * labels[:, None] * torch.tensor(direction)
+    assert agreement(EMLayer(2, 2)(x).posterior(x).argmax(-1), labels) > 0.95

@@ -127,7 +127,13 @@ def test_it_learns_the_three_branches_of_the_inverted_sine_in_any_units():
     )
 
 
-def test_with_the_l2e_loss_outliers_do_not_drag_a_regression():
+@pytest.mark.parametrize(("far", "share"), [(8, 0.15), (1e6, 0.05)])
+def test_with_the_l2e_loss_outliers_do_not_drag_a_regression(far, share):
     x = torch.rand(400, 1) * 2 - 1
-    y = 2 * x[:, 0] + 0.2 * torch.randn(400) + 8 * (torch.rand(400) < 0.15)
+    y = 2 * x[:, 0] + 0.2 * torch.randn(400) + far * (torch.rand(400) < share)
     assert (train(x, y, 250, "l2e", k=1)(x).mean - 2 * x).abs().mean() < 0.1
+
+
+def test_half_precision_keeps_the_targets_units():
+    head = MixtureDensityHead(4, 1, 2).init_from(torch.randn(100) + 1e5).half()
+    assert head.log_prob(torch.randn(5, 4).half(), torch.full((5,), 1e5)).min() > -3

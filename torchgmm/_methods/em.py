@@ -28,6 +28,7 @@ def maximize(
     weights = count + imagined if imagined else count
     if "weights" in task.frozen:
         weights = task.respect_weights(weights, p.weights)
+        floored = floored | ((count == 0) & (weights > 0) & ~task.held(count < 0)["means"])
     logits = log_weights(weights).where(weights.sum(-1, keepdim=True) != 0, p.logits)
     return Parameters(p.family, logits, components), floored.any(-1)
 

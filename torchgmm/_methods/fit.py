@@ -170,7 +170,7 @@ class Fit:
             score = merged(score, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
         result = replace(outcome.result, degenerate=outcome.result.degenerate | ~self.enough)
         outcome = replace(outcome, result=result, converged=outcome.converged & self.enough)
-        return self.unscored(outcome, ratio(self.combine(score).value, self.task.total))
+        return self.unscored(outcome, self.combine(score).value / self.task.total)
 
     def unscored(self, outcome: Outcome, log_likelihood: Tensor) -> Fitted:
         """What `finish` returns, with a log-likelihood that the caller vouches for."""

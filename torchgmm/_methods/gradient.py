@@ -44,6 +44,7 @@ class _State(State):
     velocity: Tensors
     energy: Tensors
     updates: Tensor
+    seen: Tensor  # the weight of all batches so far
     cuts: Tensor
     this_pass: Tensor  # (M, 2): sums of the weights and the log-likelihood
     window: Tensor  # (M, 3): passes, their summed objectives, and `updates` at its start
@@ -89,7 +90,9 @@ class Gradient(Method):
         zero, still = torch.zeros_like(task.total), _standstill(start)
         no, never = zero.bool(), zero - torch.inf
         sums = zero.new_zeros(len(zero), 3)
-        return _State(start, never, no, no, no, still, still, zero, zero, sums[:, :2], sums, never)
+        return _State(
+            start, never, no, no, no, still, still, zero, zero, zero, sums[:, :2], sums, never
+        )
 
     def _measure(self, state: _State, task: Task, rows: Rows, levels: Levels) -> _Slope:
         p = state.parameters
@@ -101,12 +104,16 @@ class Gradient(Method):
 
     def _update(self, state: _State, task: Task, tally: _Slope) -> _State:
         p, updates = state.parameters, state.updates + 1
-        gradient = {name: ratio(g, _along(tally.total, g)) for name, g in tally.gradient.items()}
+        # By the mean weight of a batch, not its own, so that each row counts the same in any.
+        seen = state.seen + tally.total
+        gradient = {name: ratio(g, _along(seen / updates, g)) for name, g in tally.gradient.items()}
         # Far from the data, gradients are huge, and Adam would remember them for too long.
-        size = torch.cat([g.flatten(1) for g in gradient.values()], -1).abs().amax(-1).clamp(min=1)
+        # Mini-batches have more room, since clipping their noise would bias them.
+        size = torch.cat([g.flatten(1) for g in gradient.values()], -1).abs().amax(-1)
+        size = (size / (100 if task.stochastic else 1)).clamp(min=1)
         first = self.lr or 0.1 / p.n_features**0.5
         rate = first * _DECAY**state.cuts * (1 - _BETAS[1] ** updates).sqrt()
-        rate = rate / (1 - _BETAS[0] ** updates) * (tally.total > 0)
+        rate = rate / (1 - _BETAS[0] ** updates)
 
         velocity, energy, step = {}, {}, {}
         for name, g in gradient.items():
@@ -130,6 +137,7 @@ class Gradient(Method):
             velocity=velocity,
             energy=energy,
             updates=updates,
+            seen=seen,
             this_pass=state.this_pass + torch.stack([tally.total, tally.score], -1),
         )
 

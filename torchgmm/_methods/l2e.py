@@ -126,13 +126,14 @@ class L2E(Method):
         first = (_LONGEST_STEP / objective.size(point, direction)).clamp(max=1)
         length = first.where(accepted, state.length / 4)
         trial = objective.advance(base.point, length.unsqueeze(-1) * base.direction)
-        halted = _shrunk(base, state.start) | (base.thin & self._can_smooth(state))
-        small = objective.size(point, newton(gradient)) < tol
+        done = accepted & settled & (objective.size(point, newton(gradient)) < tol)
+        strained = base.thin | (done & _overdrawn(base, state))
+        halted = _shrunk(base, state.start) | (strained & self._can_smooth(state))
         return replace(
             state,
             parameters=_probe(trial, state.kernel, task),
             objective=base.value * state.log_unit.exp(),
-            converged=accepted & settled & small & ~halted,
+            converged=done & ~halted,
             halted=halted,
             base=base,
             length=length,
@@ -179,6 +180,13 @@ def _probe(point: Parameters, kernel: Tensor, task: Task) -> Parameters:
 def _shrunk(base: _Base, start: Parameters) -> Tensor:
     now, then = (mx.diagonal(p.components["factor"]) for p in (base.point, start))
     return ((now < _COLLAPSED * then).any(-1) & (base.weights > 0)).any(-1)
+
+
+def _overdrawn(base: _Base, state: _State) -> Tensor:
+    """Whether a live component is narrower than the smoothing alone, as no smoothed data can be."""
+    slack = _THINNEST * mx.square(state.start.components["factor"]) - state.kernel
+    rest = mx.cholesky(mx.square(base.point.components["factor"]) + slack)
+    return (rest.isnan().flatten(-2).any(-1) & (base.weights > 0)).any(-1)
 
 
 def _unsmoothed(factor: Tensor, kernel: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:

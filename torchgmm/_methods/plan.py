@@ -87,7 +87,7 @@ class Plan:
         """The kind of start."""
         if isinstance(self.init, str):
             return self.init
-        return "trimmed" if self.init is None and isinstance(self.method, L2E) else "varied"
+        return "trimmed" if isinstance(self.method, L2E) else "varied"
 
     def sample_size(self, n_features: int) -> int:
         """Rows enough to tell the starts apart, and to start each covariance from."""

@@ -38,12 +38,14 @@ def race(
 
 
 def _leaders(outcome: Outcome, n_models: int, keep: int) -> Tensor:
-    """Where the `keep` best starts of each model are. A degenerate one beats only another."""
+    """Where the `keep` best starts of each model are.
+
+    Degenerate ones come last, and in their own order, k-means first: their likelihood is void.
+    """
     objective = outcome.objective.nan_to_num(-1e30, neginf=-1e30).reshape(n_models, -1)
     degenerate = outcome.result.degenerate.reshape(n_models, -1)
-    beaten = degenerate & ~degenerate.all(-1, keepdim=True)
-    behind = objective.masked_fill(beaten, -torch.inf).amax(-1, keepdim=True) - objective
+    behind = objective.masked_fill(degenerate, -torch.inf).amax(-1, keepdim=True) - objective
     # Near ties go to the earlier start, lest rounding choose among numberings of one optimum.
-    order = (behind * 1e5).floor().masked_fill(beaten, torch.inf).argsort(stable=True)
+    order = (behind * 1e5).floor().masked_fill(degenerate, torch.inf).argsort(stable=True)
     first = torch.arange(n_models, device=order.device).unsqueeze(-1) * order.shape[-1]
     return (first + order[:, :keep]).flatten()

@@ -22,6 +22,7 @@ class Report:
         degenerate: Whether a live component has too few rows for its type, or a variance at the
             floor where the data varies.
         log_likelihood: Mean per row, of the parameters that the fit left in the model.
+            NaN for a data set with no rows.
         history: `(iterations, *B)`: the method's objective at each pass. A model that stopped
             early repeats its last value.
         inlier_fraction: After L2E, the estimated share of the rows that are not outliers.
@@ -56,14 +57,13 @@ def warn_about(
             "Use fewer components or a simpler covariance_type, set reg_covar, or fit with "
             'EM(prior="auto").'
             if report.smoothing is None
-            else "Use fewer components or a simpler covariance_type, or set L2E's smoothing."
+            else "Use fewer components or a simpler covariance_type, or set reg_covar or smoothing."
         )
         _warn(
             f"The fit is degenerate{_among(report.degenerate)}: a component has too few rows, or "
             f"a variance at the floor. {advice}"
         )
-    # A degenerate fit that stops early has had its warning.
-    short = ~report.converged & (~report.degenerate | (report.n_iter == len(report.history)))
+    short = ~(report.converged | report.degenerate)  # the latter have had their warning
     if to_converge and short.any():
         _warn(
             f"The fit did not converge in {len(report.history)} iterations{_among(short)}. "

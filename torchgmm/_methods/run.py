@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._devices import any_or_unknown
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._methods.method import Method, Result, State, Task
 from torchgmm._statistics import precision, sweep
@@ -146,17 +147,19 @@ class Run:
         return torch.as_tensor(index, device=self.task.total.device)
 
     def _review(self) -> None:
-        trail = _tree.apply(lambda *leaves: torch.stack(leaves), *self._trail)
+        statuses = [(state.converged | state.halted, state.objective) for state in self._trail]
+        stopped, objectives = _tree.apply(lambda *leaves: torch.stack(leaves), *statuses)
         room = np.minimum(self.max_iter - self.n_iter[self.active], len(self._trail))
-        going = (~(trail.converged | trail.halted)).long().cumprod(0).sum(0)
-        last = going.minimum(self._index(room - 1))
-        models = self._index(np.arange(len(room)))
-        state = _tree.apply(lambda leaf: leaf[last, models], trail)
+        last = (~stopped).long().cumprod(0).sum(0).minimum(self._index(room - 1))
+        state = self._trail[-1]
+        if any_or_unknown(last < len(self._trail) - 1):
+            models = self._index(np.arange(len(room)))
+            state = _tree.apply(lambda *leaves: torch.stack(leaves)[last, models], *self._trail)
         sound = state.parameters.is_finite()
         facts = [last + 1, self._needed(state), sound, state.converged, state.halted]
         # The one transfer to the host.
-        table = torch.cat([torch.stack(facts).to(trail.objective), trail.objective]).cpu().numpy()
-        (taken, needed, is_sound, converged, halted), objectives = table[:5].astype(int), table[5:]
+        table = torch.cat([torch.stack(facts).to(objectives), objectives]).cpu().numpy()
+        (taken, needed, is_sound, converged, halted), record = table[:5].astype(int), table[5:]
 
         used = self.levels[self.active]
         careful = self.least is None or used == Precision.EXACT
@@ -166,7 +169,7 @@ class Run:
         if undone.any():
             state = _tree.where(self._index(undone), self._reviewed, state)
             state = replace(state, floored=state.floored | self._index(failed))
-        self._record(objectives, np.where(undone, 0, taken))
+        self._record(record, np.where(undone, 0, taken))
         self.state, self.levels[self.active], self._trail = state, needed, []
 
         halted = (halted == 1) & ~undone

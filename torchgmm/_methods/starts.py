@@ -1,5 +1,6 @@
 """Starts. Each is a clustering of a sample of the rows, followed by one M-step."""
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import torch
@@ -48,23 +49,34 @@ class Starter:
             [c._trimmed(trim) if kind == "trimmed" else c._spread(kind) for c in chunks]
         )
 
+    def _fixed_means(self) -> tuple[Tensor | None, Tensor | None]:
+        """The means that the user gave or froze, and a mask of those that count."""
+        if self.means is not None:
+            return self.means, torch.ones_like(self.means[..., 0], dtype=torch.bool)
+        if "means" in self.task.frozen:
+            with contextlib.suppress(NotImplementedError):  # a user's family may know no means
+                return self.fallback.family.means(self.fallback.components), self.task.frozen[
+                    "means"
+                ]
+        return None, None
+
     def _trimmed(self, trim: float) -> Parameters:
         x, weight = _tree.cast((self.sample.x, self.sample.weights()), self.draws.dtype)
-        x = x.masked_fill(self.fallback.family.redundant(self.task.limits, x[:, 0])[:, None], 0)
+        x = x.masked_fill(self.task.limits["redundant"], 0)
         draws = self.draws[..., : self.fallback.n_components]
-        return self._from_clusters(
-            *trimmed_kmeans(x, weight, draws, trim), torch.full_like(weight[:, :1], x.shape[-1] + 2)
+        cluster, kept, grain = trimmed_kmeans(x, weight, draws, trim, *self._fixed_means())
+        # Trimming can leave a column of few values with only one.
+        limits = self.task.limits | {"ridge": self.task.limits["ridge"] + grain}
+        starter = replace(self, task=replace(self.task, limits=limits))
+        return starter._from_clusters(
+            cluster, kept, torch.full_like(weight[:, :1], x.shape[-1] + 2)
         )
 
     def _spread(self, kind: str) -> Parameters:
         n_models, n_starts, _ = self.draws.shape
         family, n_clusters = self.fallback.family, self.fallback.n_components
         x, weight = widen(self.sample.x), widen(self.sample.weights())
-        n_rows, means, fixed = x.shape[-2], self.means, self.task.frozen.get("means")
-        if means is not None:
-            fixed = torch.ones_like(means[..., 0], dtype=torch.bool)
-        elif fixed is not None:
-            means = family.means(self.fallback.components)
+        n_rows, (means, fixed) = x.shape[-2], self._fixed_means()
         if means is not None:  # as rows of no weight, they get the same coordinates
             x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
         views = torch.stack(family.views(x, weight, self.task.limits, n_starts), 1)
@@ -92,7 +104,7 @@ class Starter:
             index = polished.repeat(n_models).nonzero().squeeze(-1)
             some, theirs, held = _tree.take((points, centres, fixed), index)
             centres[index] = some.lloyd(theirs, _LLOYD_STEPS, held)
-        elif kind == "random" and given is None:
+        elif kind == "random" and given is None and "means" in self.fallback.components:
             chosen = widen(each.sample.x).take_along_dim(rows.unsqueeze(-1), -2)
             each = replace(
                 each, means=chosen.where(~chosen.isnan(), family.means(each.fallback.components))

@@ -16,15 +16,28 @@ _NEARLY = 0.35  # in the log of the product of the variances
 _CLEARLY = 0.05  # as a share of the rows
 
 
-def trimmed_kmeans(x: Tensor, weight: Tensor, draws: Tensor, trim: float) -> tuple[Tensor, Tensor]:
-    """The cluster of each row of `x`, `(M, n, D)`, and its weight, which is 0 if it was trimmed.
+def trimmed_kmeans(
+    x: Tensor,
+    weight: Tensor,
+    draws: Tensor,
+    trim: float,
+    means: Tensor | None,
+    fixed: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Cluster `x`, `(M, n, D)`, from R starts that `draws`, `(M, R, K)`, seed.
 
-    `draws`, `(M, R, K)`, seed R starts. The one with the least product of variances wins.
+    Centres that are `fixed` stay at `means`. Returns each row's cluster, its weight (0 if it was
+    trimmed), and the variance of each column's rounding.
     """
-    z, finest = _robust_units(x, weight)
-    squares = z.square()
+    median, scale = _robust_units(x, weight)
+    z = ratio(x - median, scale).nan_to_num().clamp(-1e15, 1e15) * (scale > 0)
+    squares, finest = z.square(), _grain(z)
     centres = z.take_along_dim(choose(weight, draws.flatten(1)).unsqueeze(-1), -2)
     centres = centres.unflatten(1, draws.shape[1:])
+    free = torch.ones_like(centres[..., :1], dtype=torch.bool)
+    if means is not None and fixed is not None:
+        free = ~fixed[:, None, :, None]
+        centres = centres.where(free, (ratio(means - median, scale) * (scale > 0)).unsqueeze(1))
     variance = torch.ones_like(centres[:, :, :1])
     weight = weight.unsqueeze(-2).expand(-1, draws.shape[1], -1)
     for _ in range(_STEPS):
@@ -37,12 +50,16 @@ def trimmed_kmeans(x: Tensor, weight: Tensor, draws: Tensor, trim: float) -> tup
         members = z.new_zeros(*draws.shape, z.shape[-2])
         members = members.scatter_(-2, cluster.unsqueeze(-2), kept.unsqueeze(-2))
         count = members.sum(-1, keepdim=True)
-        means = ratio((members.flatten(1, 2) @ z).unflatten(1, draws.shape[1:]), count)
-        centres = means.where(count > 0, centres)
-        scatter = kept @ squares - (count * means.square()).sum(-2)
-        variance = ratio(scatter, count.sum(-2)).maximum(finest).unsqueeze(-2)
+        found = ratio((members.flatten(1, 2) @ z).unflatten(1, draws.shape[1:]), count)
+        centres = found.where(free & (count > 0), centres)
+        scatter = kept @ squares - (count * found.square()).sum(-2)
+        variance = ratio(scatter, count.sum(-2)).maximum(finest).clamp(min=1e-14).unsqueeze(-2)
     best = _best(variance.log().sum((-1, -2)), distance, weight, x.shape[-1])[:, None, None]
-    return cluster.take_along_dim(best, 1).squeeze(1), kept.take_along_dim(best, 1).squeeze(1)
+    return (
+        cluster.take_along_dim(best, 1).squeeze(1),
+        kept.take_along_dim(best, 1).squeeze(1),
+        finest * scale.square(),
+    )
 
 
 def _best(log_volume: Tensor, distance: Tensor, weight: Tensor, n_features: int) -> Tensor:
@@ -66,16 +83,15 @@ def _quantile(values: Tensor, weight: Tensor, level: float) -> Tensor:
 
 
 def _robust_units(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Columns centred on their median and scaled by their MAD, and the least variance of each.
-
-    That is the variance of its rounding: without it, a column of few values would always win.
-    """
+    """Each column's median, and the median of its nonzero deviations from that, `(M, 1, D)`."""
     columns, weight = x.mT, weight.unsqueeze(-2)
     median = _quantile(columns.nan_to_num(), weight * ~columns.isnan(), 0.5)
-    columns = (columns - median).nan_to_num()
-    deviation = columns.abs()
-    scale = _quantile(deviation, weight * (deviation > 0), 0.5)
-    columns = ratio(columns, scale).clamp(-1e15, 1e15)
-    steps = columns.sort(-1).values.diff(append=columns.new_full(scale.shape, torch.inf))
-    grain = steps.masked_fill(steps <= 0, torch.inf).amin(-1).nan_to_num(posinf=1).clamp(max=1)
-    return columns.mT.contiguous(), (grain.square() / 12).clamp(min=1e-14).unsqueeze(-2)
+    deviation = (columns - median).nan_to_num().abs()
+    return median.mT, _quantile(deviation, weight * (deviation > 0), 0.5).mT
+
+
+def _grain(z: Tensor) -> Tensor:
+    """The variance of each column's rounding. Without it, one of few values would win."""
+    steps = z.sort(-2).values.diff(dim=-2, append=torch.full_like(z[:, :1], torch.inf))
+    finest = steps.masked_fill(steps <= 0, torch.inf).amin(-2, keepdim=True).clamp(max=1)
+    return finest.square() / 12

@@ -21,6 +21,9 @@ from torchgmm.families import _floor
 from torchgmm.families import _matrices as mx
 from torchgmm.families._moments import Moments, ratio
 
+# Components as wide as the whole set would take many steps to tell its clusters apart.
+_NARROW = 0.3
+
 
 class EMLayer(nn.Module):
     """Fits a Gaussian mixture to each point set by `n_iter` unrolled steps of EM.
@@ -83,7 +86,11 @@ class EMLayer(nn.Module):
         frame = self.start.family.origin({"means": mean}, sd.squeeze(-2))["factor"]
         means = mean + frame.squeeze(-1) * p.components["means"]
         return replace(
-            p, components={"means": means, "factor": mx.times(frame, p.components["factor"])}
+            p,
+            components={
+                "means": means,
+                "factor": mx.times(_NARROW * frame, p.components["factor"]),
+            },
         )
 
     def _given(self, start: Mixture, batch: torch.Size, dtype: torch.dtype) -> Parameters:

@@ -64,7 +64,17 @@ class Fitting:
         self.loader = x if is_loader(x) else None
         if self.loader is not None:
             x, sample_weight, labels = unpack(_first_batch(x, sample_weight, labels, groups))
+            ambiguous = model.n_features != 1 and getattr(self.loader, "batch_size", None) is None
+            if ambiguous and as_tensor(x).ndim < 2:
+                raise ValueError(
+                    "The loader yields vectors, which could be single rows or batches of one "
+                    "feature. Yield batches of shape (N, D), or give the DataLoader a batch_size."
+                )
         self.names = model.feature_names or column_names(x)
+        if extra := set(column_names(x) or ()) - set(self.names or ()):
+            raise ValueError(
+                f"x has columns that the model lacks, {sorted(extra)}. Make a new model."
+            )
         table = Table.of(match_columns(x, self.names), sample_weight, labels, model.n_features)
         self.n_features = table.x.shape[-1]
         self.dtype, self.device = model._placement(table.x)
@@ -90,7 +100,9 @@ class Fitting:
         if options.warm_start is not None:
             return bool(options.warm_start)
         asks_for_starts = options.init is not None or options.n_init not in (None, 1)
-        return (self.model._given or bool(options.frozen)) and not asks_for_starts
+        # The placeholders of a model that has seen no data are no start.
+        placeholder = self.model.n_features is not None and not self.model.seen.any()
+        return (self.model._given or bool(options.frozen)) and not (asks_for_starts or placeholder)
 
     def _plan(self) -> Plan:
         model, options = self.model, self.options
@@ -277,7 +289,7 @@ class Fitting:
         if not (self.plan.present or self.warm) or not model.seen.any():
             buffers["scale"] = kept.scale
         model._hold(p, **buffers)
-        model.report, model.feature_names, model._early = report, self.names, ()
+        model.report, model.feature_names, model._early = report, self.names, None
 
 
 class _Stream:

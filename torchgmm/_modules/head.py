@@ -1,22 +1,23 @@
 """A network's last layer that predicts a Gaussian mixture."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchgmm import _tree
 from torchgmm._checks import whole
-from torchgmm._devices import full_precision, widen, working_dtype
+from torchgmm._devices import full_precision, on_host, widen, working_dtype
 from torchgmm._distribution import overlap
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._methods.kmeans import Points
 from torchgmm._methods.plan import require_room
-from torchgmm._modules.fitting import Options
-from torchgmm._modules.gaussian_mixture import GaussianMixture
-from torchgmm._modules.inputs import Table
+from torchgmm._modules.inputs import as_tensor
 from torchgmm.families import Gaussian
 from torchgmm.families._family import spread_out
 from torchgmm.families._gaps import LOG_ROOT_2PI
@@ -25,7 +26,7 @@ from torchgmm.families._gaps import LOG_ROOT_2PI
 _LOG_SCALE = 10.0
 _LARGEST = 1e4
 
-# Logits (K, n), means (D, K, n), log scales (D or 1, K or 1, n), and each column of A below the
+# Logits (K, n), means (D, K, n), −log s (D or 1, K or 1, n), and each column of A below the
 # diagonal, (D − 1 − j, K or 1, n). Rows come last, where operations on them vectorize.
 Outputs = tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...]]
 
@@ -86,16 +87,26 @@ class MixtureDensityHead(nn.Module):
     @torch.no_grad()
     def init_from(self, y: Any) -> Self:
         """Take the units of the training targets, `(..., D)`, and spread the components out."""
-        y = widen(self._targets(Table.of(y, None, None, None).x.detach(), None)).flatten(0, -2)
-        clusters = GaussianMixture(self.n_components, covariance_type="diag")
-        # Copies of the targets make no difference, and let a few of them fill every component.
-        copies = y.repeat(1 + self.n_components // max(len(y), 1), 1)
-        clusters._start(copies, None, Options(max_iter=0, n_init=1, seed=0))
-        location = y.mean(0)
-        variance = self._family.structure.restrict(clusters.scale.square().unsqueeze(-1))
+        y = widen(self._targets(as_tensor(y, "y").detach(), None)).reshape(-1, self.n_features)
+        if not (len(y) and y.isfinite().all()):
+            raise ValueError("y must have rows, and no NaN or infinity. Drop such targets.")
+        # Wild targets may get a component, but must not set the units.
+        low, high = y.sort(0).values[[len(y) // 10, -1 - len(y) // 10]]
+        reach = (3 * (high - low)).where(high > low, torch.inf)
+        variance, location = torch.var_mean(y.clamp(low - reach, high + reach), 0, correction=0)
+        variance = self._family.structure.restrict(variance.unsqueeze(-1)).squeeze(-1)
+        scale = variance.sqrt().where(variance > (1e-12 * location).square(), 1)
         self.location.copy_(location)
-        self.scale.copy_(variance.squeeze(-1).sqrt())
-        self._set_bias((clusters.means - location) / variance.squeeze(-1).sqrt(), -0.5)
+        self.scale.copy_(scale)
+        self._set_bias(_centres((y - location) / scale, self.n_components), -0.5)
+        return self
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        units = dict(self.named_buffers(recurse=False))
+        super()._apply(fn, recurse)
+        if self.scale.dtype.itemsize < 4:  # half precision cannot hold the targets' units
+            for name, value in units.items():
+                setattr(self, name, value.to(self.scale.device, torch.float32))
         return self
 
     def forward(self, h: Tensor) -> Mixture:
@@ -120,7 +131,7 @@ class MixtureDensityHead(nn.Module):
         return (loss if normalize else loss * log_unit.exp()).to(outputs[0].dtype)
 
     def _targets(self, y: Tensor, batch: torch.Size | None) -> Tensor:
-        if self.n_features == 1 and (y.shape == batch or (batch is None and y.shape[-1] != 1)):
+        if self.n_features == 1 and (y.shape == batch or (batch is None and y.shape[-1:] != (1,))):
             y = y.unsqueeze(-1)
         wanted = (*(y.shape[:-1] if batch is None else batch), self.n_features)
         if y.shape != wanted:
@@ -135,28 +146,31 @@ class MixtureDensityHead(nn.Module):
             raise ValueError(f"h must have shape (..., {self.in_features}), not {tuple(h.shape)}.")
         weight, bias = self.linear.weight, self.linear.bias
         flat = torch.addmm(bias.unsqueeze(-1), weight, h.reshape(-1, self.in_features).mT)
-        flat = nn.functional.hardtanh(flat.to(working_dtype(weight.dtype)), -_LARGEST, _LARGEST)
+        flat = flat.to(working_dtype(weight.dtype))
+        # Looking costs a tenth of what the bound and its gradient do.
+        if not on_host(flat) or _exceeds(flat.detach()):
+            flat = nn.functional.hardtanh(flat, -_LARGEST, _LARGEST)
         logits, means, *rest = flat.split(self._sizes)
         log_scales, *columns = (part.unflatten(0, (-1, self._n_covariances)) for part in rest)
-        log_scales = _LOG_SCALE * (log_scales / _LOG_SCALE).tanh()
-        return logits, means.unflatten(0, (self.n_features, -1)), log_scales, tuple(columns)
+        log_precisions = (log_scales * (1 / _LOG_SCALE)).tanh() * -_LOG_SCALE
+        return logits, means.unflatten(0, (self.n_features, -1)), log_precisions, tuple(columns)
 
     def _log_prob(self, outputs: Outputs, y: Tensor) -> Tensor:
-        logits, means, log_scales, columns = outputs
+        logits, means, log_precisions, columns = outputs
         target = ((y - self.location) / self.scale).to(logits.dtype).reshape(-1, self.n_features)
-        residual = target.mT.contiguous().unsqueeze(1) - means
+        residual = means - target.mT.contiguous().unsqueeze(1)  # its sign does not matter
         if columns:
             residual = _shear(residual, columns)
-        whitened = residual * (-log_scales).exp()
-        log_det = log_scales.sum(0) * (self.n_features // len(log_scales))
-        joint = torch.sub(logits - log_det, (whitened * whitened).sum(0), alpha=0.5)
+        whitened = residual * log_precisions.exp()
+        log_det = log_precisions.sum(0) * (self.n_features // len(log_precisions))
+        joint = torch.sub(logits + log_det, (whitened * whitened).sum(0), alpha=0.5)
         constant = self.scale.to(logits.dtype).log().sum() + self.n_features * LOG_ROOT_2PI
         return (joint.logsumexp(0) - logits.logsumexp(0) - constant).reshape(y.shape[:-1])
 
     def _mixture(self, outputs: Outputs, batch: torch.Size) -> Parameters:
-        logits, means, log_scales, columns = _tree.apply(lambda t: t.transpose(0, -1), outputs)
+        logits, means, log_precisions, columns = _tree.apply(lambda t: t.transpose(0, -1), outputs)
         location, scale = self.location.to(logits.dtype), self.scale.to(logits.dtype)
-        factor = log_scales.exp().unsqueeze(-1)
+        factor = (-log_precisions).exp().unsqueeze(-1)
         if columns:
             identity = torch.eye(self.n_features, dtype=logits.dtype, device=logits.device)
             padded = [nn.functional.pad(c, (self.n_features - c.shape[-1], 0)) for c in columns]
@@ -165,6 +179,28 @@ class MixtureDensityHead(nn.Module):
                 factor = torch.linalg.solve_triangular(shear, identity, upper=False) * factor.mT
         components = {"means": location + scale * means, "factor": scale.unsqueeze(-1) * factor}
         return Parameters(self._family, logits.log_softmax(-1), components).reshape(*batch)
+
+
+def _exceeds(outputs: Tensor) -> bool:
+    return (
+        bool(outputs.numel())
+        and not np.abs(torch.stack(outputs.aminmax()).numpy()).max() <= _LARGEST
+    )
+
+
+def _centres(y: Tensor, n_clusters: int) -> Tensor:
+    """The medians of k-means clusters, `(K, D)`."""
+    y = y[:: 1 + len(y) // 10_000]
+    points = Points(y.unsqueeze(0), torch.ones_like(y[:, 0]).unsqueeze(0), None)
+    draws = torch.rand(
+        1, 2 * n_clusters, generator=torch.Generator("cpu").manual_seed(0), device="cpu"
+    )
+    centres = points.lloyd(points.thorough(draws.to(y)), 5)
+    members = [y[points.nearest(centres)[0] == k] for k in range(n_clusters)]
+    spare = torch.special.ndtri(spread_out(n_clusters, y.shape[-1])).to(y)
+    return torch.stack(
+        [m.median(0).values if len(m) else s for m, s in zip(members, spare, strict=True)]
+    )
 
 
 def _shear(residual: Tensor, columns: tuple[Tensor, ...]) -> Tensor:

@@ -12,6 +12,7 @@ from torchgmm._checks import one_of, real, whole
 from torchgmm._devices import full_precision, wide, working_dtype
 from torchgmm._distribution.parameters import Parameters, project_to_simplex
 from torchgmm._methods.plan import require_room
+from torchgmm._methods.report import Report
 from torchgmm.families._family import Family, Tensors
 
 # The logit of a weight of 0. It is finite because weight decay would turn −inf to NaN.
@@ -26,6 +27,7 @@ class Holder(nn.Module):
     much data the model has `seen`. Only a fit or `init_from` moves the origin.
     """
 
+    report: Report | None = None
     scale: Tensor
     ridge: Tensor
     seen: Tensor
@@ -57,6 +59,8 @@ class Holder(nn.Module):
             self.batch_shape = torch.Size([whole("batch_shape", size) for size in sizes])
         self.weight_mode = one_of("weight_mode", weight_mode, ("softmax", "projected"))
         self.reg_covar = None if reg_covar is None else real("reg_covar", reg_covar)
+        if reg_covar is not None and "Gaussian" not in repr(family):
+            raise ValueError(f"reg_covar is for Gaussian variances, and {family} has none.")
         self.missing = one_of("missing", missing, ("raise", "marginalize"))
         self.offset, self.origin = nn.ParameterDict(), nn.Module()
         self._wanted: dict[str, Any] = {"dtype": dtype, "device": device, "requires_grad": True}
@@ -133,6 +137,7 @@ class Holder(nn.Module):
         """Take the flat `p`, in place and from the same origin."""
         for name, value in self._encode(p.reshape(*self.seen.shape), self._origin()).items():
             self.get_parameter(name).copy_(value)
+        self.report = None  # it was of other parameters
 
     @torch.inference_mode(False)
     @torch.no_grad()

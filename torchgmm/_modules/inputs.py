@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from torchgmm import _tree
 from torchgmm._statistics.rows import Rows, defuse
@@ -24,6 +25,11 @@ def as_tensor(value: Any, name: str = "x") -> Tensor:
         raise ValueError(
             f"{name} is a list of arrays, which could be rows, data sets or batches. Stack rows or "
             "data sets into one array (sample_weight=0 pads), or put batches in a DataLoader."
+        )
+    if isinstance(value, Dataset) or is_loader(value):
+        raise ValueError(
+            f"{name} is a {type(value).__name__}, where a table is wanted. Only fit takes batches, "
+            "from a DataLoader or the like. Elsewhere pass one batch at a time."
         )
     if hasattr(value, "toarray"):
         raise ValueError(f"{name} is sparse. Pass {name}.toarray().")
@@ -118,7 +124,7 @@ class Table:
         """Also puts harmless values in the rows of weight 0."""
         x, labels = (
             self.x.to(device, dtype),
-            None if self.labels is None else self.labels.to(device),
+            None if self.labels is None else self.labels.to(device, dtype),
         )
         if self.weight is None:
             return Table(x, None, labels)
@@ -149,7 +155,7 @@ class Table:
             wrong = ~((self.weight >= 0) & (self.weight < torch.inf))
             refuse(wrong, "sample_weight", self.weight, "Weights must be finite and at least 0.")
         if self.labels is not None:
-            labels = self.labels.to(x.dtype)
+            labels = self.labels
             wrong = ~((labels >= -1) & (labels < n_components) & (labels == labels.floor()))
             remedy = f"Use whole numbers from 0 to {n_components - 1}, and -1 for unknown."
             refuse(wrong, "labels", labels, remedy)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -15,12 +16,12 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._methods import em, l2e
 from torchgmm._methods.method import Method, Task
-from torchgmm._methods.report import Report
 from torchgmm._modules import saving
 from torchgmm._modules.fitting import Fitting, Options
 from torchgmm._modules.groups import buckets, group_codes
 from torchgmm._modules.holder import Holder
-from torchgmm._modules.inputs import Table, column_names, match_columns
+from torchgmm._modules.inputs import Table, column_names, is_loader, match_columns
+from torchgmm._modules.online import EarlyRows
 from torchgmm._statistics import sweep
 from torchgmm._statistics.rows import Rows
 from torchgmm.families._moments import ratio
@@ -42,7 +43,7 @@ class MixtureModel(Holder):
         missing: `"raise"`, or `"marginalize"` to take NaN as not observed.
 
     Attributes:
-        report: How the last `fit` went.
+        report: How the last `fit` went, or None once a step has followed it.
         feature_names: The columns of the data frame that it was fitted to. Later data frames are
             matched to them by name.
 
@@ -52,9 +53,8 @@ class MixtureModel(Holder):
     [1, 31]
     """
 
-    report: Report | None = None
     feature_names: list[str] | None = None
-    _early: tuple[Table, ...] = ()  # the first rows of partial_fit, while they are too few
+    _early: EarlyRows | None = None
     _given = False  # made from parameters, which `fit` then starts from
 
     # Parameters
@@ -170,7 +170,9 @@ class MixtureModel(Holder):
             progress: Show a bar. By default on a terminal or in a notebook, once it takes long.
         """
         options = Options(method, frozen, max_iter, tol, n_init, init, warm_start, seed, progress)
-        with torch.inference_mode(False), torch.no_grad():
+        # A DataLoader draws from the global generator, even when it does not shuffle.
+        loader_seed = whole("seed", seed, 0) % 2**63 if seed is not None and is_loader(x) else None
+        with torch.inference_mode(False), torch.no_grad(), seeded(loader_seed, torch.device("cpu")):
             fitting = Fitting(self, x, options, sample_weight, labels, groups)
             fitting.adopt(fitting.complete())
         return self
@@ -210,35 +212,36 @@ class MixtureModel(Holder):
 
         A model that has seen no data starts from the first rows, so they should be typical.
         """
-        if self._early or self.n_features is None or not self.seen.any():
-            table = Table.of(
-                match_columns(x, self.feature_names), sample_weight, None, self.n_features
-            )
-            early = [*self._early, _tree.apply(Tensor.clone, table.detach())]
-            sizes = [table.x.shape[-2] for table in early]
-            enough = sum(sizes) >= 40 * self.n_components * self.family.min_rows(table.x.shape[-1])
-            # A start from a few rows is poor, and online EM cannot undo it. So keep the rows
-            # until there are enough, and start afresh whenever they have doubled.
-            if enough or sum(sizes) >= 2 * sizes[0] or len(early) == 1:
-                kept = Table.cat(early)
-                options = Options(max_iter=None if enough else 0, warm_start=False, progress=False)
-                self._start(kept.x, kept.weight, options)
-                self.feature_names = self.feature_names or column_names(x)
-                self._early = () if enough else (kept,)
-                return self
-            return self._online(x, sample_weight, tuple(early))
-        return self._online(x, sample_weight, ())
+        if self._early is None and self.n_features is not None and self.seen.any():
+            self._online_step(self._table(x, sample_weight))
+            return self
+        names = self.feature_names or column_names(x)
+        width = self.n_features if self._early is None else self._early.table.x.shape[-1]
+        table = Table.of(match_columns(x, names), sample_weight, None, width).detach()
+        if not table.x.shape[-2]:
+            return self
+        table = table.to(*self._placement(table.x))
+        table.check(self.family, None, self.n_components, self._gaps)
+        early = EarlyRows(Table.cat([table])) if self._early is None else self._early.add(table)
+        enough = early.suffice(self.n_components, self.family.min_rows(table.x.shape[-1]))
+        if enough or early.merit_a_start(self.n_components):
+            options = Options(max_iter=None if enough else 0, warm_start=False, progress=False)
+            self._start(early.table.x, early.table.weight, options)
+            early = replace(early, used=early.table.x.shape[-2])
+        elif early.used:
+            self._online_step(table)
+        self.feature_names, self._early = names, None if enough else early
+        return self
 
-    def _online(self, x: Any, sample_weight: Any, early: tuple[Table, ...]) -> Self:
-        table = self._table(x, sample_weight)
+    def _online_step(self, table: Table) -> None:
+        if not table.x.shape[-2]:
+            return
         p, rows, task = self._step_arguments(table, self._check(table))
         p, seen = em.online_step(p, widen(self.seen).flatten(), sweep.gather(p, rows), task)
         if not _tree.cast(p, task.dtype).is_finite().all():
             raise ValueError(f"This batch overflows {task.dtype}. Drop its wildest rows.")
         self._step_to(p)
         self.seen.copy_(seen.reshape(self.seen.shape))
-        self.report, self._early = None, early
-        return self
 
     def _step_arguments(self, table: Table, gaps: bool) -> tuple[Parameters, Rows, Task]:
         p, batch = self._flat(), self.seen.shape
@@ -312,11 +315,24 @@ class MixtureModel(Holder):
     # Queries that check values
 
     def _check(self, table: Table, gaps: bool = False) -> bool:
-        first = _tree.take(self._flat().components, 0)  # the models of a batch share their support
+        p = self._flat()
+        if not p.is_finite().all():
+            raise ValueError(
+                "The model has NaN or infinite parameters, from a bad step. Fit it again."
+            )
+        first = _tree.take(p.components, 0)  # the models of a batch share their support
         return table.check(self.family, first, self.n_components, gaps or self._gaps)
 
     def _checked(self, table: Table, want: str, groups: Any) -> Tensor:
-        return self._score(table, want, self._check(table), groups)
+        gaps, x = self._check(table), table.x
+        # A wild value, or a new one in a column that never varied, lowers every component's
+        # log-density by so much that float32 loses the differences between them.
+        propped = self.reg_covar is None and want != "log_prob" and self.ridge.any()
+        if not (propped or (x.numel() and x.amax().maximum(-x.amin()) > 1e15)):
+            return self._score(table, want, gaps, groups)
+        return self._by_row(
+            lambda p, x: sweep.score(*_tree.apply(widen, (p, x)), want, gaps), table, groups
+        )
 
     @torch.no_grad()
     def predict(self, x: Any, *, groups: Any = None) -> Tensor:
@@ -326,7 +342,8 @@ class MixtureModel(Holder):
     @torch.no_grad()
     def predict_proba(self, x: Any, *, groups: Any = None) -> Tensor:
         """The probability of each component for each row, `(*B, N, K)`."""
-        return self._checked(self._table(x), "joint", groups).softmax(-1)
+        table = self._table(x)
+        return self._checked(table, "joint", groups).softmax(-1).to(table.x.dtype)
 
     @torch.no_grad()
     def impute(self, x: Any, *, groups: Any = None) -> Tensor:

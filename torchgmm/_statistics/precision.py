@@ -27,12 +27,13 @@ def needed(p: Parameters, dtype: torch.dtype, normalize: bool = True) -> Tensor:
     About a centre `c`, terms of size `P_jj ((μ_j − c_j)² + Σ_jj)` cancel to leave one of size 1.
     """
     factor, info = p.components["factor"], torch.finfo(dtype)
-    variance = factor.square().sum(-1)
+    variance = mx.row_squares(factor)
     reach = (p.components["means"] - centre(p, normalize)).square() + variance
-    precision = mx.transpose(mx.invert(factor)).square().sum(-1)
+    precision = mx.row_squares(mx.transpose(mx.invert(factor)))
     terms = torch.stack([reach * precision, (variance * precision).expand_as(reach)])
     size, own = (
-        terms.norm(dim=-1).masked_fill(p.logits == -torch.inf, 0).amax(-1) / _TOLERATED[dtype]
+        mx.row_squares(terms).sqrt().masked_fill(p.logits == -torch.inf, 0).amax(-1)
+        / _TOLERATED[dtype]
     )
     # A square, or a sum of squares, must also stay clear of the dtype's range.
     in_range = ((variance > 1e12 * info.tiny) & (reach < 1e-12 * info.max)).flatten(1).all(-1)

@@ -26,6 +26,8 @@ def _is_count(x: Tensor) -> Tensor:
 class _Scalar(ExponentialFamily):
     """A family whose one statistic is x itself."""
 
+    _can_collapse = False
+
     def statistic(self, x: Tensor) -> Tensor:
         return x.unsqueeze(-1)
 
@@ -154,7 +156,7 @@ class Categorical(MomentMatching):
             levels = self._levels(x.new_full(x.shape[-1:], torch.inf))
         else:
             levels = self._present(components["natural"][..., :1, :, :]).sum(-1)
-        wanted = "a category code: a whole number from 0 up to the column's last known level"
+        wanted = "a category code from 0 to its last known level. To allow more, give n_levels"
         return ~(_is_count(x) & (x < levels)) & x.isfinite(), wanted
 
     def _code_moment(self, components: Tensors, power: int) -> Tensor:

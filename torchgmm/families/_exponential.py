@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._devices import widen
+from torchgmm.families import _matrices as mx
 from torchgmm.families._family import Family, Tensors, spread_out
 from torchgmm.families._moments import Moments, ratio
 from torchgmm.families._prior import Prior
@@ -158,6 +159,7 @@ class ExponentialFamily(MomentMatching):
     """
 
     _support = "a value at which the family's statistic and base measure are finite"
+    _can_collapse = True  # onto a few rows, with a likelihood that has no bound
 
     @abstractmethod
     def statistic(self, x: Tensor) -> Tensor:
@@ -201,11 +203,15 @@ class ExponentialFamily(MomentMatching):
 
     def _match(self, target: Tensor, natural: Tensor) -> Tensor:
         """Newton steps on η·target − A(η), each the best of many lengths: none lowers it."""
-        lengths = 0.25 ** torch.arange(16, dtype=natural.dtype, device=natural.device)
-        lengths = lengths.reshape(-1, *[1] * natural.ndim)
+        powers = torch.arange(-8, 6, dtype=natural.dtype, device=natural.device)
+        lengths = (4**powers).reshape(-1, *[1] * natural.ndim)
         for _ in range(4):
-            slope = (target - self._expectation(natural)).unsqueeze(-1)
-            step = torch.linalg.solve_ex(self._curvature(natural), slope).result.squeeze(-1)
+            slope = target - self._expectation(natural)
+            step = torch.linalg.solve_ex(self._curvature(natural), slope.unsqueeze(-1)).result[
+                ..., 0
+            ]
+            # Damped by Newton's decrement, the lengths suit any distance from the target.
+            step = step / (1 + (step * slope).sum(-1, keepdim=True).clamp(min=0).sqrt())
             trials = torch.cat([natural + lengths * step, natural.unsqueeze(0)])
             gain = (trials * target).sum(-1) - self.log_partition(trials)
             best = gain.where(self._valid(trials), -torch.inf).argmax(0, keepdim=True)
@@ -267,12 +273,30 @@ class ExponentialFamily(MomentMatching):
     def broad(self, summary: Summary) -> Tensors:
         natural = self._inside().to(summary.mean).expand(*summary.mean.unsqueeze(-2).shape, -1)
         target = self._observed_mean(summary, natural.contiguous())
-        for _ in range(16):  # Newton's method only doubles a rate at each step
-            natural = self._match(target, natural.contiguous())
+        for _ in range(16):
+            natural, before = self._match(target, natural.contiguous()), natural
+            if natural.allclose(before, rtol=1e-3, atol=0):
+                break
         return {"natural": natural}
 
     def settle(
         self, new: Tensors, old: Tensors, limits: Tensors, held: Tensors
     ) -> tuple[Tensors, Tensor]:
-        inside = _tree.where(self._valid(new["natural"]) | new["natural"].isnan().any(-1), new, old)
-        return super().settle(inside, old, limits, held)
+        sound = self._valid(new["natural"]) | new["natural"].isnan().any(-1)
+        collapsed = torch.zeros_like(sound)
+        if "narrowest" in limits:
+            collapsed = (self._breadth(new["natural"]) < limits["narrowest"]).any(-1)
+        components, _ = super().settle(_tree.where(sound & ~collapsed, new, old), old, limits, held)
+        return components, collapsed.any(-1) & ~held["means"]
+
+    def _breadth(self, natural: Tensor) -> Tensor:
+        """The standard deviation of each statistic, given the earlier ones. 0 if there is none."""
+        return mx.diagonal(mx.cholesky(self._curvature(natural))).nan_to_num()
+
+    def limits(
+        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+    ) -> Tensors:
+        limits = super().limits(summary, n_components, reg_covar, prior)
+        if not self._can_collapse:
+            return limits
+        return limits | {"narrowest": 1e-7 * self._breadth(self.broad(summary)["natural"])}

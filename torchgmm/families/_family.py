@@ -176,7 +176,8 @@ class Family(ABC):
 
 
 def spread_out(n_components: int, n_features: int) -> Tensor:
-    """Distinct points in (0, 1)^D, evenly spaced in each column, that draw on no global state."""
-    generator = torch.Generator("cpu").manual_seed(0)
-    keys = torch.rand(n_components, n_features, generator=generator, device="cpu")
-    return (keys.argsort(0) + 0.5) / n_components
+    """Distinct points in (0, 1)^D, evenly spaced in each column, and on no axis or diagonal."""
+    columns = torch.arange(n_features, device="cpu")
+    keys = torch.arange(n_components, device="cpu").unsqueeze(-1) * (0.618034 * columns**1.5)
+    even = ((keys % 1).argsort(dim=0, stable=True) + 0.5) / n_components
+    return 0.5 + (even - 0.5) * torch.linspace(1, 0.5, n_features, device="cpu")

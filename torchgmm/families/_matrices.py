@@ -49,6 +49,11 @@ def to_dense(a: Tensor) -> Tensor:
     return a if is_dense(a) else a.squeeze(-1).diag_embed()
 
 
+def row_squares(a: Tensor) -> Tensor:
+    """The diagonal of `a a'`. As a product, because torch is slow to sum over a short axis."""
+    return a.square() @ a.new_ones(a.shape[-1])
+
+
 def log_det(triangle: Tensor) -> Tensor:
     return diagonal(triangle).contiguous().log().sum(-1)
 

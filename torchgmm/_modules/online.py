@@ -1,0 +1,38 @@
+"""The first rows of `partial_fit`.
+
+A start from a few rows is poor, and online EM cannot undo it. So they are kept until there are
+enough, and the model starts afresh from them whenever they have doubled.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgmm._modules.inputs import Table
+
+_ROWS_FOR_EACH = 40  # times the fewest rows that determine a component
+_MOST_CELLS = 2**24
+
+
+@dataclass(frozen=True)
+class EarlyRows:
+    table: Table
+    used: int = 0  # rows at the last start
+
+    def add(self, table: Table) -> "EarlyRows":
+        return EarlyRows(Table.cat([self.table, table]), self.used)
+
+    def _counts(self) -> Tensor:
+        """For each data set, the observed values in its emptiest column."""
+        assert self.table.weight is not None
+        return ((self.table.weight > 0).unsqueeze(-1) & ~torch.isnan(self.table.x)).sum(-2).amin(-1)
+
+    def suffice(self, n_components: int, min_rows: int) -> bool:
+        plenty = self._counts().min() >= _ROWS_FOR_EACH * n_components * min_rows
+        return bool(plenty) or self.table.x.numel() > _MOST_CELLS
+
+    def merit_a_start(self, n_components: int) -> bool:
+        return self.table.x.shape[-2] >= 2 * self.used and bool(
+            self._counts().max() >= n_components
+        )
