@@ -39,3 +39,9 @@ def test_digits_are_read_better_when_trained_through_em(run):
 def test_typos_ruin_em_and_not_l2e(run):
     agreement = run("dirty")
     assert agreement["em"] < 0.5 < 0.9 < agreement["l2e"]
+
+
+def test_a_resumed_l2e_run_flags_the_typos_in_a_new_file(run):
+    found, false_alarms = run("outliers", methods=["l2e"])["l2e"]
+    assert found == 1
+    assert false_alarms < 0.05

@@ -105,8 +105,8 @@ def _possible_sizes(
     """Refuse what has no one answer, and return the bounds that labels and rows put on K."""
     if isinstance(as_method(fit_options.get("method", "em")), L2E):
         raise ValueError(
-            "select compares likelihoods, which outliers rule, so it cannot judge L2E fits. Fit L2E "
-            "with ample components, drop the rows of lowest log_prob, and select on the rest."
+            "select compares likelihoods, which outliers rule, so it cannot judge L2E fits. Fit "
+            "L2E with ample components, drop the rows of lowest log_prob, and select on the rest."
         )
     table = None
     if not is_loader(x):
@@ -124,8 +124,8 @@ def _possible_sizes(
     n_rows = len(table.x) if table.weight is None else int((table.weight > 0).sum())
     if table.weight is not None and criterion != "heldout" and table.weight.sum() < n_rows / 10:
         raise ValueError(
-            f"{criterion} takes the sum of the weights as the number of rows, but {n_rows} rows weigh "
-            f"{float(table.weight.sum()):.3g}. Scale the weights to a mean of 1."
+            f"{criterion} takes the sum of the weights as the number of rows, but {n_rows} rows "
+            f"weigh {float(table.weight.sum()):.3g}. Scale the weights to a mean of 1."
         )
     return 1 if table.labels is None or not n_rows else int(table.labels.max()) + 1, n_rows
 
