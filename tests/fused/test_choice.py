@@ -23,7 +23,7 @@ def test_only_large_passes_use_the_kernel():
 @pytest.mark.parametrize(("choice", "fused"), [("torch", False), ("fused", True)])
 def test_the_environment_overrides_the_size(choice, fused, monkeypatch):
     monkeypatch.setenv("TORCHGMM_KERNEL", choice)
-    assert {_fused.forced()} == {_fused.wins(*shape) for shape in LARGE + SMALL} == {fused}
+    assert {_fused.wins(*shape) for shape in LARGE + SMALL} == {fused}
 
 
 def test_an_unknown_choice_is_refused(monkeypatch):

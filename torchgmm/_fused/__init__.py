@@ -27,7 +27,7 @@ from . import threads  # noqa: F401  (it must be loaded before a fork to notice 
 
 # With fewer multiply-adds in a pass, the kernel saves a fit less time than it takes to load.
 MIN_WORK = 5e7
-# A smaller data set never waits for a compiler, even with 32 restarts.
+# A smaller data set never waits for a compiler, even with restarts.
 MIN_ROWS = 10_000
 
 
@@ -43,11 +43,6 @@ def _choice() -> str:
     if choice == "fused" and not _installed():
         raise ImportError('TORCHGMM_KERNEL="fused" needs numba. Install numba, or unset it.')
     return choice
-
-
-def forced() -> bool:
-    """Whether the environment asks for the kernel at every size."""
-    return _choice() == "fused"
 
 
 def wins(n_models: int, n_rows: int, n_features: int, n_components: int, dense: bool) -> bool:
