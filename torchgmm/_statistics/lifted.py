@@ -47,7 +47,7 @@ def gather(p: Parameters, rows: Rows, dtype: torch.dtype, normalize: bool) -> St
             if block.weight is not None:
                 log_prob.mul_(block.weight.unsqueeze(-2))
                 scale.mul_(block.weight.unsqueeze(-2))
-            score[models] += log_prob.sum((-1, -2), dtype=score.dtype)
+            score[models] += log_prob.squeeze(-2).sum(-1)
             r.mul_(scale)
         else:
             density = _exp_(r)

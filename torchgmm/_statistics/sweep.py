@@ -138,6 +138,8 @@ def _fused_wins(p: Parameters, rows: Rows) -> bool:
 
 def _fused_arguments(p: Parameters, rows: Rows) -> tuple[Tensor, ...]:
     means, factor = p.components["means"], p.components["factor"]
-    source = torch.arange(len(means)) % len(rows.x) if rows.source is None else rows.source
+    source = rows.source
+    if source is None:
+        source = torch.arange(len(rows.x), device="cpu").expand(len(means))
     arguments = rows.x, source, means, factor, p.logits + log_peak(factor)
     return tuple(tensor.detach().contiguous() for tensor in arguments)
