@@ -32,7 +32,7 @@ def test_aircraft_get_fits_as_good_as_scikit_learns(run):
 
 
 def test_digits_are_read_better_when_trained_through_em(run):
-    accuracy = run("digits", epochs=4)
+    accuracy = run("digits", epochs=10)
     assert accuracy["through EM"] > max(accuracy["classifier alone"], 0.8)
 
 

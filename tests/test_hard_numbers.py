@@ -215,12 +215,9 @@ def tables(draw):
 DRAWS = int(os.environ.get("TORCHGMM_DRAWS", 120))
 
 
-@settings(max_examples=DRAWS, deadline=None, derandomize=True)
-@given(
-    tables(),
-    st.sampled_from(TYPES),
-    st.sampled_from([*METHODS, "online", "steps", "layer", "gaps"]),
-)
+@pytest.mark.parametrize("covariance_type", TYPES)
+@settings(max_examples=DRAWS // 4, deadline=None, derandomize=True)
+@given(table=tables(), way=st.sampled_from([*METHODS, "online", "steps", "layer", "gaps"]))
 def test_any_table_gives_a_valid_model_or_a_clear_error(table, covariance_type, way):
     x, weight, k = table
     model = GaussianMixture(k, covariance_type=covariance_type, missing="marginalize")

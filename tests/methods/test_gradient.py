@@ -82,6 +82,7 @@ def test_covariances_stay_positive_definite_whatever_the_step(covariance_type):
     train(model, x, torch.optim.SGD(model.parameters(), 1e4), 1)
     diagonal = model.scale_tril.diagonal(0, -2, -1)
     assert ((diagonal > 0) & diagonal.isfinite()).all()
+    torch.linalg.cholesky(model.double().distribution().covariance_matrices)
 
 
 def test_all_kinds_of_step_alternate_on_one_object():

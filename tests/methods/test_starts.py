@@ -50,8 +50,12 @@ def test_one_start_finds_each_of_many_clusters():
 def test_a_start_that_collapses_never_wins():
     x = torch.cat([blobs(d=2, k=2)[0], torch.full((4, 2), 3.0).double()])
     with quietly():
-        alone = GaussianMixture(3, batch_shape=40).fit(x, n_init=1, init="kmeans++", seed=0).report
-    best = GaussianMixture(3).fit(x, n_init=40, init="kmeans++", seed=0).report
+        alone = (
+            GaussianMixture(3, batch_shape=40)
+            .fit(x, n_init=1, init="kmeans++", seed=0, tol=1e-4)
+            .report
+        )
+    best = GaussianMixture(3).fit(x, n_init=40, init="kmeans++", seed=0, tol=1e-4).report
     assert alone.degenerate.any()
     assert not best.degenerate
     assert best.log_likelihood < alone.log_likelihood.max()

@@ -117,6 +117,19 @@ def _lift(covariance: Tensor, lowest: Tensor, count: Tensor, eps: Tensor) -> tup
     return singular, torch.where(alike, common, lift) * singular.unsqueeze(-1)
 
 
+def rounded(covariance: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast so that it stays positive definite: a factor can hold more than its square can."""
+    if mx.is_dense(covariance):
+        margin = (
+            (covariance.shape[-1] * torch.finfo(dtype).eps * mx.diagonal(covariance))
+            .diag_embed()
+            .detach()
+        )
+        fragile = torch.linalg.cholesky_ex(covariance.detach() - margin).info.bool()
+        covariance = covariance + 4 * margin * fragile[..., None, None]
+    return covariance.to(dtype)
+
+
 def _rounding(covariance: Tensor) -> float:
     """What the library's own arithmetic may leave of an eigenvalue of 0, relative to a variance."""
     return 8 * covariance.shape[-1] * torch.finfo(covariance.dtype).eps

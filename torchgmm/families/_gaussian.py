@@ -64,7 +64,7 @@ class Gaussian(Family):
 
     def covariances(self, components: Tensors) -> Tensor:
         factor = components["factor"]
-        return mx.square(widen(factor)).to(factor.dtype)
+        return _floor.rounded(mx.square(widen(factor)), factor.dtype)
 
     def describe(self, components: Tensors) -> Tensors:
         covariances = self.structure.publish(self.covariances(components))
