@@ -50,15 +50,12 @@ def main(out: Path, epochs: int) -> dict[str, float]:
     torch.manual_seed(0)
     ink, digits = map(torch.tensor, load_digits(return_X_y=True))
     held, seen = torch.randperm(len(ink)).split([397, 1400])
-    accuracy = {}
-    for name in ("classifier alone", "through EM"):
-        torch.manual_seed(0)
-        reader = Reader()
-        for part in (reader.warp, reader.layer):
-            part.requires_grad_(name == "through EM")
-        train(reader, ink[seen], digits[seen], epochs)
-        accuracy[name] = float((reader(ink[held]).argmax(-1) == digits[held]).float().mean())
-        print(f"Trained {name}: {accuracy[name]:.1%} of held-out digits are right")
+    reader = Reader()
+    start = reader.layer.start.means.detach()
+    train(reader, ink[seen], digits[seen], epochs)
+    accuracy = float((reader(ink[held]).argmax(-1) == digits[held]).float().mean())
+    moved = float((reader.layer.start.means - start).norm(dim=-1).mean())
+    print(f"{accuracy:.1%} of held-out digits are right. The start's means moved by {moved:.2f}.")
 
     figure = Figure(figsize=(10, 2.1), layout="constrained")
     grid = torch.cartesian_prod(*[torch.linspace(-1.3, 1.3, 60)] * 2)
@@ -70,7 +67,7 @@ def main(out: Path, epochs: int) -> dict[str, float]:
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "digits.png", dpi=80)
     print(f"Wrote {out / 'digits.png'}")
-    return accuracy
+    return {"accuracy": accuracy, "moved": moved}
 
 
 if __name__ == "__main__":

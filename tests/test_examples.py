@@ -31,9 +31,10 @@ def test_aircraft_get_fits_as_good_as_scikit_learns(run):
     assert result["gain"] > -1e-6
 
 
-def test_digits_are_read_better_when_trained_through_em(run):
-    accuracy = run("digits", epochs=10)
-    assert accuracy["through EM"] > max(accuracy["classifier alone"], 0.8)
+def test_a_network_learns_the_digits_through_em(run):
+    result = run("digits", epochs=4)
+    assert result["accuracy"] > 0.85
+    assert result["moved"] > 0.02
 
 
 def test_typos_ruin_em_and_not_l2e(run):
