@@ -25,7 +25,8 @@ from torchgmm.families._moments import ratio
 
 # The default search races many starts, and drops most of them after a few iterations.
 _MOST_STARTS, _MOST_TRIMMED = 96, 20
-# The multiplications that one of its iterations may take, unless the fit's own take far more.
+_REHEARSAL = 200  # the most iterations on the sample
+# The multiplications that an iteration of the race may take, unless the fit's own take far more.
 _SEARCH_BUDGET = 24e6
 
 
@@ -75,19 +76,9 @@ class Fit:
             limits = plan.family.limits(summary, plan.n_components, plan.reg_covar, prior)
         row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
         stochastic = plan.method._is_stochastic(found.n_batches)
-        task = Task(
-            limits,
-            {},
-            found.total,
-            row,
-            self.dtype,
-            plan.tol,
-            plan.projected,
-            stochastic,
-            _patience(plan, found),
-        )
+        task = Task(limits, {}, found.total, row, self.dtype, plan.tol, plan.projected, stochastic)
         self.summary = summary
-        self.task = replace(self._each(task), frozen=plan.frozen)
+        self.task = replace(self._each(task), frozen=plan.frozen, patience=_patience(plan, found))
         self.enough = self._each((found.total / row).round() >= plan.n_components)
 
     def _checked(self) -> Iterator[Rows]:
@@ -116,22 +107,14 @@ class Fit:
         """The best start for each model, by EM on the sample."""
         plan, starts = self.plan, self._starts()
         # Even a lone start does well to make its slow early progress on a small sample.
-        cheap = (
-            plan.init is None
-            and plan.kind != "trimmed"
-            and self.survey.length > 4 * self.sample.x.shape[-2]
-        )
-        if len(starts.logits) == plan.n_models and not (cheap and plan.max_iter != 0):
+        n_rows, varied = self.sample.x.shape[-2], plan.init is None and plan.kind == "varied"
+        rehearse = varied and plan.max_iter != 0 and self.survey.length > 4 * n_rows
+        if len(starts.logits) == plan.n_models and not rehearse:
             return starts
         method = plan.method if isinstance(plan.method, EM) else EM()
         task = replace(self.task, tol=None, stochastic=False, patience=self.task.patience / 10)
-        run = self._run(
-            method,
-            starts,
-            task,
-            200,
-            pace(starts, method, self.sample.x.shape[-2], self.sample.gaps),
-        )
+        options = pace(starts, method, n_rows, self.sample.gaps)
+        run = self._run(method, starts, task, _REHEARSAL, options)
         outcome, winners = race(run, [self.sample], plan.n_models, plan.n_init is None)
         # Where the sample is the data, the end of that run would leave the method nothing to do.
         return _tree.take(starts, winners) if self.survey.complete else outcome.result.parameters
@@ -209,13 +192,15 @@ class Fit:
 
     def _n_starts(self, p: Parameters) -> int:
         plan = self.plan
-        if plan.n_init is not None or not plan.searches:
-            return plan.n_init or 1
-        cost = sweep.work(p, self.sample.x.shape[-2])
+        cost = sweep.work(p, self.sample.x.shape[-2] + 64)  # an M-step costs as much as 64 rows
         affordable = int(max(_SEARCH_BUDGET, sweep.work(p, self.survey.length) / 16) // cost)
+        if not plan.searches:
+            return 1
         if plan.kind == "trimmed":  # which is useless from only a few tries
-            return _MOST_TRIMMED if affordable or plan.n_models == 1 else _MOST_TRIMMED // 2
-        return 1 if plan.n_components == 1 else max(min(_MOST_STARTS, affordable), 1)
+            usual = _MOST_TRIMMED if affordable or plan.n_models == 1 else _MOST_TRIMMED // 2
+            return max(usual, plan.n_init or 0)
+        most = _MOST_STARTS if plan.n_components > 1 else 1
+        return plan.n_init or min(most, max(affordable, 2 if plan.n_models == 1 else 1))
 
 
 def _patience(plan: Plan, found: Survey) -> float:

@@ -15,6 +15,11 @@ def choose(chances: Tensor, draws: Tensor) -> Tensor:
     return index.where(index < edges.shape[-1], 0)
 
 
+def settling(n_clusters: int) -> int:
+    """Steps of k-means enough for a start. More clusters take longer to settle."""
+    return min(n_clusters + 1, 10)
+
+
 def centroids(
     points: Tensor, weight: Tensor, cluster: Tensor, old: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -81,7 +86,8 @@ class Points:
     def thorough(self, draws: Tensor) -> Tensor:
         """K centres from 2K draws. Seeding too many and merging seldom misses a cluster."""
         centres = self.z.take_along_dim(self.seed(draws, None).unsqueeze(-1), -2)
-        return self._merge_down(self.lloyd(centres, 2), draws.shape[-1] // 2)
+        n_clusters = draws.shape[-1] // 2
+        return self._merge_down(self.lloyd(centres, settling(n_clusters)), n_clusters)
 
     def _merge_down(self, centres: Tensor, n_clusters: int) -> Tensor:
         """Join the clusters whose joining costs least (Ward), until `n_clusters` are left."""

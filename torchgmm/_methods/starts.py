@@ -10,7 +10,7 @@ from torchgmm import _tree
 from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._methods.em import maximize
-from torchgmm._methods.kmeans import Points, centroids
+from torchgmm._methods.kmeans import Points, centroids, settling
 from torchgmm._methods.method import Task
 from torchgmm._methods.trimmed import trimmed_kmeans
 from torchgmm._statistics.rows import Rows
@@ -18,7 +18,6 @@ from torchgmm._statistics.statistics import Statistics
 from torchgmm.families._moments import ratio
 
 INITS = ("kmeans", "kmeans++", "trimmed", "random")
-_LLOYD_STEPS = 5
 _POLISHED = 4
 
 
@@ -53,11 +52,9 @@ class Starter:
         """The means that the user gave or froze, and a mask of those that count."""
         if self.means is not None:
             return self.means, torch.ones_like(self.means[..., 0], dtype=torch.bool)
-        if "means" in self.task.frozen:
+        if (frozen := self.task.frozen.get("means")) is not None:
             with contextlib.suppress(NotImplementedError):  # a user's family may know no means
-                return self.fallback.family.means(self.fallback.components), self.task.frozen[
-                    "means"
-                ]
+                return self.fallback.family.means(self.fallback.components), frozen
         return None, None
 
     def _trimmed(self, trim: float) -> Parameters:
@@ -68,9 +65,8 @@ class Starter:
         # Trimming can leave a column of few values with only one.
         limits = self.task.limits | {"ridge": self.task.limits["ridge"] + grain}
         starter = replace(self, task=replace(self.task, limits=limits))
-        return starter._from_clusters(
-            cluster, kept, torch.full_like(weight[:, :1], x.shape[-1] + 2)
-        )
+        softness = torch.full_like(weight[:, :1], x.shape[-1] + 2)
+        return starter._from_clusters(cluster, kept, softness)
 
     def _spread(self, kind: str) -> Parameters:
         n_models, n_starts, _ = self.draws.shape
@@ -80,43 +76,33 @@ class Starter:
         if means is not None:  # as rows of no weight, they get the same coordinates
             x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
         views = torch.stack(family.views(x, weight, self.task.limits, n_starts), 1)
-        order = torch.arange(n_starts, device=x.device)
-        z = views[:, (order % 3 == 1) * (views.shape[1] - 1)].flatten(0, 1)
 
-        owner = torch.arange(n_models, device=x.device).repeat_interleave(n_starts)
+        # From here on, each start is a model of its own. Every third looks through the last view.
+        index = torch.arange(n_models * n_starts, device=x.device)
+        owner, number = index // n_starts, index % n_starts
+        z = views[owner, (number % 3 == 1) * (views.shape[1] - 1)]
         each = replace(_tree.take(self, owner), draws=self.draws.flatten(0, 1))
         points = Points(z[:, :n_rows], weight[owner, :n_rows], each.sample.labels)
         fixed = None if fixed is None else fixed[owner]
         known, given = _anchors(points, z[:, n_rows:], fixed, n_clusters)
 
-        # "varied" begins with k-means. But k-means leads most seeds to one clustering, so the
-        # later starts stay as they are drawn: some by k-means++, and most uniformly.
-        polished = order < (_POLISHED if kind == "varied" else n_starts * (kind == "kmeans"))
-        spread = polished | (order % 8 < 2 if kind == "varied" else kind == "kmeans++")
-        rows = points.seed(each.draws[:, :n_clusters], spread.repeat(n_models), known, given)
-        centres = points.z.take_along_dim(rows.unsqueeze(-1), -2)
+        spread, polished = _recipe(kind, number)
+        rows = points.seed(each.draws[:, :n_clusters], spread, known, given).unsqueeze(-1)
+        centres = points.z.take_along_dim(rows, -2)
         if known is not None and given is not None:
             centres = known.where(given.unsqueeze(-1), centres)
-        elif kind in ("varied", "kmeans"):
-            first = (order < views.shape[1]).repeat(n_models).nonzero().squeeze(-1)
+        elif len(first := index[polished & (number < views.shape[1])]):
             centres[first] = _tree.take(points, first).thorough(each.draws[first])
-        if kind in ("varied", "kmeans"):
-            index = polished.repeat(n_models).nonzero().squeeze(-1)
-            some, theirs, held = _tree.take((points, centres, fixed), index)
-            centres[index] = some.lloyd(theirs, _LLOYD_STEPS, held)
-        elif kind == "random" and given is None and "means" in self.fallback.components:
-            chosen = widen(each.sample.x).take_along_dim(rows.unsqueeze(-1), -2)
-            each = replace(
-                each, means=chosen.where(~chosen.isnan(), family.means(each.fallback.components))
-            )
+        elif kind == "random" and "means" in each.fallback.components:
+            chosen = widen(each.sample.x).take_along_dim(rows, -2)
+            chosen = chosen.where(~chosen.isnan(), each.fallback.components["means"])
+            each = replace(each, means=chosen)
+        if polished.any():
+            some, theirs, held = _tree.take((points, centres, fixed), polished)
+            centres[polished] = some.lloyd(theirs, settling(n_clusters), held)
         # Clusters around raw seeds have chance shapes, so they start near the pooled covariance.
-        softness = (
-            (~polished).repeat(n_models).unsqueeze(-1)
-            * 2
-            * (points.weight > 0).sum(-1, keepdim=True)
-            / n_clusters
-        )
-        return each._from_clusters(points.nearest(centres), points.weight, softness)
+        softness = 2 * (points.weight > 0).sum(-1) / n_clusters * ~polished
+        return each._from_clusters(points.nearest(centres), points.weight, softness.unsqueeze(-1))
 
     def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: Tensor) -> Parameters:
         p, task = self.fallback, self.task
@@ -126,21 +112,32 @@ class Starter:
         lone = _tree.apply(lambda leaf: leaf.unsqueeze(2), p.components)
         shares = ratio(weight, count.unsqueeze(-1)).unsqueeze(-2)
         moments = p.family.moments(lone, x, shares, self.sample.gaps)
+        moments = _tree.apply(lambda leaf: leaf.squeeze(2), moments)
         n_rows = (weight > 0).sum((-1, -2)).unsqueeze(-1)
         rows = n_rows * ratio(count, count.sum(-1, keepdim=True))
-        moments = p.family.soften(
-            rows, _tree.apply(lambda leaf: leaf.squeeze(2), moments), softness
-        )
+        moments = p.family.soften(rows, moments, softness)
         if self.means is not None and "means" in p.components:
+            # Hold the given means through this one step, and let those with no rows live.
             free = ~task.held(count < 0)["means"].unsqueeze(-1)
             means = self.means.where(free, p.components["means"])
-            moments = (
-                replace(moments[0], mean=moments[0].mean.where(count[..., None] > 0, means)),
-            )
+            found = moments[0].mean.where(count.unsqueeze(-1) > 0, means)
+            moments = (replace(moments[0], mean=found),)
             p = replace(p, components=p.components | {"means": means})
             task = replace(task, frozen=task.frozen | {"means": count >= 0})
             count = count.maximum(task.row.unsqueeze(-1))
         return maximize(p, Statistics(count, moments, task.total), task)[0]
+
+
+def _recipe(kind: str, number: Tensor) -> tuple[Tensor, Tensor]:
+    """Which of the numbered starts are seeded by k-means++, and which then get steps of k-means.
+
+    "varied" begins with k-means. But that leads most seeds to one clustering, so its later starts
+    stay as they are drawn: some by k-means++, and most uniformly.
+    """
+    if kind == "varied":
+        return (number < _POLISHED) | (number % 8 < 2), number < _POLISHED
+    every = number >= 0
+    return every & (kind != "random"), every & (kind == "kmeans")
 
 
 def _anchors(
