@@ -1,118 +1,137 @@
 """Log-densities of one tile of rows, with a row in each lane.
 
 A tile holds one feature to a line, and `joint` one component to a line; lines are `stride` apart.
-Each component is centred on its own mean, held as a rounded part and a remainder, before anything
-is multiplied. So neither the data's offset nor the distance between clusters costs precision.
+Each component is centred on its own mean before anything is squared. So neither the data's offset
+nor the distance between clusters costs precision. `span` is a whole number of blocks of rows.
 """
 
 import math
 from typing import Any
 
-from .simd import at, exp, if_less, lanes, load, log, routine, splat, store, total
+from .packing import PANEL
+from .simd import (
+    REGISTERS,
+    at,
+    deal,
+    exp,
+    if_less,
+    lanes,
+    load,
+    log,
+    registers,
+    routine,
+    store,
+    total,
+    zeros,
+)
+
+BLOCK = 4  # registers in the widest vector
+WIDE = REGISTERS // 8  # in a vector that leaves room for several like it
 
 
 @routine
-def transpose(tile: Any, stride: int, x: Any, n: int, d: int) -> None:
-    for row in range(n):
+def transpose(tile: Any, stride: int, x: Any, n: int, d: int, narrow: int, end: int) -> int:
+    """Fill the tile from `n` rows of `x`, of which `end` numbers may be read. Returns the span.
+
+    Lines past the last feature get what follows it in memory.
+    """
+    step, block, done = lanes(zeros(tile, 1)), lanes(zeros(tile, BLOCK)), 0
+    while done + step <= n and (done + step) * d + (0 if narrow else -d % step) <= end:
+        for j in range(0, 1 if narrow else d, step):
+            lines, rows = at(tile, j * stride + done), at(x, done * d + j)
+            deal(lines, stride, rows, step if narrow else d, narrow)
+        done += step
+    span = n + -n % block
+    for row in range(done, span):  # an earlier tile may have left NaN in spare lanes
         for j in range(d):
-            tile[j * stride + row] = x[row * d + j]
-    for row in range(n, n + -n % lanes(tile)):  # an earlier tile may have left NaN in spare lanes
-        for j in range(d):
-            tile[j * stride + row] = x[j]
+            tile[j * stride + row] = x[min(row, n - 1) * d + j]
+    return span
 
 
 @routine
 def full_joint(
-    joint: Any, tile: Any, stride: int, n: int, d: int, packed: Any, spare: Any, in_place: bool
+    joint: Any, tile: Any, stride: int, span: int, d: int, packed: Any, spare: Any, in_place: bool
 ) -> None:
-    """One component, by forward substitution, four features at a time.
+    """One component, by forward substitution, a panel of features at a time.
 
     `in_place` leaves the tile decorrelated: its features are then independent under the component.
     """
-    step = lanes(tile)
-    gap = stride if in_place else step
-    zero = splat(0.0, tile)
-    for row in range(0, n, step):
-        a, solved = splat(packed[0], tile), at(tile, row) if in_place else spare
+    zero, pad = zeros(tile, 2), -d % PANEL
+    gap = stride if in_place else lanes(zero)
+    for row in range(0, span, lanes(zero)):
+        a, solved = zero, at(tile, row) if in_place else spare
         panel = at(packed, 1 + 3 * d)
-        for i in range(0, d, 4):
-            x, p = at(tile, i * stride + row), at(packed, 1 + 3 * i)
-            u0 = load(x, 0) - p[0] - p[1]
-            u1 = load(x, stride) - p[3] - p[4] if i + 1 < d else zero
-            u2 = load(x, 2 * stride) - p[6] - p[7] if i + 2 < d else zero
-            u3 = load(x, 3 * stride) - p[9] - p[10] if i + 3 < d else zero
+        for i in range(-pad, d, PANEL):
+            u, x, own = registers(PANEL, zero), at(tile, i * stride + row), at(packed, 1 + 3 * i)
+            for s in range(PANEL):
+                if i + s >= 0:
+                    u[s] = load(x, s * stride, zero) - own[3 * s]
+            panel = at(panel, pad * PANEL)
             for j in range(i):
-                u = load(solved, j * gap)
-                u0 -= u * panel[0]
-                u1 -= u * panel[1]
-                u2 -= u * panel[2]
-                u3 -= u * panel[3]
-                panel = at(panel, 4)
-            z = u0 * p[2]
-            a -= z * z
-            if i + 1 < d:
-                u1 -= u0 * panel[1]
-                z = u1 * p[5]
-                a -= z * z
-            if i + 2 < d:
-                u2 = u2 - u0 * panel[2] - u1 * panel[6]
-                z = u2 * p[8]
-                a -= z * z
-            if i + 3 < d:
-                u3 = u3 - u0 * panel[3] - u1 * panel[7] - u2 * panel[11]
-                z = u3 * p[11]
-                a -= z * z
-            if in_place or i + 4 < d:
-                store(solved, i * gap, u0)
-                store(solved, (i + 1) * gap, u1)
-                store(solved, (i + 2) * gap, u2)
-                store(solved, (i + 3) * gap, u3)
-            panel = at(panel, 16)
-        store(joint, row, a)
+                earlier = load(solved, j * gap, zero)
+                for s in range(PANEL):
+                    u[s] -= earlier * panel[j * PANEL + s]
+            panel = at(panel, i * PANEL)
+            for s in range(PANEL):
+                if i + s >= 0:
+                    for t in range(PANEL):
+                        if t > s:
+                            u[t] -= u[s] * panel[s * PANEL + t]
+                    z = u[s] * own[3 * s + 2] + own[3 * s + 1]
+                    a += z * z
+                    if in_place or d > PANEL:
+                        store(solved, (i + s) * gap, u[s])
+            panel = at(panel, PANEL * PANEL)
+        store(joint, row, packed[0] - a)
 
 
 @routine
-def diagonal_joint(joint: Any, tile: Any, stride: int, n: int, d: int, packed: Any) -> None:
-    """One component, four vectors of rows at a time."""
-    step = lanes(tile)
-    for row in range(0, n, 4 * step):
-        a0 = a1 = a2 = a3 = splat(0.0, tile)
-        for j in range(d):
-            x = at(tile, j * stride + row)
-            mean, rest, inverse = packed[1 + 3 * j], packed[2 + 3 * j], packed[3 + 3 * j]
-            z = (mean - load(x, 0)) * inverse + rest
-            a0 += z * z
-            z = (mean - load(x, step)) * inverse + rest
-            a1 += z * z
-            z = (mean - load(x, 2 * step)) * inverse + rest
-            a2 += z * z
-            z = (mean - load(x, 3 * step)) * inverse + rest
-            a3 += z * z
-        store(joint, row, packed[0] - a0)
-        store(joint, row + step, packed[0] - a1)
-        store(joint, row + 2 * step, packed[0] - a2)
-        store(joint, row + 3 * step, packed[0] - a3)
+def diagonal_joint(
+    joint: Any,
+    tile: Any,
+    stride: int,
+    span: int,
+    d: int,
+    k: int,
+    packed: Any,
+    size: int,
+    centred: bool,
+) -> None:
+    """Every component, two at a time. Unless `centred`, all their centres are 0."""
+    zero = zeros(tile, BLOCK)
+    for row in range(0, span, lanes(zero)):
+        for c in range(0, k, 2):
+            other = min(c + 1, k - 1)
+            a, b, p, q = zero, zero, at(packed, c * size), at(packed, other * size)
+            for j in range(d):
+                x = load(tile, j * stride + row, zero)
+                y = (x - p[1 + 3 * j] if centred else x) * p[3 + 3 * j] + p[2 + 3 * j]
+                z = (x - q[1 + 3 * j] if centred else x) * q[3 + 3 * j] + q[2 + 3 * j]
+                a += y * y
+                b += z * z
+            store(joint, c * stride + row, p[0] - a)
+            store(joint, other * stride + row, q[0] - b)
 
 
 @routine
-def softmax(joint: Any, stride: int, n: int, k: int, weight: Any, log_prob: Any) -> float:
+def softmax(joint: Any, stride: int, span: int, k: int, weight: Any, log_prob: Any) -> float:
     """Write each row's `log_prob`, and return their weighted sum.
 
     Afterwards `joint * weight` is the weighted responsibility.
     """
-    result = zero = splat(0.0, joint)
-    for row in range(0, n, lanes(joint)):
-        top = load(joint, row)
+    result = zero = zeros(joint, WIDE)
+    for row in range(0, span, lanes(zero)):
+        top = load(joint, row, zero)
         for c in range(1, k):
-            a = load(joint, c * stride + row)
+            a = load(joint, c * stride + row, zero)
             top = if_less(top, a, a, top)
         shift = if_less(zero - top, math.inf, top, 0.0)  # −inf − −inf would be NaN
         mass = zero
         for c in range(k):
-            e = exp(load(joint, c * stride + row) - shift)
+            e = exp(load(joint, c * stride + row, zero) - shift)
             store(joint, c * stride + row, e)
             mass += e
-        value, w = top + log(mass), load(weight, row)
+        value, w = top + log(mass), load(weight, row, zero)
         store(log_prob, row, value)
         store(weight, row, w / if_less(mass, 1.0, 1.0, mass))
         result += w * if_less(zero, w, value, 0.0)
@@ -120,23 +139,23 @@ def softmax(joint: Any, stride: int, n: int, k: int, weight: Any, log_prob: Any)
 
 
 @routine
-def exponentiate(joint: Any, n: int, weight: Any) -> float:
+def exponentiate(joint: Any, span: int, weight: Any, smallest: float) -> float:
     """Replace one component's line by its exponential, and return the weighted sum of squares."""
-    smallest = 1e-18 if lanes(joint) == 16 else 1e-150  # whose square is not denormal
-    result = splat(0.0, joint)
-    for row in range(0, n, lanes(joint)):
-        e = exp(load(joint, row))
+    result = zero = zeros(joint, WIDE)
+    for row in range(0, span, lanes(zero)):
+        e = exp(load(joint, row, zero))
         store(joint, row, e)
         e = if_less(e, smallest, 0.0, e)
-        result += e * load(weight, row) * e
+        result += e * load(weight, row, zero) * e
     return total(result)
 
 
 @routine
-def argmax(joint: Any, stride: int, n: int, k: int, label: Any) -> None:
-    for row in range(0, n, lanes(joint)):
-        top, best = load(joint, row), splat(0.0, joint)
+def argmax(joint: Any, stride: int, span: int, k: int, label: Any) -> None:
+    zero = zeros(joint, WIDE)
+    for row in range(0, span, lanes(zero)):
+        top, best = load(joint, row, zero), zero
         for c in range(1, k):
-            a = load(joint, c * stride + row)
+            a = load(joint, c * stride + row, zero)
             top, best = if_less(top, a, a, top), if_less(top, a, c, best)
         store(label, row, best)

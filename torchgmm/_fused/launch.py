@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import kernels, threads
-from .moments import NARROW, QUEUE
+from .moments import GROUP, NARROW, QUEUE, SIDE
 from .packing import Models, packed_size
 from .simd import BYTES
 
@@ -69,11 +69,12 @@ class Plan:
         # Decorrelating and pooling cost 3 D²/2 + 4 K D products a row, rather than K D².
         tied = pool and factors == 1 and columns > 1 and k * (d - 8) > 3 * d
         diagonal = tied or (columns == 1 and not narrow)
-        self.x, self.models = x, models
+        self.x, self.models, self.pool = x, models, pool
         self.variant = kernels.Variant(x.dtype.name, real, narrow, diagonal, tied)
 
-        self.width = max(d, 2) if narrow else _round_up(d, BYTES // np.dtype(real).itemsize)
-        self.depth = 2 + (narrow or (1 if diagonal else _round_up(d, 4)))
+        self.lanes = BYTES // np.dtype(real).itemsize
+        self.width = max(d, 2) if narrow else _round_up(d, self.lanes)
+        self.depth = 2 + (narrow or (1 if diagonal else _round_up(d, SIDE)))
         affordable = MAX_SUMS // (k * self.depth * self.width)
         chunks = max(1, min(n // MIN_CHUNK, MAX_CHUNKS, affordable))
         chunks = 1 << (chunks.bit_length() - 1)  # a power of two divides evenly among threads
@@ -103,20 +104,37 @@ class Plan:
         m, k, d = models.means.shape
         pivots = np.zeros((m, k, self.width), self.variant.real)
         pivots[..., :d] = models.means
-        *results, cancelled = self._moments(models, weights, pivots, normalize)
+        crowds = np.full(m, self._crowd(d))
+        first = crowds
+        if self.variant.diagonal and self.pool:
+            centre = models.means.mean(1, keepdims=True)
+            variance = np.square(models.factor).sum(-1)
+            near = (np.square(models.means - centre) <= 25 * variance).all((1, 2))
+            pivots[near, :, :d], first = centre[near], np.where(near, 0.2, crowds)
+        *results, cancelled = self._moments(models, weights, pivots, first, normalize)
         # Unnormalized shares vanish some standard deviations out, which bounds the cancellation.
         if normalize and not self.variant.tied and cancelled.any():
-            *better, _ = self._moments(_take(models, cancelled), weights, pivots[cancelled], True)
+            again = _take(models, cancelled), weights, pivots[cancelled], crowds[cancelled]
+            *better, _ = self._moments(*again, True)
             for result, part in zip(results, better, strict=True):
                 result[cancelled] = part
         return results
 
+    def _crowd(self, d: int) -> float:
+        import os
+        return 1.0 if self.variant.diagonal else float(os.environ.get("CROWD", 0.3 if d <= 32 else 1))
+
     def _moments(
-        self, models: Models, weights: np.ndarray, pivots: np.ndarray, normalize: bool
+        self,
+        models: Models,
+        weights: np.ndarray,
+        pivots: np.ndarray,
+        crowds: np.ndarray,
+        normalize: bool,
     ) -> list[np.ndarray]:
         m, k, d = models.means.shape
         parts = np.empty((m, self.chunks, k, self.depth, self.width))
-        self._run(kernels.gather_kernel(self.variant), models, weights, pivots, normalize, parts)
+        self._run(kernels.gather_kernel(self.variant), models, weights, pivots, crowds, normalize, parts)
         sums = parts.sum(1) if self.chunks > 1 else parts[:, 0]
         mean, spread = np.empty((m, k, d)), np.empty((m, k, d, 1 if self.variant.diagonal else d))
         cancelled = np.zeros(m, bool)
@@ -133,12 +151,12 @@ class Plan:
         def work() -> None:
             scratch = kernels.Scratch(
                 packed=np.zeros(k * size + self.variant.tied * packed_size(d, False), real),
-                tile=_aligned_zeros(_round_up(d, 4) * stride, real),
-                joint=_aligned_zeros(k * stride, real),
+                tile=_aligned_zeros(self.width * stride, real),
+                joint=_aligned_zeros(_round_up(k, GROUP) * stride, real),
                 lines=_aligned_zeros(2 * stride, real),
-                panels=_aligned_zeros((self.width + BYTES // real.itemsize) * QUEUE, real),
-                shares=np.empty(k * QUEUE, real),
-                queues=np.zeros(k * QUEUE + k, np.int64),
+                panels=_aligned_zeros(_round_up(d, 16) * stride, real),
+                shares=np.zeros(k * QUEUE, real),
+                queues=np.zeros(k * QUEUE + 2 * k, np.int64),
                 doubles=np.empty(3 * d),
             )
             kernel(job, scratch, *args)

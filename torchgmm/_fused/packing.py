@@ -1,7 +1,9 @@
 """A model's parameters, rounded to the arithmetic's precision and laid out in the order of use.
 
-A packed component is its offset; then each feature's rounded mean, the remainder of that mean and
-the inverse scale; then the factor, its columns scaled to a unit diagonal, in panels of four rows.
+A packed component is its offset; then each feature's centre, rest and inverse scale; then the
+factor, its columns scaled to a unit diagonal, in panels of rows. The short panel comes first.
+With u = factor⁻¹ (x − centre), the log-density is offset − Σ (u · inverse + rest)². So the rest
+stands for whatever the centre lacks of the mean.
 """
 
 import math
@@ -9,9 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .simd import at, routine
+from .simd import REGISTERS, at, routine
 
+PANEL = REGISTERS // 4
 ROOT_HALF = math.sqrt(0.5)
+NEAR = 32  # a rest of up to this size rounds by too little to matter
 
 
 class Models(NamedTuple):
@@ -22,38 +26,61 @@ class Models(NamedTuple):
 
 
 def packed_size(d: int, diagonal: bool) -> int:
-    padded = -(-d // 4) * 4
-    return 1 + 3 * d + (0 if diagonal else padded * (padded + 4) // 2)
+    padded = d + -d % PANEL
+    return 1 + 3 * d + (0 if diagonal else padded * (padded + PANEL) // 2)
 
 
 @routine
-def _pack(out: Any, offset: float, mean: Any, factor: Any, d: int, diagonal: bool) -> None:
-    out[0] = offset
-    panels = at(out, 1 + 3 * d)
+def _pack_full(out: Any, offset: float, mean: Any, factor: Any, d: int) -> None:
+    out[0], pad = offset, -d % PANEL
+    for i in range(d):
+        own, top = at(out, 1 + 3 * i), (i + pad) // PANEL * PANEL
+        panel = at(out, 1 + 3 * d + top * (top + PANEL) // 2 + i + pad - top)
+        own[0] = mean[i]
+        rest = own[0] - mean[i]
+        for j in range(i):
+            rest -= factor[i * d + j] * out[2 + 3 * j] * (1 / ROOT_HALF)
+            panel[PANEL * (j + pad)] = factor[i * d + j] / factor[j * d + j]
+        own[2] = ROOT_HALF / factor[i * d + i]
+        own[1] = rest * own[2]
+
+
+@routine
+def _pack_diagonal(out: Any, offset: float, mean: Any, scale: Any, d: int) -> bool:
+    """Returns whether a centre had to be other than 0."""
+    out[0], centred = offset, False
     for j in range(d):
-        inverse = 1 / factor[j if diagonal else j * d + j]
-        out[1 + 3 * j] = mean[j]
-        out[2 + 3 * j] = (mean[j] - out[1 + 3 * j]) * (ROOT_HALF * inverse if diagonal else 1.0)
-        out[3 + 3 * j] = ROOT_HALF * inverse
-        if not diagonal:
-            for i in range(j + 1, d):
-                top = i & ~3
-                panels[top * (top + 4) // 2 + 4 * j + i - top] = factor[i * d + j] * inverse
+        own = at(out, 1 + 3 * j)
+        own[2] = ROOT_HALF / scale[j]
+        own[0] = 0.0 if abs(mean[j] * own[2]) <= NEAR else mean[j]
+        own[1] = (own[0] - mean[j]) * own[2]
+        centred |= own[0] != 0
+    return centred
 
 
 @routine
-def pack(packed: Any, size: int, models: Models, m: int, diagonal: bool) -> None:
-    """Pack the components of model `m`, `size` apart."""
-    _, k, d = models.means.shape
-    _, factors, _, columns = models.factor.shape
+def pack_full(packed: Any, size: int, models: Models, m: int) -> bool:
+    """Pack the components of model `m`, `size` apart. Returns whether any has a centre."""
+    (_, k, d), factors = models.means.shape, models.factor.shape[1]
     for c in range(k):
         mean = at(models.means, (m * k + c) * d)
-        factor = at(models.factor, (m * factors + c % factors) * d * columns)
-        _pack(at(packed, c * size), at(models.offset, m * k)[c], mean, factor, d, diagonal)
+        factor = at(models.factor, (m * factors + min(c, factors - 1)) * d * d)
+        _pack_full(at(packed, c * size), at(models.offset, m * k)[c], mean, factor, d)
+    return True
 
 
 @routine
-def pack_tied(packed: Any, size: int, models: Models, m: int, work: Any) -> None:
+def pack_diagonal(packed: Any, size: int, models: Models, m: int) -> bool:
+    (_, k, d), factors, centred = models.means.shape, models.factor.shape[1], False
+    for c in range(k):
+        mean = at(models.means, (m * k + c) * d)
+        scale = at(models.factor, (m * factors + min(c, factors - 1)) * d)
+        centred |= _pack_diagonal(at(packed, c * size), at(models.offset, m * k)[c], mean, scale, d)
+    return centred
+
+
+@routine
+def pack_tied(packed: Any, size: int, models: Models, m: int, work: Any) -> bool:
     """Pack diagonal components for decorrelated rows, and after them the one that decorrelates.
 
     That one has the shared factor and the mean of the heaviest component.
@@ -61,16 +88,16 @@ def pack_tied(packed: Any, size: int, models: Models, m: int, work: Any) -> None
     _, k, d = models.means.shape
     means, factor = at(models.means, m * k * d), at(models.factor, m * d * d)
     offset, z, mean, scale = at(models.offset, m * k), at(work, 0), at(work, d), at(work, 2 * d)
-    heaviest = 0
+    heaviest, centred, shared = 0, False, at(packed, k * size)
     for c in range(k):
         heaviest = c if offset[c] > offset[heaviest] else heaviest
-    centre = at(means, heaviest * d)
-    _pack(at(packed, k * size), 0.0, centre, factor, d, False)
+    _pack_full(shared, 0.0, at(means, heaviest * d), factor, d)
     for c in range(k):
         for i in range(d):
-            u = means[c * d + i] - centre[i]
+            u = means[c * d + i] - shared[1 + 3 * i]
             for j in range(i):
                 u -= factor[i * d + j] * z[j]
             mean[i], scale[i] = u, factor[i * d + i]
             z[i] = u / scale[i]
-        _pack(at(packed, c * size), offset[c], mean, scale, d, True)
+        centred |= _pack_diagonal(at(packed, c * size), offset[c], mean, scale, d)
+    return centred

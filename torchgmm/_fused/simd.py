@@ -1,24 +1,26 @@
 """Portable SIMD for numba: a vector type with arithmetic, and pointers to load it from.
 
-A vector is one generic LLVM vector of 64 bytes, which LLVM splits over the registers that the
-machine has. Scalars broadcast in its precision. Multiplies and adds may fuse, but nothing is
-reordered, so NaN, infinity and compensated differences keep their meaning.
+A vector fills one register or several, which LLVM then works on side by side. Scalars broadcast in
+its precision. Multiplies and adds may fuse, but nothing is reordered, so NaN, infinity and
+compensated differences keep their meaning.
 """
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.polynomial import Chebyshev, Polynomial
 
-BYTES = 64
+# Any values give right results. The second pair also suits ARM's 32 registers of 16 bytes.
+BYTES, REGISTERS = (64, 32) if torch.backends.cpu.get_cpu_capability() == "AVX512" else (32, 16)
 I32, I64 = ir.IntType(32), ir.IntType(64)
 
 # A function for compiled callers only. It allocates nothing and never raises.
@@ -30,14 +32,14 @@ intrinsic: Any = extending.intrinsic
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, count: int = 1) -> None:
         self.dtype, self.bits = dtype, dtype.bitwidth
-        self.lanes = 8 * BYTES // self.bits
+        self.lanes = count * 8 * BYTES // self.bits
         self.floats = ir.VectorType(
             ir.FloatType() if self.bits == 32 else ir.DoubleType(), self.lanes
         )
         self.integers = ir.VectorType(ir.IntType(self.bits), self.lanes)
-        super().__init__(f"Vector({dtype})")
+        super().__init__(f"Vector({dtype}, {count})")
 
 
 @register_model(Vector)
@@ -67,7 +69,7 @@ class Emitter:
     def splat(self, value: Any) -> Any:
         lanes = self.vector.lanes
         first = self.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, I32(0))
-        return self.shuffle_vector(first, first, ir.VectorType(I32, lanes)([0] * lanes))
+        return self.pick(first, first, [0] * lanes)
 
     def operand(self, value: Any, kind: Any) -> Any:
         """Broadcast a scalar, and leave vectors and pointers as they are."""
@@ -75,9 +77,23 @@ class Emitter:
             return value
         return self.splat(self.context.cast(self.builder, value, kind, self.vector.dtype))
 
-    def address(self, pointer: Any, index: Any, element: Any) -> Any:
-        wide = ir.VectorType(element, self.vector.lanes)
+    def address(self, pointer: Any, index: Any, lanes: int | None = None) -> Any:
+        wide = ir.VectorType(pointer.type.pointee, lanes or self.vector.lanes)
         return self.bitcast(self.gep(pointer, [index]), wide.as_pointer())
+
+    def pick(self, a: Any, b: Any, places: Iterable[int]) -> Any:
+        """Some of the lanes of `a` followed by `b`."""
+        places = list(places)
+        return self.shuffle_vector(a, b, ir.VectorType(I32, len(places))(places))
+
+    def halve(self, v: Any) -> Any:
+        half = v.type.count // 2
+        return self.fadd(self.pick(v, v, range(half)), self.pick(v, v, range(half, 2 * half)))
+
+    def accumulate(self, pointer: Any, index: Any, v: Any) -> None:
+        address = self.address(pointer, index, v.type.count)
+        old = self.load(address, align=8)
+        self.store(self.fadd(old, self.fpext(v, old.type)), address, align=8)
 
     def polynomial(self, x: Any, coefficients: list[Any]) -> Any:
         result = self.real(coefficients[-1])
@@ -123,53 +139,33 @@ def at(typing: Any, base: Any, index: Any) -> Any:
     return types.CPointer(base.dtype)(base, types.intp), lower
 
 
-@intrinsic
-def lanes(typing: Any, like: Any) -> Any:
-    """How many elements of a pointer or an array make a vector."""
-    return types.intp(like), lambda *_: I64(Vector(like.dtype).lanes)
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, like: Any, count: Any) -> Any:
+    """A vector of a constant count of registers, in the precision of a pointer."""
+    vector = Vector(like.dtype, count.literal_value)
+    return vector(like, count), lambda *_: vector.floats(None)
 
 
 @intrinsic
-def splat(typing: Any, value: Any, like: Any) -> Any:
-    """A vector of one value, in the precision of `like`."""
-    vector = Vector(like.dtype)
+def lanes(typing: Any, vector: Any) -> Any:
+    return types.intp(vector), lambda *_: I64(vector.lanes)
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, index: Any, like: Any) -> Any:
+    """A vector like another, whose precision is no lower than the pointer's."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return Emitter(context, builder, vector).operand(args[0], signature.args[0])
+        address = Emitter(context, builder, like).address(args[0], args[1])
+        return builder.fpext(builder.load(address, align=4), like.floats)
 
-    return vector(types.unliteral(value), like), lower
-
-
-@intrinsic
-def load(typing: Any, pointer: Any, index: Any) -> Any:
-    vector = Vector(pointer.dtype)
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(
-            Emitter(context, builder, vector).address(args[0], args[1], vector.floats.element),
-            align=4,
-        )
-
-    return vector(pointer, types.intp), lower
-
-
-@intrinsic
-def load_as(typing: Any, pointer: Any, index: Any, like: Any) -> Any:
-    """Load a vector in the precision of `like`, which is no lower than the pointer's."""
-    vector, element = Vector(like.dtype), Vector(pointer.dtype).floats.element
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = Emitter(context, builder, vector).address(args[0], args[1], element)
-        return builder.fpext(builder.load(address, align=4), vector.floats)
-
-    return vector(pointer, types.intp, like), lower
+    return like(pointer, types.intp, like), lower
 
 
 @intrinsic
 def store(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = Emitter(context, builder, vector).address(args[0], args[1], vector.floats.element)
-        builder.store(args[2], address, align=4)
+        builder.store(args[2], Emitter(context, builder, vector).address(*args[:2]), align=4)
 
     return types.void(types.CPointer(vector.dtype), types.intp, vector), lower
 
@@ -179,23 +175,23 @@ def add_to(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
     """Add a vector of either precision to float64 memory."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = Emitter(context, builder, vector).address(args[0], args[1], ir.DoubleType())
-        old = builder.load(address, align=8)
-        builder.store(builder.fadd(old, builder.fpext(args[2], old.type)), address, align=8)
+        Emitter(context, builder, vector).accumulate(*args)
 
     return types.void(types.CPointer(types.float64), types.intp, vector), lower
 
 
 @intrinsic(prefer_literal=True)
 def registers(typing: Any, count: Any, like: Any) -> Any:
-    """Stack space for a constant count of vectors. Unrolled loops keep it in registers."""
-    vector = Vector(like.dtype)
+    """A constant count of zeroed vectors on the stack. Unrolled loops keep them in registers."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        space = cgutils.alloca_once(builder, ir.ArrayType(vector.floats, count.literal_value))
-        return builder.bitcast(space, vector.floats.element.as_pointer())
+        space = cgutils.alloca_once(builder, ir.ArrayType(like.floats, count.literal_value))
+        first = builder.bitcast(space, like.floats.as_pointer())
+        for i in range(count.literal_value):
+            builder.store(like.floats(None), builder.gep(first, [I64(i)]))
+        return first
 
-    return types.CPointer(like.dtype)(count, like), lower
+    return types.CPointer(like)(count, like), lower
 
 
 @intrinsic
@@ -216,6 +212,15 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`then if a < b else otherwise`. All but `a` may be scalars."""
     lower = _lower(lambda e, a, b, *choices: e.select(e.fcmp_ordered("<", a, b), *choices))
     return a(a, *map(types.unliteral, (b, then, otherwise))), lower
+
+
+@intrinsic
+def sqrt(typing: Any, x: Any) -> Any:
+    def emit(e: Emitter, v: Any) -> Any:
+        signature, name = ir.FunctionType(x.floats, [x.floats]), f"llvm.sqrt.v{x.lanes}f{x.bits}"
+        return e.call(cgutils.get_or_insert_function(e.module, signature, name), [v])
+
+    return x(x), _lower(emit)
 
 
 @intrinsic
@@ -269,12 +274,60 @@ def total(typing: Any, x: Any) -> Any:
     """The sum of the lanes, in a fixed order."""
 
     def emit(e: Emitter, v: Any) -> Any:
-        while half := v.type.count // 2:
-            halves = (ir.VectorType(I32, half)(list(range(i, i + half))) for i in (0, half))
-            v = e.fadd(*[e.shuffle_vector(v, v, indices) for indices in halves])
+        while v.type.count > 1:
+            v = e.halve(v)
         return e.fpext(e.extract_element(v, I32(0)), ir.DoubleType())
 
     return types.float64(x), _lower(emit)
+
+
+@intrinsic
+def add_totals(typing: Any, pointer: Any, index: Any, vectors: Any) -> Any:
+    """Add the `total` of each of a tuple of 2 or 4 vectors to float64 memory, side by side."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        e, parts = Emitter(context, builder, vectors[0]), cgutils.unpack_tuple(builder, args[2])
+        places, run = range(e.vector.lanes), 1
+        # Each round interleaves pairs of vectors, and halves the lanes that each one takes up.
+        while len(parts) > 1:
+            even = [i - run + len(places) if i & run else i for i in places]
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [e.fadd(e.pick(*p, even), e.pick(*p, [i + run for i in even])) for p in pairs]
+            run *= 2
+        (v,) = parts
+        while v.type.count > run:
+            v = e.halve(v)
+        e.accumulate(args[0], args[1], v)
+
+    return types.void(types.CPointer(types.float64), types.intp, vectors), lower
+
+
+@intrinsic(prefer_literal=True)
+def deal(typing: Any, lines: Any, stride: Any, x: Any, step: Any, count: Any) -> Any:
+    """Deal the lanes of `count` vectors of x, `step` apart, like cards to as many lines.
+
+    `count` is a constant: 3 or a power of two, or 0 for as many as there are lanes.
+    """
+    vector = Vector(lines.dtype)
+
+    def hands(e: Emitter, deck: list[Any]) -> list[Any]:
+        n = vector.lanes
+        if len(deck) == 3:
+            a, b = e.pick(*deck[:2], range(2 * n)), e.pick(deck[2], deck[2], range(2 * n))
+            return [e.pick(a, b, range(i, 3 * n, 3)) for i in range(3)]
+        if len(deck) == 1:
+            return deck
+        pairs = list(zip(deck[::2], deck[1::2], strict=True))
+        even, odd = (hands(e, [e.pick(*p, range(i, 2 * n, 2)) for p in pairs]) for i in (0, 1))
+        return [hand for both in zip(even, odd, strict=True) for hand in both]
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        e, places = Emitter(context, builder, vector), range(count.literal_value or vector.lanes)
+        deck = [e.load(e.address(args[2], e.mul(args[3], I64(i))), align=4) for i in places]
+        for i, hand in enumerate(hands(e, [e.fpext(v, vector.floats) for v in deck])):
+            e.store(hand, e.address(args[0], e.mul(args[1], I64(i))), align=4)
+
+    return types.void(lines, types.intp, x, types.intp, count), lower
 
 
 @intrinsic
@@ -293,3 +346,8 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
         return builder.cttz(args[0], cgutils.true_bit)
 
     return types.int64(types.int64), lower
+
+
+@intrinsic
+def count_bits(typing: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
