@@ -29,6 +29,11 @@ def take(tree: T, index: Tensor | slice | int) -> T:
     return apply(lambda leaf: leaf[index], tree)
 
 
+def put(tree: T, index: Tensor, values: T) -> T:
+    """The inverse of `take`, on a copy."""
+    return apply(lambda leaf, value: leaf.index_put((index,), value), tree, values)
+
+
 def cat(trees: Sequence[T]) -> T:
     return trees[0] if len(trees) == 1 else apply(lambda *leaves: torch.cat(leaves), *trees)
 
@@ -54,21 +59,18 @@ def cast(tree: T, dtype: torch.dtype) -> T:
 
 
 def leaves(tree: object) -> list[Tensor]:
-    return list(flatten(tree).values())
+    if isinstance(tree, Tensor):
+        return [tree]
+    return [leaf for child in _children(tree).values() for leaf in leaves(child)]
 
 
 def flatten(tree: object, prefix: str = "") -> dict[str, Tensor]:
     """The tensors by their dotted paths."""
     if isinstance(tree, Tensor):
         return {prefix.removesuffix("."): tree}
-    if dataclasses.is_dataclass(tree):
-        tree = vars(tree)
-    children = dict(enumerate(tree)) if isinstance(tree, tuple) else tree
-    if not isinstance(children, dict):
-        return {}
     return {
         path: leaf
-        for key, child in children.items()
+        for key, child in _children(tree).items()
         for path, leaf in flatten(child, f"{prefix}{key}.").items()
     }
 
@@ -77,3 +79,11 @@ def unflatten(template: T, flat: dict[str, Tensor]) -> T:
     """The inverse of `flatten`, on the devices of a tree of the same form."""
     paths = iter(flatten(template))
     return apply(lambda leaf: flat[next(paths)].to(leaf.device), template)
+
+
+def _children(tree: object) -> dict[Any, Any]:
+    if isinstance(tree, dict):
+        return tree
+    if isinstance(tree, tuple):
+        return dict(enumerate(tree))
+    return vars(tree) if dataclasses.is_dataclass(type(tree)) else {}

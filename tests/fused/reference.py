@@ -16,11 +16,14 @@ class Problem:
     source: np.ndarray
     means: np.ndarray
     factor: np.ndarray
-    offset: np.ndarray
+    offset: np.ndarray  # each component's log-density at its mean, times its weight
     weight: np.ndarray | None = None
 
     def tensors(self):
-        arrays = self.x, self.source, self.means, self.factor, self.offset
+        diagonal = self.factor.shape[-1] == 1
+        scales = self.factor[..., 0] if diagonal else self.factor.diagonal(0, -2, -1)
+        logits = self.offset + np.log(scales * (2 * np.pi) ** 0.5).sum(-1)
+        arrays = self.x, self.source, self.means, self.factor, logits
         return [torch.from_numpy(array) for array in arrays]
 
     def gather(self, normalize=True, dtype=torch.float32, exact=False):

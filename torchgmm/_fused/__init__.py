@@ -1,22 +1,23 @@
 """The fused CPU pass: densities, responsibilities and moments in one sweep over the rows.
 
-Both functions take CPU tensors that describe M models of K components:
+`gather` and `score` take CPU tensors that describe M models of K components:
 
     x       (S, N, D)  float32 or float64 data sets
     source  (M,)       the data set of each model
     means   (M, K, D)
     factor  (M, K, D, D) or (M, 1, D, D) lower Cholesky factors of the covariances,
             or (M, K, D, 1) standard deviations
-    offset  (M, K)     may be −inf
+    logits  (M, K)     may be −inf
 
-and work on a[m, k, n] = offset[m, k] − ½ |factor⁻¹ (x_n − mean_k)|².
+and work on a[m, k, n] = logits[m, k] + log N(x_n | mean_k, factor_k factor_k').
 
 The arithmetic is in the wider of `dtype` and x's dtype. Every component is centred on its own mean.
-The one exception is a shortcut for a shared factor, which cancels when means are far apart and
-which `exact` forbids. numba is imported when a kernel first runs.
+The exceptions are shortcuts for a shared factor and for diagonal components that overlap, which
+`exact` forbids. numba is imported when a kernel first runs.
 """
 
 import os
+from collections.abc import Sequence
 from functools import cache
 from importlib.util import find_spec
 
@@ -62,7 +63,7 @@ def gather(
     source: Tensor,
     means: Tensor,
     factor: Tensor,
-    offset: Tensor,
+    logits: Tensor,
     *,
     dtype: torch.dtype,
     normalize: bool,
@@ -78,7 +79,7 @@ def gather(
     """
     from . import launch
 
-    results = launch.gather(x, weight, (source, means, factor, offset), dtype, normalize, exact)
+    results = launch.gather(x, weight, (source, means, factor, logits), dtype, normalize, exact)
     count, mean, spread, extra = map(torch.from_numpy, results)
     return count, mean, spread, extra
 
@@ -88,7 +89,7 @@ def score(
     source: Tensor,
     means: Tensor,
     factor: Tensor,
-    offset: Tensor,
+    logits: Tensor,
     *,
     dtype: torch.dtype,
     want: str,
@@ -97,4 +98,19 @@ def score(
     """For each row: "log_prob" is logsumexp_k a, "joint" is a (M, N, K), "label" is argmax_k a."""
     from . import launch
 
-    return torch.from_numpy(launch.score(x, (source, means, factor, offset), dtype, want, exact))
+    return torch.from_numpy(launch.score(x, (source, means, factor, logits), dtype, want, exact))
+
+
+def maximize(
+    count: Tensor, mean: Tensor, spread: Tensor, limits: Sequence[Tensor], rounding: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The logits and factors of a plain M-step, and the models, (M,), for which they are valid.
+
+    Those are the ones whose components all have rows, and are clear of the floor. `limits` are its
+    `ridge`, `eps`, `least` and `slight`, each (M, 1, D or 1).
+    """
+    from . import launch
+
+    results = launch.maximize(count, mean, spread, limits, rounding)
+    logits, factor, clear = map(torch.from_numpy, results)
+    return logits, factor, clear

@@ -8,22 +8,9 @@ nor the distance between clusters costs precision. `span` is a whole number of b
 import math
 from typing import Any
 
+from .compiler import REGISTERS, routine
 from .packing import PANEL
-from .simd import (
-    REGISTERS,
-    at,
-    deal,
-    exp,
-    if_less,
-    lanes,
-    load,
-    log,
-    registers,
-    routine,
-    store,
-    total,
-    zeros,
-)
+from .simd import at, deal, exp, if_less, lanes, load, log, registers, store, total, zeros
 
 BLOCK = 4  # registers in the widest vector
 WIDE = REGISTERS // 8  # in a vector that leaves room for several like it
@@ -46,6 +33,18 @@ def transpose(tile: Any, stride: int, x: Any, n: int, d: int, narrow: int, end: 
         for j in range(d):
             tile[j * stride + row] = x[min(row, n - 1) * d + j]
     return span
+
+
+@routine
+def fill_weights(weight: Any, given: Any, weighted: bool, unit: float, n: int, span: int) -> None:
+    zero = zeros(weight, BLOCK)
+    for row in range(0, span, lanes(zero)):
+        store(weight, row, zero + 1.0)
+    if weighted:
+        for row in range(n):
+            weight[row] = given[row] / unit
+    for row in range(n, span):
+        weight[row] = 0.0
 
 
 @routine

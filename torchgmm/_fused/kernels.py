@@ -1,32 +1,31 @@
-"""The compiled entry points. Each thread runs one, and claims tasks until none is left.
+"""The pass over the rows. Each thread runs it, and claims tasks until none is left.
 
 A task is one chunk of rows for one model. It writes only its own part of the output, so the
 results do not depend on which thread ran it.
 """
 
-import zlib
-from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
-from .densities import BLOCK, argmax, diagonal_joint, exponentiate, full_joint, softmax, transpose
-from .moments import (
-    QUEUE,
-    add_about_one_pivot,
-    add_narrow,
-    add_queue,
-    add_tile,
-    enqueue,
-    weigh,
+from .compiler import compiled, routine
+from .densities import (
+    BLOCK,
+    argmax,
+    diagonal_joint,
+    exponentiate,
+    fill_weights,
+    full_joint,
+    softmax,
+    transpose,
 )
+from .moments import QUEUE, add_about_one_pivot, add_narrow, add_queue, add_tile, enqueue, weigh
 from .packing import Models, pack_diagonal, pack_full, pack_tied
-from .simd import BYTES, at, claim, lanes, routine, zeros
+from .simd import at, claim, lanes, zeros
 
-LOG_PROB, JOINT, LABEL = range(3)
+# What a pass yields: an answer for each row, or moments under one kind of share.
+LOG_PROB, JOINT, LABEL, POSTERIOR, DENSITY = range(5)
 
 
 class Variant(NamedTuple):
@@ -47,244 +46,240 @@ class Variant(NamedTuple):
 class Job(NamedTuple):
     x: np.ndarray
     models: Models
+    want: int
     size: int  # of a packed component
     chunk: int  # rows in a task
     chunks: int  # tasks in a model
     claimed: np.ndarray  # tasks handed out so far
 
 
+class Tally(NamedTuple):
+    """For a pass that wants moments. The arrays are empty in any other."""
+
+    weights: np.ndarray  # (S, N), or empty for 1
+    pivots: np.ndarray  # (M, K, width)
+    common: np.ndarray  # (M,): whether the components have one pivot between them
+    sums: np.ndarray  # (M, chunks, K, depth, width)
+
+
 class Scratch(NamedTuple):
     """One thread's working memory."""
 
-    packed: np.ndarray
     tile: np.ndarray
     joint: np.ndarray
     lines: np.ndarray  # one for the rows' weights and one for their results
     panels: np.ndarray
     shares: np.ndarray  # of the queued rows
-    queues: np.ndarray  # int64: the rows that wait for each component, then how many
-    doubles: np.ndarray
+    packed: np.ndarray
+    queues: np.ndarray  # the rows that wait for each component
+    sizes: np.ndarray  # of the queues
+    found: np.ndarray  # the rows of a tile that matter to each component
+    doubles: np.ndarray  # float64
 
 
-def _compile(function: Callable[..., Any], *variant: object) -> Any:
-    # numba names its cache after the function, and notices changes to this one file only.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    parts = function.__name__, *variant, BYTES, zlib.crc32(sources)
-    function.__qualname__ = "_".join(map(str, parts))
-    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return njit(**options)(function)
+class Place(NamedTuple):
+    """Where a tile lies in its task."""
 
-
-@routine(inline="always")
-def _pack(job: Job, scratch: Scratch, m: int, diagonal: bool, tied: bool) -> bool:
-    packed = at(scratch.packed, 0)
-    if tied:
-        return pack_tied(packed, job.size, job.models, m, scratch.doubles)
-    if diagonal:
-        return pack_diagonal(packed, job.size, job.models, m)
-    return pack_full(packed, job.size, job.models, m)
-
-
-@routine(inline="always")
-def _log_joint(
-    job: Job,
-    scratch: Scratch,
-    stride: int,
-    span: int,
-    d: int,
-    diagonal: bool,
-    tied: bool,
-    centred: bool,
-) -> None:
-    """From the tile and the packed model to `scratch.joint`."""
-    tile, joint, spare = at(scratch.tile, 0), at(scratch.joint, 0), at(scratch.panels, 0)
-    packed, size, k = at(scratch.packed, 0), job.size, job.models.offset.shape[1]
-    if tied:
-        full_joint(joint, tile, stride, span, d, at(packed, k * size), spare, True)
-    if diagonal:
-        diagonal_joint(joint, tile, stride, span, d, k, packed, size, centred)
-    else:
-        for c in range(k):
-            line, component = at(joint, c * stride), at(packed, c * size)
-            full_joint(line, tile, stride, span, d, component, spare, False)
+    x: Any  # the task's first row
+    end: int  # how many numbers may be read from there
+    rows: int  # in the task
+    first: int  # of the tile
+    n: int  # rows in the tile
+    span: int  # the same, in whole blocks
 
 
 @cache
-def gather_kernel(variant: Variant) -> Any:
+def kernel(variant: Variant) -> Any:
     (_, real, narrow, diagonal, tied), (height, stride) = variant, variant.tile
+    # The second is the least number whose square is not denormal.
     rounding, smallest = (2.0**-26, 1e-18) if real == "float32" else (2.0**-56, 1e-150)
 
-    def gather(
-        job: Job,
-        scratch: Scratch,
-        weights: Any,
-        pivots: Any,
-        crowds: Any,
-        normalize: bool,
-        sums: Any,
-    ) -> None:
-        _, n_rows, features = job.x.shape
-        models, _, k, depth, width = sums.shape
-        d = narrow if narrow else features
-        tile, joint, panels = at(scratch.tile, 0), at(scratch.joint, 0), at(scratch.panels, 0)
-        weight, log_prob = at(scratch.lines, 0), at(scratch.lines, stride)
-        sizes, found = at(scratch.queues, k * QUEUE), at(scratch.queues, k * QUEUE + k)
-        block, packed, centred = lanes(zeros(tile, BLOCK)), -1, True
-        # All that a task leaves out of a component is less than a rounding error of its count.
-        tiny = rounding / job.chunk
-        # Diagonal moments are cheap to add up, so they take their rows while those are in cache.
-        patience = 32 if diagonal else QUEUE - block
+    def sweep(job: Job, scratch: Scratch, tally: Tally, floats: Any, labels: Any) -> None:
+        (_, n_rows, features), (models, k) = job.x.shape, job.models.logits.shape
+        d, (_, _, _, depth, width) = narrow if narrow else features, tally.sums.shape
+        tile, joint, spare = at(scratch.tile, 0), at(scratch.joint, 0), at(scratch.panels, 0)
+        weight, result = at(scratch.lines, 0), at(scratch.lines, stride)
+        packed, size, weighted = at(scratch.packed, 0), job.size, tally.weights.size > 0
+        ready, centred = -1, True  # the model that is packed
 
         while True:
             task = claim(at(job.claimed, 0))
             if task >= models * job.chunks:
                 return
             m, start = task // job.chunks, task % job.chunks * job.chunk
-            rows = min(job.chunk, n_rows - start)
-            start += at(job.models.source, 0)[m] * n_rows
-            x, end, given = at(job.x, start * d), job.x.size - start * d, at(weights, start)
-            out, crowd = at(sums, task * k * depth * width), at(crowds, 0)[m]
+            rows, skip = min(job.chunk, n_rows - start), job.models.source[m] * n_rows + start
+            x, end, given = at(job.x, skip * d), job.x.size - skip * d, at(tally.weights, skip)
+            sums, pivots = at(tally.sums, task * k * depth * width), at(tally.pivots, m * k * width)
             for i in range(k * depth * width):
-                out[i] = 0.0
+                sums[i] = 0.0
+            rows, unit = _extent(given, rows) if weighted else (rows, 1.0)
 
-            unit = 0.0  # of the weights, whose own scale might overflow or underflow
-            if weights.size:
-                while rows and given[rows - 1] == 0:
-                    rows -= 1
-                for row in range(rows):
-                    unit = given[row] if given[row] > unit else unit
-            if m != packed:
-                packed, centred = m, _pack(job, scratch, m, diagonal, tied)
+            if m != ready:
+                ready = m
+                if tied:
+                    centred = pack_tied(packed, size, job.models, m, scratch.doubles)
+                elif diagonal:
+                    centred = pack_diagonal(packed, size, job.models, m)
+                else:
+                    pack_full(packed, size, job.models, m)
 
             for first in range(0, rows, height):
-                n, here, left = min(height, rows - first), at(x, first * d), end - first * d
-                span = transpose(tile, stride, here, n, d, narrow, left)
-                for row in range(n):
-                    weight[row] = given[first + row] / unit if weights.size else 1.0
-                for row in range(n, span):
-                    weight[row] = 0.0
+                n = min(height, rows - first)
+                span = transpose(tile, stride, at(x, first * d), n, d, narrow, end - first * d)
+                fill_weights(weight, at(given, first), weighted, unit, n, span)
 
-                _log_joint(job, scratch, stride, span, d, diagonal, tied, centred)
-                if normalize:
-                    out[1] += softmax(joint, stride, span, k, weight, log_prob)
+                if tied:
+                    full_joint(joint, tile, stride, span, d, at(packed, k * size), spare, True)
+                if diagonal:
+                    diagonal_joint(joint, tile, stride, span, d, k, packed, size, centred)
+                else:
+                    for c in range(k):
+                        line, component = at(joint, c * stride), at(packed, c * size)
+                        full_joint(line, tile, stride, span, d, component, spare, False)
 
-                everyone = 0
-                for c in range(k):
-                    line, own = at(joint, c * stride), at(out, c * depth * width)
-                    pivot = at(pivots, (m * k + c) * width)
-                    if not normalize:
-                        own[1] += exponentiate(line, span, weight, smallest)
-                    if narrow:
-                        add_narrow(own, width, tile, stride, span, d, pivot, line, weight)
-                    else:
-                        found[c] = weigh(own, line, span, weight, tiny)
-                        everyone += found[c]
-                if narrow:
-                    continue
-                together = everyone > crowd * n * k
-                if diagonal and together:
-                    pivot = at(pivots, m * k * width)
-                    add_about_one_pivot(
-                        out, width, here, left, n, d, k, pivot, joint, stride, panels
-                    )
-
-                for c in range(k):
-                    line, own = at(joint, c * stride), at(out, c * depth * width)
-                    pivot = at(pivots, (m * k + c) * width)
-                    queue = at(scratch.queues, c * QUEUE), at(scratch.shares, c * QUEUE)
-                    if diagonal:
-                        if together:
-                            found[c] = 0
-                    elif found[c] > crowd * n:
-                        add_tile(own, width, tile, stride, span, d, pivot, line, panels)
-                        found[c] = 0
-                    size = sizes[c]
-                    for row in range(0, span, block):
-                        if found[c]:
-                            size = enqueue(queue, size, first + row, at(line, row), tiny * own[0])
-                        if size > patience or (size and first + row + block >= rows):
-                            add_queue(own, width, x, end, d, pivot, queue, size, diagonal, panels)
-                            size = 0
-                    sizes[c] = size
-
-            if weights.size:
-                for i in range(k * depth * width):
-                    out[i] *= unit
-
-    return _compile(gather, *variant)
-
-
-@cache
-def score_kernel(variant: Variant) -> Any:
-    (*_, narrow, diagonal, tied), (height, stride) = variant, variant.tile
-
-    def score(job: Job, scratch: Scratch, want: int, floats: Any, labels: Any) -> None:
-        _, n_rows, features = job.x.shape
-        models, k = job.models.offset.shape
-        d = narrow if narrow else features
-        tile, joint = at(scratch.tile, 0), at(scratch.joint, 0)
-        weight, result = at(scratch.lines, 0), at(scratch.lines, stride)
-        packed, centred = -1, True
-
-        while True:
-            task = claim(at(job.claimed, 0))
-            if task >= models * job.chunks:
-                return
-            m, start = task // job.chunks, task % job.chunks * job.chunk
-            if m != packed:
-                packed, centred = m, _pack(job, scratch, m, diagonal, tied)
-
-            for first in range(start, min(start + job.chunk, n_rows), height):
-                n, place = min(height, n_rows - first), m * n_rows + first
-                skip = (at(job.models.source, 0)[m] * n_rows + first) * d
-                span = transpose(tile, stride, at(job.x, skip), n, d, narrow, job.x.size - skip)
-                _log_joint(job, scratch, stride, span, d, diagonal, tied, centred)
-
-                if want == LOG_PROB:
-                    softmax(joint, stride, span, k, weight, result)
-                    for row in range(n):
-                        at(floats, place)[row] = result[row]
-                elif want == LABEL:
+                if job.want == DENSITY:
+                    for c in range(k):
+                        line = at(joint, c * stride)
+                        sums[c * depth * width + 1] += exponentiate(line, span, weight, smallest)
+                elif job.want == LABEL:
                     argmax(joint, stride, span, k, result)
-                    for row in range(n):
-                        at(labels, place)[row] = result[row]
+                elif job.want != JOINT:
+                    score = softmax(joint, stride, span, k, weight, result)
+                    if job.want == POSTERIOR:
+                        sums[1] += score
+
+                if job.want < POSTERIOR:
+                    index = m * n_rows + start + first
+                    _answer(job.want, floats, labels, index, joint, stride, n, k, result)
+                elif narrow:
+                    for c in range(k):
+                        own, pivot = at(sums, c * depth * width), at(pivots, c * width)
+                        line = at(joint, c * stride)
+                        add_narrow(own, width, tile, stride, span, d, pivot, line, weight)
                 else:
-                    for row in range(n):
-                        for c in range(k):
-                            at(floats, (place + row) * k)[c] = joint[c * stride + row]
+                    # All that a task leaves out of a component is under a rounding of its count.
+                    tiny, place = rounding / job.chunk, Place(x, end, rows, first, n, span)
+                    if diagonal:
+                        _add_diagonal(tally, scratch, m, sums, place, stride, d, tiny)
+                    else:
+                        _add_full(tally, scratch, m, sums, place, stride, d, tiny)
 
-    return _compile(score, *variant)
+            if weighted:
+                for i in range(k * depth * width):
+                    sums[i] *= unit
+
+    return compiled(sweep, *variant)
 
 
-@cache
-def finish_kernel(real: str) -> Any:
-    limit = 1e2 if real == "float32" else 1e4
+@routine
+def _extent(weights: Any, rows: int) -> tuple[int, float]:
+    """The rows before the padding, and a unit for the weights, whose own scale might overflow."""
+    unit = 0.0
+    while rows and weights[rows - 1] == 0:
+        rows -= 1
+    for row in range(rows):
+        unit = weights[row] if weights[row] > unit else unit
+    return rows, unit
 
-    def finish(sums: Any, pivots: Any, mean: Any, spread: Any, cancelled: Any) -> None:
-        """Turn moments about the pivots into means and covariances, and move the pivots there.
 
-        That cancels where a mean lies too many new standard deviations from its pivot.
-        """
-        models, k, d, columns = spread.shape
-        depth, width = sums.shape[2], sums.shape[3]
-        for c in range(models * k):
-            own, pivot = at(sums, c * depth * width), at(pivots, c * width)
-            shift, out = at(own, width), at(spread, c * d * columns)
-            count = own[0] if own[0] else 1.0
-            for i in range(d):
-                shift[i] /= count
-                if columns == 1:
-                    variance = out[i] = own[2 * width + i] / count - shift[i] * shift[i]
-                else:
-                    for j in range(i + 1):
-                        variance = own[(2 + i) * width + j] / count - shift[i] * shift[j]
-                        out[i * d + j] = out[j * d + i] = variance
-                old = pivot[i]
-                pivot[i] = at(mean, c * d)[i] = old + shift[i]
-                if np.isnan(variance) or (shift[i] ** 2 > limit * variance and pivot[i] != old):
-                    cancelled[c // k] = True
+@routine
+def _answer(
+    want: int,
+    floats: Any,
+    labels: Any,
+    index: int,
+    joint: Any,
+    stride: int,
+    n: int,
+    k: int,
+    result: Any,
+) -> None:
+    if want == LOG_PROB:
+        for row in range(n):
+            at(floats, index)[row] = result[row]
+    elif want == LABEL:
+        for row in range(n):
+            at(labels, index)[row] = result[row]
+    else:
+        for row in range(n):
+            for c in range(k):
+                at(floats, (index + row) * k)[c] = joint[c * stride + row]
 
-    return _compile(finish, real)
+
+@routine
+def _add_full(
+    tally: Tally,
+    scratch: Scratch,
+    m: int,
+    sums: Any,
+    place: Place,
+    stride: int,
+    d: int,
+    tiny: float,
+) -> None:
+    """Add a tile to each component's sums, whole or through its queue, whichever costs less."""
+    (_, _, k, depth, width), span = tally.sums.shape, place.span
+    tile, weight, panels = at(scratch.tile, 0), at(scratch.lines, 0), at(scratch.panels, 0)
+    for c in range(k):
+        own, pivot = at(sums, c * depth * width), at(tally.pivots, (m * k + c) * width)
+        line = at(scratch.joint, c * stride)
+        found = weigh(own, line, span, weight, tiny)
+        if found > place.n * min(0.12 * d**0.5, 0.75):
+            add_tile(own, width, tile, stride, span, d, pivot, line, panels)
+            found = 0
+        _queue(scratch, c, own, width, pivot, place, d, line, found, tiny, False)
+
+
+@routine
+def _add_diagonal(
+    tally: Tally,
+    scratch: Scratch,
+    m: int,
+    sums: Any,
+    place: Place,
+    stride: int,
+    d: int,
+    tiny: float,
+) -> None:
+    """Add a tile to all the sums at once or through their queues, whichever costs less."""
+    (_, _, k, _, width), (x, end, _, first, n, span) = tally.sums.shape, place
+    joint, weight, panels = at(scratch.joint, 0), at(scratch.lines, 0), at(scratch.panels, 0)
+    pivots, found, everyone = at(tally.pivots, m * k * width), at(scratch.found, 0), 0
+    for c in range(k):
+        found[c] = weigh(at(sums, 3 * c * width), at(joint, c * stride), span, weight, tiny)
+        everyone += found[c]
+    together = tally.common[m] and everyone > 0.2 * n * k
+    if together:
+        here, left = at(x, first * d), end - first * d
+        add_about_one_pivot(sums, width, here, left, n, d, k, pivots, joint, stride, panels)
+    for c in range(k):
+        own, pivot, line = at(sums, 3 * c * width), at(pivots, c * width), at(joint, c * stride)
+        _queue(scratch, c, own, width, pivot, place, d, line, found[c] * (not together), tiny, True)
+
+
+@routine
+def _queue(
+    scratch: Scratch,
+    c: int,
+    sums: Any,
+    width: int,
+    pivot: Any,
+    place: Place,
+    d: int,
+    share: Any,
+    found: int,
+    tiny: float,
+    diagonal: bool,
+) -> None:
+    """Queue the rows that were `found`, and add up the queue when it fills or the task ends."""
+    queue = at(scratch.queues, c * QUEUE), at(scratch.shares, c * QUEUE)
+    size, block, panels = scratch.sizes[c], lanes(zeros(share, BLOCK)), at(scratch.panels, 0)
+    # Diagonal moments are cheap to add up, so they take their rows while those are in cache.
+    patience = 32 if diagonal else QUEUE - block
+    for row in range(0, place.span, block):
+        if found:
+            size = enqueue(queue, size, place.first + row, at(share, row), tiny * sums[0])
+        if size > patience or (size and place.first + row + block >= place.rows):
+            add_queue(sums, width, place.x, place.end, d, pivot, queue, size, diagonal, panels)
+            size = 0
+    scratch.sizes[c] = size

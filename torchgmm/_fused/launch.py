@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import kernels, threads
+from . import estimates, kernels, threads
+from .compiler import BYTES
 from .moments import GROUP, NARROW, QUEUE, SIDE
 from .packing import Models, packed_size
-from .simd import BYTES
 
 MIN_CHUNK, MAX_CHUNKS = 2048, 64
 MAX_SUMS = 2**24  # float64 partial sums held at a time, unless one model needs more
@@ -40,7 +41,7 @@ def gather(
         total = count.sum(1, keepdims=True)
         share = count / np.where(total > 0, total, 1)
         centre = np.einsum("mk,mkd->md", share, mean)[:, None]
-        whole = models._replace(means=centre, offset=np.zeros_like(total))
+        whole = models._replace(means=centre, logits=np.zeros_like(total))
         _, centre, spread, _ = Plan(rows, whole, real, pool=False).gather(weights, True)
         apart = (mean - centre) * np.sqrt(share)[..., None]
         spread[:, 0] -= np.einsum("mki,mkj->mij", apart, apart)
@@ -57,11 +58,25 @@ def score(
     return Plan(*_arrays(x, parameters, dtype), pool=not exact).score(want)
 
 
+def maximize(
+    count: Tensor, mean: Tensor, spread: Tensor, limits: Sequence[Tensor], rounding: float
+) -> list[np.ndarray]:
+    m, k, d, columns = spread.shape
+    if count.shape != (m, k) or mean.shape != (m, k, d) or columns not in (1, d):
+        raise ValueError("count, mean and spread do not agree in shape.")
+    arrays = [count, mean, spread, *(limit.expand(m, 1, d) for limit in limits)]
+    results = [np.empty((m, k)), np.zeros(spread.shape), np.empty(m, bool)]
+    estimates.maximize_kernel(d if d <= NARROW else 0)(
+        *(_array(tensor, np.float64) for tensor in arrays), rounding, *results
+    )
+    return results
+
+
 class Plan:
     """How a pass is run. Its order of summation depends on the shape of one model alone."""
 
     def __init__(self, x: np.ndarray, models: Models, real: str, pool: bool) -> None:
-        (_, n, d), k = x.shape, models.offset.shape[1]
+        (_, n, d), k = x.shape, models.logits.shape[1]
         factors, _, columns = models.factor.shape[1:]
         narrow = d if d <= NARROW else 0
         if narrow and columns < d:
@@ -72,8 +87,7 @@ class Plan:
         self.x, self.models, self.pool = x, models, pool
         self.variant = kernels.Variant(x.dtype.name, real, narrow, diagonal, tied)
 
-        self.lanes = BYTES // np.dtype(real).itemsize
-        self.width = max(d, 2) if narrow else _round_up(d, self.lanes)
+        self.width = max(d, 2) if narrow else _round_up(d, BYTES // np.dtype(real).itemsize)
         self.depth = 2 + (narrow or (1 if diagonal else _round_up(d, SIDE)))
         affordable = MAX_SUMS // (k * self.depth * self.width)
         chunks = max(1, min(n // MIN_CHUNK, MAX_CHUNKS, affordable))
@@ -83,11 +97,13 @@ class Plan:
         self.group = max(1, affordable // self.chunks)
 
     def score(self, want: str) -> np.ndarray:
-        (m, k), n = self.models.offset.shape, self.x.shape[1]
+        (m, k), n = self.models.logits.shape, self.x.shape[1]
         shape = (m, n, k) if want == "joint" else (m, n)
         floats = np.empty(0 if want == "label" else math.prod(shape), self.x.dtype)
         labels = np.empty(m * n if want == "label" else 0, np.int64)
-        self._run(kernels.score_kernel(self.variant), self.models, WANTS[want], floats, labels)
+        dtypes = self.x.dtype, self.variant.real, bool, np.float64
+        nothing = kernels.Tally(*map(np.empty, [(0,) * axes for axes in (2, 3, 1, 5)], dtypes))
+        self._run(self.models, WANTS[want], nothing, floats, labels)
         return (labels if want == "label" else floats).reshape(shape)
 
     def gather(self, weights: np.ndarray, normalize: bool) -> list[np.ndarray]:
@@ -104,62 +120,57 @@ class Plan:
         m, k, d = models.means.shape
         pivots = np.zeros((m, k, self.width), self.variant.real)
         pivots[..., :d] = models.means
-        crowds = np.full(m, self._crowd(d))
-        first = crowds
+        common = np.zeros(m, bool)
         if self.variant.diagonal and self.pool:
+            # About one pivot, the moments are a matrix product. That takes components near to it.
             centre = models.means.mean(1, keepdims=True)
             variance = np.square(models.factor).sum(-1)
-            near = (np.square(models.means - centre) <= 25 * variance).all((1, 2))
-            pivots[near, :, :d], first = centre[near], np.where(near, 0.2, crowds)
-        *results, cancelled = self._moments(models, weights, pivots, first, normalize)
+            common = (np.square(models.means - centre) <= 25 * variance).all((1, 2))
+            pivots[common, :, :d] = centre[common]
+        *results, cancelled = self._moments(models, weights, pivots, common, normalize)
         # Unnormalized shares vanish some standard deviations out, which bounds the cancellation.
         if normalize and not self.variant.tied and cancelled.any():
-            again = _take(models, cancelled), weights, pivots[cancelled], crowds[cancelled]
-            *better, _ = self._moments(*again, True)
+            some, own = _take(models, cancelled), np.zeros(cancelled.sum(), bool)
+            *better, _ = self._moments(some, weights, pivots[cancelled], own, True)
             for result, part in zip(results, better, strict=True):
                 result[cancelled] = part
         return results
-
-    def _crowd(self, d: int) -> float:
-        import os
-        return 1.0 if self.variant.diagonal else float(os.environ.get("CROWD", 0.3 if d <= 32 else 1))
 
     def _moments(
         self,
         models: Models,
         weights: np.ndarray,
         pivots: np.ndarray,
-        crowds: np.ndarray,
+        common: np.ndarray,
         normalize: bool,
     ) -> list[np.ndarray]:
         m, k, d = models.means.shape
         parts = np.empty((m, self.chunks, k, self.depth, self.width))
-        self._run(kernels.gather_kernel(self.variant), models, weights, pivots, crowds, normalize, parts)
+        want = kernels.POSTERIOR if normalize else kernels.DENSITY
+        tally = kernels.Tally(weights, pivots, common, parts)
+        self._run(models, want, tally, np.empty(0, self.x.dtype), np.empty(0, np.int64))
         sums = parts.sum(1) if self.chunks > 1 else parts[:, 0]
         mean, spread = np.empty((m, k, d)), np.empty((m, k, d, 1 if self.variant.diagonal else d))
         cancelled = np.zeros(m, bool)
-        kernels.finish_kernel(self.variant.real)(sums, pivots, mean, spread, cancelled)
+        estimates.centre_kernel(self.variant.real)(sums, pivots, mean, spread, cancelled)
         extra = sums[:, 0, 0, 1] if normalize else sums[:, :, 0, 1]
         return [sums[:, :, 0, 0].copy(), mean, spread, extra.copy(), cancelled]
 
-    def _run(self, kernel: Any, models: Models, *args: Any) -> None:
+    def _run(self, models: Models, want: int, tally: kernels.Tally, *answers: np.ndarray) -> None:
         m, k, d = models.means.shape
         real, (_, stride) = np.dtype(self.variant.real), self.variant.tile
-        size = packed_size(d, self.variant.diagonal)
-        job = kernels.Job(self.x, models, size, self.chunk, self.chunks, np.zeros(1, np.int64))
+        kernel, size = kernels.kernel(self.variant), packed_size(d, self.variant.diagonal)
+        claimed = np.zeros(1, np.int64)
+        job = kernels.Job(self.x, models, want, size, self.chunk, self.chunks, claimed)
+
+        packed = k * size + self.variant.tied * packed_size(d, False)
+        lines = self.width, _round_up(k, GROUP), 2, _round_up(d, 16)
+        sizes = *(count * stride for count in lines), k * QUEUE, packed
 
         def work() -> None:
-            scratch = kernels.Scratch(
-                packed=np.zeros(k * size + self.variant.tied * packed_size(d, False), real),
-                tile=_aligned_zeros(self.width * stride, real),
-                joint=_aligned_zeros(_round_up(k, GROUP) * stride, real),
-                lines=_aligned_zeros(2 * stride, real),
-                panels=_aligned_zeros(_round_up(d, 16) * stride, real),
-                shares=np.zeros(k * QUEUE, real),
-                queues=np.zeros(k * QUEUE + 2 * k, np.int64),
-                doubles=np.empty(3 * d),
-            )
-            kernel(job, scratch, *args)
+            integers = (np.zeros(size, np.int64) for size in (k * QUEUE, k, k))
+            scratch = kernels.Scratch(*_aligned_zeros(sizes, real), *integers, np.empty(3 * d))
+            kernel(job, scratch, tally, *answers)
 
         threads.run(work, m * self.chunks)
 
@@ -170,12 +181,12 @@ def _arrays(
     """The rows, the models and the arithmetic's dtype. The kernels check no bounds, so we do."""
     if x.dtype not in (torch.float32, torch.float64):
         raise ValueError(f"x is {x.dtype}. Convert it to float32 or float64.")
-    source, means, factor, offset = parameters
-    (sets, _, d), (m, k) = x.shape, offset.shape
+    source, means, factor, logits = parameters
+    (sets, _, d), (m, k) = x.shape, logits.shape
     factors = [(m, count, d, columns) for count in (k, 1) for columns in (d, 1)]
     if source.shape != (m,) or means.shape != (m, k, d) or factor.shape not in factors or not k * d:
         shapes = [tuple(tensor.shape) for tensor in (x, *parameters)]
-        raise ValueError(f"x, source, means, factor and offset do not agree in shape: {shapes}.")
+        raise ValueError(f"x, source, means, factor and logits do not agree in shape: {shapes}.")
     models = Models(*map(_array, parameters, (np.int64, np.float64, np.float64, np.float64)))
     if m and not 0 <= models.source.min() <= models.source.max() < sets:
         raise ValueError(f"source must index the {sets} data sets of x.")
@@ -194,6 +205,8 @@ def _round_up(n: int, multiple: int) -> int:
     return -(-n // multiple) * multiple
 
 
-def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
-    raw = np.zeros(size * dtype.itemsize + BYTES, np.uint8)
-    return np.ndarray(size, dtype, raw, -raw.ctypes.data % BYTES)
+def _aligned_zeros(sizes: Sequence[int], dtype: np.dtype) -> list[np.ndarray]:
+    """Arrays end to end, from the start of a cache line."""
+    memory = np.zeros(sum(sizes) + 16, dtype)
+    skip = -memory.ctypes.data % 64 // dtype.itemsize
+    return [memory[start:end] for start, end in pairwise(accumulate(sizes, initial=skip))]

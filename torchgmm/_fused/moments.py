@@ -8,9 +8,9 @@ matter to a component wait in its queue.
 
 from typing import Any
 
+from .compiler import REGISTERS, routine
 from .densities import BLOCK, WIDE
 from .simd import (
-    REGISTERS,
     above,
     add_to,
     add_totals,
@@ -20,7 +20,6 @@ from .simd import (
     load,
     lowest_bit,
     registers,
-    routine,
     sqrt,
     store,
     total,

@@ -1,8 +1,8 @@
 """A model's parameters, rounded to the arithmetic's precision and laid out in the order of use.
 
-A packed component is its offset; then each feature's centre, rest and inverse scale; then the
+A packed component is its peak; then each feature's centre, rest and inverse scale; then the
 factor, its columns scaled to a unit diagonal, in panels of rows. The short panel comes first.
-With u = factor⁻¹ (x − centre), the log-density is offset − Σ (u · inverse + rest)². So the rest
+With u = factor⁻¹ (x − centre), the log-density is peak − Σ (u · inverse + rest)². So the rest
 stands for whatever the centre lacks of the mean.
 """
 
@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .simd import REGISTERS, at, routine
+from .compiler import REGISTERS, routine
+from .simd import at
 
 PANEL = REGISTERS // 4
-ROOT_HALF = math.sqrt(0.5)
+ROOT_HALF, LOG_ROOT_2PI = math.sqrt(0.5), math.log(2 * math.pi) / 2
 NEAR = 32  # a rest of up to this size rounds by too little to matter
 
 
@@ -22,7 +23,7 @@ class Models(NamedTuple):
     source: np.ndarray
     means: np.ndarray
     factor: np.ndarray
-    offset: np.ndarray
+    logits: np.ndarray
 
 
 def packed_size(d: int, diagonal: bool) -> int:
@@ -31,8 +32,15 @@ def packed_size(d: int, diagonal: bool) -> int:
 
 
 @routine
-def _pack_full(out: Any, offset: float, mean: Any, factor: Any, d: int) -> None:
-    out[0], pad = offset, -d % PANEL
+def _peak(logit: float, scale: Any, step: int, d: int) -> float:
+    for j in range(d):
+        logit -= math.log(scale[j * step])
+    return logit - d * LOG_ROOT_2PI
+
+
+@routine
+def _pack_full(out: Any, logit: float, mean: Any, factor: Any, d: int) -> None:
+    out[0], pad = _peak(logit, factor, d + 1, d), -d % PANEL
     for i in range(d):
         own, top = at(out, 1 + 3 * i), (i + pad) // PANEL * PANEL
         panel = at(out, 1 + 3 * d + top * (top + PANEL) // 2 + i + pad - top)
@@ -46,9 +54,8 @@ def _pack_full(out: Any, offset: float, mean: Any, factor: Any, d: int) -> None:
 
 
 @routine
-def _pack_diagonal(out: Any, offset: float, mean: Any, scale: Any, d: int) -> bool:
-    """Returns whether a centre had to be other than 0."""
-    out[0], centred = offset, False
+def _pack_diagonal(out: Any, logit: float, mean: Any, scale: Any, d: int) -> bool:
+    out[0], centred = _peak(logit, scale, 1, d), False
     for j in range(d):
         own = at(out, 1 + 3 * j)
         own[2] = ROOT_HALF / scale[j]
@@ -59,23 +66,23 @@ def _pack_diagonal(out: Any, offset: float, mean: Any, scale: Any, d: int) -> bo
 
 
 @routine
-def pack_full(packed: Any, size: int, models: Models, m: int) -> bool:
-    """Pack the components of model `m`, `size` apart. Returns whether any has a centre."""
+def pack_full(packed: Any, size: int, models: Models, m: int) -> None:
+    """Pack the components of model `m`, `size` apart."""
     (_, k, d), factors = models.means.shape, models.factor.shape[1]
     for c in range(k):
         mean = at(models.means, (m * k + c) * d)
         factor = at(models.factor, (m * factors + min(c, factors - 1)) * d * d)
-        _pack_full(at(packed, c * size), at(models.offset, m * k)[c], mean, factor, d)
-    return True
+        _pack_full(at(packed, c * size), at(models.logits, m * k)[c], mean, factor, d)
 
 
 @routine
 def pack_diagonal(packed: Any, size: int, models: Models, m: int) -> bool:
+    """Returns whether any component has a centre other than 0."""
     (_, k, d), factors, centred = models.means.shape, models.factor.shape[1], False
     for c in range(k):
         mean = at(models.means, (m * k + c) * d)
         scale = at(models.factor, (m * factors + min(c, factors - 1)) * d)
-        centred |= _pack_diagonal(at(packed, c * size), at(models.offset, m * k)[c], mean, scale, d)
+        centred |= _pack_diagonal(at(packed, c * size), at(models.logits, m * k)[c], mean, scale, d)
     return centred
 
 
@@ -87,10 +94,10 @@ def pack_tied(packed: Any, size: int, models: Models, m: int, work: Any) -> bool
     """
     _, k, d = models.means.shape
     means, factor = at(models.means, m * k * d), at(models.factor, m * d * d)
-    offset, z, mean, scale = at(models.offset, m * k), at(work, 0), at(work, d), at(work, 2 * d)
+    logits, z, mean, scale = at(models.logits, m * k), at(work, 0), at(work, d), at(work, 2 * d)
     heaviest, centred, shared = 0, False, at(packed, k * size)
     for c in range(k):
-        heaviest = c if offset[c] > offset[heaviest] else heaviest
+        heaviest = c if logits[c] > logits[heaviest] else heaviest
     _pack_full(shared, 0.0, at(means, heaviest * d), factor, d)
     for c in range(k):
         for i in range(d):
@@ -99,5 +106,5 @@ def pack_tied(packed: Any, size: int, models: Models, m: int, work: Any) -> bool
                 u -= factor[i * d + j] * z[j]
             mean[i], scale[i] = u, factor[i * d + i]
             z[i] = u / scale[i]
-        centred |= _pack_diagonal(at(packed, c * size), offset[c], mean, scale, d)
+        centred |= _pack_diagonal(at(packed, c * size), logits[c], mean, scale, d)
     return centred

@@ -12,21 +12,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.polynomial import Chebyshev, Polynomial
 
-# Any values give right results. The second pair also suits ARM's 32 registers of 16 bytes.
-BYTES, REGISTERS = (64, 32) if torch.backends.cpu.get_cpu_capability() == "AVX512" else (32, 16)
+from .compiler import BYTES
+
 I32, I64 = ir.IntType(32), ir.IntType(64)
 
-# A function for compiled callers only. It allocates nothing and never raises.
-routine: Callable[[Callable[..., Any]], Any] = partial(
-    njit, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
-)
 # The first parameter of an intrinsic is numba's own, and callers leave it out.
 intrinsic: Any = extending.intrinsic
 

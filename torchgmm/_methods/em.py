@@ -6,6 +6,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchgmm import _tree
+from torchgmm._devices import any_or_unknown
 from torchgmm._distribution.parameters import Parameters, log_weights
 from torchgmm._methods.method import Method, Result, State, Task
 from torchgmm._statistics import sweep
@@ -31,6 +33,21 @@ def maximize(
         floored = floored | ((count == 0) & (weights > 0) & ~task.held(count < 0)["means"])
     logits = log_weights(weights).where(weights.sum(-1, keepdim=True) != 0, p.logits)
     return Parameters(p.family, logits, components), floored.any(-1)
+
+
+def _maximize_quickly(
+    p: Parameters, statistics: Statistics, task: Task
+) -> tuple[Parameters, Tensor]:
+    """`maximize`, for only those models that the compiled M-step leaves to it."""
+    if task.frozen or (found := sweep.shortcut(p, statistics, task.limits)) is None:
+        return maximize(p, statistics, task)
+    parameters, clear = found
+    floored = ~clear
+    if not any_or_unknown(floored):
+        return parameters, floored
+    rest = floored.nonzero().squeeze(-1)
+    careful = maximize(*_tree.take((p, statistics, task), rest))
+    return _tree.put((parameters, floored), rest, careful)
 
 
 def mean_score(statistics: Statistics) -> Tensor:
@@ -90,13 +107,15 @@ class EM(Method):
         return sweep.gather(state.parameters, rows, levels)
 
     def _update(self, state: _State, task: Task, tally: Statistics) -> _State:
-        p, objective, imagined = state.parameters, mean_score(tally), 0.0
+        p, objective = state.parameters, mean_score(tally)
         if (prior := self._prior) is not None:
             imagined = prior.concentration - 1
             log_prior = p.family.log_prior(p.components, task.limits)
             log_prior = log_prior + torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
             objective = objective + ratio(log_prior, task.total)
-        parameters, floored = maximize(p, tally, task, imagined)
+            parameters, floored = maximize(p, tally, task, imagined)
+        else:
+            parameters, floored = _maximize_quickly(p, tally, task)
         change = (objective - state.objective).abs()
         if task.tol is not None:
             return _State(

@@ -1,7 +1,7 @@
 """What one pass over data yields."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
 from torch import Tensor
@@ -38,13 +38,15 @@ class Statistics:
     count: Tensor
     moments: tuple[Moments, ...]
     score: Tensor
+    fused: bool = False  # the compiled pass made them, so a compiled M-step is worth loading
 
     def merge(self, other: "Statistics") -> "Statistics":
         pairs = zip(self.moments, other.moments, strict=True)
         moments = tuple(mine.merge(theirs, self.count, other.count) for mine, theirs in pairs)
-        return Statistics(self.count + other.count, moments, self.score + other.score)
+        count, score = self.count + other.count, self.score + other.score
+        return Statistics(count, moments, score, self.fused or other.fused)
 
     def scaled(self, factor: Tensor) -> "Statistics":
         """As if each model's rows had `factor`, `(M,)`, times their weight."""
         score = self.score * (factor if self.score.ndim == 1 else factor.unsqueeze(-1))
-        return Statistics(self.count * factor.unsqueeze(-1), self.moments, score)
+        return replace(self, count=self.count * factor.unsqueeze(-1), score=score)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import wide, widen
+from torchgmm._devices import block_size, spans, wide, widen
 from torchgmm._statistics.rows import Data, Rows
 from torchgmm._statistics.statistics import Combine, merged
 from torchgmm.families._moments import ratio
@@ -74,18 +74,9 @@ class Survey:
     def summary(self) -> Summary:
         sample = self.sample()
         weight = widen(sample.weights())
-        x = sample.x.mT.to(weight.dtype, memory_format=torch.contiguous_format, copy=True)
-        total = weight.sum(-1, keepdim=True)
-        if sample.gaps:
-            absent = x.isnan()
-            total = (~absent).to(x.dtype).matmul(weight.unsqueeze(-1)).squeeze(-1)
-
-        def average(values: Tensor) -> Tensor:
-            values = values.masked_fill_(absent, 0) if sample.gaps else values
-            return ratio((weight.unsqueeze(-2) @ values.mT).squeeze(-2), total)
-
-        mean = average(x)
-        sd = average(x.sub_(mean.unsqueeze(-1)).square_()).sqrt()
+        n_sets, n_rows, n_features = sample.x.shape
+        blocks = spans(n_sets, block_size(weight.device) // (4 * n_rows * n_features))
+        mean, sd = _tree.cat([_mean_and_sd(sample.x[b], weight[b], sample.gaps) for b in blocks])
 
         low, high = widen(self.low), widen(self.high)
         size = low.abs().maximum(high.abs()).nan_to_num(posinf=0)
@@ -97,6 +88,22 @@ class Survey:
         scale = scale.fmin(1e3 * steps.masked_fill(steps == 0, torch.nan).nanmedian(-2).values)
         scale = torch.where(constant, size.masked_fill(size == 0, 1), scale)
         return Summary(mean, scale, constant, high.amax(0).expand_as(high), sample.x, weight)
+
+
+def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
+    layout = torch.contiguous_format if x.shape[-1] < 8 else torch.preserve_format  # for speed
+    x = x.mT.to(weight.dtype, memory_format=layout, copy=True)
+    total = weight.sum(-1, keepdim=True)
+    if gaps:
+        absent = x.isnan()
+        total = (~absent).to(x.dtype).matmul(weight.unsqueeze(-1)).squeeze(-1)
+
+    def average(values: Tensor) -> Tensor:
+        values = values.masked_fill_(absent, 0) if gaps else values
+        return ratio((weight.unsqueeze(-2) @ values.mT).squeeze(-2), total)
+
+    mean = average(x)
+    return mean, average(x.sub_(mean.unsqueeze(-1)).square_()).sqrt()
 
 
 def survey(

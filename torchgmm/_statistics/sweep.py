@@ -14,15 +14,16 @@ from torchgmm._statistics import direct, lifted, precision
 from torchgmm._statistics.precision import Precision
 from torchgmm._statistics.rows import Rows
 from torchgmm._statistics.statistics import Statistics
-from torchgmm.families import Gaussian
+from torchgmm.families import Gaussian, _floor
 from torchgmm.families import _matrices as mx
-from torchgmm.families._gaussian import log_peak
+from torchgmm.families._family import Tensors
 from torchgmm.families._moments import Moments
 
 # A Precision for each model, kept on the host. None: the most careful, with no guard.
 Levels = np.ndarray | None
 # Under this many multiplications, a pass is all overhead and may as well be a careful one.
 SMALL = 2**21
+_MOST_FEATURES = 128  # beyond which LAPACK factorizes faster than the compiled M-step
 
 
 def tunable(p: Parameters, gaps: bool) -> bool:
@@ -64,20 +65,39 @@ def _gather(p: Parameters, rows: Rows, level: int, normalize: bool) -> Statistic
     # Kernels that centre each component need float64 later than the lifted one does.
     dtype = rows.x.dtype if level <= Precision.CENTRED else p.logits.dtype
     if rows.labels is None and _fused_wins(p, rows):
-        weight = None if rows.weight is None else rows.weight.to(rows.x.dtype).contiguous()
         x, *model = _fused_arguments(p, rows)
         count, mean, spread, total = _fused.gather(
             x,
-            weight,
+            rows.weight,
             *model,
             dtype=dtype,
             normalize=normalize,
             exact=bool(level in (Precision.CENTRED, Precision.EXACT)),
         )
-        return Statistics(count, (Moments(mean, spread),), total)
+        return Statistics(count, (Moments(mean, spread),), total, fused=True)
     if level == Precision.EXACT or not lifted.pays(p):
         return direct.gather(p, rows, dtype, normalize)
     return lifted.gather(p, rows, dtype if level == Precision.NATIVE else p.logits.dtype, normalize)
+
+
+def shortcut(
+    p: Parameters, statistics: Statistics, limits: Tensors
+) -> tuple[Parameters, Tensor] | None:
+    """The compiled M-step, and the models that it is right for. None where it does not apply.
+
+    On small matrices, torch's cost for each operation would outweigh the pass itself.
+    """
+    if not statistics.fused or p.gaussian("EM").covariance_type not in ("full", "diag"):
+        return None
+    mean, spread = statistics.moments[0].mean, statistics.moments[0].covariance
+    if spread.shape[-1] > _MOST_FEATURES:
+        return None
+    floor = [limits[name] for name in ("ridge", "eps", "least")]
+    floor.append(limits["slight"] if "slight" in limits else torch.zeros_like(limits["ridge"]))
+    logits, factor, clear = _fused.maximize(
+        statistics.count, mean, spread, floor, _floor.rounding(spread)
+    )
+    return Parameters(p.family, logits, {"means": mean, "factor": factor}), clear
 
 
 def score(p: Parameters, x: Tensor, want: str = "log_prob", gaps: bool = False) -> Tensor:
@@ -141,5 +161,4 @@ def _fused_arguments(p: Parameters, rows: Rows) -> tuple[Tensor, ...]:
     source = rows.source
     if source is None:
         source = torch.arange(len(rows.x), device="cpu").expand(len(means))
-    arguments = rows.x, source, means, factor, p.logits + log_peak(factor)
-    return tuple(tensor.detach().contiguous() for tensor in arguments)
+    return rows.x, source, means, factor, p.logits

@@ -30,9 +30,9 @@ def limits_for_data(summary: Summary, structure: Structure, reg_covar: float | N
     dependent = summary.dependent() if structure.dense else torch.zeros_like(constant)
     if reg_covar is None:
         # The same in every component and far above rounding, so that the column favours none.
-        rounding = (30 * info.eps * summary.mean).square()
+        noise = (30 * info.eps * summary.mean).square()
         ridge = torch.where(constant, 1e-10, 1e-5 * dependent) * scale.square()
-        ridge = torch.where(constant | dependent, ridge.maximum(rounding).clamp(min=info.tiny), 0)
+        ridge = torch.where(constant | dependent, ridge.maximum(noise).clamp(min=info.tiny), 0)
     else:
         ridge = torch.full_like(scale, reg_covar)
     redundant = constant | dependent
@@ -74,8 +74,8 @@ def factorize(
     factor, variance = mx.cholesky(covariance), mx.diagonal(covariance)
     determinant = (mx.diagonal(factor).square() / variance).prod(-1, keepdim=True)
     bound = lowest + limits["slight"] if "slight" in limits else lowest
-    rounding = 3 * _rounding(covariance)
-    clear = ((determinant - rounding) * variance > 3 * bound).numpy().reshape(len(factor), -1)
+    surely = determinant - 3 * rounding(covariance)
+    clear = (surely * variance > 3 * bound).numpy().reshape(len(factor), -1)
     floored = torch.zeros_like(determinant.squeeze(-1), dtype=torch.bool)
     if not clear.all():
         near = torch.from_numpy(np.flatnonzero(~clear.all(-1)))
@@ -107,7 +107,7 @@ def _lift(covariance: Tensor, lowest: Tensor, count: Tensor, eps: Tensor) -> tup
     """Find covariances that are singular to within rounding, and what to add to their diagonal."""
     n_features = covariance.shape[-1]
     variance = mx.diagonal(covariance)
-    margin = torch.add(lowest / 4, variance, alpha=_rounding(covariance))
+    margin = torch.add(lowest / 4, variance, alpha=rounding(covariance))
     singular = torch.linalg.cholesky_ex(covariance - margin.diag_embed()).info.bool()
     # Enough to stay positive definite once rounded to the data's dtype.
     lift = torch.addcmul(16 * lowest, variance, (16 * n_features * eps).clamp(min=1e-8))
@@ -130,7 +130,7 @@ def rounded(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     return covariance.to(dtype)
 
 
-def _rounding(covariance: Tensor) -> float:
+def rounding(covariance: Tensor) -> float:
     """What the library's own arithmetic may leave of an eigenvalue of 0, relative to a variance."""
     return 8 * covariance.shape[-1] * torch.finfo(covariance.dtype).eps
 

@@ -1,6 +1,6 @@
 import pytest
 
-kernels = pytest.importorskip("torchgmm._fused.kernels", exc_type=ModuleNotFoundError)
+compiler = pytest.importorskip("torchgmm._fused.compiler", exc_type=ModuleNotFoundError)
 
 
 def test_a_kernel_compiles_when_no_cache_is_writable(monkeypatch):
@@ -12,6 +12,6 @@ def test_a_kernel_compiles_when_no_cache_is_writable(monkeypatch):
     def double(x):
         return 2 * x
 
-    kernel = kernels._compile(double)
+    kernel = compiler.compiled(double)
     assert kernel(3) == 6
     assert kernel.stats.cache_path is None
