@@ -80,6 +80,8 @@ class Fit:
         self.summary = summary
         self.task = replace(self._each(task), frozen=plan.frozen, patience=_patience(plan, found))
         self.enough = self._each((found.total / row).round() >= plan.n_components)
+        shape = plan.n_models, plan.n_components, found.length
+        self.fused = sweep.fuses(plan.family, *shape, self.sample)
 
     def _checked(self) -> Iterator[Rows]:
         for rows in self.data:
@@ -113,7 +115,7 @@ class Fit:
             return starts
         method = plan.method if isinstance(plan.method, EM) else EM()
         task = replace(self.task, tol=None, stochastic=False, patience=self.task.patience / 10)
-        options = pace(starts, method, n_rows, self.sample.gaps)
+        options = pace(starts, method, n_rows, self.sample.gaps, self.fused)
         run = self._run(method, starts, task, _REHEARSAL, options)
         outcome, winners = race(run, [self.sample], plan.n_models, plan.n_init is None)
         # Where the sample is the data, the end of that run would leave the method nothing to do.
@@ -123,11 +125,9 @@ class Fit:
         """A run of the method from the same number of starts for each model."""
         plan = self.plan
         max_iter = plan.method._max_iter if plan.max_iter is None else plan.max_iter
-        options = pace(starts, plan.method, self.survey.length, self.sample.gaps)
-        if (
-            stretch is not None or self.survey.n_batches > 1
-        ):  # a pass in vain would read it all again
-            options["stretch"] = stretch or 1
+        options = pace(starts, plan.method, self.survey.length, self.sample.gaps, self.fused)
+        if stretch is not None or self.survey.n_batches > 1:
+            options["stretch"] = stretch or 1  # a pass in vain would read a stream all over again
         return self._run(
             plan.method, starts, self.task, max_iter, options | {"combine": self.combine}
         )

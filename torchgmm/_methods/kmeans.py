@@ -1,10 +1,12 @@
 """k-means on `M` weighted point sets at once: points `(M, n, E)` and centres `(M, K, E)`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchgmm._devices import block_size
+from torchgmm.families._matrices import row_squares
 from torchgmm.families._moments import ratio
 
 
@@ -47,7 +49,9 @@ class Points:
         return torch.baddbmm(centres.square().sum(-1).unsqueeze(-2), self.z, centres.mT, alpha=-2)
 
     def nearest(self, centres: Tensor) -> Tensor:
-        cluster = self._costs(centres).min(-1).indices
+        step = max(block_size(centres.device) // centres[..., 0].numel(), 64)
+        blocks = (replace(self, z=z)._costs(centres) for z in self.z.split(step, -2))
+        cluster = torch.cat([costs.min(-1).indices for costs in blocks], -1)
         return cluster if self.labels is None else self.labels.where(self.labels >= 0, cluster)
 
     def lloyd(self, centres: Tensor, steps: int, fixed: Tensor | None = None) -> Tensor:
@@ -67,7 +71,7 @@ class Points:
 
         Where `given`, `(M, J)`, the centre is `known` already, and the row means nothing.
         """
-        norms = self.z.square().sum(-1)
+        norms = row_squares(self.z)
         rounding = 8 * torch.finfo(norms.dtype).eps * norms
         distance = torch.full_like(norms, 1e30)
         if known is not None and given is not None:

@@ -42,6 +42,7 @@ class Run:
         source: The model in the data that each of these stands for. None: the same one.
         least: The least `Precision` of a pass. None: the passes need no guard.
         waste: The longest stretch as a share of the passes so far, which bounds those in vain.
+        fused: Whether to keep to the kernel, even for small batches and as models leave.
     """
 
     def __init__(
@@ -55,12 +56,13 @@ class Run:
         least: Precision | None = None,
         stretch: int = 1,
         waste: float = math.inf,
+        fused: bool = False,
         combine: Combine = alone,
     ) -> None:
         self.method, self.max_iter, self.stretch, self.combine = method, max_iter, stretch, combine
         self.whole_task = self.task = task
         self.whole_source = self.source = source
-        self.least, self.waste = least, min(waste, stretch)
+        self.least, self.waste, self.fused = least, min(waste, stretch), fused
         self.state: State = method._begin(start, task)
         n_models = len(start.logits)
         self.passes = 0
@@ -111,6 +113,7 @@ class Run:
             tally = None
             if rows is not None and rows.x.shape[-2]:
                 rows = rows if self.source is None else rows.for_models(self.source)
+                rows = replace(rows, fused=self.fused)
                 levels = None if self.least is None else self.levels[self.active]
                 tally = self.method._measure(self.state, self.task, rows, levels)
             if self.task.stochastic:
@@ -248,11 +251,12 @@ class Run:
 _ARRAYS = ("levels", "n_iter", "history")
 
 
-def pace(p: Parameters, method: Method, n_rows: int, gaps: bool) -> dict[str, Any]:
-    """The `least` precision and the `stretch` that suit a run of this size."""
+def pace(p: Parameters, method: Method, n_rows: int, gaps: bool, fused: bool) -> dict[str, Any]:
+    """The options of `Run` that suit one of this size."""
     work, least = sweep.work(p, n_rows), None
     if method._normalize is not None and sweep.tunable(p, gaps):
-        least = Precision.WIDE if work < sweep.SMALL else Precision.NATIVE
+        least = Precision.WIDE if work < sweep.SMALL and not fused else Precision.NATIVE
     # On a CPU a look costs only its overhead, and a pass made in vain can cost far more.
     costly = p.logits.device.type == "cpu" and work > 32 * sweep.SMALL
-    return {"least": least, "stretch": 8, "waste": min(0.3, 1e8 / work) if costly else math.inf}
+    waste = min(0.3, (4e8 if fused else 1e8) / work) if costly else math.inf
+    return {"least": least, "stretch": 8, "waste": waste, "fused": fused}

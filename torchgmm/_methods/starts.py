@@ -42,7 +42,7 @@ class Starter:
         """`(M·R,)`, model by model. Of its R tries, `"trimmed"` returns only the best."""
         n_models, n_starts, n_seeds = self.draws.shape
         _, n_rows, n_features = self.sample.x.shape
-        step = 16 * block_size(self.draws.device) // (n_starts * n_rows * (n_seeds + n_features))
+        step = 4 * block_size(self.draws.device) // (n_starts * n_rows * (n_seeds + n_features))
         chunks = [_tree.take(self, models) for models in spans(n_models, step)]
         return _tree.cat(
             [c._trimmed(trim) if kind == "trimmed" else c._spread(kind) for c in chunks]
@@ -87,16 +87,20 @@ class Starter:
         known, given = _anchors(points, z[:, n_rows:], fixed, n_clusters)
 
         spread, polished = _recipe(kind, number)
-        rows = points.seed(each.draws[:, :n_clusters], spread, known, given).unsqueeze(-1)
-        centres = points.z.take_along_dim(rows, -2)
-        if known is not None and given is not None:
-            centres = known.where(given.unsqueeze(-1), centres)
-        elif len(first := index[polished & (number < views.shape[1])]):
-            centres[first] = _tree.take(points, first).thorough(each.draws[first])
-        elif kind == "random" and "means" in each.fallback.components:
-            chosen = widen(each.sample.x).take_along_dim(rows, -2)
-            chosen = chosen.where(~chosen.isnan(), each.fallback.components["means"])
-            each = replace(each, means=chosen)
+        first = index[polished & (number < views.shape[1])] if known is None else index[:0]
+        if len(first) == len(index):
+            centres = points.thorough(each.draws)
+        else:
+            rows = points.seed(each.draws[:, :n_clusters], spread, known, given).unsqueeze(-1)
+            centres = points.z.take_along_dim(rows, -2)
+            if known is not None and given is not None:
+                centres = known.where(given.unsqueeze(-1), centres)
+            elif len(first):
+                centres[first] = _tree.take(points, first).thorough(each.draws[first])
+            elif kind == "random" and "means" in each.fallback.components:
+                chosen = widen(each.sample.x).take_along_dim(rows, -2)
+                chosen = chosen.where(~chosen.isnan(), each.fallback.components["means"])
+                each = replace(each, means=chosen)
         if polished.any():
             some, theirs, held = _tree.take((points, centres, fixed), polished)
             centres[polished] = some.lloyd(theirs, settling(n_clusters), held)
@@ -165,5 +169,5 @@ def _by_cluster(
     first = sizes.cumsum(1) - sizes
     places = (first + slots.minimum(sizes - 1)).clamp(min=0)
     rows = cluster.argsort(stable=True).gather(-1, places.flatten(1))
-    x = x.take_along_dim(rows.unsqueeze(-1), -2).unflatten(1, places.shape[1:])
+    x = x.gather(-2, rows.unsqueeze(-1).expand(-1, -1, x.shape[-1])).unflatten(1, places.shape[1:])
     return x, weight.gather(-1, rows).reshape(places.shape) * (slots < sizes)

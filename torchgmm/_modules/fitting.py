@@ -25,6 +25,7 @@ from torchgmm._modules.inputs import (
     match_columns,
     unpack,
 )
+from torchgmm._statistics import sweep
 from torchgmm._statistics.rows import Rows
 from torchgmm._statistics.statistics import Combine, alone
 from torchgmm.families._family import Tensors
@@ -249,7 +250,10 @@ class Fitting:
             plan = replace(_tree.take(self.plan, bucket.groups), n_models=len(bucket.groups))
             fits.append(Fit(plan, [bucket.take(self.table).rows([plan.n_models], gaps)]))
         highest = torch.cat([fit.survey.high for fit in fits]).amax(0)
+        shape = 1, self.plan.n_components, len(self.groups)
+        fused = sweep.fuses(self.plan.family, *shape, fits[0].sample)
         for fit in fits:
+            fit.fused |= fused
             fit.summary = replace(
                 fit.summary, maximum=highest.to(fit.summary.maximum).expand_as(fit.summary.maximum)
             )

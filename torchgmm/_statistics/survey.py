@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import block_size, spans, wide, widen
+from torchgmm._devices import block_size, wide, widen
 from torchgmm._statistics.rows import Data, Rows
 from torchgmm._statistics.statistics import Combine, merged
 from torchgmm.families._moments import ratio
@@ -74,10 +74,7 @@ class Survey:
     def summary(self) -> Summary:
         sample = self.sample()
         weight = widen(sample.weights())
-        n_sets, n_rows, n_features = sample.x.shape
-        blocks = spans(n_sets, block_size(weight.device) // (4 * n_rows * n_features))
-        mean, sd = _tree.cat([_mean_and_sd(sample.x[b], weight[b], sample.gaps) for b in blocks])
-
+        mean, sd = _mean_and_sd(sample.x, weight, sample.gaps)
         low, high = widen(self.low), widen(self.high)
         size = low.abs().maximum(high.abs()).nan_to_num(posinf=0)
         constant = high - low <= 2 * torch.finfo(sample.x.dtype).eps * size
@@ -91,6 +88,13 @@ class Survey:
 
 
 def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
+    n_sets, _, n_features = x.shape
+    if x.numel() > block_size(x.device) and (n_sets > 1 or n_features > 16):
+        # By halves, since a large copy costs more in fresh memory than in arithmetic.
+        axis = 0 if n_sets > 1 else -1
+        weights = weight.chunk(2) if n_sets > 1 else (weight, weight)
+        halves = [_mean_and_sd(*half, gaps) for half in zip(x.chunk(2, axis), weights, strict=True)]
+        return _tree.apply(lambda *leaves: torch.cat(leaves, axis), *halves)
     layout = torch.contiguous_format if x.shape[-1] < 8 else torch.preserve_format  # for speed
     x = x.mT.to(weight.dtype, memory_format=layout, copy=True)
     total = weight.sum(-1, keepdim=True)

@@ -15,8 +15,7 @@ from torchgmm._statistics.precision import Precision
 from torchgmm._statistics.rows import Rows
 from torchgmm._statistics.statistics import Statistics
 from torchgmm.families import Gaussian, _floor
-from torchgmm.families import _matrices as mx
-from torchgmm.families._family import Tensors
+from torchgmm.families._family import Family, Tensors
 from torchgmm.families._moments import Moments
 
 # A Precision for each model, kept on the host. None: the most careful, with no guard.
@@ -64,7 +63,7 @@ def _unpooled(statistics: Statistics) -> Statistics:
 def _gather(p: Parameters, rows: Rows, level: int, normalize: bool) -> Statistics:
     # Kernels that centre each component need float64 later than the lifted one does.
     dtype = rows.x.dtype if level <= Precision.CENTRED else p.logits.dtype
-    if rows.labels is None and _fused_wins(p, rows):
+    if _fused_wins(p, rows):
         x, *model = _fused_arguments(p, rows)
         count, mean, spread, total = _fused.gather(
             x,
@@ -148,11 +147,18 @@ def _tuned_score(p: Parameters, x: Tensor, want: str) -> Tensor | None:
     return answer.reshape(*batch, *answer.shape[1:])
 
 
-def _fused_wins(p: Parameters, rows: Rows) -> bool:
-    if torch.compiler.is_compiling() or not tunable(p, rows.gaps):
+def fuses(family: Family, n_models: int, n_components: int, n_rows: int, like: Rows) -> bool:
+    """Whether the kernel wins on so many rows like these."""
+    if not isinstance(family, Gaussian) or like.gaps or like.labels is not None:
         return False
-    (_, n_rows, n_features), dense = rows.x.shape, mx.is_dense(p.components["factor"])
-    wins = _fused.wins(len(p.logits), n_rows, n_features, p.n_components, dense)
+    shape = n_models, n_rows, like.x.shape[-1], n_components
+    return on_host(like.x) and _fused.wins(*shape, family.structure.dense)
+
+
+def _fused_wins(p: Parameters, rows: Rows) -> bool:
+    if torch.compiler.is_compiling() or rows.gaps or rows.labels is not None:
+        return False
+    wins = rows.fused or fuses(p.family, len(p.logits), p.n_components, rows.x.shape[-2], rows)
     return wins and _is_plain(p, rows)
 
 
