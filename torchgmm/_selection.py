@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgmm import _criteria
 from torchgmm._checks import one_of, whole
 from torchgmm._methods.l2e import L2E
 from torchgmm._methods.plan import as_method
@@ -136,26 +137,26 @@ def _model(family: Family, n_components: int, options: dict[str, Any]) -> Mixtur
     return MixtureModel(family, n_components, **options)
 
 
+@torch.no_grad()
 def _scores(model: MixtureModel, x: Any, sample_weight: Any) -> dict[str, Any]:
-    total = log_likelihood = entropy = 0.0
+    total, log_likelihood, entropy = torch.zeros(3, dtype=torch.float64, device="cpu")
     for rows, weight, *_ in map(unpack, x) if is_loader(x) else [(x, sample_weight)]:
         table = model._table(rows, weight)
-        with torch.no_grad():
-            joint = model._checked(table, "joint", None).cpu().double()
+        joint = model._checked(table, "joint", None).cpu().double()
         weight = joint.new_ones(len(joint)) if table.weight is None else table.weight.cpu().double()
-        total += float(weight.sum())
-        log_likelihood += float(weight @ joint.logsumexp(-1))
-        entropy += float(weight @ torch.special.entr(joint.softmax(-1)).sum(-1))
+        total += weight.sum()
+        log_likelihood += weight @ joint.logsumexp(-1)
+        entropy += weight @ torch.special.entr(joint.softmax(-1)).sum(-1)
     assert model.report is not None
     n_parameters = int(model._n_parameters())
-    bic = n_parameters * math.log(total) - 2 * log_likelihood
+    bic = _criteria.bic(log_likelihood, n_parameters, total)
     return {
         "n_components": model.n_components,
         "covariance_type": getattr(model, "covariance_type", None),
-        "log_likelihood": log_likelihood / total,
-        "bic": bic,
-        "aic": 2 * n_parameters - 2 * log_likelihood,
-        "icl": bic + 2 * entropy,
+        "log_likelihood": float(log_likelihood / total),
+        "bic": float(bic),
+        "aic": float(_criteria.aic(log_likelihood, n_parameters)),
+        "icl": float(bic + 2 * entropy),
         "converged": bool(model.report.converged),
         "degenerate": bool(model.report.degenerate),
     }

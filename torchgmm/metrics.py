@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from torchgmm import _criteria
 from torchgmm._checks import real
 from torchgmm._devices import widen
 from torchgmm._distribution import overlap
@@ -104,14 +105,14 @@ class BIC(_Criterion):
     """`k log N − 2 log L` of a model, with N the sum of the weights."""
 
     def compute(self) -> Tensor:
-        return self.n_parameters * self.weight.log() + 2 * self.total
+        return _criteria.bic(-self.total, self.n_parameters, self.weight)
 
 
 class AIC(_Criterion):
     """`2 k − 2 log L` of a model."""
 
     def compute(self) -> Tensor:
-        return 2 * self.n_parameters + 2 * self.total
+        return _criteria.aic(-self.total, self.n_parameters)
 
 
 class L2ELoss(_RowMean):

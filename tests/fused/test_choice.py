@@ -2,8 +2,10 @@ import subprocess
 import sys
 
 import pytest
+import torch
 
-from torchgmm import _fused
+from tests.support import blobs, quietly, same_parameters
+from torchgmm import GaussianMixture, _fused
 
 LARGE = [(1, 1_000_000, 2, 8, True), (2000, 500, 2, 3, True), (1, 20_000, 384, 16, False)]
 SMALL = [(1, 300, 2, 2, True), (32, 5000, 20, 10, True), (1, 20_000, 2, 2, True)]
@@ -38,6 +40,28 @@ def test_without_numba_the_kernel_is_unused_and_cannot_be_forced(monkeypatch):
     monkeypatch.setenv("TORCHGMM_KERNEL", "fused")
     with pytest.raises(ImportError, match="needs numba"):
         _fused.wins(*LARGE[0])
+
+
+@pytest.mark.parametrize("layout", ["batch", "stream", "groups"])
+def test_a_large_fit_keeps_to_the_kernel_in_its_small_passes(layout, monkeypatch):
+    pytest.importorskip("numba")
+    sets = torch.stack([blobs(200, gap=gap, seed=gap)[0] for gap in (3, 5, 9, 20)])
+    groups = torch.repeat_interleave(torch.tensor([450, 200, 100, 50]))
+    data, options = {
+        "batch": (sets, {}),
+        "stream": ([{"x": rows} for rows in sets], {}),
+        "groups": (blobs(800)[0], {"groups": groups}),
+    }[layout]
+
+    def fit():
+        with quietly():
+            return GaussianMixture(3).fit(data, seed=0, n_init=1, tol=1e-5, **options)
+
+    expected = fit()
+    monkeypatch.setattr(_fused, "wins", lambda n_models, n_rows, *_: n_models * n_rows >= 800)
+    for module in "direct", "lifted":
+        monkeypatch.delattr(f"torchgmm._statistics.{module}.gather")
+    same_parameters(fit(), expected)
 
 
 def test_choosing_does_not_import_numba():

@@ -97,6 +97,27 @@ def test_a_mean_that_moves_far_does_not_cancel_the_covariance(d, kind):
     assert_gathers_right(p)
 
 
+@pytest.mark.parametrize("kind", ["full", "diag"])
+def test_a_queue_keeps_its_rows_while_whole_tiles_are_added(kind):
+    p = problem(1900, 7, 12, kind)
+    for start in 0, 512, 1024:  # far out, one component takes each row
+        p.x[:, start : start + 256] *= 20
+    assert_gathers_right(p)
+
+
+def test_clusters_that_tighten_about_a_common_pivot_do_not_cancel():
+    p = problem(2000, 7, 2, "diag")
+    p.means[:] = np.array([-4.0, 4.0])[:, None]
+    p.x = (1e-3 * p.x + np.where(np.arange(2000) % 2, -4.0, 4.0)[:, None]).astype(np.float32)
+    assert_gathers_right(p)
+
+
+@pytest.mark.parametrize("centre", [20.0, 45.0, 70.0])
+def test_diagonal_scores_are_right_with_and_without_centring(centre):
+    p = problem(500, 9, 5, "diag", apart=3.0, centre=centre)
+    np.testing.assert_allclose(p.score("joint"), p.true_joint(), 3e-5, 3e-5)
+
+
 @pytest.mark.parametrize(("d", "kind"), SINGLE)
 def test_nan_and_far_rows_score_as_they_should(d, kind):
     p = problem(100, d, 3, kind)

@@ -101,8 +101,8 @@ class Plan:
         shape = (m, n, k) if want == "joint" else (m, n)
         floats = np.empty(0 if want == "label" else math.prod(shape), self.x.dtype)
         labels = np.empty(m * n if want == "label" else 0, np.int64)
-        dtypes = self.x.dtype, self.variant.real, bool, np.float64
-        nothing = kernels.Tally(*map(np.empty, [(0,) * axes for axes in (2, 3, 1, 5)], dtypes))
+        weights, pivots = np.empty((0, 0), self.x.dtype), np.empty((0, 0, 0), self.variant.real)
+        nothing = kernels.Tally(weights, pivots, np.empty(0, bool), np.empty((0,) * 5))
         self._run(self.models, WANTS[want], nothing, floats, labels)
         return (labels if want == "label" else floats).reshape(shape)
 
@@ -123,9 +123,10 @@ class Plan:
         common = np.zeros(m, bool)
         if self.variant.diagonal and self.pool:
             # About one pivot, the moments are a matrix product. That takes components near to it.
-            centre = models.means.mean(1, keepdims=True)
-            variance = np.square(models.factor).sum(-1)
-            common = (np.square(models.means - centre) <= 25 * variance).all((1, 2))
+            with np.errstate(all="ignore"):  # a model that has failed holds anything
+                centre = models.means.mean(1, keepdims=True)
+                variance = np.square(models.factor).sum(-1)
+                common = (np.square(models.means - centre) <= 25 * variance).all((1, 2))
             pivots[common, :, :d] = centre[common]
         *results, cancelled = self._moments(models, weights, pivots, common, normalize)
         # Unnormalized shares vanish some standard deviations out, which bounds the cancellation.
@@ -162,14 +163,16 @@ class Plan:
         kernel, size = kernels.kernel(self.variant), packed_size(d, self.variant.diagonal)
         claimed = np.zeros(1, np.int64)
         job = kernels.Job(self.x, models, want, size, self.chunk, self.chunks, claimed)
-
-        packed = k * size + self.variant.tied * packed_size(d, False)
+        # The kernel works in whole vectors and groups, so its arrays are padded to those.
         lines = self.width, _round_up(k, GROUP), 2, _round_up(d, 16)
+        packed = k * size + self.variant.tied * packed_size(d, False)
         sizes = *(count * stride for count in lines), k * QUEUE, packed
 
         def work() -> None:
-            integers = (np.zeros(size, np.int64) for size in (k * QUEUE, k, k))
-            scratch = kernels.Scratch(*_aligned_zeros(sizes, real), *integers, np.empty(3 * d))
+            integers = [np.zeros(length, np.int64) for length in (k * QUEUE, k, k)]
+            scratch = kernels.Scratch._make(
+                [*_aligned_zeros(sizes, real), *integers, np.empty(3 * d)]
+            )
             kernel(job, scratch, tally, *answers)
 
         threads.run(work, m * self.chunks)

@@ -33,9 +33,10 @@ def packed_size(d: int, diagonal: bool) -> int:
 
 @routine
 def _peak(logit: float, scale: Any, step: int, d: int) -> float:
+    log_det = 0.0
     for j in range(d):
-        logit -= math.log(scale[j * step])
-    return logit - d * LOG_ROOT_2PI
+        log_det += math.log(scale[j * step])
+    return logit - log_det - d * LOG_ROOT_2PI
 
 
 @routine

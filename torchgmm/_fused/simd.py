@@ -1,122 +1,18 @@
-"""Portable SIMD for numba: a vector type with arithmetic, and pointers to load it from.
-
-A vector fills one register or several, which LLVM then works on side by side. Scalars broadcast in
-its precision. Multiplies and adds may fuse, but nothing is reordered, so NaN, infinity and
-compensated differences keep their meaning.
-"""
+"""Portable SIMD: what compiled code can do with vectors, and the pointers to load them from."""
 
 import math
-import operator
-from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .compiler import BYTES
-
-I32, I64 = ir.IntType(32), ir.IntType(64)
+from .vector import I32, I64, Emitter, Vector, lowered
 
 # The first parameter of an intrinsic is numba's own, and callers leave it out.
 intrinsic: Any = extending.intrinsic
-
-
-class Vector(types.Type):
-    def __init__(self, dtype: Any, count: int = 1) -> None:
-        self.dtype, self.bits = dtype, dtype.bitwidth
-        self.lanes = count * 8 * BYTES // self.bits
-        self.floats = ir.VectorType(
-            ir.FloatType() if self.bits == 32 else ir.DoubleType(), self.lanes
-        )
-        self.integers = ir.VectorType(ir.IntType(self.bits), self.lanes)
-        super().__init__(f"Vector({dtype}, {count})")
-
-
-@register_model(Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, vector.floats)
-
-
-class Emitter:
-    """Writes the LLVM instructions of one operation on vectors of one type."""
-
-    def __init__(self, context: Any, builder: Any, vector: Vector) -> None:
-        self.context, self.builder, self.vector = context, builder, vector
-
-    def __getattr__(self, instruction: str) -> Any:
-        emit = getattr(self.builder, instruction)
-        return (
-            partial(emit, flags=["contract"]) if instruction in ("fadd", "fsub", "fmul") else emit
-        )
-
-    def real(self, value: float) -> Any:
-        return self.vector.floats([value] * self.vector.lanes)
-
-    def whole(self, value: int) -> Any:
-        return self.vector.integers([value] * self.vector.lanes)
-
-    def splat(self, value: Any) -> Any:
-        lanes = self.vector.lanes
-        first = self.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, I32(0))
-        return self.pick(first, first, [0] * lanes)
-
-    def operand(self, value: Any, kind: Any) -> Any:
-        """Broadcast a scalar, and leave vectors and pointers as they are."""
-        if not isinstance(kind, types.Number):
-            return value
-        return self.splat(self.context.cast(self.builder, value, kind, self.vector.dtype))
-
-    def address(self, pointer: Any, index: Any, lanes: int | None = None) -> Any:
-        wide = ir.VectorType(pointer.type.pointee, lanes or self.vector.lanes)
-        return self.bitcast(self.gep(pointer, [index]), wide.as_pointer())
-
-    def pick(self, a: Any, b: Any, places: Iterable[int]) -> Any:
-        """Some of the lanes of `a` followed by `b`."""
-        places = list(places)
-        return self.shuffle_vector(a, b, ir.VectorType(I32, len(places))(places))
-
-    def halve(self, v: Any) -> Any:
-        half = v.type.count // 2
-        return self.fadd(self.pick(v, v, range(half)), self.pick(v, v, range(half, 2 * half)))
-
-    def accumulate(self, pointer: Any, index: Any, v: Any) -> None:
-        address = self.address(pointer, index, v.type.count)
-        old = self.load(address, align=8)
-        self.store(self.fadd(old, self.fpext(v, old.type)), address, align=8)
-
-    def polynomial(self, x: Any, coefficients: list[Any]) -> Any:
-        result = self.real(coefficients[-1])
-        for c in reversed(coefficients[:-1]):
-            result = self.fadd(self.fmul(result, x), self.real(c))
-        return result
-
-
-def _lower(emit: Callable[..., Any]) -> Callable[..., Any]:
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        e = Emitter(context, builder, next(t for t in signature.args if isinstance(t, Vector)))
-        return emit(e, *map(e.operand, args, signature.args))
-
-    return lower
-
-
-def _operator(function: Any, instruction: str) -> None:
-    def typer(a: Any, b: Any) -> Any:
-        return next((t for t in (a, b) if isinstance(t, Vector)), None)
-
-    type_callable(function)(lambda context: typer)
-    for pair in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
-        lower_builtin(function, *pair)(_lower(lambda e, a, b: getattr(e, instruction)(a, b)))
-
-
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _operator(getattr(operator, _name), _instruction)
-    _operator(getattr(operator, f"i{_name}"), _instruction)
 
 
 # Memory. Pointers, unlike arrays, cost no reference counts and no test for negative indices.
@@ -205,7 +101,7 @@ def claim(typing: Any, counter: Any) -> Any:
 @intrinsic
 def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`then if a < b else otherwise`. All but `a` may be scalars."""
-    lower = _lower(lambda e, a, b, *choices: e.select(e.fcmp_ordered("<", a, b), *choices))
+    lower = lowered(lambda e, a, b, *choices: e.select(e.fcmp_ordered("<", a, b), *choices))
     return a(a, *map(types.unliteral, (b, then, otherwise))), lower
 
 
@@ -215,7 +111,7 @@ def sqrt(typing: Any, x: Any) -> Any:
         signature, name = ir.FunctionType(x.floats, [x.floats]), f"llvm.sqrt.v{x.lanes}f{x.bits}"
         return e.call(cgutils.get_or_insert_function(e.module, signature, name), [v])
 
-    return x(x), _lower(emit)
+    return x(x), lowered(emit)
 
 
 @intrinsic
@@ -236,7 +132,7 @@ def exp(typing: Any, x: Any) -> Any:
         result = e.bitcast(e.add(e.bitcast(series, x.integers), power), x.floats)
         return e.select(e.fcmp_ordered("<", v, e.real(cutoff)), e.real(0), result)
 
-    return x(x), _lower(emit)
+    return x(x), lowered(emit)
 
 
 @intrinsic
@@ -258,7 +154,7 @@ def log(typing: Any, x: Any) -> Any:
         result = e.fadd(e.fmul(whole, e.real(math.log(2))), e.fmul(s, series))
         return e.select(e.fcmp_ordered(">", v, e.real(0)), result, e.fsub(v, e.real(math.inf)))
 
-    return x(x), _lower(emit)
+    return x(x), lowered(emit)
 
 
 # Across lanes
@@ -273,7 +169,7 @@ def total(typing: Any, x: Any) -> Any:
             v = e.halve(v)
         return e.fpext(e.extract_element(v, I32(0)), ir.DoubleType())
 
-    return types.float64(x), _lower(emit)
+    return types.float64(x), lowered(emit)
 
 
 @intrinsic
@@ -286,8 +182,8 @@ def add_totals(typing: Any, pointer: Any, index: Any, vectors: Any) -> Any:
         # Each round interleaves pairs of vectors, and halves the lanes that each one takes up.
         while len(parts) > 1:
             even = [i - run + len(places) if i & run else i for i in places]
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [e.fadd(e.pick(*p, even), e.pick(*p, [i + run for i in even])) for p in pairs]
+            odd, pairs = [i + run for i in even], zip(parts[::2], parts[1::2], strict=True)
+            parts = [e.fadd(e.pick(a, b, even), e.pick(a, b, odd)) for a, b in pairs]
             run *= 2
         (v,) = parts
         while v.type.count > run:
@@ -308,12 +204,13 @@ def deal(typing: Any, lines: Any, stride: Any, x: Any, step: Any, count: Any) ->
     def hands(e: Emitter, deck: list[Any]) -> list[Any]:
         n = vector.lanes
         if len(deck) == 3:
-            a, b = e.pick(*deck[:2], range(2 * n)), e.pick(deck[2], deck[2], range(2 * n))
+            a, b = e.pick(deck[0], deck[1], range(2 * n)), e.pick(deck[2], deck[2], range(2 * n))
             return [e.pick(a, b, range(i, 3 * n, 3)) for i in range(3)]
         if len(deck) == 1:
             return deck
         pairs = list(zip(deck[::2], deck[1::2], strict=True))
-        even, odd = (hands(e, [e.pick(*p, range(i, 2 * n, 2)) for p in pairs]) for i in (0, 1))
+        even = hands(e, [e.pick(a, b, range(0, 2 * n, 2)) for a, b in pairs])
+        odd = hands(e, [e.pick(a, b, range(1, 2 * n, 2)) for a, b in pairs])
         return [hand for both in zip(even, odd, strict=True) for hand in both]
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -332,7 +229,7 @@ def above(typing: Any, x: Any, bound: Any) -> Any:
     def emit(e: Emitter, v: Any, bound: Any) -> Any:
         return e.zext(e.bitcast(e.fcmp_unordered(">", v, bound), ir.IntType(x.lanes)), I64)
 
-    return types.int64(x, bound), _lower(emit)
+    return types.int64(x, bound), lowered(emit)
 
 
 @intrinsic

@@ -152,11 +152,11 @@ class Fitting:
                 -1, model.n_components
             )
         if "covariances" in masks:
-            factors = [v for k, v in model._flat().components.items() if k.endswith("factor")]
+            structures = model.family.structures()
             mixed = (masks["covariances"].any(-1) != masks["covariances"].all(-1)).any()
-            if not factors:
+            if not structures:
                 raise ValueError(f'{model.family} has no covariances. Freeze "means" instead.')
-            if mixed and any(factor.shape[1] == 1 for factor in factors):
+            if mixed and any(structure.shared for structure in structures):
                 raise ValueError("A tied covariance is frozen for all components or for none.")
         return masks
 

@@ -59,7 +59,7 @@ class Holder(nn.Module):
             self.batch_shape = torch.Size([whole("batch_shape", size) for size in sizes])
         self.weight_mode = one_of("weight_mode", weight_mode, ("softmax", "projected"))
         self.reg_covar = None if reg_covar is None else real("reg_covar", reg_covar)
-        if reg_covar is not None and "Gaussian" not in repr(family):
+        if reg_covar is not None and not family.structures():
             raise ValueError(f"reg_covar is for Gaussian variances, and {family} has none.")
         self.missing = one_of("missing", missing, ("raise", "marginalize"))
         self.offset, self.origin = nn.ParameterDict(), nn.Module()

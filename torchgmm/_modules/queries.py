@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgmm import _tree
+from torchgmm import _criteria, _tree
 from torchgmm._checks import whole
 from torchgmm._devices import seeded, widen
 from torchgmm._distribution import overlap
@@ -184,13 +184,13 @@ class Queries(Holder):
     def bic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """The Bayesian information criterion, with N the sum of the weights. Lower is better."""
         log_likelihood, n = self._totals(x, sample_weight, groups)
-        bic = self._n_parameters() * n.log() - 2 * log_likelihood
+        bic = _criteria.bic(log_likelihood, self._n_parameters(), n)
         return bic.where(n > 0, torch.nan).to(self.scale.dtype)
 
     def aic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """Akaike's information criterion. Lower is better."""
         log_likelihood, n = self._totals(x, sample_weight, groups)
-        aic = 2 * self._n_parameters() - 2 * log_likelihood
+        aic = _criteria.aic(log_likelihood, self._n_parameters())
         return aic.where(n > 0, torch.nan).to(self.scale.dtype)
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:

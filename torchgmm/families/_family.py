@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgmm.families._covariances import Structure
 from torchgmm.families._moments import Moments
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary, standardize
@@ -165,6 +166,10 @@ class Family(ABC):
         return 0.0
 
     # Identity
+
+    def structures(self) -> list[Structure]:
+        """Of the covariances that the components have, if any."""
+        return []
 
     def config(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON can hold them."""

@@ -9,7 +9,7 @@ from torchgmm import _tree
 from torchgmm._devices import any_or_unknown, wide, widen
 from torchgmm.families import _floor, _wishart
 from torchgmm.families import _matrices as mx
-from torchgmm.families._covariances import structure
+from torchgmm.families._covariances import Structure, structure
 from torchgmm.families._family import Family, Tensors, spread_out
 from torchgmm.families._gaps import LOG_ROOT_2PI, complete
 from torchgmm.families._moments import Moments, ratio
@@ -38,6 +38,9 @@ class Gaussian(Family):
     def __init__(self, covariance_type: str = "full") -> None:
         self.structure = structure(covariance_type)
         self.covariance_type = covariance_type
+
+    def structures(self) -> list[Structure]:
+        return [self.structure]
 
     def config(self) -> dict[str, Any]:
         return {"covariance_type": self.covariance_type}

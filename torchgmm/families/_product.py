@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgmm._checks import whole
+from torchgmm.families._covariances import Structure
 from torchgmm.families._family import Family, Tensors
 from torchgmm.families._moments import Moments
 from torchgmm.families._prior import Prior
@@ -59,6 +60,9 @@ class Product(Family):
                 f"exactly once, but they name {[part.columns for part in self._parts]}."
             )
         self._places = sorted(range(len(order)), key=order.__getitem__)
+
+    def structures(self) -> list[Structure]:
+        return [found for part in self._parts for found in part.family.structures()]
 
     def config(self) -> dict[str, Any]:
         return {"parts": [(part.family, part.columns) for part in self._parts]}
