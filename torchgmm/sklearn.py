@@ -65,7 +65,7 @@ class GaussianMixture(mixture.GaussianMixture):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each component for each row, `(N, K)`."""
-        return self._query(X, "joint").softmax(-1).numpy()
+        return self._query(X, "posterior").numpy()
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log-density of each row, `(N,)`."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from .reference import assert_gathers_right, problem
 
@@ -44,6 +44,7 @@ def test_scores_match_their_definitions(shape):
     assert p.score("joint").dtype == p.score("log_prob").dtype == p.x.dtype
     np.testing.assert_allclose(p.score("joint"), joint, tolerance, tolerance)
     np.testing.assert_allclose(p.score("log_prob"), logsumexp(joint, -1), tolerance, tolerance)
+    np.testing.assert_allclose(p.score("posterior"), softmax(joint, -1), 0, tolerance)
     np.testing.assert_array_equal(p.score("label"), joint.argmax(-1), strict=True)
 
 
@@ -127,6 +128,7 @@ def test_nan_and_far_rows_score_as_they_should(d, kind):
     expected[:, 6] = -np.inf  # beyond float32
     np.testing.assert_allclose(p.score("log_prob"), expected, 1e-5, 1e-5)
     assert np.isnan(p.score("joint")[:, 7]).all()
+    assert np.isnan(p.score("posterior")[:, 6:8]).all()
     assert np.isnan(p.gather()[3]).all()
 
 

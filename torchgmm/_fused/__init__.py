@@ -95,7 +95,10 @@ def score(
     want: str,
     exact: bool = False,
 ) -> Tensor:
-    """For each row: "log_prob" is logsumexp_k a, "joint" is a (M, N, K), "label" is argmax_k a."""
+    """For each row, `"log_prob"` is logsumexp_k a and `"label"` is argmax_k a.
+
+    `"joint"` is a itself and `"posterior"` is softmax_k a, both (M, N, K).
+    """
     from . import launch
 
     return torch.from_numpy(launch.score(x, (source, means, factor, logits), dtype, want, exact))

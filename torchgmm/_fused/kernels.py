@@ -24,8 +24,8 @@ from .moments import QUEUE, add_about_one_pivot, add_narrow, add_queue, add_tile
 from .packing import Models, pack_diagonal, pack_full, pack_tied
 from .simd import at, claim, lanes, zeros
 
-# What a pass yields: an answer for each row, or moments under one kind of share.
-LOG_PROB, JOINT, LABEL, POSTERIOR, DENSITY = range(5)
+# What a pass yields: an answer for each row, or moments under normalized or unnormalized shares.
+LOG_PROB, JOINT, POSTERIOR, LABEL, NORMALIZED, UNNORMALIZED = range(6)
 
 
 class Variant(NamedTuple):
@@ -137,7 +137,7 @@ def kernel(variant: Variant) -> Any:
                         line, component = at(joint, c * stride), at(packed, c * size)
                         full_joint(line, tile, stride, span, d, component, spare, False)
 
-                if job.want == DENSITY:
+                if job.want == UNNORMALIZED:
                     for c in range(k):
                         line = at(joint, c * stride)
                         sums[c * depth * width + 1] += exponentiate(line, span, weight, smallest)
@@ -145,12 +145,12 @@ def kernel(variant: Variant) -> Any:
                     argmax(joint, stride, span, k, result)
                 elif job.want != JOINT:
                     score = softmax(joint, stride, span, k, weight, result)
-                    if job.want == POSTERIOR:
+                    if job.want == NORMALIZED:
                         sums[1] += score
 
-                if job.want < POSTERIOR:
+                if job.want < NORMALIZED:
                     index = m * n_rows + start + first
-                    _answer(job.want, floats, labels, index, joint, stride, n, k, result)
+                    _answer(job.want, floats, labels, index, joint, stride, n, k, weight, result)
                 elif narrow:
                     for c in range(k):
                         own, pivot = at(sums, c * depth * width), at(pivots, c * width)
@@ -192,6 +192,7 @@ def _answer(
     stride: int,
     n: int,
     k: int,
+    weight: Any,
     result: Any,
 ) -> None:
     if want == LOG_PROB:
@@ -202,8 +203,10 @@ def _answer(
             at(labels, index)[row] = result[row]
     else:
         for row in range(n):
+            # A row that is beyond every component has no posterior, and gets NaN.
+            scale = weight[row] + 0 * result[row] if want == POSTERIOR else weight[row]
             for c in range(k):
-                at(floats, (index + row) * k)[c] = joint[c * stride + row]
+                at(floats, (index + row) * k)[c] = joint[c * stride + row] * scale
 
 
 @routine

@@ -16,7 +16,12 @@ from .packing import Models, packed_size
 
 MIN_CHUNK, MAX_CHUNKS = 2048, 64
 MAX_SUMS = 2**24  # float64 partial sums held at a time, unless one model needs more
-WANTS = {"log_prob": kernels.LOG_PROB, "joint": kernels.JOINT, "label": kernels.LABEL}
+WANTS = {
+    "log_prob": kernels.LOG_PROB,
+    "joint": kernels.JOINT,
+    "posterior": kernels.POSTERIOR,
+    "label": kernels.LABEL,
+}
 
 
 def gather(
@@ -98,7 +103,7 @@ class Plan:
 
     def score(self, want: str) -> np.ndarray:
         (m, k), n = self.models.logits.shape, self.x.shape[1]
-        shape = (m, n, k) if want == "joint" else (m, n)
+        shape = (m, n, k) if want in ("joint", "posterior") else (m, n)
         floats = np.empty(0 if want == "label" else math.prod(shape), self.x.dtype)
         labels = np.empty(m * n if want == "label" else 0, np.int64)
         weights, pivots = np.empty((0, 0), self.x.dtype), np.empty((0, 0, 0), self.variant.real)
@@ -147,7 +152,7 @@ class Plan:
     ) -> list[np.ndarray]:
         m, k, d = models.means.shape
         parts = np.empty((m, self.chunks, k, self.depth, self.width))
-        want = kernels.POSTERIOR if normalize else kernels.DENSITY
+        want = kernels.NORMALIZED if normalize else kernels.UNNORMALIZED
         tally = kernels.Tally(weights, pivots, common, parts)
         self._run(models, want, tally, np.empty(0, self.x.dtype), np.empty(0, np.int64))
         sums = parts.sum(1) if self.chunks > 1 else parts[:, 0]

@@ -147,7 +147,7 @@ class Queries(Holder):
     def predict_proba(self, x: Any, *, groups: Any = None) -> Tensor:
         """The probability of each component for each row, `(*B, N, K)`."""
         table = self._table(x)
-        return self._checked(table, "joint", groups).softmax(-1).to(table.x.dtype)
+        return self._checked(table, "posterior", groups).to(table.x.dtype)
 
     @torch.no_grad()
     def impute(self, x: Any, *, groups: Any = None) -> Tensor:
@@ -161,16 +161,16 @@ class Queries(Holder):
         """The summed log-likelihood and the summed weight of each model's rows."""
         table = self._table(x, sample_weight)
         log_prob = widen(self._checked(table, "log_prob", groups))
-        weight = torch.ones_like(log_prob) if table.weight is None else widen(table.weight)
-        sums = torch.stack(
-            torch.broadcast_tensors((log_prob * weight).where(weight > 0, 0), weight)
-        )
+        weight = log_prob.new_ones(log_prob.shape[-1])
+        if table.weight is not None:
+            weight = widen(table.weight)
+            log_prob = (log_prob * weight).where(weight > 0, 0)
         if not weight.any():
             raise ValueError("x has no rows of positive weight to score. Pass some.")
         if groups is None:
-            return sums[0].sum(-1), sums[1].sum(-1)
+            return log_prob.sum(-1), weight.sum(-1).expand(log_prob.shape[:-1])
         codes, n_groups = group_codes(groups, table, self.batch_shape)
-        sums = sums.new_zeros(2, n_groups).index_add_(1, codes, sums)
+        sums = log_prob.new_zeros(2, n_groups).index_add_(1, codes, torch.stack([log_prob, weight]))
         return sums[0], sums[1]
 
     def _n_parameters(self) -> Tensor | int:

@@ -59,7 +59,8 @@ def gather(p: Parameters, rows: Rows, dtype: torch.dtype, normalize: bool) -> St
 
 def score(p: Parameters, rows: Rows, dtype: torch.dtype, want: str) -> Tensor:
     origin = centre(p, normalize=True).to(dtype)
-    shape = (len(origin), rows.x.shape[-2], *([p.n_components] if want == "joint" else []))
+    tail = [p.n_components] if want in ("joint", "posterior") else []
+    shape = (len(origin), rows.x.shape[-2], *tail)
     result = rows.x.new_empty(shape, dtype=torch.int64 if want == "label" else rows.x.dtype)
     done = 0
     for models, _, _, joint in _blocks(_natural(p, origin).to(dtype), origin, rows):
@@ -67,6 +68,8 @@ def score(p: Parameters, rows: Rows, dtype: torch.dtype, want: str) -> Tensor:
             answer = _softmax_(joint)[0].squeeze(-2)
         elif want == "joint":
             answer = joint.masked_fill_(joint < -1e29, -torch.inf).mT
+        elif want == "posterior":
+            answer = joint.div_(_softmax_(joint)[1]).mT
         else:
             answer = joint.mT.contiguous().argmax(-1)
         result[models, done : done + joint.shape[-1]] = answer

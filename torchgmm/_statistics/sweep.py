@@ -100,7 +100,7 @@ def shortcut(
 
 
 def score(p: Parameters, x: Tensor, want: str = "log_prob", gaps: bool = False) -> Tensor:
-    """Each row's `"log_prob"`, `"joint"` log-density with each component, or likeliest `"label"`.
+    """Each row's `"log_prob"`, `"joint"` log-densities, `"posterior"`, or likeliest `"label"`.
 
     `x` is `(*B, N, D)` in the dtype of `p`. Differentiable, and never waits for a device.
     """
@@ -108,6 +108,8 @@ def score(p: Parameters, x: Tensor, want: str = "log_prob", gaps: bool = False) 
         return answer
     if want == "log_prob":
         return p.log_prob(x, gaps)
+    if want == "posterior":  # with the rows last, since torch is slow along a short axis
+        return p.log_joint(x, gaps).mT.softmax(-2).mT.contiguous()
     return p.log_joint(x, gaps) if want == "joint" else p.predict(x, gaps)
 
 
