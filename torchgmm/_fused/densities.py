@@ -58,7 +58,7 @@ def full_joint(
     zero, pad = zeros(tile, 2), -d % PANEL
     gap = stride if in_place else lanes(zero)
     for row in range(0, span, lanes(zero)):
-        a, solved = zero, at(tile, row) if in_place else spare
+        a, solved = packed[0] - zero, at(tile, row) if in_place else spare
         panel = at(packed, 1 + 3 * d)
         for i in range(-pad, d, PANEL):
             u, x, own = registers(PANEL, zero), at(tile, i * stride + row), at(packed, 1 + 3 * i)
@@ -77,11 +77,11 @@ def full_joint(
                         if t > s:
                             u[t] -= u[s] * panel[s * PANEL + t]
                     z = u[s] * own[3 * s + 2] + own[3 * s + 1]
-                    a += z * z
+                    a -= z * z
                     if in_place or d > PANEL:
                         store(solved, (i + s) * gap, u[s])
             panel = at(panel, PANEL * PANEL)
-        store(joint, row, packed[0] - a)
+        store(joint, row, a)
 
 
 @routine

@@ -9,7 +9,7 @@ from .simd import at
 
 
 @cache
-def centre_kernel(real: str) -> Any:
+def centre_kernel(real: str, narrow: int) -> Any:
     limit = 1e2 if real == "float32" else 1e4
 
     def centre(sums: Any, pivots: Any, mean: Any, spread: Any, cancelled: Any) -> None:
@@ -17,8 +17,8 @@ def centre_kernel(real: str) -> Any:
 
         That cancels where a mean lies too many new standard deviations from its pivot.
         """
-        models, k, d, columns = spread.shape
-        depth, width = sums.shape[2], sums.shape[3]
+        (models, k, depth, width), (_, _, features, last) = sums.shape, spread.shape
+        d, columns = (narrow, narrow) if narrow else (features, last)
         for c in range(models * k):
             own, pivot = at(sums, c * depth * width), at(pivots, c * width)
             shift, out = at(own, width), at(spread, c * d * columns)
@@ -37,7 +37,7 @@ def centre_kernel(real: str) -> Any:
                 if moved or math.isnan(variance):  # a wild row's square overflows a common pivot
                     cancelled[c // k] = True
 
-    return compiled(centre, real)
+    return compiled(centre, real, narrow)
 
 
 @routine(fastmath={"reassoc", "contract"})  # so that the inner products vectorize

@@ -50,7 +50,7 @@ class Job(NamedTuple):
     size: int  # of a packed component
     chunk: int  # rows in a task
     chunks: int  # tasks in a model
-    claimed: np.ndarray  # tasks handed out so far
+    claimed: np.ndarray  # runs of tasks handed out so far
 
 
 class Tally(NamedTuple):
@@ -101,10 +101,15 @@ def kernel(variant: Variant) -> Any:
         weight, result = at(scratch.lines, 0), at(scratch.lines, stride)
         packed, size, weighted = at(scratch.packed, 0), job.size, tally.weights.size > 0
         ready, centred = -1, True  # the model that is packed
+        # Many small tasks are claimed in runs, lest the threads fight over lines of the cache.
+        tasks = models * job.chunks
+        task, run = -1, 1 + tasks // 128
 
         while True:
-            task = claim(at(job.claimed, 0))
-            if task >= models * job.chunks:
+            task += 1
+            if task % run == 0:
+                task = run * claim(at(job.claimed, 0))
+            if task >= tasks:
                 return
             m, start = task // job.chunks, task % job.chunks * job.chunk
             rows, skip = min(job.chunk, n_rows - start), job.models.source[m] * n_rows + start

@@ -158,7 +158,8 @@ class Plan:
         sums = parts.sum(1) if self.chunks > 1 else parts[:, 0]
         mean, spread = np.empty((m, k, d)), np.empty((m, k, d, 1 if self.variant.diagonal else d))
         cancelled = np.zeros(m, bool)
-        estimates.centre_kernel(self.variant.real)(sums, pivots, mean, spread, cancelled)
+        centre = estimates.centre_kernel(self.variant.real, self.variant.narrow)
+        centre(sums, pivots, mean, spread, cancelled)
         extra = sums[:, 0, 0, 1] if normalize else sums[:, :, 0, 1]
         return [sums[:, :, 0, 0].copy(), mean, spread, extra.copy(), cancelled]
 

@@ -30,8 +30,8 @@ def pays(p: Parameters) -> bool:
 
 def centre(p: Parameters, normalize: bool) -> Tensor:
     """The point about which rows are lifted, `(M, 1, D)`."""
-    logits = p.logits if normalize else p.logits + log_peak(p.components["factor"])
-    return logits.softmax(-1).unsqueeze(-2) @ p.components["means"]
+    weights = p.weights if normalize else (p.logits + log_peak(p.components["factor"])).softmax(-1)
+    return weights.unsqueeze(-2) @ p.components["means"]
 
 
 def gather(p: Parameters, rows: Rows, dtype: torch.dtype, normalize: bool) -> Statistics:

@@ -73,7 +73,8 @@ class Survey:
 
     def summary(self) -> Summary:
         sample = self.sample()
-        weight = widen(sample.weights())
+        one = self.total.new_ones(()).expand(sample.x.shape[:-1])
+        weight = one if sample.weight is None else widen(sample.weight)
         mean, sd = _mean_and_sd(sample.x, weight, sample.gaps)
         low, high = widen(self.low), widen(self.high)
         size = low.abs().maximum(high.abs()).nan_to_num(posinf=0)
@@ -97,6 +98,7 @@ def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]
         return _tree.apply(lambda *leaves: torch.cat(leaves, axis), *halves)
     layout = torch.contiguous_format if x.shape[-1] < 8 else torch.preserve_format  # for speed
     x = x.mT.to(weight.dtype, memory_format=layout, copy=True)
+    weight = weight.contiguous()
     total = weight.sum(-1, keepdim=True)
     if gaps:
         absent = x.isnan()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgmm._devices import widen
+from torchgmm.families import _matrices as mx
 from torchgmm.families._moments import Moments, ratio
 
 
@@ -36,8 +37,7 @@ class Summary:
         dependent = torch.zeros_like(self.constant)
         # Rank on a few rows proves rank on all, so most data never meets the full test.
         few = slice(2 * n_features + 16)
-        explained = _explained(self.x[:, few], self.weight[:, few])
-        suspects = (explained & ~self.constant).any(-1).nonzero().squeeze(-1)
+        suspects = _lacks_rank(self.x[:, few], self.weight[:, few], self.constant).nonzero()[:, 0]
         if len(suspects):
             x, weight = self.x[suspects], self.weight[suspects]
             weight = weight * ~x.isnan().any(-1) * _tamed(x)
@@ -64,15 +64,32 @@ def _tamed(x: Tensor) -> Tensor:
     return (size / (100 * typical)).nan_to_num().amax(-1).clamp(min=1).pow(-2)
 
 
+def _centred(x: Tensor, weight: Tensor) -> tuple[Tensor, float]:
+    """The complete rows, as a root of their covariance in units of each column's size.
+
+    Also returns their rounding in those units.
+    """
+    eps = max(torch.finfo(x.dtype).eps, 64 * torch.finfo(weight.dtype).eps)
+    x = x.mT.to(weight.dtype, memory_format=torch.contiguous_format)
+    weight = weight * ~x.isnan().any(-2)
+    shares = ratio(weight, weight.sum(-1, keepdim=True)).unsqueeze(-2)
+    x = x.nan_to_num()
+    x = ratio(x, (x.square() @ shares.mT).sqrt())
+    return ((x - x @ shares.mT) * shares.sqrt()).mT, eps
+
+
+def _lacks_rank(x: Tensor, weight: Tensor, constant: Tensor) -> Tensor:
+    """A quick test that holds wherever a column that varies is `_explained`, and seldom else."""
+    centred, eps = _centred(x, weight)
+    noise = max(eps**2, 1e4 * torch.finfo(centred.dtype).eps)
+    covariance = centred.mT @ centred + (noise + constant.to(centred)).diag_embed()
+    return ~(noise * mx.invert(mx.cholesky(covariance)).square().sum((-1, -2)) < 0.25)
+
+
 def _explained(x: Tensor, weight: Tensor) -> Tensor:
     """Whether what earlier columns leave unexplained of each column is mostly rounding."""
-    eps = max(torch.finfo(x.dtype).eps, 64 * torch.finfo(weight.dtype).eps)
-    weight = weight * ~x.isnan().any(-1)
-    shares = ratio(weight, weight.sum(-1, keepdim=True)).unsqueeze(-1)
-    x = widen(x).nan_to_num()
-    x = ratio(x, (shares * x.square()).sum(-2, keepdim=True).sqrt())
-    centred = (x - (shares * x).sum(-2, keepdim=True)) * shares.sqrt()
-    noise = eps * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    centred, eps = _centred(x, weight)
+    noise = eps * torch.eye(x.shape[-1], dtype=centred.dtype, device=x.device)
     # QR, since a covariance would square away the difference between rounding and far clusters.
     stacked = torch.cat([centred, noise.expand(*x.shape[:-2], -1, -1)], -2)
     triangle = torch.linalg.qr(stacked, mode="r").R
