@@ -22,7 +22,7 @@ from .densities import (
 )
 from .moments import QUEUE, add_about_one_pivot, add_narrow, add_queue, add_tile, enqueue, weigh
 from .packing import Models, pack_diagonal, pack_full, pack_tied
-from .simd import at, claim, lanes, zeros
+from .simd import at, claim, lanes, prefetch, zeros
 
 # What a pass yields: an answer for each row, or moments under normalized or unnormalized shares.
 LOG_PROB, JOINT, POSTERIOR, LABEL, NORMALIZED, UNNORMALIZED = range(6)
@@ -158,6 +158,9 @@ def kernel(variant: Variant) -> Any:
                     _answer(job.want, floats, labels, index, joint, stride, n, k, weight, result)
                 elif narrow:
                     for c in range(k):
+                        # So little work for each row would otherwise wait for memory.
+                        for i in range(c * 16, height * d, k * 16):
+                            prefetch(x, (first + n) * d + i)
                         own, pivot = at(sums, c * depth * width), at(pivots, c * width)
                         line = at(joint, c * stride)
                         add_narrow(own, width, tile, stride, span, d, pivot, line, weight)

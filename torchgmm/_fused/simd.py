@@ -86,6 +86,19 @@ def registers(typing: Any, count: Any, like: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
+    """Ask for a line to be brought to the second cache. Any address will do."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, I32, I32, I32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, I32(0), I32(2), I32(1)])
+
+    return types.void(pointer, types.intp), lower
+
+
+@intrinsic
 def claim(typing: Any, counter: Any) -> Any:
     """Atomically increment an int64 and return its old value."""
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._devices import any_or_unknown
 from torchgmm._checks import real
 from torchgmm._distribution.parameters import Parameters, log_weights
 from torchgmm._methods import l2e_objective as objective
@@ -110,7 +111,8 @@ class L2E(Method):
         noise = 64 * torch.finfo(task.dtype).eps * value.abs()
         better = value <= base.value + promised + noise
         # A step too short to matter is taken anyway: it was rounding that refused it.
-        lost = ~better & (objective.size(point, step) < 1e-2 * max(tol, _TOL[task.dtype] / 100))
+        if any_or_unknown(lost := ~better):
+            lost = lost & (objective.size(point, step) < 1e-2 * max(tol, _TOL[task.dtype] / 100))
         accepted = better | lost
 
         regrouped = ((weights > 0) != (base.weights > 0)).any(-1)
@@ -121,13 +123,15 @@ class L2E(Method):
         rows = ratio(tally.count.square(), tally.score) / task.row.unsqueeze(-1)
         thin = ((weights > 0) & (rows < 2 * (point.n_features + 1))).any(-1)
         found = _Base(point, weights, value, gradient, direction, memory, thin)
-        base = _tree.where(accepted, found, base)
+        base = _tree.where(accepted, found, base) if any_or_unknown(~accepted) else found
 
         first = (_LONGEST_STEP / objective.size(point, direction)).clamp(max=1)
         length = first.where(accepted, state.length / 4)
         trial = objective.advance(base.point, length.unsqueeze(-1) * base.direction)
         done = accepted & settled & (objective.size(point, newton(gradient)) < tol)
-        strained = base.thin | (done & _overdrawn(base, state))
+        strained = base.thin
+        if any_or_unknown(done):
+            strained = strained | (done & _overdrawn(base, state))
         halted = _shrunk(base, state.start) | (strained & self._can_smooth(state))
         return replace(
             state,

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchgmm._devices import any_or_unknown
+
 
 def best_weights(
     overlap: Tensor, density: Tensor, weights: Tensor, partial: bool, rounds: int
@@ -30,12 +32,14 @@ def best_weights(
         reach = torch.where(target < 0, weights / (weights - target), 2)
         length = reach.amin(-1, keepdim=True)
         arrived = length > 1
-        weights = target.where(arrived, weights.lerp(target, length) * (reach > length)).clamp(
-            min=0
-        )
+        weights = target.where(arrived, weights.lerp(target, length) * (reach > length))
+        weights = weights.clamp(min=0)
         pressure = (overlap @ weights.unsqueeze(-1)).squeeze(-1)
         want = (density + multiplier - pressure) / (density + pressure).clamp(min=1e-300)
         most, entrant = want.masked_fill(weights > 0, 0).max(-1, keepdim=True)
         enters = arrived & (most > 1e-8)
         active = (weights > 0) | (identity[entrant.squeeze(-1)].bool() & enters)
-    return weights, (arrived & ~enters).squeeze(-1)
+        settled = (arrived & ~enters).squeeze(-1)
+        if not any_or_unknown(~settled):
+            break
+    return weights, settled
