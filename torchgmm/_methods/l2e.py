@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import any_or_unknown
 from torchgmm._checks import real
+from torchgmm._devices import any_or_unknown
 from torchgmm._distribution.parameters import Parameters, log_weights
 from torchgmm._methods import l2e_objective as objective
 from torchgmm._methods.l2e_objective import Terms
