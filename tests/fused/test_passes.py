@@ -79,6 +79,13 @@ def test_a_component_with_only_small_shares_keeps_its_moments(d, kind):
     assert_gathers_right(p)
 
 
+@pytest.mark.parametrize("k", [64, 300])
+def test_many_identical_components_do_not_overflow_the_likelihood(k):
+    p = problem(1024, 2, k, "full")
+    p.means[:], p.factor[:], p.offset[:] = p.means[:, :1], p.factor[:, :1], 0.0
+    assert_gathers_right(p)
+
+
 @pytest.mark.parametrize(("d", "kind"), SINGLE)
 def test_float32_survives_an_offset_and_distant_clusters(d, kind):
     assert_gathers_right(problem(2000, d, 3, kind, apart=1e4, centre=1e4))

@@ -113,12 +113,16 @@ def diagonal_joint(
 
 
 @routine
-def softmax(joint: Any, stride: int, span: int, k: int, weight: Any, log_prob: Any) -> float:
+def softmax(
+    joint: Any, stride: int, span: int, k: int, weight: Any, log_prob: Any, sum_only: bool
+) -> float:
     """Write each row's `log_prob`, and return their weighted sum.
 
-    Afterwards `joint * weight` is the weighted responsibility.
+    Afterwards `joint * weight` is the weighted responsibility. `sum_only` is for weights of 0 or 1,
+    when no `log_prob` is wanted: one logarithm of a product then does for many rows.
     """
-    result = zero = zeros(joint, WIDE)
+    result = zero = zeros(joint, BLOCK)
+    product = zero + 1.0
     for row in range(0, span, lanes(zero)):
         top = load(joint, row, zero)
         for c in range(1, k):
@@ -130,17 +134,21 @@ def softmax(joint: Any, stride: int, span: int, k: int, weight: Any, log_prob: A
             e = exp(load(joint, c * stride + row, zero) - shift)
             store(joint, c * stride + row, e)
             mass += e
-        value, w = top + log(mass), load(weight, row, zero)
-        store(log_prob, row, value)
+        w = load(weight, row, zero)
         store(weight, row, w / if_less(mass, 1.0, 1.0, mass))
-        result += w * if_less(zero, w, value, 0.0)
-    return total(result)
+        if sum_only and k <= 64:  # a mass is at most k, and the product must not overflow
+            product *= if_less(zero, w, mass, 1.0)
+        else:
+            top += log(mass)
+            store(log_prob, row, top)
+        result += w * if_less(zero, w, top, 0.0)
+    return total(result + log(product))
 
 
 @routine
 def exponentiate(joint: Any, span: int, weight: Any, smallest: float) -> float:
     """Replace one component's line by its exponential, and return the weighted sum of squares."""
-    result = zero = zeros(joint, WIDE)
+    result = zero = zeros(joint, BLOCK)
     for row in range(0, span, lanes(zero)):
         e = exp(load(joint, row, zero))
         store(joint, row, e)

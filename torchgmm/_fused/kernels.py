@@ -149,7 +149,8 @@ def kernel(variant: Variant) -> Any:
                 elif job.want == LABEL:
                     argmax(joint, stride, span, k, result)
                 elif job.want != JOINT:
-                    score = softmax(joint, stride, span, k, weight, result)
+                    sum_only = job.want == NORMALIZED and not weighted
+                    score = softmax(joint, stride, span, k, weight, result, sum_only)
                     if job.want == NORMALIZED:
                         sums[1] += score
 
