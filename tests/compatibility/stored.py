@@ -1,8 +1,9 @@
-"""The modules whose stored forms every release must open.
+"""What every release must open: model files, state dicts, checkpoints, run folders and pickles.
 
 `python -m tests.compatibility.stored` writes those of the present format that are not there yet.
 """
 
+import contextlib
 from pathlib import Path
 
 import safetensors.torch
@@ -10,11 +11,23 @@ import torch
 from pytorch_lightning import Trainer
 from torch.utils.data import DataLoader
 
+from tests.families.test_families import Gamma
+from tests.lightning.support import PENGUINS
 from tests.support import METHODS, TYPES, blobs, quietly
-from torchgmm import EMLayer, GaussianMixture, MixtureDensityHead, MixtureModel
+from torchgmm import (
+    EM,
+    L2E,
+    EMLayer,
+    GaussianMixture,
+    MixtureDensityHead,
+    MixtureModel,
+    Prior,
+    select,
+)
+from torchgmm._cli import main
 from torchgmm._modules.saving import FORMAT
 from torchgmm.families import Bernoulli, Categorical, Gaussian, Poisson, Product
-from torchgmm.lightning import MixtureModule
+from torchgmm.lightning import DensityRegressor, MixtureModule
 
 FAMILY = Product(
     [(Gaussian("tied"), [0, 1]), (Poisson(), [2]), (Bernoulli(), [3]), (Categorical(), [4])]
@@ -30,6 +43,32 @@ MODULES = {
     "layer": lambda: EMLayer(2, 5, n_iter=1),
 }
 
+_steps = torch.arange(120).double()
+WAVES = torch.stack([_steps.sin() + 2 * (_steps % 2), (2.3 * _steps).cos()], -1)
+MIXED = torch.cat([WAVES, torch.stack([_steps % 7, _steps % 5 > 2, _steps % 3], -1)], -1)
+# The settings of each `MixtureModule` that is checkpointed, and its rows.
+CHECKPOINTS = {
+    **{method: ({"method": method}, WAVES) for method in METHODS},
+    "em_prior": ({"method": EM(Prior(concentration=2.0, mean=[1, 0])), "reg_covar": 1e-3}, WAVES),
+    "em_product": ({"family": FAMILY, "prior": "auto"}, MIXED),
+    "gradient_product": ({"family": FAMILY, "method": "gradient", "lr": 0.05}, MIXED),
+    "em_own_family": ({"family": Gamma()}, WAVES + 2),
+}
+# The flags of each run of the command.
+RUNS = {
+    "run_mixture": [
+        *("--model.n_components", "2", "--model.tol", "0", "--model.n_init", "1"),
+        *("--model.family", "{gaussian: [bill_length_mm, body_mass_g], categorical: [island]}"),
+        *("--model.missing", "marginalize"),
+    ],
+    "run_head": [
+        *("--model", "DensityRegressor", "--model.n_components", "2", "--model.hidden", "[4]"),
+        *("--data.columns", "[bill_length_mm]", "--data.categorical", "[island]"),
+        *("--data.target", "body_mass_g", "--data.val_fraction", "0.2"),
+    ],
+}
+NEW_ROWS = "island,body_mass_g,bill_length_mm\nDream,3900,41.5\nBiscoe,5200,48\n"
+
 
 def scores(module, x):
     if isinstance(module, MixtureDensityHead):
@@ -37,7 +76,12 @@ def scores(module, x):
     return module(x).log_prob_rows(x) if isinstance(module, EMLayer) else module(x)
 
 
-def write(name, folder):
+def _record(path, **tensors):
+    tensors = {key: value.detach().contiguous() for key, value in tensors.items()}
+    safetensors.torch.save_file(tensors, path.with_suffix(".expected.safetensors"))
+
+
+def _trained(name):
     torch.manual_seed(0)
     x, labels = blobs(200, d=2, k=2, dtype=torch.float32)
     counts = [
@@ -53,39 +97,105 @@ def write(name, folder):
     with torch.no_grad():
         for parameter in module.parameters():  # so that no stored number is a 0 that hides a change
             parameter += 0.02 * torch.rand_like(parameter)
-        if isinstance(module, MixtureModel):
-            module.project_().save(folder / f"{name}.safetensors")
-        record = {f"state.{key}": value for key, value in module.state_dict().items()}
-        record |= {"x": x[:24].clone(), "scores": scores(module, x[:24]).contiguous()}
-    safetensors.torch.save_file(record, folder / f"{name}.expected.safetensors")
+    return module.project_() if isinstance(module, MixtureModel) else module, x[:24].clone()
 
 
-def train(method, epochs, checkpoint=None):
-    steps = torch.arange(120).double()
-    x = torch.stack([steps.sin() + 2 * (steps % 2), (2.3 * steps).cos()], -1)
+def write_module(path):
+    module, x = _trained(path.name)
+    if isinstance(module, MixtureModel):
+        module.save(path.with_suffix(".safetensors"))
+    state = {f"state.{key}": value for key, value in module.state_dict().items()}
+    _record(path, **state, x=x, scores=scores(module, x))
+
+
+def fit_under_trainer(module, batch, epochs, checkpoint=None):
     trainer = Trainer(max_epochs=epochs, accelerator="cpu", barebones=True)
     with quietly():
-        module = MixtureModule(2, method, tol=0.0, n_init=1, seed=0)
-        trainer.fit(module, DataLoader([x], batch_size=None), ckpt_path=checkpoint)
+        trainer.fit(module, DataLoader([batch], batch_size=None), ckpt_path=checkpoint)
     return trainer
 
 
-def write_checkpoint(method, folder):
-    trainer = train(method, epochs=3)
-    trainer.save_checkpoint(folder / f"{method}.ckpt")
-    stopped, unbroken = trainer.lightning_module.model, train(method, 6).lightning_module.model
-    record = {
-        "stopped": stopped.means,
-        "resumed": unbroken.means,
-        "history": unbroken.report.history,
-    }
-    record = {key: value.detach().contiguous() for key, value in record.items()}
-    safetensors.torch.save_file(record, folder / f"{method}.expected.safetensors")
+def train(name, epochs, checkpoint=None):
+    settings, x = CHECKPOINTS[name]
+    module = MixtureModule(2, **settings, tol=0.0, n_init=1, seed=0)
+    return fit_under_trainer(module, x, epochs, checkpoint)
 
+
+def write_checkpoint(path):
+    trainer = train(path.name, epochs=3)
+    trainer.save_checkpoint(path.with_suffix(".ckpt"))
+    stopped, unbroken = trainer.lightning_module.model, train(path.name, 6).lightning_module.model
+    _record(path, stopped=stopped.means, resumed=unbroken.means, history=unbroken.report.history)
+
+
+def train_regressor(epochs, checkpoint=None):
+    torch.manual_seed(0 if checkpoint is None else 1)
+    module = DensityRegressor(2, hidden=[4], lr=0.05)
+    return fit_under_trainer(module, (MIXED[:, 2:], WAVES), epochs, checkpoint)
+
+
+def regressor_scores(module):
+    return module(MIXED[:, 2:]).log_prob(WAVES)
+
+
+def write_regressor(path):
+    trainer = train_regressor(epochs=3)
+    trainer.save_checkpoint(path.with_suffix(".ckpt"))
+    stopped, unbroken = trainer.lightning_module, train_regressor(6).lightning_module
+    _record(path, stopped=regressor_scores(stopped), resumed=regressor_scores(unbroken))
+
+
+def predictions(run):
+    """Of the command, for two rows. Writes in the working directory."""
+    Path("new.csv").write_text(NEW_ROWS)
+    assert main(["predict", "--model", str(run), "--data.path", "new.csv", "--out", "new.tsv"]) == 0
+    names, *rows = (line.split("\t") for line in Path("new.tsv").read_text().splitlines())
+    Path("new.csv").unlink()
+    Path("new.tsv").unlink()
+    values = torch.tensor([list(map(float, row)) for row in rows], dtype=torch.float64)
+    return dict(zip(names, values.T, strict=True))
+
+
+def write_run(path):
+    """The folder as the command leaves it after 3 of 6 epochs, less the pictures."""
+    with contextlib.chdir(path.parent), quietly():
+        flags = ["fit", *RUNS[path.name], "--data.path", PENGUINS, "--out", path.name]
+        assert main([*flags, "--trainer.max_epochs", "6"]) == 0
+        resumed = predictions(path)["log_density"]
+        assert main([*flags, "--trainer.max_epochs", "3", "--overwrite"]) == 0
+        _record(path, resumed=resumed, **predictions(path))
+    for picture in path.glob("*.png"):
+        picture.unlink()
+
+
+def write_pickle(path):
+    objects = {name: _trained(name)[0] for name in MODULES}
+    x = _trained("full")[1]
+    expected = {name: scores(module, x) for name, module in objects.items()}
+    torch.manual_seed(0)
+    objects |= {
+        "online": GaussianMixture(2).partial_fit(WAVES[:30]),  # which still holds its first rows
+        "distribution": objects["tied"].distribution(),
+        "selection": select(WAVES, [1, 2], "diag", seed=0),
+        "methods": [EM(Prior(dof=5)), L2E(trim=0.1)],
+        "lightning": train("em_prior", epochs=3).lightning_module,
+        "regressor": train_regressor(epochs=3).lightning_module,
+    }
+    torch.save(objects, path.with_suffix(".pt"))
+    _record(path, **expected, x=x)
+
+
+WRITERS = {
+    **dict.fromkeys(MODULES, write_module),
+    **dict.fromkeys(CHECKPOINTS, write_checkpoint),
+    **dict.fromkeys(RUNS, write_run),
+    "regressor": write_regressor,
+    "pickled": write_pickle,
+}
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent / f"format{FORMAT}"
+    folder = Path(__file__).resolve().parent / f"format{FORMAT}"
     folder.mkdir(exist_ok=True)
-    for name in [*MODULES, *METHODS]:
+    for name, write in WRITERS.items():
         if not (folder / f"{name}.expected.safetensors").exists():
-            (write if name in MODULES else write_checkpoint)(name, folder)
+            write(folder / name)
