@@ -21,7 +21,7 @@ def work(measurement: str, arguments: dict, bench: dict, address_space: int | No
         return {"skipped": f"{error.name} is not installed"}
     except NotImplementedError as error:
         return {"skipped": str(error)}
-    return result | {"fused": "torchgmm._fused.launch" in sys.modules}
+    return result | {"fused": "torchgmm._passes.cpu.launch" in sys.modules}
 
 
 if __name__ == "__main__":

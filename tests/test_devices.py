@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import METHODS, blobs, close, model_of
 from torchgmm import EMLayer, GaussianMixture, MixtureDensityHead, MixtureModel, _devices, families
-from torchgmm._methods.run import Run
+from torchgmm._fit.run import Run
 
 SYNCS = ("_local_scalar_dense", "_linalg_check_errors", "nonzero", "equal", "is_nonzero")
 

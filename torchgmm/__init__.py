@@ -5,10 +5,11 @@ from types import ModuleType
 
 from torchgmm import families
 from torchgmm._distribution.mixture import Mixture
+from torchgmm._fit.report import FitWarning
+from torchgmm._formats import pickles as _pickles
 from torchgmm._methods.em import EM
 from torchgmm._methods.gradient import Gradient
 from torchgmm._methods.l2e import L2E
-from torchgmm._methods.report import FitWarning
 from torchgmm._modules.em_layer import EMLayer
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._modules.head import MixtureDensityHead
@@ -33,6 +34,8 @@ __all__ = [
     "select",
 ]
 __version__ = "0.1.0"
+
+_pickles.forward_old_addresses()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -9,17 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgmm import _criteria
 from torchgmm._checks import one_of, whole
+from torchgmm._fit.plan import as_method
+from torchgmm._fit.report import FitWarning
+from torchgmm._inputs.loaders import is_loader, unpack
+from torchgmm._inputs.observations import Observations
+from torchgmm._math import criteria
 from torchgmm._methods.l2e import L2E
-from torchgmm._methods.plan import as_method
-from torchgmm._methods.report import FitWarning
 from torchgmm._modules.gaussian_mixture import GaussianMixture
-from torchgmm._modules.inputs import Table, is_loader, unpack
 from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian
-from torchgmm.families._covariances import STRUCTURES
 from torchgmm.families._family import Family
+from torchgmm.families._gaussian.structures import STRUCTURES
 
 _CRITERIA = ("bic", "aic", "icl", "heldout")
 _FOLDS = 5
@@ -111,7 +112,9 @@ def _possible_sizes(
         )
     table = None
     if not is_loader(x):
-        table = Table.of(x, fit_options.get("sample_weight"), fit_options.get("labels"), None)
+        table = Observations.of(
+            x, fit_options.get("sample_weight"), fit_options.get("labels"), None
+        )
     batched = options.get("batch_shape") or (table is not None and table.batch_shape())
     if batched or fit_options.get("groups") is not None:
         raise ValueError(
@@ -149,13 +152,13 @@ def _scores(model: MixtureModel, x: Any, sample_weight: Any) -> dict[str, Any]:
         entropy += weight @ torch.special.entr(joint.softmax(-1)).sum(-1)
     assert model.report is not None
     n_parameters = int(model._n_parameters())
-    bic = _criteria.bic(log_likelihood, n_parameters, total)
+    bic = criteria.bic(log_likelihood, n_parameters, total)
     return {
         "n_components": model.n_components,
         "covariance_type": getattr(model, "covariance_type", None),
         "log_likelihood": float(log_likelihood / total),
         "bic": float(bic),
-        "aic": float(_criteria.aic(log_likelihood, n_parameters)),
+        "aic": float(criteria.aic(log_likelihood, n_parameters)),
         "icl": float(bic + 2 * entropy),
         "converged": bool(model.report.converged),
         "degenerate": bool(model.report.degenerate),
@@ -166,7 +169,7 @@ def _heldout(
     family: Family, size: int, options: dict[str, Any], x: Any, fit_options: dict[str, Any]
 ) -> float:
     """The folds are one batch of models, told apart by their weights."""
-    table = Table.of(x, fit_options.get("sample_weight"), None, None)
+    table = Observations.of(x, fit_options.get("sample_weight"), None, None)
     weight = torch.ones(len(table.x)) if table.weight is None else table.weight.cpu().double()
     held = _hold_out(weight)
     model = _model(family, size, options | {"batch_shape": (_FOLDS,)})

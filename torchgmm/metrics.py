@@ -16,12 +16,13 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from torchgmm import _criteria
 from torchgmm._checks import real
 from torchgmm._devices import widen
 from torchgmm._distribution import overlap
 from torchgmm._distribution.mixture import Mixture
-from torchgmm._modules.inputs import as_tensor, match_columns
+from torchgmm._inputs.arrays import as_tensor
+from torchgmm._inputs.frames import match_columns
+from torchgmm._math import criteria
 from torchgmm._modules.model import MixtureModel
 
 __all__ = ["AIC", "BIC", "CRPS", "IntervalCoverage", "L2ELoss", "NegativeLogLikelihood"]
@@ -105,14 +106,14 @@ class BIC(_Criterion):
     """`k log N − 2 log L` of a model, with N the sum of the weights."""
 
     def compute(self) -> Tensor:
-        return _criteria.bic(-self.total, self.n_parameters, self.weight)
+        return criteria.bic(-self.total, self.n_parameters, self.weight)
 
 
 class AIC(_Criterion):
     """`2 k − 2 log L` of a model."""
 
     def compute(self) -> Tensor:
-        return _criteria.aic(-self.total, self.n_parameters)
+        return criteria.aic(-self.total, self.n_parameters)
 
 
 class L2ELoss(_RowMean):

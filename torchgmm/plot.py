@@ -25,8 +25,10 @@ from torchgmm import _tree
 from torchgmm._distribution import conditionals
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._methods.report import Report
-from torchgmm._modules.inputs import Table, as_tensor, column_names, match_columns
+from torchgmm._fit.report import Report
+from torchgmm._inputs.arrays import as_tensor
+from torchgmm._inputs.frames import column_names, match_columns
+from torchgmm._inputs.observations import Observations
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection import Selection
 from torchgmm.families import Gaussian
@@ -200,7 +202,7 @@ class _Scene:
             raise TypeError(f"mixture draws a model or a Mixture, not {type(model).__name__}.")
         p = _on_host(model)
         given = torch.empty(0, p.n_features) if x is None else match_columns(x, known)
-        rows = Table.of(given, None, None, p.n_features).x
+        rows = Observations.of(given, None, None, p.n_features).x
         if batch := p.batch_shape or rows.shape[:-2]:
             raise ValueError(
                 f"mixture draws one model and one data set, not a batch of shape {tuple(batch)}. "

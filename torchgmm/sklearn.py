@@ -12,11 +12,11 @@ import torch
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._methods.report import FitWarning, Report
+from torchgmm._fit.report import FitWarning, Report
+from torchgmm._inputs.arrays import as_tensor
 from torchgmm._modules import gaussian_mixture
 from torchgmm._modules.fitting import Fitting, Options
-from torchgmm._modules.inputs import as_tensor
-from torchgmm._statistics import sweep
+from torchgmm._passes import sweep
 
 try:
     from sklearn import mixture

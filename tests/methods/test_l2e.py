@@ -16,7 +16,7 @@ from tests.support import (
     scipy_log_prob,
 )
 from torchgmm import L2E, GaussianMixture, MixtureModel, families
-from torchgmm._methods.l2e_weights import best_weights
+from torchgmm._methods.l2e.weights import best_weights
 
 
 def dirty(d, share, kind, seed, n=2000):

@@ -3,7 +3,7 @@ import torch
 
 from tests.support import agreement, blobs, close, quietly, r_table, same_parameters
 from torchgmm import GaussianMixture
-from torchgmm._methods.kmeans import choose
+from torchgmm._fit.kmeans import choose
 
 
 @pytest.mark.parametrize("init", [None, "kmeans", "kmeans++", "random", "trimmed"])

@@ -13,8 +13,8 @@ from torch import nn
 from tests.support import blobs, close, model_of, parameters, same_parameters, scipy_log_prob
 from torchgmm import FitWarning, GaussianMixture
 from torchgmm._distribution import parameters as parameters_module
-from torchgmm._methods.run import Run
-from torchgmm._modules.groups import buckets
+from torchgmm._fit.run import Run
+from torchgmm._inputs.groups import buckets
 
 
 def test_it_holds_what_it_was_given_and_scores_as_scipy(covariance_type):

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchgmm._devices import on_host, widen, working_dtype
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._math import matrices as mx
 from torchgmm.families import Gaussian
-from torchgmm.families import _matrices as mx
 
 
 def gaussian_parameters(

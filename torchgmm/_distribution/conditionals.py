@@ -9,9 +9,9 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import wide, widen
 from torchgmm._distribution.parameters import Parameters
-from torchgmm.families import _matrices as mx
-from torchgmm.families._gaps import LOG_ROOT_2PI
-from torchgmm.families._gaussian import log_normal
+from torchgmm._math import matrices as mx
+from torchgmm.families._gaussian.family import log_normal
+from torchgmm.families._gaussian.gaps import LOG_ROOT_2PI
 
 
 def marginal(p: Parameters, dims: list[int]) -> Parameters:

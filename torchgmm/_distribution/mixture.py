@@ -13,8 +13,8 @@ from torchgmm._devices import full_precision, working_dtype
 from torchgmm._distribution import conditionals, overlap
 from torchgmm._distribution.arguments import gaussian_parameters
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._math import matrices as mx
 from torchgmm.families import Gaussian
-from torchgmm.families import _matrices as mx
 
 Shape = torch.Size | Sequence[int]
 

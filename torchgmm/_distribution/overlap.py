@@ -8,9 +8,9 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import wide
 from torchgmm._distribution.parameters import Parameters
-from torchgmm.families import _matrices as mx
+from torchgmm._math import matrices as mx
 from torchgmm.families._family import Tensors
-from torchgmm.families._gaussian import log_normal
+from torchgmm.families._gaussian.family import log_normal
 
 
 def pairs(p: Tensors, q: Tensors) -> tuple[Tensor, Tensor]:

@@ -10,9 +10,9 @@ from torch.utils.checkpoint import checkpoint
 
 from torchgmm import _tree
 from torchgmm._devices import any_or_unknown, block_size, full_precision, spans, widen
+from torchgmm._math.moments import ratio
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family, Tensors
-from torchgmm.families._moments import ratio
 
 # The cap on p_k(x) / p(x) in the gradient of a weight that is exactly 0.
 _LOG_PULL = math.log(100)

@@ -1,1 +1,1 @@
-"""EM, L2E and gradient ascent as steps from parameters to parameters, and their one driver."""
+"""The ways to fit, as mathematics: each is a state, and an update after a pass."""

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import any_or_unknown
 from torchgmm._distribution.parameters import Parameters, log_weights
+from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method, Result, State, Task
-from torchgmm._statistics import sweep
-from torchgmm._statistics.rows import Rows
-from torchgmm._statistics.statistics import Statistics
-from torchgmm.families._moments import ratio
+from torchgmm._passes import sweep
+from torchgmm._passes.rows import Rows
+from torchgmm._passes.statistics import Statistics
 from torchgmm.families._prior import Prior
 
 _TOL, _LEFT = 1e-6, 1e-4

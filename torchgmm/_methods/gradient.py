@@ -14,12 +14,12 @@ from torchgmm import _tree
 from torchgmm._checks import real, whole
 from torchgmm._devices import block_size, spans
 from torchgmm._distribution.parameters import Parameters, log_weights, project_to_simplex
+from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method, Result, State, Task
-from torchgmm._statistics.rows import Data, Rows
-from torchgmm._statistics.statistics import merged
-from torchgmm._statistics.sweep import Levels
+from torchgmm._passes.rows import Data, Rows
+from torchgmm._passes.statistics import merged
+from torchgmm._passes.sweep import Levels
 from torchgmm.families._family import Tensors
-from torchgmm.families._moments import ratio
 
 _TOL = 1e-6
 _BETAS = (0.9, 0.99)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._statistics.rows import Data, Rows
-from torchgmm._statistics.statistics import Tally
-from torchgmm._statistics.sweep import Levels
+from torchgmm._math.moments import ratio
+from torchgmm._passes.rows import Data, Rows
+from torchgmm._passes.statistics import Tally
+from torchgmm._passes.sweep import Levels
 from torchgmm.families._family import Tensors
-from torchgmm.families._moments import ratio
 
 FREEZABLE = ("weights", "means", "covariances")
 

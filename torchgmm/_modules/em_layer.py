@@ -11,15 +11,15 @@ from torchgmm._checks import whole
 from torchgmm._devices import wide, working_dtype
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._inputs.observations import Observations
+from torchgmm._math import matrices as mx
+from torchgmm._math.moments import Moments, ratio
 from torchgmm._methods.em import maximize
 from torchgmm._methods.method import Task
 from torchgmm._modules.gaussian_mixture import GaussianMixture
-from torchgmm._modules.inputs import Table
-from torchgmm._statistics import sweep
-from torchgmm._statistics.rows import Rows
-from torchgmm.families import _floor
-from torchgmm.families import _matrices as mx
-from torchgmm.families._moments import Moments, ratio
+from torchgmm._passes import sweep
+from torchgmm._passes.rows import Rows
+from torchgmm.families._gaussian import floor
 
 # Components as wide as the whole set would take many steps to tell its clusters apart.
 _NARROW = 0.3
@@ -64,7 +64,7 @@ class EMLayer(nn.Module):
         self, x: Tensor, sample_weight: Any = None, start: Mixture | None = None
     ) -> Mixture:
         """Point sets `(*B, N, D)` and weights `(*B, N)` to a `Mixture` of batch shape `B`."""
-        table = Table.of(x, sample_weight, None, self.start.n_features)
+        table = Observations.of(x, sample_weight, None, self.start.n_features)
         if not table.x.shape[-2]:
             raise ValueError("The point sets have no rows. Pass at least one.")
         dtype = working_dtype(torch.promote_types(table.x.dtype, self.start.scale.dtype))
@@ -75,7 +75,7 @@ class EMLayer(nn.Module):
 
         ridge = torch.full_like(sd, self.start.reg_covar or 0)
         # Gradients grow as a variance shrinks, so the floor is higher here than in a fit.
-        limits = _floor.limits_for_step(sd.detach(), sd.detach(), ridge, dtype)
+        limits = floor.limits_for_step(sd.detach(), sd.detach(), ridge, dtype)
         task = Task(limits, {}, sd[:, 0, 0], sd[:, 0, 0], dtype)
         for _ in range(self.n_iter):
             p, _ = maximize(p, sweep.gather(p, rows), task)

@@ -12,22 +12,18 @@ from torchgmm._checks import one_of, whole
 from torchgmm._devices import widen
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._methods.fit import Fit, Fitted
+from torchgmm._fit.fit import Fit, Fitted
+from torchgmm._fit.plan import Plan, as_method
+from torchgmm._fit.report import Report, warn_about
+from torchgmm._inputs.arrays import as_tensor
+from torchgmm._inputs.frames import column_names, match_columns
+from torchgmm._inputs.groups import buckets, group_codes
+from torchgmm._inputs.loaders import is_loader, unpack
+from torchgmm._inputs.observations import Observations
 from torchgmm._methods.method import FREEZABLE, Method
-from torchgmm._methods.plan import Plan, as_method
-from torchgmm._methods.report import Report, warn_about
-from torchgmm._modules.groups import buckets, group_codes
-from torchgmm._modules.inputs import (
-    Table,
-    as_tensor,
-    column_names,
-    is_loader,
-    match_columns,
-    unpack,
-)
-from torchgmm._statistics import sweep
-from torchgmm._statistics.rows import Rows
-from torchgmm._statistics.statistics import Combine, alone
+from torchgmm._passes import sweep
+from torchgmm._passes.rows import Rows
+from torchgmm._passes.statistics import Combine, alone
 from torchgmm.families._family import Tensors
 
 if TYPE_CHECKING:
@@ -76,7 +72,9 @@ class Fitting:
             raise ValueError(
                 f"x has columns that the model lacks, {sorted(extra)}. Make a new model."
             )
-        table = Table.of(match_columns(x, self.names), sample_weight, labels, model.n_features)
+        table = Observations.of(
+            match_columns(x, self.names), sample_weight, labels, model.n_features
+        )
         self.n_features = table.x.shape[-1]
         self.dtype, self.device = model._placement(table.x)
         self.table = table.detach().to(self.dtype, self.device)
@@ -191,7 +189,7 @@ class Fitting:
 
     # The data
 
-    def _check(self, table: Table, first_row: int = 0) -> bool:
+    def _check(self, table: Observations, first_row: int = 0) -> bool:
         model = self.model
         # A start that is given settles the support, such as the levels of a category.
         given = self.plan.init if isinstance(self.plan.init, Parameters) else self.plan.present
@@ -199,7 +197,7 @@ class Fitting:
         allowed = model.missing == "marginalize"
         return table.check(model.family, components, model.n_components, allowed, first_row)
 
-    def _lay_out(self, table: Table, gaps: bool) -> Rows:
+    def _lay_out(self, table: Observations, gaps: bool) -> Rows:
         if table.batch_shape(self.batch) != self.batch:
             raise ValueError(
                 f"The data has batch shape {tuple(table.batch_shape())}, but the model has "
@@ -210,7 +208,7 @@ class Fitting:
     def rows_of(self, batch: Any, check: bool = False, first_row: int = 0) -> Rows:
         """One batch of the loader."""
         x, weight, labels = unpack(batch)
-        table = Table.of(match_columns(x, self.names), weight, labels, self.n_features)
+        table = Observations.of(match_columns(x, self.names), weight, labels, self.n_features)
         table = table.detach().to(self.dtype, self.device)
         if check:
             return self._lay_out(table, self._check(table, first_row))

@@ -15,12 +15,12 @@ from torchgmm._devices import full_precision, on_host, widen, working_dtype
 from torchgmm._distribution import overlap
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._methods.kmeans import Points
-from torchgmm._methods.plan import require_room
-from torchgmm._modules.inputs import as_tensor
+from torchgmm._fit.kmeans import Points
+from torchgmm._fit.plan import require_room
+from torchgmm._inputs.arrays import as_tensor
 from torchgmm.families import Gaussian
 from torchgmm.families._family import spread_out
-from torchgmm.families._gaps import LOG_ROOT_2PI
+from torchgmm.families._gaussian.gaps import LOG_ROOT_2PI
 
 # Within these bounds, in the targets' standard deviations, float32 losses and gradients are finite.
 _LOG_SCALE = 10.0

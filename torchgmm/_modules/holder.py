@@ -11,8 +11,8 @@ from torchgmm import _tree
 from torchgmm._checks import one_of, real, whole
 from torchgmm._devices import full_precision, wide, working_dtype
 from torchgmm._distribution.parameters import Parameters, project_to_simplex
-from torchgmm._methods.plan import require_room
-from torchgmm._methods.report import Report
+from torchgmm._fit.plan import require_room
+from torchgmm._fit.report import Report
 from torchgmm.families._family import Family, Tensors
 
 # The logit of a weight of 0. It is finite because weight decay would turn −inf to NaN.

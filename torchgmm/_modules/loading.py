@@ -9,7 +9,7 @@ import safetensors
 import torch
 
 from torchgmm import families
-from torchgmm._methods.report import Report
+from torchgmm._fit.report import Report
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._modules.model import MixtureModel
 from torchgmm._modules.saving import FORMAT, KEY, checksum, describe

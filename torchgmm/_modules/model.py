@@ -12,15 +12,18 @@ from torchgmm import _tree
 from torchgmm._checks import whole
 from torchgmm._devices import seeded, widen
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._methods import em, l2e
+from torchgmm._inputs.frames import column_names, match_columns
+from torchgmm._inputs.loaders import is_loader
+from torchgmm._inputs.observations import Observations
+from torchgmm._methods import em
+from torchgmm._methods.l2e.step import safeguarded_step
 from torchgmm._methods.method import Method, Task
 from torchgmm._modules import saving
 from torchgmm._modules.fitting import Fitting, Options
-from torchgmm._modules.inputs import Table, column_names, is_loader, match_columns
 from torchgmm._modules.online import EarlyRows
 from torchgmm._modules.queries import Queries
-from torchgmm._statistics import sweep
-from torchgmm._statistics.rows import Rows
+from torchgmm._passes import sweep
+from torchgmm._passes.rows import Rows
 
 
 class MixtureModel(Queries):
@@ -161,7 +164,7 @@ class MixtureModel(Queries):
         """One L2E update in place, which never raises `l2e_loss`. Returns the loss before it."""
         self._require_l2e()
         p, rows, task = self._step_arguments(self._table(x, sample_weight), gaps=False)
-        p, loss = l2e.safeguarded_step(p, rows, task)
+        p, loss = safeguarded_step(p, rows, task)
         self._step_to(p)
         return loss.reshape(self.seen.shape).to(task.dtype)
 
@@ -176,12 +179,14 @@ class MixtureModel(Queries):
             return self
         names = self.feature_names or column_names(x)
         width = self.n_features if self._early is None else self._early.table.x.shape[-1]
-        table = Table.of(match_columns(x, names), sample_weight, None, width).detach()
+        table = Observations.of(match_columns(x, names), sample_weight, None, width).detach()
         if not table.x.shape[-2]:
             return self
         table = table.to(*self._placement(table.x))
         table.check(self.family, None, self.n_components, self._gaps)
-        early = EarlyRows(Table.cat([table])) if self._early is None else self._early.add(table)
+        early = (
+            EarlyRows(Observations.cat([table])) if self._early is None else self._early.add(table)
+        )
         enough = early.suffice(self.n_components, self.family.min_rows(table.x.shape[-1]))
         if enough or early.merit_a_start(self.n_components):
             options = Options(max_iter=None if enough else 0, warm_start=False, progress=False)
@@ -192,7 +197,7 @@ class MixtureModel(Queries):
         self.feature_names, self._early = names, None if enough else early
         return self
 
-    def _online_step(self, table: Table) -> None:
+    def _online_step(self, table: Observations) -> None:
         if not table.x.shape[-2]:
             return
         p, rows, task = self._step_arguments(table, self._check(table))
@@ -202,7 +207,7 @@ class MixtureModel(Queries):
         self._step_to(p)
         self.seen.copy_(seen.reshape(self.seen.shape))
 
-    def _step_arguments(self, table: Table, gaps: bool) -> tuple[Parameters, Rows, Task]:
+    def _step_arguments(self, table: Observations, gaps: bool) -> tuple[Parameters, Rows, Task]:
         p, batch = self._flat(), self.seen.shape
         if table.batch_shape(batch) != batch or not table.x.shape[-2]:
             raise ValueError(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgmm._modules.inputs import Table
+from torchgmm._inputs.observations import Observations
 
 _ROWS_FOR_EACH = 40  # times the fewest rows that determine a component
 _MOST_CELLS = 2**24
@@ -17,11 +17,11 @@ _MOST_CELLS = 2**24
 
 @dataclass(frozen=True)
 class EarlyRows:
-    table: Table
+    table: Observations
     used: int = 0  # rows at the last start
 
-    def add(self, table: Table) -> "EarlyRows":
-        return EarlyRows(Table.cat([self.table, table]), self.used)
+    def add(self, table: Observations) -> "EarlyRows":
+        return EarlyRows(Observations.cat([self.table, table]), self.used)
 
     def _counts(self) -> Tensor:
         """For each data set, the observed values in its emptiest column."""

@@ -6,17 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgmm import _criteria, _tree
+from torchgmm import _tree
 from torchgmm._checks import whole
 from torchgmm._devices import seeded, widen
 from torchgmm._distribution import overlap
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._modules.groups import buckets, group_codes
+from torchgmm._inputs.frames import match_columns
+from torchgmm._inputs.groups import buckets, group_codes
+from torchgmm._inputs.observations import Observations
+from torchgmm._math import criteria
+from torchgmm._math.moments import ratio
 from torchgmm._modules.holder import Holder
-from torchgmm._modules.inputs import Table, match_columns
-from torchgmm._statistics import sweep
-from torchgmm.families._moments import ratio
+from torchgmm._passes import sweep
 
 
 class Queries(Holder):
@@ -62,13 +64,15 @@ class Queries(Holder):
 
     # Queries that check only shapes, and are differentiable
 
-    def _table(self, x: Any, sample_weight: Any = None) -> Table:
+    def _table(self, x: Any, sample_weight: Any = None) -> Observations:
         self._require_parameters()
-        table = Table.of(match_columns(x, self.feature_names), sample_weight, None, self.n_features)
+        table = Observations.of(
+            match_columns(x, self.feature_names), sample_weight, None, self.n_features
+        )
         return table.to(*self._placement(table.x))
 
     def _by_row(
-        self, query: Callable[[Parameters, Tensor], Tensor], table: Table, groups: Any
+        self, query: Callable[[Parameters, Tensor], Tensor], table: Observations, groups: Any
     ) -> Tensor:
         p = self._current()
         if groups is None:
@@ -81,7 +85,7 @@ class Queries(Holder):
         answers = [query(_tree.take(p, b.groups), table.x[b.rows])[b.real] for b in found]
         return _tree.join(answers, [b.rows[b.real] for b in found])
 
-    def _score(self, table: Table, want: str, gaps: bool, groups: Any = None) -> Tensor:
+    def _score(self, table: Observations, want: str, gaps: bool, groups: Any = None) -> Tensor:
         return self._by_row(lambda p, x: sweep.score(p, x, want, gaps), table, groups)
 
     def forward(self, x: Any, *, groups: Any = None) -> Tensor:
@@ -118,7 +122,7 @@ class Queries(Holder):
 
     # Queries that check values
 
-    def _check(self, table: Table, gaps: bool = False) -> bool:
+    def _check(self, table: Observations, gaps: bool = False) -> bool:
         p = self._flat()
         if not p.is_finite().all():
             raise ValueError(
@@ -127,7 +131,7 @@ class Queries(Holder):
         first = _tree.take(p.components, 0)  # the models of a batch share their support
         return table.check(self.family, first, self.n_components, gaps or self._gaps)
 
-    def _checked(self, table: Table, want: str, groups: Any) -> Tensor:
+    def _checked(self, table: Observations, want: str, groups: Any) -> Tensor:
         gaps, x = self._check(table), table.x
         # A wild value, or a new one in a column that never varied, lowers every component's
         # log-density by so much that float32 loses the differences between them.
@@ -184,13 +188,13 @@ class Queries(Holder):
     def bic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """The Bayesian information criterion, with N the sum of the weights. Lower is better."""
         log_likelihood, n = self._totals(x, sample_weight, groups)
-        bic = _criteria.bic(log_likelihood, self._n_parameters(), n)
+        bic = criteria.bic(log_likelihood, self._n_parameters(), n)
         return bic.where(n > 0, torch.nan).to(self.scale.dtype)
 
     def aic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """Akaike's information criterion. Lower is better."""
         log_likelihood, n = self._totals(x, sample_weight, groups)
-        aic = _criteria.aic(log_likelihood, self._n_parameters())
+        aic = criteria.aic(log_likelihood, self._n_parameters())
         return aic.where(n > 0, torch.nan).to(self.scale.dtype)
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:

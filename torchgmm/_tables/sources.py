@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 
-class Rows(Protocol):
+class Reader(Protocol):
     """The chosen columns of a file."""
 
     @property
@@ -28,7 +28,7 @@ class Source(Protocol):
     def objection(self, position: int) -> str | None:
         """Why a column is not used unless it is asked for."""
 
-    def select(self, positions: Sequence[int]) -> Rows: ...
+    def select(self, positions: Sequence[int]) -> Reader: ...
 
     def cells(self, position: int, start: int, stop: int) -> pl.Series:
         """Some rows of one column, as they are stored."""

@@ -14,7 +14,7 @@ from .categories import CodedRows, find_levels
 from .installed import PACKAGE, RDATASETS, RDataset, package_file
 from .names import find
 from .options import Format, flag, shown
-from .sources import Rows, Source
+from .sources import Reader, Source
 from .text import TextFile
 
 _FOREIGN = {
@@ -35,7 +35,7 @@ class Table:
     notes: tuple[str, ...]  # guesses about the format that a user should hear of
     levels: dict[str, list[str]]  # of the columns that are read as codes
     n_rows: int
-    _rows: Rows = field(repr=False)
+    _rows: Reader = field(repr=False)
 
     @property
     def dtype(self) -> np.dtype:

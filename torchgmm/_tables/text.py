@@ -26,7 +26,7 @@ class TextFile:
         header = None if layout.header is None else _header(next(rows), layout.width)
         width = layout.width if header is None else len(header)
         check_width(width)
-        cells, self._lines = _gather(text, rows, layout, width)
+        cells, self._lines = _read_cells(text, rows, layout, width)
         self.n_rows = len(self._lines)
         self._options, self._separator = options, layout.separator
 
@@ -107,7 +107,7 @@ def _header(row: Row, width: int) -> list[str]:
     return names
 
 
-def _gather(
+def _read_cells(
     text: str, rows: Iterator[Row], layout: Layout, width: int
 ) -> tuple[list[pl.Series], Sequence[int]]:
     """Return the columns, and the line of each row."""

@@ -1,8 +1,10 @@
 """The kinds of component that a mixture can be made of."""
 
-from torchgmm.families._discrete import Bernoulli, Categorical, Poisson
+from torchgmm.families._bernoulli import Bernoulli
+from torchgmm.families._categorical import Categorical
 from torchgmm.families._exponential import ExponentialFamily
-from torchgmm.families._gaussian import Gaussian
+from torchgmm.families._gaussian.family import Gaussian
+from torchgmm.families._poisson import Poisson
 from torchgmm.families._product import Product
 
 __all__ = ["Bernoulli", "Categorical", "ExponentialFamily", "Gaussian", "Poisson", "Product"]

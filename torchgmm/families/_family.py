@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgmm.families._covariances import Structure
-from torchgmm.families._moments import Moments
+from torchgmm._math.moments import Moments
+from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary, standardize
 

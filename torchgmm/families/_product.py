@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchgmm._checks import whole
-from torchgmm.families._covariances import Structure
+from torchgmm._math.moments import Moments
 from torchgmm.families._family import Family, Tensors
-from torchgmm.families._moments import Moments
+from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
 

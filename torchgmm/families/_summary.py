@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchgmm._devices import widen
-from torchgmm.families import _matrices as mx
-from torchgmm.families._moments import Moments, ratio
+from torchgmm._math import matrices as mx
+from torchgmm._math.moments import Moments, ratio
 
 
 @dataclass(frozen=True)

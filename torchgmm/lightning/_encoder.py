@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchgmm._modules.inputs import as_tensor
+from torchgmm._inputs.arrays import as_tensor
 
 # Standard deviations. Unbounded, one mistyped input gives a prediction of any size at all.
 _BOUND = 5.0

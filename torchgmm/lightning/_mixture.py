@@ -14,26 +14,27 @@ from torchgmm import _tree, metrics
 from torchgmm._checks import one_of, whole
 from torchgmm._distribution import overlap
 from torchgmm._distribution.mixture import Mixture
+from torchgmm._fit.fit import Fit
+from torchgmm._fit.report import FitWarning, Report
+from torchgmm._fit.run import Run
+from torchgmm._fit.starts import INITS
+from torchgmm._inputs.arrays import as_tensor
+from torchgmm._inputs.loaders import unpack
 from torchgmm._methods.em import EM
-from torchgmm._methods.fit import Fit
 from torchgmm._methods.method import Method
-from torchgmm._methods.report import FitWarning, Report
-from torchgmm._methods.run import Run
-from torchgmm._methods.starts import INITS
 from torchgmm._modules.fitting import Fitting, Options
-from torchgmm._modules.inputs import as_tensor, unpack
 from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection import Selection, _model, select
 from torchgmm.families import Gaussian
-from torchgmm.families._covariances import STRUCTURES
 from torchgmm.families._family import Family
+from torchgmm.families._gaussian.structures import STRUCTURES
 from torchgmm.families._prior import Prior
 from torchgmm.lightning._base import Metrics, Module
 from torchgmm.lightning._batches import Batches
 from torchgmm.lightning._data import Needs
 from torchgmm.lightning._loaders import require_shared, require_whole
-from torchgmm.lightning._processes import Share, combine, gather, together, unpadded
+from torchgmm.lightning._processes import Share, all_gather, combine, together, unpadded
 from torchgmm.lightning._settings import family_from, method_from, plain, spell_out
 
 # Python may pass objects. The YAML parser is shown plain types, so no value can name an import.
@@ -302,7 +303,7 @@ class MixtureModule(Module):
         fit = fitting.begin(bind(combine, trainer), trainer.global_rank)
         if saved is not None:
             _resume(fit, saved)
-        run = fit.run(gather(trainer, fit.start())[0], stretch=1)
+        run = fit.run(all_gather(trainer, fit.start())[0], stretch=1)
         if saved is not None:
             run.load_state_dict(saved["run"])
         return _Training(fitting, fit, run)
@@ -339,7 +340,7 @@ class MixtureModule(Module):
             self._publish(final=run.finished or spent)
 
     def _require_same_rows(self, training: _Training) -> None:
-        seen, training.rows = sum(gather(self.trainer, training.rows)), 0
+        seen, training.rows = sum(all_gather(self.trainer, training.rows)), 0
         if seen != (length := training.fit.survey.length):
             raise ValueError(
                 f"The loader gave {length} rows in one epoch and {seen} in another, but a fit "

@@ -14,13 +14,13 @@ from torch import Tensor, distributed
 from torch.utils.data import DataLoader, DistributedSampler
 
 from torchgmm import _tree
-from torchgmm._statistics.statistics import merged
+from torchgmm._passes.statistics import merged
 from torchgmm.lightning._batches import Batches
 
 T = TypeVar("T")
 
 
-def gather(trainer: Trainer, value: T) -> list[T]:
+def all_gather(trainer: Trainer, value: T) -> list[T]:
     """The value of each process, in order of rank, with its tensors on this one's device."""
     if trainer.world_size == 1:
         return [value]
@@ -32,7 +32,7 @@ def gather(trainer: Trainer, value: T) -> list[T]:
 
 def combine(trainer: Trainer, tally: Any) -> Any:
     """All processes merge in the same order, and so stay equal to the last bit."""
-    tallies = (each for each in gather(trainer, tally) if each is not None)
+    tallies = (each for each in all_gather(trainer, tally) if each is not None)
     return functools.reduce(merged, tallies, None)
 
 
@@ -44,7 +44,7 @@ def together(trainer: Trainer, work: Callable[[], T]) -> list[T]:
         result: Any = work()
     except ValueError as error:
         result = ValueError(f"In process {trainer.global_rank}: {error}")
-    results = gather(trainer, result)
+    results = all_gather(trainer, result)
     for each in results:
         if isinstance(each, ValueError):
             raise each

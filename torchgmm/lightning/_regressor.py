@@ -14,11 +14,11 @@ from torchgmm._checks import one_of, real, whole
 from torchgmm._distribution import overlap
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._modules.head import MixtureDensityHead
-from torchgmm.families._covariances import STRUCTURES
+from torchgmm.families._gaussian.structures import STRUCTURES
 from torchgmm.lightning._base import Metrics, Module
 from torchgmm.lightning._data import Needs, Schema
 from torchgmm.lightning._encoder import Encoder
-from torchgmm.lightning._processes import Share, gather, together
+from torchgmm.lightning._processes import Share, all_gather, together
 
 _SAMPLE = 2**15  # rows from which the units are taken
 _PATIENCE = 4, 200  # epochs and updates without progress, after both of which the rate is cut
@@ -222,7 +222,7 @@ class DensityRegressor(Module):
 
     def on_train_epoch_end(self) -> None:
         assert self._plateau is not None
-        total, weight = torch.stack(gather(self.trainer, self._sums)).sum(0).tolist()
+        total, weight = torch.stack(all_gather(self.trainer, self._sums)).sum(0).tolist()
         self._sums.zero_()
         if not math.isfinite(loss := total / weight if weight else 0.0):
             raise ValueError(f"The loss became {loss} in epoch {self.current_epoch}. Lower lr.")

@@ -8,8 +8,8 @@ import torch
 
 from torchgmm import families
 from torchgmm._checks import one_of
+from torchgmm._fit.plan import as_method
 from torchgmm._methods.method import Method
-from torchgmm._methods.plan import as_method
 from torchgmm._modules import loading, saving
 from torchgmm._tables import flag
 from torchgmm._tables.names import find

@@ -1,0 +1,122 @@
+"""k-means on `M` weighted point sets at once: points `(M, n, E)` and centres `(M, K, E)`."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm._devices import block_size
+from torchgmm._math.matrices import row_squares
+from torchgmm._math.moments import ratio
+
+
+def choose(chances: Tensor, draws: Tensor) -> Tensor:
+    """Rows, `(M, J)`, drawn in proportion to `chances` by uniform `draws`. N has no limit."""
+    edges = chances.cumsum(-1)
+    index = torch.searchsorted(edges, draws * edges[:, -1:], right=True)
+    return index.where(index < edges.shape[-1], 0)
+
+
+def settling(n_clusters: int) -> int:
+    """Steps of k-means enough for a start. More clusters take longer to settle."""
+    return min(n_clusters + 1, 10)
+
+
+def centroids(
+    points: Tensor, weight: Tensor, cluster: Tensor, old: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and the weight of each cluster. An empty one keeps its `old` centre."""
+    count = torch.zeros_like(old[..., 0]).scatter_add_(-1, cluster, weight)
+    if old.shape[-2] <= 32 or points.device.type != "cpu":
+        members = points.new_zeros(*old.shape[:-1], points.shape[-2])
+        sums = members.scatter_(-2, cluster.unsqueeze(-2), weight.unsqueeze(-2)) @ points
+    else:
+        index = cluster.unsqueeze(-1).expand_as(points)
+        sums = torch.zeros_like(old).scatter_add_(-2, index, points * weight.unsqueeze(-1))
+    return torch.where(count.unsqueeze(-1) > 0, ratio(sums, count.unsqueeze(-1)), old), count
+
+
+@dataclass(frozen=True)
+class Points:
+    """Weighted points, some of which may have labels."""
+
+    z: Tensor
+    weight: Tensor
+    labels: Tensor | None
+
+    def _costs(self, centres: Tensor) -> Tensor:
+        """Squared distances, `(M, n, K)`, short of the points' own norms."""
+        return torch.baddbmm(centres.square().sum(-1).unsqueeze(-2), self.z, centres.mT, alpha=-2)
+
+    def nearest(self, centres: Tensor) -> Tensor:
+        step = max(block_size(centres.device) // centres[..., 0].numel(), 64)
+        blocks = (replace(self, z=z)._costs(centres) for z in self.z.split(step, -2))
+        cluster = torch.cat([costs.min(-1).indices for costs in blocks], -1)
+        return cluster if self.labels is None else self.labels.where(self.labels >= 0, cluster)
+
+    def lloyd(self, centres: Tensor, steps: int, fixed: Tensor | None = None) -> Tensor:
+        for _ in range(steps):
+            moved, _ = centroids(self.z, self.weight, self.nearest(centres), centres)
+            centres = moved if fixed is None else centres.where(fixed.unsqueeze(-1), moved)
+        return centres
+
+    def seed(
+        self,
+        draws: Tensor,
+        spread: Tensor | None,
+        known: Tensor | None = None,
+        given: Tensor | None = None,
+    ) -> Tensor:
+        """Distinct rows, `(M, J)`: by k-means++, or uniformly for the sets not `spread`.
+
+        Where `given`, `(M, J)`, the centre is `known` already, and the row means nothing.
+        """
+        norms = row_squares(self.z)
+        rounding = 8 * torch.finfo(norms.dtype).eps * norms
+        distance = torch.full_like(norms, 1e30)
+        if known is not None and given is not None:
+            costs = self._costs(known).masked_fill(~given.unsqueeze(-2), 1e30)
+            distance = costs.amin(-1) + norms
+        rows = []
+        for j, draw in enumerate(draws.unsqueeze(-1).unbind(-2)):
+            apart = distance > rounding
+            chances = distance if spread is None else distance.where(spread.unsqueeze(-1), 1)
+            rows.append(choose(self.weight * chances * apart, draw))
+            centre = self.z.take_along_dim(rows[-1].unsqueeze(-1), -2)
+            nearer = distance.minimum(self._costs(centre).squeeze(-1) + norms)
+            distance = nearer if given is None else distance.where(given[:, j, None], nearer)
+        return torch.cat(rows, -1)
+
+    def thorough(self, draws: Tensor) -> Tensor:
+        """K centres from 2K draws. Seeding too many and merging seldom misses a cluster."""
+        centres = self.z.take_along_dim(self.seed(draws, None).unsqueeze(-1), -2)
+        n_clusters = draws.shape[-1] // 2
+        return self._merge_down(self.lloyd(centres, settling(n_clusters)), n_clusters)
+
+    def _merge_down(self, centres: Tensor, n_clusters: int) -> Tensor:
+        """Join the clusters whose joining costs least (Ward), until `n_clusters` are left."""
+        centres, count = centroids(self.z, self.weight, self.nearest(centres), centres)
+        size = centres.shape[-2]
+        sets = torch.arange(len(centres), device=centres.device)
+        gone = torch.zeros_like(count, dtype=torch.bool)
+
+        def ward(some: Tensor, counts: Tensor) -> Tensor:
+            distance = torch.cdist(some, centres).square()
+            mine, theirs = counts.unsqueeze(-1), count.unsqueeze(-2)
+            return distance * ratio(mine * theirs, mine + theirs)
+
+        cost = ward(centres, count)
+        cost.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
+        for _ in range(size - n_clusters):
+            best = cost.flatten(1).argmin(-1)
+            a, b = best // size, best % size
+            a, b = a.minimum(b), a.maximum(b)
+            together = count[sets, a] + count[sets, b]
+            share = ratio(count[sets, b], together).unsqueeze(-1)
+            centres[sets, a] = joined = centres[sets, a].lerp(centres[sets, b], share)
+            count[sets, a], gone[sets, b] = together, True
+            row = ward(joined.unsqueeze(-2), together.unsqueeze(-1)).squeeze(-2)
+            cost[sets, a] = cost[sets, :, a] = row.masked_fill(gone, torch.inf)
+            cost[sets, b] = cost[sets, :, b] = cost[sets, a, a] = torch.inf
+        left = gone.to(torch.uint8).argsort(stable=True)[:, :n_clusters]
+        return centres.take_along_dim(left.unsqueeze(-1), -2)

@@ -1,0 +1,173 @@
+"""Starts. Each is a clustering of a sample of the rows, followed by one M-step."""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._devices import block_size, spans, widen
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.kmeans import Points, centroids, settling
+from torchgmm._fit.trimmed import trimmed_kmeans
+from torchgmm._math.moments import ratio
+from torchgmm._methods.em import maximize
+from torchgmm._methods.method import Task
+from torchgmm._passes.rows import Rows
+from torchgmm._passes.statistics import Statistics
+
+INITS = ("kmeans", "kmeans++", "trimmed", "random")
+_POLISHED = 4
+
+
+@dataclass(frozen=True)
+class Starter:
+    """Makes starts for `M` models.
+
+    Attributes:
+        sample: One set of rows for each model, with weights.
+        fallback: What a start keeps where it is frozen, or finds no rows.
+        draws: Uniform numbers, `(M, R, 2K)`, for R starts of each model.
+        means: The user's own, `(M, K, D)`.
+    """
+
+    sample: Rows
+    fallback: Parameters
+    task: Task
+    draws: Tensor
+    means: Tensor | None = None
+
+    def starts(self, kind: str, trim: float) -> Parameters:
+        """`(M·R,)`, model by model. Of its R tries, `"trimmed"` returns only the best."""
+        n_models, n_starts, n_seeds = self.draws.shape
+        _, n_rows, n_features = self.sample.x.shape
+        step = 4 * block_size(self.draws.device) // (n_starts * n_rows * (n_seeds + n_features))
+        chunks = [_tree.take(self, models) for models in spans(n_models, step)]
+        return _tree.cat(
+            [c._trimmed(trim) if kind == "trimmed" else c._spread(kind) for c in chunks]
+        )
+
+    def _fixed_means(self) -> tuple[Tensor | None, Tensor | None]:
+        """The means that the user gave or froze, and a mask of those that count."""
+        if self.means is not None:
+            return self.means, torch.ones_like(self.means[..., 0], dtype=torch.bool)
+        if (frozen := self.task.frozen.get("means")) is not None:
+            with contextlib.suppress(NotImplementedError):  # a user's family may know no means
+                return self.fallback.family.means(self.fallback.components), frozen
+        return None, None
+
+    def _trimmed(self, trim: float) -> Parameters:
+        x, weight = _tree.cast((self.sample.x, self.sample.weights()), self.draws.dtype)
+        x = x.masked_fill(self.task.limits["redundant"], 0)
+        draws = self.draws[..., : self.fallback.n_components]
+        cluster, kept, grain = trimmed_kmeans(x, weight, draws, trim, *self._fixed_means())
+        # Trimming can leave a column of few values with only one.
+        limits = self.task.limits | {"ridge": self.task.limits["ridge"] + grain}
+        starter = replace(self, task=replace(self.task, limits=limits))
+        softness = torch.full_like(weight[:, :1], x.shape[-1] + 2)
+        return starter._from_clusters(cluster, kept, softness)
+
+    def _spread(self, kind: str) -> Parameters:
+        n_models, n_starts, _ = self.draws.shape
+        family, n_clusters = self.fallback.family, self.fallback.n_components
+        x, weight = widen(self.sample.x), widen(self.sample.weights())
+        n_rows, (means, fixed) = x.shape[-2], self._fixed_means()
+        if means is not None:  # as rows of no weight, they get the same coordinates
+            x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
+        views = torch.stack(family.views(x, weight, self.task.limits, n_starts), 1)
+
+        # From here on, each start is a model of its own. Every third looks through the last view.
+        index = torch.arange(n_models * n_starts, device=x.device)
+        owner, number = index // n_starts, index % n_starts
+        z = views[owner, (number % 3 == 1) * (views.shape[1] - 1)]
+        each = replace(_tree.take(self, owner), draws=self.draws.flatten(0, 1))
+        points = Points(z[:, :n_rows], weight[owner, :n_rows], each.sample.labels)
+        fixed = None if fixed is None else fixed[owner]
+        known, given = _anchors(points, z[:, n_rows:], fixed, n_clusters)
+
+        spread, polished = _recipe(kind, number)
+        first = index[polished & (number < views.shape[1])] if known is None else index[:0]
+        if len(first) == len(index):
+            centres = points.thorough(each.draws)
+        else:
+            rows = points.seed(each.draws[:, :n_clusters], spread, known, given).unsqueeze(-1)
+            centres = points.z.take_along_dim(rows, -2)
+            if known is not None and given is not None:
+                centres = known.where(given.unsqueeze(-1), centres)
+            elif len(first):
+                centres[first] = _tree.take(points, first).thorough(each.draws[first])
+            elif kind == "random" and "means" in each.fallback.components:
+                chosen = widen(each.sample.x).take_along_dim(rows, -2)
+                chosen = chosen.where(~chosen.isnan(), each.fallback.components["means"])
+                each = replace(each, means=chosen)
+        if polished.any():
+            some, theirs, held = _tree.take((points, centres, fixed), polished)
+            centres[polished] = some.lloyd(theirs, settling(n_clusters), held)
+        # Clusters around raw seeds have chance shapes, so they start near the pooled covariance.
+        softness = 2 * (points.weight > 0).sum(-1) / n_clusters * ~polished
+        return each._from_clusters(points.nearest(centres), points.weight, softness.unsqueeze(-1))
+
+    def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: Tensor) -> Parameters:
+        p, task = self.fallback, self.task
+        x, weight = _by_cluster(widen(self.sample.x), weight, cluster, p.n_components)
+        count = weight.sum(-1)
+        # Each cluster is a data set of its own, with one component.
+        lone = _tree.apply(lambda leaf: leaf.unsqueeze(2), p.components)
+        shares = ratio(weight, count.unsqueeze(-1)).unsqueeze(-2)
+        moments = p.family.moments(lone, x, shares, self.sample.gaps)
+        moments = _tree.apply(lambda leaf: leaf.squeeze(2), moments)
+        n_rows = (weight > 0).sum((-1, -2)).unsqueeze(-1)
+        rows = n_rows * ratio(count, count.sum(-1, keepdim=True))
+        moments = p.family.soften(rows, moments, softness)
+        if self.means is not None and "means" in p.components:
+            # Hold the given means through this one step, and let those with no rows live.
+            free = ~task.held(count < 0)["means"].unsqueeze(-1)
+            means = self.means.where(free, p.components["means"])
+            found = moments[0].mean.where(count.unsqueeze(-1) > 0, means)
+            moments = (replace(moments[0], mean=found),)
+            p = replace(p, components=p.components | {"means": means})
+            task = replace(task, frozen=task.frozen | {"means": count >= 0})
+            count = count.maximum(task.row.unsqueeze(-1))
+        return maximize(p, Statistics(count, moments, task.total), task)[0]
+
+
+def _recipe(kind: str, number: Tensor) -> tuple[Tensor, Tensor]:
+    """Which of the numbered starts are seeded by k-means++, and which then get steps of k-means.
+
+    "varied" begins with k-means. But that leads most seeds to one clustering, so its later starts
+    stay as they are drawn: some by k-means++, and most uniformly.
+    """
+    if kind == "varied":
+        return (number < _POLISHED) | (number % 8 < 2), number < _POLISHED
+    every = number >= 0
+    return every & (kind != "random"), every & (kind == "kmeans")
+
+
+def _anchors(
+    points: Points, means: Tensor, fixed: Tensor | None, n_clusters: int
+) -> tuple[Tensor | None, Tensor | None]:
+    """The centres that fixed means and labelled rows settle, and which those are."""
+    if points.labels is None:
+        return (None, None) if fixed is None else (means, fixed)
+    nowhere = points.z.new_zeros(len(points.z), n_clusters, points.z.shape[-1])
+    weight = points.weight * (points.labels >= 0)
+    centres, count = centroids(points.z, weight, points.labels.clamp(min=0), nowhere)
+    if fixed is None:
+        return centres, count > 0
+    return means.where(fixed.unsqueeze(-1), centres), fixed | (count > 0)
+
+
+def _by_cluster(
+    x: Tensor, weight: Tensor, cluster: Tensor, n_clusters: int
+) -> tuple[Tensor, Tensor]:
+    """Rows `(M, K, longest, D)` and their weights, padded with 0."""
+    cluster = cluster.masked_fill(weight == 0, n_clusters)
+    sizes = cluster.new_zeros(len(cluster), n_clusters + 1)
+    sizes = sizes.scatter_add_(-1, cluster, torch.ones_like(cluster))[:, :-1, None]
+    slots = torch.arange(max(int(sizes.max()), 1), device=x.device)
+    first = sizes.cumsum(1) - sizes
+    places = (first + slots.minimum(sizes - 1)).clamp(min=0)
+    rows = cluster.argsort(stable=True).gather(-1, places.flatten(1))
+    x = x.gather(-2, rows.unsqueeze(-1).expand(-1, -1, x.shape[-1])).unflatten(1, places.shape[1:])
+    return x, weight.gather(-1, rows).reshape(places.shape) * (slots < sizes)

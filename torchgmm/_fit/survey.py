@@ -1,0 +1,175 @@
+"""The pass before a fit: the range of each column, and a sample of rows for the starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._devices import block_size, wide, widen
+from torchgmm._math.moments import ratio
+from torchgmm._passes.rows import Data, Rows
+from torchgmm._passes.statistics import Combine, merged
+from torchgmm.families._summary import Summary
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Of `S` data sets. The sample is a priority sample (Duffield, Lund and Thorup 2007)."""
+
+    total: Tensor  # (S,): the sum of the weights
+    n_rows: Tensor  # (S,): rows of positive weight
+    low: Tensor  # (S, D)
+    high: Tensor
+    kept: Rows
+    priority: Tensor  # (S, n)
+    cutoff: Tensor  # (S,): the highest priority that was dropped
+    size: int
+    length: int  # rows, padding included
+    n_batches: int = 1
+
+    @property
+    def complete(self) -> bool:
+        """Whether the sample is the data."""
+        return self.kept.x.shape[-2] == self.length
+
+    def merge(self, other: "Survey") -> "Survey":
+        pair = _with_every_field(self.kept, other.kept), _with_every_field(other.kept, self.kept)
+        gaps = self.kept.gaps or other.kept.gaps
+        return Survey(
+            self.total + other.total,
+            self.n_rows + other.n_rows,
+            self.low.minimum(other.low),
+            self.high.maximum(other.high),
+            replace(_tree.apply(lambda a, b: torch.cat([a, b], 1), *pair), gaps=gaps),
+            torch.cat([self.priority, other.priority], 1),
+            self.cutoff.maximum(other.cutoff),
+            self.size,
+            self.length + other.length,
+            self.n_batches + other.n_batches,
+        )._trimmed()
+
+    def _trimmed(self) -> "Survey":
+        if self.priority.shape[-1] <= self.size:
+            return self
+        top = self.priority.topk(self.size + 1, -1)
+        index = top.indices[:, :-1].sort(-1).values
+
+        def pick(leaf: Tensor) -> Tensor:
+            return leaf.take_along_dim(index if leaf.ndim == 2 else index.unsqueeze(-1), 1)
+
+        kept, priority = _tree.apply(pick, (self.kept, self.priority))
+        cutoff = self.cutoff.maximum(top.values[:, -1])
+        return replace(self, kept=kept, priority=priority, cutoff=cutoff)
+
+    def sample(self) -> Rows:
+        """Rows whose weighted sums estimate those of the data."""
+        if self.complete:
+            return self.kept
+        weight = self.kept.weights()
+        least = self.cutoff.unsqueeze(-1) / _favour(self.kept)
+        return replace(self.kept, weight=weight.maximum(least.to(weight.dtype)) * (weight > 0))
+
+    def summary(self) -> Summary:
+        sample = self.sample()
+        one = self.total.new_ones(()).expand(sample.x.shape[:-1])
+        weight = one if sample.weight is None else widen(sample.weight)
+        mean, sd = _mean_and_sd(sample.x, weight, sample.gaps)
+        low, high = widen(self.low), widen(self.high)
+        size = low.abs().maximum(high.abs()).nan_to_num(posinf=0)
+        constant = high - low <= 2 * torch.finfo(sample.x.dtype).eps * size
+        # The sample can miss the few rows in which a column varies, or catch a wild one.
+        scale = torch.where(sd > 1e-14 * mean.abs(), sd, high - low)
+        few = widen(sample.x[:, :16])
+        steps = (few - few.roll(1, -2)).abs()
+        scale = scale.fmin(1e3 * steps.masked_fill(steps == 0, torch.nan).nanmedian(-2).values)
+        scale = torch.where(constant, size.masked_fill(size == 0, 1), scale)
+        return Summary(mean, scale, constant, high.amax(0).expand_as(high), sample.x, weight)
+
+
+def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
+    n_sets, _, n_features = x.shape
+    if x.numel() > block_size(x.device) and (n_sets > 1 or n_features > 16):
+        # By halves, since a large copy costs more in fresh memory than in arithmetic.
+        axis = 0 if n_sets > 1 else -1
+        weights = weight.chunk(2) if n_sets > 1 else (weight, weight)
+        halves = [_mean_and_sd(*half, gaps) for half in zip(x.chunk(2, axis), weights, strict=True)]
+        return _tree.apply(lambda *leaves: torch.cat(leaves, axis), *halves)
+    layout = torch.contiguous_format if x.shape[-1] < 8 else torch.preserve_format  # for speed
+    x = x.mT.to(weight.dtype, memory_format=layout, copy=True)
+    weight = weight.contiguous()
+    total = weight.sum(-1, keepdim=True)
+    if gaps:
+        absent = x.isnan()
+        total = (~absent).to(x.dtype).matmul(weight.unsqueeze(-1)).squeeze(-1)
+
+    def average(values: Tensor) -> Tensor:
+        values = values.masked_fill_(absent, 0) if gaps else values
+        return ratio((weight.unsqueeze(-2) @ values.mT).squeeze(-2), total)
+
+    mean = average(x)
+    return mean, average(x.sub_(mean.unsqueeze(-1)).square_()).sqrt()
+
+
+def survey(
+    data: Data, size: Callable[[int], int], combine: Combine, rank: int = 0
+) -> Survey | None:
+    """Survey the data, keeping `size(D)` rows. The sample is the same from run to run."""
+    generator = torch.Generator("cpu").manual_seed(rank)
+    found = None
+    for rows in data:
+        if rows.x.shape[-2]:
+            found = merged(found, _survey(rows, size(rows.x.shape[-1]), generator))
+    return combine(found)
+
+
+def _survey(rows: Rows, size: int, generator: torch.Generator) -> Survey:
+    n_sets, length, _ = rows.x.shape
+    dtype, device = wide(rows.x.device), rows.x.device
+    kept = rows
+    if rows.weight is None:
+        total = n_rows = torch.full((n_sets,), length, dtype=dtype, device=device)
+        if rows.labels is None and length > 4 * size:
+            # Equal rows need no draw each: one from each stretch stands for it.
+            stride = length / (2 * size)
+            offsets = torch.rand(2 * size, generator=generator, device="cpu", dtype=dtype)
+            index = ((torch.arange(2 * size, device="cpu") + offsets) * stride).long()
+            kept = rows.block(index.clamp(max=length - 1).to(device))
+            kept = replace(kept, weight=kept.weights() * stride)
+    else:
+        total, n_rows = rows.weight.sum(-1, dtype=dtype), (rows.weight > 0).sum(-1).to(dtype)
+    draws = torch.rand(kept.x.shape[-2], generator=generator, device="cpu", dtype=dtype)
+    priority = (_favour(kept) / (1 - draws.to(device))).expand(n_sets, -1)
+    priority = priority if kept.weight is None else priority * kept.weight
+    low, high = _extremes(rows)
+    cutoff = torch.zeros_like(total)
+    return Survey(total, n_rows, low, high, kept, priority, cutoff, size, length)._trimmed()
+
+
+def _favour(rows: Rows) -> Tensor | float:
+    """Labelled rows may be few, and a start needs them."""
+    return 1.0 if rows.labels is None else torch.where(rows.labels >= 0, 1e3, 1.0)
+
+
+def _extremes(rows: Rows) -> tuple[Tensor, Tensor]:
+    def reduce(x: Tensor, least: bool) -> Tensor:
+        if rows.gaps:
+            x = x.nan_to_num(torch.inf if least else -torch.inf)
+        extreme = torch.amin if least else torch.amax
+        # Reducing over rows is slow when they are short, so lay several side by side.
+        whole = x.shape[1] // 32 * 32
+        if whole and x.is_contiguous():
+            folded = extreme(x[:, :whole].unflatten(1, (-1, 32)).flatten(-2), 1)
+            x = torch.cat([folded.unflatten(-1, (32, -1)), x[:, whole:]], 1)
+        return extreme(x, 1)
+
+    return reduce(rows.x, least=True), reduce(rows.x, least=False)
+
+
+def _with_every_field(rows: Rows, peer: Rows) -> Rows:
+    """Spell out the weights, and the labels if the peer has any, so that rows can be joined."""
+    labels = rows.labels
+    if labels is None and peer.labels is not None:
+        labels = torch.full(rows.x.shape[:-1], -1, device=rows.x.device)
+    return replace(rows, weight=rows.weights(), labels=labels)

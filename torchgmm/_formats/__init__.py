@@ -1,0 +1,1 @@
+"""What users store: every name in a file, and how old files open."""

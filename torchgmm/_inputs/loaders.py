@@ -1,0 +1,37 @@
+"""Data that comes in batches."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+
+def is_loader(x: Any) -> bool:
+    """Whether `x` holds batches, and not rows."""
+    if isinstance(x, list | tuple):
+        first = x[0] if x else None
+        wrapped = isinstance(first, list | tuple) and first and getattr(first[0], "ndim", 0) > 1
+        return isinstance(first, Mapping) or bool(wrapped)
+    table_like = any(hasattr(x, name) for name in ("__array__", "toarray"))
+    return (
+        isinstance(x, Iterable)
+        and not table_like
+        and not isinstance(x, str | bytes | Mapping | range)
+    )
+
+
+def unpack(batch: Any) -> tuple[Any, Any, Any]:
+    """The `x`, `sample_weight` and `labels` of one batch of a loader."""
+    if isinstance(batch, Mapping):
+        if "x" not in batch or set(batch) - {"x", "sample_weight", "labels"}:
+            raise ValueError(
+                'A batch that is a dict must have "x", and may have "sample_weight" and "labels", '
+                f"but this one has {list(batch)}."
+            )
+        return batch["x"], batch.get("sample_weight"), batch.get("labels")
+    if isinstance(batch, list | tuple):
+        if len(batch) != 1:
+            raise ValueError(
+                f"A batch is a sequence of {len(batch)}, and it is unclear what the others are. "
+                'Yield x alone, or a dict with "x", "sample_weight" and "labels".'
+            )
+        (batch,) = batch
+    return batch, None, None

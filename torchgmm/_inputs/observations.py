@@ -1,0 +1,140 @@
+"""Data as users give it: turned into tensors, checked, and laid out for a batch of models."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._inputs.arrays import as_tensor, per_row
+from torchgmm._passes.rows import Rows, defuse
+from torchgmm.families._family import Family, Tensors
+
+
+@dataclass(frozen=True)
+class Observations:
+    """`x` of shape `(*B, N, D)`, and what goes with its rows, `(*B, N)`. Their `B`s broadcast."""
+
+    x: Tensor
+    weight: Tensor | None = None
+    labels: Tensor | None = None
+
+    @staticmethod
+    def of(x: Any, sample_weight: Any, labels: Any, n_features: int | None) -> "Observations":
+        """Checks shapes alone."""
+        x = as_tensor(x)
+        if x.ndim == 1 and n_features in (None, 1):
+            x = x.unsqueeze(-1)
+        if x.ndim < 2 or not x.shape[-1] or n_features not in (None, x.shape[-1]):
+            raise ValueError(
+                f"x must have shape (*B, N, {n_features or 'D'}), with one column for each of the "
+                f"model's features, but its shape is {tuple(x.shape)}."
+            )
+        weight = None if sample_weight is None else per_row(sample_weight, "sample_weight", x)
+        return Observations(x, weight, None if labels is None else per_row(labels, "labels", x))
+
+    @staticmethod
+    def cat(tables: Sequence["Observations"]) -> "Observations":
+        """The rows and weights of all."""
+        batch = torch.broadcast_shapes(*(table.batch_shape() for table in tables))
+        weights = [t.x.new_ones(t.x.shape[-2]) if t.weight is None else t.weight for t in tables]
+        x = torch.cat([table.x.expand(*batch, -1, -1) for table in tables], -2)
+        return Observations(x, torch.cat([w.to(x.device).expand(*batch, -1) for w in weights], -1))
+
+    def batch_shape(self, *others: Sequence[int]) -> torch.Size:
+        own = [
+            self.x.shape[:-2],
+            *(t.shape[:-1] for t in (self.weight, self.labels) if t is not None),
+        ]
+        try:
+            return torch.broadcast_shapes(*own, *others)
+        except RuntimeError:
+            raise ValueError(
+                "The batch shapes of the data, its weights and labels, and the model must "
+                f"broadcast, but they are {[tuple(shape) for shape in (*own, *others)]}."
+            ) from None
+
+    def to(self, dtype: torch.dtype, device: torch.device) -> "Observations":
+        """Also puts harmless values in the rows of weight 0."""
+        x, labels = (
+            self.x.to(device, dtype),
+            None if self.labels is None else self.labels.to(device, dtype),
+        )
+        if self.weight is None:
+            return Observations(x, None, labels)
+        batch = self.batch_shape()
+        weight = self.weight.to(device, dtype).expand(*batch, -1)
+        labels = None if labels is None else labels.where(weight != 0, -1)
+        weight = weight.where(weight != 0, 0)  # padding gets no gradient either
+        return Observations(defuse(x.expand(*batch, -1, -1), weight), weight, labels)
+
+    def check(
+        self,
+        family: Family,
+        components: Tensors | None,
+        n_components: int,
+        gaps: bool,
+        first_row: int = 0,
+    ) -> bool:
+        """Check values, and return whether there is a gap. Only `gaps` allows one."""
+
+        def refuse(wrong: Tensor, name: str, values: Tensor, remedy: str) -> None:
+            if wrong.any():
+                raise ValueError(
+                    f"{name} has {_locate(wrong, values, name == 'x', first_row)}. {remedy}"
+                )
+
+        x = self.x.detach()
+        if self.weight is not None:
+            wrong = ~((self.weight >= 0) & (self.weight < torch.inf))
+            refuse(wrong, "sample_weight", self.weight, "Weights must be finite and at least 0.")
+        if self.labels is not None:
+            labels = self.labels
+            wrong = ~((labels >= -1) & (labels < n_components) & (labels == labels.floor()))
+            remedy = f"Use whole numbers from 0 to {n_components - 1}, and -1 for unknown."
+            refuse(wrong, "labels", labels, remedy)
+        # Rows of weight 0 hold copies, which are no place to send the user.
+        counts = True if self.weight is None else (self.weight > 0).unsqueeze(-1)
+        found = False
+        if not x.sum().isfinite():
+            refuse(
+                x.isinf() & counts, "x", x, f"Drop those rows, or rescale what overflows {x.dtype}."
+            )
+            if not gaps:
+                refuse(
+                    x.isnan() & counts, "x", x, 'Drop those rows, or pass missing="marginalize".'
+                )
+            found = bool(x.isnan().any())
+        if (outside := family.unsupported(x, components)) is not None:
+            refuse(outside[0] & counts, "x", x, f"That column must hold {outside[1]}.")
+        return found
+
+    def rows(self, batch_shape: Sequence[int], gaps: bool) -> Rows:
+        """For the flattened models of `batch_shape`."""
+        shape = (1,) if math.prod(self.batch_shape()) == 1 else batch_shape
+
+        def flat(tensor: Tensor | None, n_axes: int) -> Any:
+            if tensor is None:
+                return None
+            tail = tensor.shape[-n_axes:]
+            whole = tensor if math.prod(shape) == 1 else tensor.expand(*shape, *tail)
+            return whole.reshape(math.prod(shape), *tail).contiguous()
+
+        labels = None if self.labels is None else self.labels.long()
+        return Rows(flat(self.x, 2), flat(self.weight, 1), flat(labels, 1), gaps)
+
+    def detach(self) -> "Observations":
+        return _tree.apply(lambda t: t.clone() if t.is_inference() else t.detach(), self)
+
+
+def _locate(wrong: Tensor, values: Tensor, has_columns: bool, first_row: int) -> str:
+    place = [int(i) for i in np.unravel_index(int(wrong.flatten().byte().argmax()), wrong.shape)]
+    value = float(values.expand_as(wrong)[tuple(place)])
+    shown = "NaN" if math.isnan(value) else "infinity" if math.isinf(value) else f"{value:g}"
+    column = f", column {place.pop()}" if has_columns else ""
+    row = place.pop() + first_row
+    return f"{shown} in row {row}{column}" + (f" of data set {place}" if place else "")

@@ -1,0 +1,1 @@
+"""Formulas on plain tensors, which know nothing of mixtures."""

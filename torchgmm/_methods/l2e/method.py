@@ -1,0 +1,205 @@
+"""L2E: the mixture nearest to the data in integrated squared error."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._checks import real
+from torchgmm._devices import any_or_unknown
+from torchgmm._distribution.parameters import Parameters, log_weights
+from torchgmm._math import matrices as mx
+from torchgmm._math.moments import ratio
+from torchgmm._methods.l2e import objective
+from torchgmm._methods.l2e.lbfgs import Memory
+from torchgmm._methods.l2e.objective import Terms
+from torchgmm._methods.l2e.weights import best_weights
+from torchgmm._methods.method import Method, Result, State, Task
+from torchgmm._passes import sweep
+from torchgmm._passes.rows import Rows
+from torchgmm._passes.statistics import Statistics
+
+_TOL = {torch.float32: 1e-3, torch.float64: 1e-4}
+_MOST_SMOOTHING = 8
+_COLLAPSED = 1e-3  # of a starting standard deviation
+_THINNEST = 0.01  # of a starting covariance: less is not told from nothing under the smoothing
+
+
+@dataclass(frozen=True)
+class _Base:
+    """The last point that the line search accepted."""
+
+    point: Parameters
+    weights: Tensor
+    value: Tensor
+    gradient: Tensor
+    direction: Tensor
+    memory: Memory
+    thin: Tensor  # some live component rests on too few rows
+
+
+@dataclass(frozen=True)
+class _State(State):
+    start: Parameters
+    smoothing: Tensor
+    kernel: Tensor  # H
+    log_unit: Tensor
+    base: _Base
+    length: Tensor  # of the step under trial
+    trial: Parameters
+
+
+@dataclass(frozen=True)
+class L2E(Method):
+    """Minimum integrated squared error: a fit that outliers cannot drag.
+
+    Args:
+        partial: Let the weights sum to less than 1 during the fit, so that outliers need no
+            explaining. The sum becomes `report.inlier_fraction`.
+        smoothing: Compare model and data after blurring both by this multiple of the mean
+            starting covariance. By default 1, doubled whenever a component collapses.
+        trim: The share of the rows that the start leaves out.
+    """
+
+    partial: bool = True
+    smoothing: float | None = None
+    trim: float = 0.25
+
+    _normalize = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.partial, bool):
+            raise ValueError(f"partial must be True or False, not {self.partial!r}.")
+        if self.smoothing is not None:
+            real("smoothing", self.smoothing)
+        real("trim", self.trim, below=1)
+
+    def _begin(self, start: Parameters, task: Task, smoothing: Tensor | None = None) -> _State:
+        if smoothing is None:
+            smoothing = torch.full_like(task.total, 1 if self.smoothing is None else self.smoothing)
+        covariance = mx.square(start.components["factor"])
+        mean = (start.weights[..., None, None] * covariance).sum(-3, keepdim=True)
+        kernel = smoothing[:, None, None, None] * mean
+        point = replace(
+            start, components=start.components | {"factor": mx.cholesky(covariance + kernel)}
+        )
+        zero = torch.zeros_like(task.total)
+        no, step = zero.bool(), objective.standstill(point)
+        base = _Base(point, start.weights, zero + torch.inf, step, step, Memory.empty(step), no)
+        probe, log_unit = _probe(point, kernel, task), objective.log_unit_for(point)
+        return _State(
+            probe, zero, no, no, no, start, smoothing, kernel, log_unit, base, zero, point
+        )
+
+    def _measure(self, state: _State, task: Task, rows: Rows, levels: sweep.Levels) -> Statistics:
+        return sweep.gather(state.parameters, rows, levels, normalize=False)
+
+    def _update(self, state: _State, task: Task, tally: Statistics) -> _State:
+        base, point = state.base, state.trial
+        tol = _TOL[task.dtype] if task.tol is None else task.tol
+        terms = Terms.at(point, state.parameters, tally.count, task.total, state.log_unit)
+        weights, settled = self._weights(terms, base.weights, task)
+        value = terms.value(weights)
+        gradient = terms.gradient(weights, state.parameters, tally)
+
+        step = state.length.unsqueeze(-1) * base.direction
+        promised = objective.ARMIJO * (step * base.gradient).sum(-1)
+        noise = 64 * torch.finfo(task.dtype).eps * value.abs()
+        better = value <= base.value + promised + noise
+        # A step too short to matter is taken anyway: it was rounding that refused it.
+        if any_or_unknown(lost := ~better):
+            lost = lost & (objective.size(point, step) < 1e-2 * max(tol, _TOL[task.dtype] / 100))
+        accepted = better | lost
+
+        regrouped = ((weights > 0) != (base.weights > 0)).any(-1)
+        memory = base.memory.learn(step, gradient - base.gradient, lost | regrouped)
+        compliance = terms.compliance(weights, task.held(weights == 0))
+        newton = partial(objective.newton, point, compliance)
+        direction = -memory.solve(gradient, newton) * (compliance > 0)
+        rows = ratio(tally.count.square(), tally.score) / task.row.unsqueeze(-1)
+        thin = ((weights > 0) & (rows < 2 * (point.n_features + 1))).any(-1)
+        found = _Base(point, weights, value, gradient, direction, memory, thin)
+        base = _tree.where(accepted, found, base) if any_or_unknown(~accepted) else found
+
+        first = (objective.LONGEST_STEP / objective.size(point, direction)).clamp(max=1)
+        length = first.where(accepted, state.length / 4)
+        trial = objective.advance(base.point, length.unsqueeze(-1) * base.direction)
+        done = accepted & settled & (objective.size(point, newton(gradient)) < tol)
+        strained = base.thin
+        if any_or_unknown(done):
+            strained = strained | (done & _overdrawn(base, state))
+        halted = _shrunk(base, state.start) | (strained & self._can_smooth(state))
+        return replace(
+            state,
+            parameters=_probe(trial, state.kernel, task),
+            objective=base.value * state.log_unit.exp(),
+            converged=done & ~halted,
+            halted=halted,
+            base=base,
+            length=length,
+            trial=trial,
+        )
+
+    def _weights(self, terms: Terms, weights: Tensor, task: Task) -> tuple[Tensor, Tensor]:
+        if "weights" not in task.frozen:
+            return best_weights(terms.overlap, terms.density, weights, self.partial, rounds=2)
+        shares = weights / weights.sum(-1, keepdim=True)
+        fraction = (shares * terms.density).sum(-1) / (shares * terms.pressure(shares)).sum(-1)
+        fraction = fraction.clamp(1e-12 if self.partial else 1, 1)
+        return shares * fraction.unsqueeze(-1), fraction > 0
+
+    def _can_smooth(self, state: _State) -> Tensor:
+        return (state.smoothing < _MOST_SMOOTHING) & (self.smoothing is None)
+
+    def _recover(self, state: _State, task: Task) -> _State:
+        again = self._begin(state.start, task, 2 * state.smoothing)
+        return _tree.where(state.halted & self._can_smooth(state), again, state)
+
+    def _result(self, state: _State, task: Task) -> Result:
+        base, start = state.base, state.start
+        live, fraction = base.weights > 0, base.weights.sum(-1)
+        factor, floored = base.point.components["factor"], ~live & live
+        if self.smoothing != 0:
+            factor, floored = _unsmoothed(factor, state.kernel, start.components["factor"])
+        components = base.point.components | {"factor": factor}
+        components, rounded = start.family.settle(
+            components, start.components, task.limits, task.held(~live)
+        )
+        logits = log_weights(base.weights).where(fraction.unsqueeze(-1) > 0, start.logits)
+        floored = ((floored & ~task.held(~live)["covariances"]) | rounded).any(-1)
+        degenerate = state.floored | state.halted | base.thin | floored | (fraction == 0)
+        extras = {"inlier_fraction": fraction.clamp(max=1), "smoothing": state.smoothing}
+        return Result(Parameters(start.family, logits, components), degenerate, extras)
+
+
+def _probe(point: Parameters, kernel: Tensor, task: Task) -> Parameters:
+    # The ridge acts as noise in the data, and so ends up added to the variances.
+    return objective.probe(point, kernel + mx.from_diagonal(task.limits["ridge"], kernel))
+
+
+def _shrunk(base: _Base, start: Parameters) -> Tensor:
+    now, then = (mx.diagonal(p.components["factor"]) for p in (base.point, start))
+    return ((now < _COLLAPSED * then).any(-1) & (base.weights > 0)).any(-1)
+
+
+def _overdrawn(base: _Base, state: _State) -> Tensor:
+    """Whether a live component is narrower than the smoothing alone, as no smoothed data can be."""
+    slack = _THINNEST * mx.square(state.start.components["factor"]) - state.kernel
+    rest = mx.cholesky(mx.square(base.point.components["factor"]) + slack)
+    return (rest.isnan().flatten(-2).any(-1) & (base.weights > 0)).any(-1)
+
+
+def _unsmoothed(factor: Tensor, kernel: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor of `Σ − H`, floored in the frame of the start, and where the floor binds."""
+    relative = mx.sandwich(mx.invert(start), mx.square(factor) - kernel)
+    if mx.is_dense(relative):
+        # On the CPU, which every device can fall back on, and only once in a fit.
+        values, vectors = (
+            t.to(factor.device) for t in torch.linalg.eigh(relative.nan_to_num().cpu())
+        )
+        relative = (vectors * values.clamp(min=_THINNEST).unsqueeze(-2)) @ vectors.mT
+    else:
+        values, relative = relative.squeeze(-1), relative.clamp(min=_THINNEST)
+    return mx.times(start, mx.cholesky(relative)), (values < _THINNEST).any(-1)

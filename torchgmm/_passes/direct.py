@@ -1,0 +1,57 @@
+"""The plain pass: any family, differentiable, and stable because nothing in it cancels."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._devices import block_size, spans
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._math.moments import ratio
+from torchgmm._passes.rows import Rows
+from torchgmm._passes.statistics import Statistics, merged
+
+_FEWEST_ROWS = 512  # in a block, so that merging costs little beside it
+
+
+def gather(p: Parameters, rows: Rows, dtype: torch.dtype, normalize: bool) -> Statistics:
+    n_rows = rows.x.shape[-2]
+    room = block_size(rows.x.device) // p.row_cost(rows.gaps)
+    step = min(max(room, _FEWEST_ROWS), n_rows)
+    parts = []
+    for models in spans(len(p.logits), room // max(step, 1)):
+        some, theirs = _tree.cast(_tree.take(p, models), dtype), rows.for_models(models)
+        tally: Any = None
+        for span in spans(n_rows, step):
+            found = _block(some, _tree.cast(theirs.block(span), dtype), normalize)
+            tally = merged(tally, _tree.cast(found, p.logits.dtype))
+        parts.append(tally)
+    return _tree.cat(parts)
+
+
+def _block(p: Parameters, rows: Rows, normalize: bool) -> Statistics:
+    log_joint = p.family.log_prob(p.components, rows.x, rows.gaps) + p.logits.unsqueeze(-1)
+    weight = rows.weights()
+    if normalize:
+        log_joint = rows.obey_labels(log_joint)
+        log_prob = log_joint.logsumexp(-2, keepdim=True)
+        r = _exp(log_joint - log_prob) * weight.unsqueeze(-2)
+        score = (log_prob.squeeze(-2) * weight).sum(-1)
+    else:
+        density = _exp(log_joint)
+        r = density * weight.unsqueeze(-2)
+        score = (r * density).sum(-1)
+    count = r.sum(-1)
+    shares = ratio(r, count.unsqueeze(-1))
+    return Statistics(count, p.family.moments(p.components, rows.x, shares, rows.gaps), score)
+
+
+def negligible(dtype: torch.dtype) -> float:
+    """The log of what counts as 0. Far above the denormals, which cost more than all else."""
+    return -50.0 if dtype == torch.float32 else -200.0
+
+
+def _exp(values: Tensor) -> Tensor:
+    least = negligible(values.dtype)
+    return values.clamp(min=least).exp() * ~(values <= least)

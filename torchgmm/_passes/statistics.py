@@ -1,0 +1,52 @@
+"""What one pass over data yields."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+from torch import Tensor
+
+from torchgmm._math.moments import Moments
+
+
+class Tally(Protocol):
+    """A summary of rows. Blocks, batches, online updates and processes all combine by `merge`."""
+
+    def merge(self, other: Self) -> Self: ...
+
+
+# Merges a tally with those of the other processes. A process that had no rows passes None.
+Combine = Callable[[Any], Any]
+
+
+def alone(tally: Any) -> Any:
+    return tally
+
+
+def merged(tally: Any, other: Tally) -> Any:
+    return other if tally is None else tally.merge(other)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """For `M` models. A row counts toward a component by its weight times `r`.
+
+    For EM, `r` is the posterior, and `score` the sum of weighted log-densities, `(M,)`.
+    For L2E, `r` is the component's density, and `score` the weighted sum of `r²`, `(M, K)`.
+    """
+
+    count: Tensor
+    moments: tuple[Moments, ...]
+    score: Tensor
+    fused: bool = False  # the compiled pass made them, so a compiled M-step is worth loading
+
+    def merge(self, other: "Statistics") -> "Statistics":
+        pairs = zip(self.moments, other.moments, strict=True)
+        moments = tuple(mine.merge(theirs, self.count, other.count) for mine, theirs in pairs)
+        count, score = self.count + other.count, self.score + other.score
+        return Statistics(count, moments, score, self.fused or other.fused)
+
+    def scaled(self, factor: Tensor) -> "Statistics":
+        """As if each model's rows had `factor`, `(M,)`, times their weight."""
+        score = self.score * (factor if self.score.ndim == 1 else factor.unsqueeze(-1))
+        return replace(self, count=self.count * factor.unsqueeze(-1), score=score)

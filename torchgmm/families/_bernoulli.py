@@ -1,0 +1,28 @@
+"""Components over yes and no."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchgmm.families._counts import RAREST, Scalar
+
+
+class Bernoulli(Scalar):
+    """Columns of 0 and 1, independent within a component."""
+
+    _support = "0 or 1"
+
+    def log_partition(self, natural: Tensor) -> Tensor:
+        return -functional.logsigmoid(-natural.squeeze(-1))
+
+    def log_base(self, x: Tensor) -> Tensor:
+        return torch.where((x == 0) | (x == 1), 0.0, -torch.inf)
+
+    def sample(self, natural: Tensor) -> Tensor:
+        return torch.bernoulli(natural.squeeze(-1).sigmoid())
+
+    def _expectation(self, natural: Tensor) -> Tensor:
+        return natural.sigmoid()
+
+    def _match(self, target: Tensor, natural: Tensor) -> Tensor:
+        return target.logit(max(RAREST, torch.finfo(target.dtype).eps))

@@ -1,0 +1,30 @@
+"""What the families of whole numbers share."""
+
+from torch import Tensor
+
+from torchgmm.families._exponential import ExponentialFamily
+
+# No probability or rate falls below this, so that a value unseen in training scores finitely.
+RAREST = 1e-12
+
+
+def is_count(x: Tensor) -> Tensor:
+    return (x >= 0) & (x == x.floor())
+
+
+class Scalar(ExponentialFamily):
+    """A family whose one statistic is x itself."""
+
+    _can_collapse = False
+
+    def statistic(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(-1)
+
+    def _moment_of_x(self, moments: Tensor) -> Tensor:
+        return moments.squeeze(-1)
+
+    def _valid(self, natural: Tensor) -> Tensor:
+        return ~natural.squeeze(-1).isinf()
+
+    def _unit(self, natural: Tensor) -> Tensor:
+        return super()._unit(natural).clamp(max=1)

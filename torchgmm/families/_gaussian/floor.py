@@ -1,0 +1,146 @@
+"""The floor under a covariance: it binds only where the data's dtype cannot tell it from singular.
+
+The limits that it reads, each `(M, 1 or K, D or 1)` for M models:
+
+- `eps`: the relative spacing of the data's dtype.
+- `least`: the size at which that spacing is taken for a mean near zero.
+- `ridge`: added to the variances always. It is `reg_covar`, or else props up redundant columns.
+- `slight`: a variance under this rests on the ridge alone, and the ridge is too small to be meant.
+- `redundant`: the columns in which the data does not vary, where resting on a floor is no fault.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._devices import on_host
+from torchgmm._math import matrices as mx
+from torchgmm._math.moments import ratio
+from torchgmm.families._family import Tensors
+from torchgmm.families._gaussian.structures import Structure
+from torchgmm.families._summary import Summary
+
+
+def limits_for_data(summary: Summary, structure: Structure, reg_covar: float | None) -> Tensors:
+    info = torch.finfo(summary.x.dtype)
+    scale = structure.restrict(summary.scale.unsqueeze(-1)).squeeze(-1)
+    varying = structure.restrict((~summary.constant).to(scale.dtype).unsqueeze(-1)).squeeze(-1)
+    constant = varying == 0
+    dependent = summary.dependent() if structure.dense else torch.zeros_like(constant)
+    if reg_covar is None:
+        # The same in every component and far above rounding, so that the column favours none.
+        noise = (30 * info.eps * summary.mean).square()
+        ridge = torch.where(constant, 1e-10, 1e-5 * dependent) * scale.square()
+        ridge = torch.where(constant | dependent, ridge.maximum(noise).clamp(min=info.tiny), 0)
+    else:
+        ridge = torch.full_like(scale, reg_covar)
+    redundant = constant | dependent
+    limits = {
+        "eps": torch.full_like(scale[..., :1], info.eps),
+        "least": (scale / 1024).clamp(min=info.tiny**0.5 / info.eps),
+        "ridge": ridge,
+        "redundant": redundant,
+    }
+    if reg_covar:
+        limits["slight"] = (1e-4 * scale.square()).minimum(1.001 * ridge) * ~redundant
+    return {name: value.unsqueeze(-2) for name, value in limits.items()}
+
+
+def limits_for_step(location: Tensor, scale: Tensor, ridge: Tensor, dtype: torch.dtype) -> Tensors:
+    """For a module, which holds each mean as an offset from `location` and rounds it as such."""
+    info = torch.finfo(dtype)
+    return {
+        "eps": torch.full_like(scale[..., :1], info.eps),
+        "least": (scale / 1024).maximum(location.abs()).clamp(min=info.tiny**0.5 / info.eps),
+        "ridge": ridge,
+        "redundant": torch.zeros_like(scale, dtype=torch.bool),
+    }
+
+
+def factorize(
+    covariance: Tensor, means: Tensor, count: Tensor, structure: Structure, limits: Tensors
+) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of the floored covariance, and where the floor binds, `(*B, K or 1)`."""
+    lowest = (limits["eps"] * means.detach().abs().maximum(limits["least"])).square()
+    if structure.shared:
+        lowest = _pooled(lowest, count)
+    lowest = structure.restrict(lowest.unsqueeze(-1)).squeeze(-1)
+    if not mx.is_dense(covariance) or not on_host(covariance) or covariance.requires_grad:
+        return _floored(covariance, lowest, count, limits)
+
+    # Most are nowhere near the floor, and where looking is free they can be spared the tests:
+    # the least eigenvalue of a correlation matrix is over a third of its determinant.
+    factor, variance = mx.cholesky(covariance), mx.diagonal(covariance)
+    determinant = (mx.diagonal(factor).square() / variance).prod(-1, keepdim=True)
+    bound = lowest + limits["slight"] if "slight" in limits else lowest
+    surely = determinant - 3 * rounding(covariance)
+    clear = (surely * variance > 3 * bound).numpy().reshape(len(factor), -1)
+    floored = torch.zeros_like(determinant.squeeze(-1), dtype=torch.bool)
+    if not clear.all():
+        near = torch.from_numpy(np.flatnonzero(~clear.all(-1)))
+        factor[near], floored[near] = _floored(
+            *_tree.take((covariance, lowest, count, limits), near)
+        )
+    return factor, floored
+
+
+def _floored(
+    covariance: Tensor, lowest: Tensor, count: Tensor, limits: Tensors
+) -> tuple[Tensor, Tensor]:
+    variance = mx.diagonal(covariance)
+    floored = ((variance <= lowest) & ~limits["redundant"]).any(-1)
+    variance = variance.maximum(lowest)
+    if mx.is_dense(covariance):
+        covariance = covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
+        singular, lift = _lift(covariance.detach(), lowest, count, limits["eps"])
+        factor = mx.cholesky(covariance + lift.diag_embed())
+        floored = floored | singular
+    else:
+        factor = variance.sqrt().unsqueeze(-1)
+    if "slight" in limits:
+        floored = floored | _rests_on(factor, limits["slight"])
+    return factor, floored
+
+
+def _lift(covariance: Tensor, lowest: Tensor, count: Tensor, eps: Tensor) -> tuple[Tensor, Tensor]:
+    """Find covariances that are singular to within rounding, and what to add to their diagonal."""
+    n_features = covariance.shape[-1]
+    variance = mx.diagonal(covariance)
+    margin = torch.add(lowest / 4, variance, alpha=rounding(covariance))
+    singular = torch.linalg.cholesky_ex(covariance - margin.diag_embed()).info.bool()
+    # Enough to stay positive definite once rounded to the data's dtype.
+    lift = torch.addcmul(16 * lowest, variance, (16 * n_features * eps).clamp(min=1e-8))
+    # If all are singular the data is, and unequal lifts would favour one component.
+    alike = (singular | (count == 0)).all(-1)[..., None, None] & (singular.shape[-1] > 1)
+    common = _pooled(lift, count).maximum(lift / 4) if singular.shape[-1] > 1 else lift
+    return singular, torch.where(alike, common, lift) * singular.unsqueeze(-1)
+
+
+def rounded(covariance: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast so that it stays positive definite: a factor can hold more than its square can."""
+    if mx.is_dense(covariance):
+        margin = (
+            (covariance.shape[-1] * torch.finfo(dtype).eps * mx.diagonal(covariance))
+            .diag_embed()
+            .detach()
+        )
+        fragile = torch.linalg.cholesky_ex(covariance.detach() - margin).info.bool()
+        covariance = covariance + 4 * margin * fragile[..., None, None]
+    return covariance.to(dtype)
+
+
+def rounding(covariance: Tensor) -> float:
+    """What the library's own arithmetic may leave of an eigenvalue of 0, relative to a variance."""
+    return 8 * covariance.shape[-1] * torch.finfo(covariance.dtype).eps
+
+
+def _pooled(values: Tensor, count: Tensor) -> Tensor:
+    count = count.detach().unsqueeze(-2)
+    return ratio(count, count.sum(-1, keepdim=True)) @ values + torch.finfo(values.dtype).tiny
+
+
+def _rests_on(factor: Tensor, variance: Tensor) -> Tensor:
+    """Whether a covariance falls under a diagonal one in some direction."""
+    rest = mx.square(factor) - mx.from_diagonal(variance, factor)
+    return mx.cholesky(rest).isnan().flatten(-2).any(-1)

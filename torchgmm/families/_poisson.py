@@ -1,0 +1,33 @@
+"""Components over counts."""
+
+import torch
+from torch import Tensor
+
+from torchgmm.families._counts import RAREST, Scalar, is_count
+from torchgmm.families._family import Tensors
+from torchgmm.families._summary import standardize
+
+
+class Poisson(Scalar):
+    """Columns of counts, independent within a component."""
+
+    _support = "a count: a whole number of at least 0"
+
+    def log_partition(self, natural: Tensor) -> Tensor:
+        return natural.squeeze(-1).exp()
+
+    def log_base(self, x: Tensor) -> Tensor:
+        return torch.where(is_count(x), -torch.lgamma(x + 1), -torch.inf)
+
+    def sample(self, natural: Tensor) -> Tensor:
+        return torch.poisson(natural.squeeze(-1).exp())
+
+    def _expectation(self, natural: Tensor) -> Tensor:
+        return natural.exp()
+
+    def _match(self, target: Tensor, natural: Tensor) -> Tensor:
+        return target.clamp(min=RAREST).log()
+
+    def views(self, x: Tensor, weight: Tensor, limits: Tensors, most: int) -> list[Tensor]:
+        # The root of a count has about the same variance at every rate.
+        return [standardize(x.sqrt(), weight, common=True)]
