@@ -20,7 +20,7 @@ from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.structures import STRUCTURES
+from torchgmm.families._gaussian.structures import USUAL
 
 _CRITERIA = ("bic", "aic", "icl", "heldout")
 _FOLDS = 5
@@ -46,7 +46,7 @@ class Selection:
 def select(
     x: Any,
     n_components: Iterable[int] | int = range(1, 10),
-    covariance_types: Iterable[str] | str = tuple(STRUCTURES),
+    covariance_types: Iterable[str] | str = USUAL,
     *,
     criterion: str = "bic",
     family: Family | None = None,

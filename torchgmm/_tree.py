@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 T = TypeVar("T")
+Tensors = dict[str, Tensor]
 
 
 def apply(function: Callable[..., Tensor], tree: T, *others: T) -> T:
@@ -73,12 +74,6 @@ def flatten(tree: object, prefix: str = "") -> dict[str, Tensor]:
         for key, child in _children(tree).items()
         for path, leaf in flatten(child, f"{prefix}{key}.").items()
     }
-
-
-def unflatten(template: T, flat: dict[str, Tensor]) -> T:
-    """The inverse of `flatten`, on the devices of a tree of the same form."""
-    paths = iter(flatten(template))
-    return apply(lambda leaf: flat[next(paths)].to(leaf.device), template)
 
 
 def _children(tree: object) -> dict[Any, Any]:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgmm._devices import on_host, widen, working_dtype
+from torchgmm._devices import working_dtype
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._math import matrices as mx
 from torchgmm.families import Gaussian
+from torchgmm.families._gaussian import given
 
 
 def gaussian_parameters(
@@ -36,19 +36,18 @@ def gaussian_parameters(
     )
     if means.ndim < 2 or 0 in means.shape[-2:]:
         raise ValueError(f"means must have shape (*B, K, D), not {tuple(means.shape)}.")
-    sizes = dict(zip("KD", means.shape[-2:], strict=True))
-    _require_shape("logits" if weights is None else "weights", mixing, ("K",), sizes)
-    structure = family.structure
+    given.require_shape("logits" if weights is None else "weights", mixing, ("K",), means)
     if covariances is None:
-        factor = _from_scale_tril(spread, family, sizes)
+        normal = given.from_scale_tril(means, spread, family.structure)
     else:
-        _require_shape(f"{structure.name} covariances", spread, structure.axes, sizes)
-        factor = _from_covariances(structure.adopt(spread, sizes["D"]))
+        normal = given.from_covariances(means, spread, family.structure)
     if weights is not None:
         wrong = (mixing < 0).any(-1) | (mixing.sum(-1) == 0)
-        _refuse(wrong, "weights must be at least 0, and not all 0. Pass logits= for raw scores.")
+        given.refuse(
+            wrong, "weights must be at least 0, and not all 0. Pass logits= for raw scores."
+        )
 
-    batches = mixing.shape[:-1], means.shape[:-2], factor.shape[:-3]
+    batches = mixing.shape[:-1], means.shape[:-2], normal.matrix_shape[:-3]
     try:
         batch = torch.broadcast_shapes(*batches)
     except RuntimeError:
@@ -56,10 +55,7 @@ def gaussian_parameters(
             "The batch shapes of the weights, means and covariances must broadcast, "
             f"but they are {[tuple(shape) for shape in batches]}."
         ) from None
-    components = {
-        "means": means.expand(*batch, -1, -1),
-        "factor": factor.expand(*batch, -1, -1, -1),
-    }
+    components = normal.expand(batch).components
     if weights is None:
         return Parameters(family, mixing.log_softmax(-1).expand(*batch, -1), components)
     return Parameters.from_weights(family, mixing.expand(*batch, -1), components)
@@ -79,44 +75,3 @@ def _alike(*values: Any, dtype: torch.dtype | None) -> list[Tensor]:
         torch.as_tensor(v if isinstance(v, Tensor) else np.array(v), dtype=dtype, device=device)
         for v in values
     ]
-
-
-def _require_shape(name: str, tensor: Tensor, axes: tuple[str, ...], sizes: dict[str, int]) -> None:
-    wanted = tuple(sizes[axis] for axis in axes)
-    if tensor.shape[-len(axes) :] != wanted:
-        raise ValueError(
-            f"{name} must have shape (*B, {', '.join(axes)}), which ends in {wanted} for these "
-            f"means, not {tuple(tensor.shape)}. Check the shapes and covariance_type."
-        )
-
-
-def _refuse(wrong: Tensor, message: str) -> None:
-    if on_host(wrong) and wrong.numpy().any():
-        raise ValueError(message)
-
-
-def _from_covariances(covariances: Tensor) -> Tensor:
-    factor = mx.cholesky(widen(covariances)).to(covariances.dtype)
-    broken = ~(mx.diagonal(factor) > 0).all(-1) & covariances.isfinite().all((-1, -2))
-    if mx.is_dense(covariances):
-        sd = mx.diagonal(covariances).sqrt()
-        skew = (covariances - covariances.mT).abs() > 1e-3 * mx.outer(sd, covariances)
-        broken = broken | skew.any((-1, -2))
-    _refuse(broken, "covariances must be symmetric and positive definite. Add to their diagonal.")
-    return factor
-
-
-def _from_scale_tril(scale_tril: Tensor, family: Gaussian, sizes: dict[str, int]) -> Tensor:
-    structure = family.structure
-    if structure.shared and scale_tril.ndim == 2:
-        scale_tril = scale_tril.expand(sizes["K"], -1, -1)
-    _require_shape("scale_tril", scale_tril, ("K", "D", "D"), sizes)
-    diagonal = scale_tril.diagonal(dim1=-2, dim2=-1)
-    factor = scale_tril.tril() if structure.dense else structure.restrict(diagonal.unsqueeze(-1))
-    factor = factor.mean(-3, keepdim=True) if structure.shared else factor
-    _refuse(diagonal <= 0, "scale_tril must have a positive diagonal.")
-    _refuse(
-        (mx.to_dense(factor) - scale_tril).abs() > 1e-3 * scale_tril.abs().amax(-1, keepdim=True),
-        f"scale_tril must be lower triangular, and fit covariance_type={structure.name!r}.",
-    )
-    return factor

@@ -1,44 +1,32 @@
 """What Gaussian mixtures have in closed form: marginals, conditionals, CDFs and their inverse."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import wide, widen
+from torchgmm._devices import wide
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
-from torchgmm.families._gaussian.family import log_normal
-from torchgmm.families._gaussian.gaps import LOG_ROOT_2PI
+from torchgmm.families._gaussian.normal import LOG_ROOT_2PI
 
 
 def marginal(p: Parameters, dims: list[int]) -> Parameters:
-    factor = p.components["factor"][..., dims, :]
-    if mx.is_dense(factor):
-        factor = mx.cholesky(mx.square(widen(factor))).to(factor.dtype)
-    return replace(p, components={"means": p.components["means"][..., dims], "factor": factor})
+    return p.with_normal(p.normal("marginal").marginal(dims))
 
 
 def condition(p: Parameters, dims: list[int], values: Tensor) -> Parameters:
-    """With the given features first, the conditional can be read off the Cholesky factor."""
-    n_given = len(dims)
     p = marginal(p, dims + [dim for dim in range(p.n_features) if dim not in dims])
     p = p.expand(torch.broadcast_shapes(p.batch_shape, values.shape[:-1]))
-    means, factor = p.components["means"], p.components["factor"]
-    residual = (values.unsqueeze(-2) - means[..., :n_given]).unsqueeze(-1)
-    means, given, rest = means[..., n_given:], factor[..., :n_given, :], factor[..., n_given:, :]
-    if mx.is_dense(factor):
-        given, cross, rest = given[..., :n_given], rest[..., :n_given], rest[..., n_given:]
-        means = means + (cross @ mx.times(mx.invert(given), residual)).squeeze(-1)
-    logits = (p.logits + log_normal(residual, given).squeeze(-1)).log_softmax(-1)
-    return Parameters(p.family, logits, {"means": means, "factor": rest})
+    rest, evidence = p.normal().condition(values)
+    return Parameters(p.family, (p.logits + evidence).log_softmax(-1), rest.components)
 
 
 def _line(p: Parameters) -> tuple[Tensor, Tensor]:
     """The means and standard deviations of a mixture of one feature, `(*B, K)`."""
-    return p.components["means"][..., 0], p.components["factor"][..., 0, 0]
+    normal = p.normal()
+    return normal.means[..., 0], normal.conditional_sd[..., 0]
 
 
 def _normal_cdf(z: Tensor) -> Tensor:
@@ -83,13 +71,13 @@ def reparameterize(p: Parameters, x: Tensor) -> Tensor:
     Each feature is the inverse of its CDF, given the earlier features, at a uniform draw that
     does not depend on the parameters (Graves 2016; Figurnov, Mohamed and Mnih 2018).
     """
-    means, factor = p.components["means"], p.components["factor"]
-    whitener, scales = mx.invert(factor), mx.diagonal(factor)
+    normal = p.normal()
+    means, whitener, scales = normal.means, normal.whitener, normal.conditional_sd
     evidence = p.logits
     features: list[Tensor] = []
     for d, value in enumerate(x.unsqueeze(-2).unbind(-1)):
         sd, centre = scales[..., d], means[..., d]
-        if d and mx.is_dense(factor):
+        if d and mx.is_dense(whitener):
             earlier = torch.stack(features, -1) - means[..., :d]
             centre = centre - sd * (whitener[..., d, :d] * earlier).sum(-1)
         posterior = evidence.log_softmax(-1)

@@ -63,7 +63,7 @@ class Mixture(Distribution):
 
     def _hold(self, parameters: Parameters) -> None:
         self._parameters = parameters
-        self.has_rsample = isinstance(parameters.family, Gaussian)
+        self.has_rsample = parameters.family.is_normal
         event_shape = torch.Size([parameters.n_features])
         super().__init__(parameters.batch_shape, event_shape, validate_args=False)
 
@@ -98,14 +98,12 @@ class Mixture(Distribution):
     @property
     def scale_tril(self) -> Tensor:
         """`(*B, K, D, D)` for every covariance type."""
-        self._parameters.gaussian("scale_tril")
-        return self._each(self._parameters.components["factor"])
+        return self._each(self._parameters.normal("scale_tril").scale_tril())
 
     @property
     def covariance_matrices(self) -> Tensor:
         """`(*B, K, D, D)` for every covariance type."""
-        p = self._parameters
-        return self._each(p.gaussian("covariance_matrices").covariances(p.components))
+        return self._each(self._parameters.normal("covariance_matrices").rounded_covariance())
 
     def _each(self, matrix: Tensor) -> Tensor:
         return mx.to_dense(matrix).expand(*self._parameters.logits.shape, -1, -1)
@@ -182,7 +180,7 @@ class Mixture(Distribution):
 
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
         """Samples whose gradients are unbiased for the weights, the means and the covariances."""
-        self._parameters.gaussian("rsample")
+        self._parameters.normal("rsample")
         x = self.sample(sample_shape)
         if not torch.is_grad_enabled():
             return x
@@ -193,12 +191,11 @@ class Mixture(Distribution):
 
     def marginal(self, dims: int | Sequence[int]) -> "Mixture":
         """The mixture of the features `dims`, in that order."""
-        self._parameters.gaussian("marginal")
         return Mixture._of(conditionals.marginal(self._parameters, self._dims(dims)), self._gaps)
 
     def condition(self, dims: int | Sequence[int], values: Any) -> "Mixture":
         """The mixture of the other features, given `values`, `(..., len(dims))`, for `dims`."""
-        self._parameters.gaussian("condition")
+        self._parameters.normal("condition")
         given = self._dims(dims)
         if len(given) == self.event_shape[0]:
             raise ValueError("dims names every feature. Leave at least one to describe.")
@@ -228,7 +225,7 @@ class Mixture(Distribution):
         return conditionals.icdf(p, torch.as_tensor(value, dtype=dtype, device=p.logits.device))
 
     def _require_line(self, purpose: str) -> None:
-        self._parameters.gaussian(purpose)
+        self._parameters.normal(purpose)
         if self.event_shape[0] != 1:
             raise ValueError(
                 f"{purpose} needs one feature, not {self.event_shape[0]}. Call marginal first."
@@ -242,7 +239,7 @@ class Mixture(Distribution):
             raise TypeError("l2_distance needs another Mixture. Pass model.distribution().")
         self._require_same_space(other)
         p, q = self._parameters, other._parameters
-        p.gaussian("l2_distance"), q.gaussian("l2_distance")
+        p.normal("l2_distance"), q.normal("l2_distance")
         unit = p.logits.new_zeros(())
         total = (
             overlap.inner(p, p, unit) + overlap.inner(q, q, unit) - 2 * overlap.inner(p, q, unit)

@@ -11,8 +11,9 @@ from torch.utils.checkpoint import checkpoint
 from torchgmm import _tree
 from torchgmm._devices import any_or_unknown, block_size, full_precision, spans, widen
 from torchgmm._math.moments import ratio
-from torchgmm.families import Gaussian
-from torchgmm.families._family import Family, Tensors
+from torchgmm._tree import Tensors
+from torchgmm.families._family import Family
+from torchgmm.families._gaussian.normal import Normal
 
 # The cap on p_k(x) / p(x) in the gradient of a weight that is exactly 0.
 _LOG_PULL = math.log(100)
@@ -72,10 +73,12 @@ class Parameters:
     def n_features(self) -> int:
         return self.family.n_features(self.components)
 
-    def gaussian(self, purpose: str) -> Gaussian:
-        if not isinstance(self.family, Gaussian):
-            raise ValueError(f"{purpose} needs Gaussian components, but these are {self.family}.")
-        return self.family
+    def normal(self, purpose: str = "This") -> Normal:
+        """The components as normals, or an error that names `purpose`."""
+        return self.family.normal(self.components, purpose)
+
+    def with_normal(self, normal: Normal) -> "Parameters":
+        return replace(self, components=normal.components)
 
     def expand(self, shape: Sequence[int]) -> "Parameters":
         skip = len(self.batch_shape)
@@ -92,11 +95,8 @@ class Parameters:
         """As a start for `family`. A Gaussian mixture takes on another covariance type."""
         if repr(self.family) == repr(family):
             return self
-        if not (isinstance(family, Gaussian) and isinstance(self.family, Gaussian)):
-            raise ValueError(f"The start has {self.family} components, but the model has {family}.")
-        return replace(
-            self, family=family, components=family.nearest(self.components, self.weights)
-        )
+        components = family.convert(self.family, self.components, self.weights)
+        return replace(self, family=family, components=components)
 
     def is_finite(self) -> Tensor:
         axis = len(self.batch_shape)
@@ -105,8 +105,7 @@ class Parameters:
 
     def row_cost(self, gaps: bool) -> int:
         """Elements of temporaries that one row takes in one model."""
-        statistics = self.components.get("natural", self.logits[..., :1]).shape[-1]
-        n_features = self.n_features
+        statistics, n_features = self.family.n_statistics(self.components), self.n_features
         return n_features * (statistics + self.n_components * (n_features if gaps else 1))
 
     def mix(self, log_probs: Tensor) -> Tensor:

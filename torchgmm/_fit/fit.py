@@ -73,10 +73,20 @@ class Fit:
             summary = found.summary()
             _require_range(summary.scale, self.dtype)
             prior = plan.method._prior if isinstance(plan.method, EM) else None
-            limits = plan.family.limits(summary, plan.n_components, plan.reg_covar, prior)
+            estimator = plan.family.estimator_for(summary, plan.n_components, plan.reg_covar, prior)
         row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
         stochastic = plan.method._is_stochastic(found.n_batches)
-        task = Task(limits, {}, found.total, row, self.dtype, plan.tol, plan.projected, stochastic)
+        task = Task(
+            estimator,
+            {},
+            summary.scale,
+            found.total,
+            row,
+            self.dtype,
+            plan.tol,
+            plan.projected,
+            stochastic,
+        )
         self.summary = summary
         self.task = replace(self._each(task), frozen=plan.frozen, patience=_patience(plan, found))
         self.enough = self._each((found.total / row).round() >= plan.n_components)
@@ -157,13 +167,11 @@ class Fit:
 
     def unscored(self, outcome: Outcome, log_likelihood: Tensor) -> Fitted:
         """What `finish` returns, with a log-likelihood that the caller vouches for."""
-        family, task, scale = self.plan.family, self.task, self._each(self.summary.scale)
+        task, scale = self.task, self.task.scale
         # With no more rows than features, columns depend on each other through no fault of theirs.
         telling = (self._each(self.survey.n_rows) > scale.shape[-1] + 1).unsqueeze(-1)
-        redundant = family.redundant(task.limits, scale) & telling
-        return Fitted(
-            outcome, log_likelihood, scale, family.ridge(task.limits, scale), redundant, task.total
-        )
+        redundant = task.redundant & telling
+        return Fitted(outcome, log_likelihood, scale, task.ridge, redundant, task.total)
 
     # The search for a start
 

@@ -14,8 +14,8 @@ from torchgmm._methods.gradient import Gradient
 from torchgmm._methods.l2e import L2E
 from torchgmm._methods.method import Method
 from torchgmm._passes.rows import Rows
-from torchgmm.families import Gaussian
-from torchgmm.families._family import Family, Tensors
+from torchgmm._tree import Tensors
+from torchgmm.families._family import Family
 
 _METHODS = {"em": EM, "l2e": L2E, "gradient": Gradient}
 _SMALLER = 'Use covariance_type="diag", or fewer features, components or models at once.'
@@ -30,8 +30,13 @@ def require_room(
 ) -> None:
     """Refuse unless `copies` of the parameters, in float64, fit in memory."""
     what = f"A mixture of {n_components} {family} components over {n_features:,} features"
-    shared = isinstance(family, Gaussian) and family.structure.shared and copies < 2
-    n_bytes = 16 * copies * (1 if shared else n_components) * family.width(n_features)
+    # One copy can share a tied covariance. A fit has the statistics of each component.
+    size = (
+        family.size(n_components, n_features)
+        if copies < 2
+        else n_components * family.width(n_features)
+    )
+    n_bytes = 16 * copies * size
     require_memory(n_bytes, device, what, _SMALLER)
 
 
@@ -71,7 +76,7 @@ class Plan:
                 f"n_init={self.n_init} would repeat the one start that init or warm_start gives. "
                 "Leave one of them out."
             )
-        gaussian = isinstance(self.family, Gaussian)
+        gaussian = self.family.is_normal
         if not gaussian and (isinstance(self.method, L2E) or self.kind == "trimmed"):
             raise ValueError(
                 f"L2E and its trimmed start need Gaussian components, but these are {self.family}. "

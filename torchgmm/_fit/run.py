@@ -236,13 +236,13 @@ class Run:
     def state_dict(self) -> dict[str, Any]:
         """Plain tensors that hold the run as of its last look. An unfinished pass is left out."""
         arrays = {name: torch.tensor(getattr(self, name), device="cpu") for name in _ARRAYS}
-        return {"state": _tree.flatten(self._whole_state()), "passes": self.passes, **arrays}
+        return {"state": self._whole_state(), "passes": self.passes, **arrays}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from `state_dict()`, in a run just made for the same task."""
         for name in _ARRAYS:
             setattr(self, name, saved[name].cpu().numpy().copy())
-        state, self.passes = _tree.unflatten(self._whole_state(), saved["state"]), saved["passes"]
+        state, self.passes = saved["state"], saved["passes"]
         # `max_iter` may have changed.
         self.over = (state.converged | state.halted).cpu().numpy() | (self.n_iter >= self.max_iter)
         self._restart(state, self.over)

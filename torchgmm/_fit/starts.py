@@ -59,12 +59,11 @@ class Starter:
 
     def _trimmed(self, trim: float) -> Parameters:
         x, weight = _tree.cast((self.sample.x, self.sample.weights()), self.draws.dtype)
-        x = x.masked_fill(self.task.limits["redundant"], 0)
+        x = x.masked_fill(self.task.redundant.unsqueeze(-2), 0)
         draws = self.draws[..., : self.fallback.n_components]
         cluster, kept, grain = trimmed_kmeans(x, weight, draws, trim, *self._fixed_means())
         # Trimming can leave a column of few values with only one.
-        limits = self.task.limits | {"ridge": self.task.limits["ridge"] + grain}
-        starter = replace(self, task=replace(self.task, limits=limits))
+        starter = replace(self, task=self.task.with_ridge(self.task.ridge + grain.squeeze(-2)))
         softness = torch.full_like(weight[:, :1], x.shape[-1] + 2)
         return starter._from_clusters(cluster, kept, softness)
 
@@ -75,7 +74,8 @@ class Starter:
         n_rows, (means, fixed) = x.shape[-2], self._fixed_means()
         if means is not None:  # as rows of no weight, they get the same coordinates
             x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
-        views = torch.stack(family.views(x, weight, self.task.limits, n_starts), 1)
+        x = x.masked_fill(self.task.redundant.unsqueeze(-2), 0)
+        views = torch.stack(family.views(x, weight, n_starts), 1)
 
         # From here on, each start is a model of its own. Every third looks through the last view.
         index = torch.arange(n_models * n_starts, device=x.device)
@@ -97,7 +97,7 @@ class Starter:
                 centres = known.where(given.unsqueeze(-1), centres)
             elif len(first):
                 centres[first] = _tree.take(points, first).thorough(each.draws[first])
-            elif kind == "random" and "means" in each.fallback.components:
+            elif kind == "random" and family.located:
                 chosen = widen(each.sample.x).take_along_dim(rows, -2)
                 chosen = chosen.where(~chosen.isnan(), each.fallback.components["means"])
                 each = replace(each, means=chosen)
@@ -120,9 +120,9 @@ class Starter:
         n_rows = (weight > 0).sum((-1, -2)).unsqueeze(-1)
         rows = n_rows * ratio(count, count.sum(-1, keepdim=True))
         moments = p.family.soften(rows, moments, softness)
-        if self.means is not None and "means" in p.components:
+        if self.means is not None and p.family.located:
             # Hold the given means through this one step, and let those with no rows live.
-            free = ~task.held(count < 0)["means"].unsqueeze(-1)
+            free = ~task.held(count < 0).means.unsqueeze(-1)
             means = self.means.where(free, p.components["means"])
             found = moments[0].mean.where(count.unsqueeze(-1) > 0, means)
             moments = (replace(moments[0], mean=found),)

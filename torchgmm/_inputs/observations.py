@@ -12,7 +12,8 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._inputs.arrays import as_tensor, per_row
 from torchgmm._passes.rows import Rows, defuse
-from torchgmm.families._family import Family, Tensors
+from torchgmm._tree import Tensors
+from torchgmm.families._family import Family
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Expectation-maximization."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import torch
@@ -24,13 +24,13 @@ def maximize(
 ) -> tuple[Parameters, Tensor]:
     """The M-step, and where it met a floor. A component with no rows stays put, at weight 0."""
     count = statistics.count
-    components, floored = p.family.maximize(
-        p.components, count, statistics.moments, task.limits, task.held(count == 0)
+    components, floored = task.estimator.maximize(
+        p.components, count, statistics.moments, task.held(count == 0)
     )
     weights = count + imagined if imagined else count
     if "weights" in task.frozen:
         weights = task.respect_weights(weights, p.weights)
-        floored = floored | ((count == 0) & (weights > 0) & ~task.held(count < 0)["means"])
+        floored = floored | ((count == 0) & (weights > 0) & ~task.held(count < 0).means)
     logits = log_weights(weights).where(weights.sum(-1, keepdim=True) != 0, p.logits)
     return Parameters(p.family, logits, components), floored.any(-1)
 
@@ -39,7 +39,7 @@ def _maximize_quickly(
     p: Parameters, statistics: Statistics, task: Task
 ) -> tuple[Parameters, Tensor]:
     """`maximize`, for only those models that the compiled M-step leaves to it."""
-    if task.frozen or (found := sweep.shortcut(p, statistics, task.limits)) is None:
+    if task.frozen or (found := sweep.shortcut(p, statistics, task.estimator)) is None:
         return maximize(p, statistics, task)
     parameters, clear = found
     floored = ~clear
@@ -67,15 +67,13 @@ def online_step(
     kept = ratio(seen, now).square()
     both = past.scaled(kept).merge(statistics.scaled(ratio(1 - kept, arrived)))
     # The past has its ridge already.
-    fresh = (1 - kept)[:, None, None]
-    limits = {k: v * fresh if k.endswith("ridge") else v for k, v in task.limits.items()}
-    return maximize(p, both, replace(task, limits=limits))[0], now
+    return maximize(p, both, task.with_ridge(task.ridge * (1 - kept).unsqueeze(-1)))[0], now
 
 
 @dataclass(frozen=True)
-class _State(State):
+class EMState(State):
     change: Tensor
-    calm: Tensor  # passes in a row that looked like the end
+    streak: Tensor  # passes in a row that looked like the end
 
 
 @dataclass(frozen=True)
@@ -97,20 +95,20 @@ class EM(Method):
     def _prior(self) -> Prior | None:
         return Prior() if isinstance(self.prior, str) else self.prior
 
-    def _begin(self, start: Parameters, task: Task) -> _State:
+    def _begin(self, start: Parameters, task: Task) -> EMState:
         never, no = torch.full_like(task.total, -torch.inf), torch.zeros_like(task.total).bool()
-        return _State(
-            start, never, converged=no, halted=no, floored=no, change=-never, calm=no.long()
+        return EMState(
+            start, never, converged=no, halted=no, floored=no, change=-never, streak=no.long()
         )
 
-    def _measure(self, state: _State, task: Task, rows: Rows, levels: sweep.Levels) -> Statistics:
+    def _measure(self, state: EMState, task: Task, rows: Rows, levels: sweep.Levels) -> Statistics:
         return sweep.gather(state.parameters, rows, levels)
 
-    def _update(self, state: _State, task: Task, tally: Statistics) -> _State:
+    def _update(self, state: EMState, task: Task, tally: Statistics) -> EMState:
         p, objective = state.parameters, mean_score(tally)
         if (prior := self._prior) is not None:
             imagined = prior.concentration - 1
-            log_prior = p.family.log_prior(p.components, task.limits)
+            log_prior = task.estimator.log_prior(p.components)
             log_prior = log_prior + torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
             objective = objective + ratio(log_prior, task.total)
             parameters, floored = maximize(p, tally, task, imagined)
@@ -118,20 +116,26 @@ class EM(Method):
             parameters, floored = _maximize_quickly(p, tally, task)
         change = (objective - state.objective).abs()
         if task.tol is not None:
-            return _State(
-                parameters, objective, change < task.tol, state.halted, floored, change, state.calm
+            return EMState(
+                parameters,
+                objective,
+                change < task.tol,
+                state.halted,
+                floored,
+                change,
+                state.streak,
             )
         # Small gains that do not shrink are a plateau, not a summit: Aitken's extrapolation must
         # find little left to gain. It must do so again and again, or a dying transient fools it.
         tol, left = _TOL / task.patience, _LEFT / task.patience
         little = change.square() <= (left * (state.change - change)).clamp(min=1e-26)
-        calm = (state.calm + 1) * ((state.change < tol) & little)
+        streak = (state.streak + 1) * ((state.change < tol) & little)
         # EM cannot lose ground, so a small loss means that rounding has taken over.
         noise = max(tol, 256 * torch.finfo(task.dtype).eps)
         still = torch.where(objective <= state.objective, noise, 1e-4 * tol)
-        converged = (calm >= 3) | (state.change.maximum(change) < still)
-        return _State(parameters, objective, converged, state.halted, floored, change, calm)
+        converged = (streak >= 3) | (state.change.maximum(change) < still)
+        return EMState(parameters, objective, converged, state.halted, floored, change, streak)
 
-    def _result(self, state: _State, task: Task) -> Result:
+    def _result(self, state: EMState, task: Task) -> Result:
         p = state.parameters
         return Result(p, state.floored if self._prior else state.floored | task.starved(p), {})

@@ -19,7 +19,7 @@ from torchgmm._methods.method import Method, Result, State, Task
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import merged
 from torchgmm._passes.sweep import Levels
-from torchgmm.families._family import Tensors
+from torchgmm._tree import Tensors
 
 _TOL = 1e-6
 _BETAS = (0.9, 0.99)
@@ -40,7 +40,7 @@ class _Slope:
 
 
 @dataclass(frozen=True)
-class _State(State):
+class GradientState(State):
     velocity: Tensors
     energy: Tensors
     updates: Tensor
@@ -86,15 +86,15 @@ class Gradient(Method):
             order = torch.randperm(n_rows, generator=generator, device="cpu").to(rows.x.device)
             yield from map(rows.block, order.tensor_split(-(-n_rows // self.batch_size)))
 
-    def _begin(self, start: Parameters, task: Task) -> _State:
+    def _begin(self, start: Parameters, task: Task) -> GradientState:
         zero, still = torch.zeros_like(task.total), _standstill(start)
         no, never = zero.bool(), zero - torch.inf
         sums = zero.new_zeros(len(zero), 3)
-        return _State(
+        return GradientState(
             start, never, no, no, no, still, still, zero, zero, zero, sums[:, :2], sums, never
         )
 
-    def _measure(self, state: _State, task: Task, rows: Rows, levels: Levels) -> _Slope:
+    def _measure(self, state: GradientState, task: Task, rows: Rows, levels: Levels) -> _Slope:
         p = state.parameters
         step = 8 * block_size(rows.x.device) // (len(p.logits) * p.row_cost(rows.gaps))
         tally = None
@@ -102,7 +102,7 @@ class Gradient(Method):
             tally = merged(tally, _slope(p, task, _tree.cast(rows.block(span), p.logits.dtype)))
         return tally  # type: ignore[return-value]
 
-    def _update(self, state: _State, task: Task, tally: _Slope) -> _State:
+    def _update(self, state: GradientState, task: Task, tally: _Slope) -> GradientState:
         p, updates = state.parameters, state.updates + 1
         # By the mean weight of a batch, not its own, so that each row counts the same in any.
         seen = state.seen + tally.total
@@ -127,9 +127,7 @@ class Gradient(Method):
             weights = (p.logits + step["weights"]).softmax(-1)
         weights = task.respect_weights(weights, p.weights)
         moved = p.family.move(p.family.origin(p.components, None), step)
-        components, floored = p.family.settle(
-            moved, p.components, task.limits, task.held(weights == 0)
-        )
+        components, floored = task.estimator.constrain(moved, p.components, task.held(weights == 0))
         return replace(
             state,
             parameters=Parameters(p.family, log_weights(weights), components),
@@ -141,7 +139,7 @@ class Gradient(Method):
             this_pass=state.this_pass + torch.stack([tally.total, tally.score], -1),
         )
 
-    def _conclude(self, state: _State, task: Task) -> _State:
+    def _conclude(self, state: GradientState, task: Task) -> GradientState:
         objective = ratio(state.this_pass[:, 1], state.this_pass[:, 0])
         passes, summed, opened = state.window.unbind(-1)
         passes, summed = passes + 1, summed + objective
@@ -160,7 +158,7 @@ class Gradient(Method):
             last_window=(summed / passes).where(due, state.last_window),
         )
 
-    def _result(self, state: _State, task: Task) -> Result:
+    def _result(self, state: GradientState, task: Task) -> Result:
         return Result(state.parameters, state.floored | task.starved(state.parameters), {})
 
 
@@ -185,7 +183,7 @@ def _slope(p: Parameters, task: Task, rows: Rows) -> _Slope:
     log_probs = p.family.log_prob(components, rows.x, rows.gaps)
     weight = rows.weights().expand(len(weights), -1)
     score = (near.mix(rows.obey_labels(log_probs)) * weight).sum(-1)
-    penalty = (p.weights * p.family.penalty(components, task.limits)).sum(-1) * weight.sum(-1)
+    penalty = (p.weights * task.estimator.penalty(components)).sum(-1) * weight.sum(-1)
     gradients = torch.autograd.grad((score - penalty).sum(), list(step.values()))
     return _Slope(
         weight.sum(-1), (score - penalty).detach(), dict(zip(step, gradients, strict=True))

@@ -1,7 +1,7 @@
 """What the driver asks of a method. Every tensor here has one entry for each of `M` models."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -12,7 +12,8 @@ from torchgmm._math.moments import ratio
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import Tally
 from torchgmm._passes.sweep import Levels
-from torchgmm.families._family import Tensors
+from torchgmm._tree import Tensors
+from torchgmm.families._estimator import Estimator, Held
 
 FREEZABLE = ("weights", "means", "covariances")
 
@@ -21,8 +22,9 @@ FREEZABLE = ("weights", "means", "covariances")
 class Task:
     """What stays the same throughout a fit."""
 
-    limits: Tensors
+    estimator: Estimator
     frozen: Tensors  # masks over K, for some of FREEZABLE
+    scale: Tensor  # (M, D): a length in each column's units
     total: Tensor  # the sum of the weights
     row: Tensor  # the weight that counts as one row: 1, unless weights are scaled down
     dtype: torch.dtype  # of the data
@@ -31,12 +33,21 @@ class Task:
     stochastic: bool = False  # update after each batch, rather than after each pass
     patience: float = 1.0  # EM's own rule divides its thresholds by this
 
-    def held(self, vacant: Tensor) -> Tensors:
-        """The components that keep their means and their covariances."""
-        return {
-            name: self.frozen[name] | vacant if name in self.frozen else vacant
-            for name in ("means", "covariances")
-        }
+    @property
+    def ridge(self) -> Tensor:
+        return self.estimator.ridge(self.scale)
+
+    @property
+    def redundant(self) -> Tensor:
+        return self.estimator.redundant(self.scale)
+
+    def with_ridge(self, ridge: Tensor) -> "Task":
+        return replace(self, estimator=self.estimator.with_ridge(ridge))
+
+    def held(self, empty: Tensor) -> Held:
+        """What is frozen stays as it is, and so do the components that are `empty`."""
+        frozen, names = self.frozen, ("means", "covariances")
+        return Held(*(frozen[name] | empty if name in frozen else empty for name in names))
 
     def respect_weights(self, weights: Tensor, old: Tensor) -> Tensor:
         """Keep the frozen ones of `old`, and share what is left in proportion to `weights`."""
@@ -50,7 +61,7 @@ class Task:
         """Whether a live component has too few rows to determine what is fitted of it."""
         rows = p.weights * (self.total / self.row).unsqueeze(-1)
         few = (rows > 0) & (rows < p.family.min_rows(p.n_features) - 0.5)
-        return (few & ~self.held(torch.zeros_like(few))["covariances"]).any(-1)
+        return (few & ~self.held(torch.zeros_like(few)).covariances).any(-1)
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,12 @@ from torchgmm._devices import wide, working_dtype
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.observations import Observations
-from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._methods.em import maximize
 from torchgmm._methods.method import Task
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._passes import sweep
 from torchgmm._passes.rows import Rows
-from torchgmm.families._gaussian import floor
 
 # Components as wide as the whole set would take many steps to tell its clusters apart.
 _NARROW = 0.3
@@ -73,25 +71,23 @@ class EMLayer(nn.Module):
         mean, sd = _tree.apply(lambda t: t.expand(batch.numel(), -1, -1), _units(rows))
         p = self._learnt(mean, sd) if start is None else self._given(start, batch, sd.dtype)
 
-        ridge = torch.full_like(sd, self.start.reg_covar or 0)
+        family, scale = self.start.family, sd.detach().squeeze(-2)
         # Gradients grow as a variance shrinks, so the floor is higher here than in a fit.
-        limits = floor.limits_for_step(sd.detach(), sd.detach(), ridge, dtype)
-        task = Task(limits, {}, sd[:, 0, 0], sd[:, 0, 0], dtype)
+        origin = family.origin({"means": sd.detach()}, scale)
+        ridge = torch.full_like(scale, self.start.reg_covar or 0)
+        task = Task(
+            family.estimator(origin, ridge, dtype), {}, scale, sd[:, 0, 0], sd[:, 0, 0], dtype
+        )
         for _ in range(self.n_iter):
             p, _ = maximize(p, sweep.gather(p, rows), task)
         return Mixture._of(_tree.cast(p.reshape(*batch), dtype))
 
     def _learnt(self, mean: Tensor, sd: Tensor) -> Parameters:
         p = _tree.cast(self.start._current(), sd.dtype).expand([len(sd)])
-        frame = self.start.family.origin({"means": mean}, sd.squeeze(-2))["factor"]
-        means = mean + frame.squeeze(-1) * p.components["means"]
-        return replace(
-            p,
-            components={
-                "means": means,
-                "factor": mx.times(_NARROW * frame, p.components["factor"]),
-            },
-        )
+        frame = self.start.family.origin({"means": mean}, sd.squeeze(-2))
+        sd = self.start.family.normal(frame, "EMLayer").conditional_sd
+        normal = p.normal().stretched(_NARROW * sd.unsqueeze(-1))
+        return p.with_normal(replace(normal, means=mean + sd * normal.means))
 
     def _given(self, start: Mixture, batch: torch.Size, dtype: torch.dtype) -> Parameters:
         p, own = start._parameters, self.start

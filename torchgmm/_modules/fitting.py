@@ -24,7 +24,7 @@ from torchgmm._methods.method import FREEZABLE, Method
 from torchgmm._passes import sweep
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Combine, alone
-from torchgmm.families._family import Tensors
+from torchgmm._tree import Tensors
 
 if TYPE_CHECKING:
     from torchgmm._modules.model import MixtureModel

@@ -20,7 +20,7 @@ from torchgmm._fit.plan import require_room
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm.families import Gaussian
 from torchgmm.families._family import spread_out
-from torchgmm.families._gaussian.gaps import LOG_ROOT_2PI
+from torchgmm.families._gaussian.normal import LOG_ROOT_2PI, Normal
 
 # Within these bounds, in the targets' standard deviations, float32 losses and gradients are finite.
 _LOG_SCALE = 10.0
@@ -56,6 +56,7 @@ class MixtureDensityHead(nn.Module):
         self.n_components = whole("n_components", n_components)
         self.covariance_type = covariance_type
         self._family = Gaussian(covariance_type)
+        self._family.require_linear("A head")
         require_room(
             self._family, n_components, n_features, in_features / 4, torch.get_default_device()
         )
@@ -177,7 +178,8 @@ class MixtureDensityHead(nn.Module):
             shear = nn.functional.pad(torch.stack(padded, -1), (0, 1)) + identity
             with full_precision(logits.device):
                 factor = torch.linalg.solve_triangular(shear, identity, upper=False) * factor.mT
-        components = {"means": location + scale * means, "factor": scale.unsqueeze(-1) * factor}
+        normal = Normal(location + scale * means, factor, self._family.structure)
+        components = normal.stretched(scale.unsqueeze(-1)).components
         return Parameters(self._family, logits.log_softmax(-1), components).reshape(*batch)
 
 

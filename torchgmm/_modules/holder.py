@@ -13,7 +13,8 @@ from torchgmm._devices import full_precision, wide, working_dtype
 from torchgmm._distribution.parameters import Parameters, project_to_simplex
 from torchgmm._fit.plan import require_room
 from torchgmm._fit.report import Report
-from torchgmm.families._family import Family, Tensors
+from torchgmm._tree import Tensors
+from torchgmm.families._family import Family
 
 # The logit of a weight of 0. It is finite because weight decay would turn −inf to NaN.
 _NO_WEIGHT = -1e4
@@ -212,10 +213,10 @@ class Holder(nn.Module):
         scale = state_dict.get(prefix + "scale")
         if self.n_features is None and scale is not None:
             self._shape(scale.shape[-1], scale.shape[:-1], *self._placement(scale))
-        # Only data says how many levels a categorical column has.
         for path, present in self.state_dict(keep_vars=True).items():
             shape = state_dict.get(prefix + path, present).shape
             resized = shape != present.shape and shape[:-1] == present.shape[:-1]
-            if resized and path.endswith(("natural", "unit")):
+            _, _, name = path.partition(".")  # in `offset` or `origin`
+            if resized and name and self.family.grows(name):
                 self._set(path, present.new_zeros(shape))
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -13,7 +13,8 @@ from torchgmm._fit.report import Report
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._modules.model import MixtureModel
 from torchgmm._modules.saving import FORMAT, KEY, checksum, describe
-from torchgmm.families._family import Family, Tensors
+from torchgmm._tree import Tensors
+from torchgmm.families._family import Family
 
 _SIMPLE = {
     f.__name__: f

@@ -215,7 +215,8 @@ class MixtureModel(Queries):
                 f"has shape {tuple(table.x.shape)}."
             )
         rows = table.rows(batch, gaps)
-        limits = self.family.step_limits(self._origin(), self.ridge)
-        limits = _tree.apply(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), limits)
+        held = self._origin(), self.ridge, self.scale
+        origin, ridge, scale = _tree.apply(lambda t: t.reshape(-1, *t.shape[len(batch) :]), held)
+        estimator = self.family.estimator(origin, ridge, table.x.dtype)
         total = widen(rows.weights()).sum(-1).expand(len(p.logits))
-        return p, rows, Task(limits, {}, total, torch.ones_like(total), table.x.dtype)
+        return p, rows, Task(estimator, {}, scale, total, torch.ones_like(total), table.x.dtype)

@@ -41,8 +41,8 @@ class Queries(Holder):
     @property
     def covariances(self) -> Tensor:
         """Of Gaussian components, in the shape of their `covariance_type`."""
-        p = self._current()
-        return p.gaussian("covariances").describe(p.components)["covariances"]
+        normal = self._current().normal("covariances")
+        return normal.structure.publish(normal.rounded_covariance())
 
     @property
     def scale_tril(self) -> Tensor:
@@ -118,7 +118,7 @@ class Queries(Holder):
         return (overlap.inner(p, p, log_unit) - 2 * _mean(density, table.weight)).to(table.x.dtype)
 
     def _require_l2e(self) -> None:
-        self._current().gaussian("L2E")
+        self._current().normal("L2E")
 
     # Queries that check values
 

@@ -14,7 +14,8 @@ import torch
 
 from torchgmm import _tree, families
 from torchgmm._files import replacing
-from torchgmm.families._family import Family, Tensors
+from torchgmm._tree import Tensors
+from torchgmm.families._family import Family
 
 if TYPE_CHECKING:
     from torchgmm._modules.model import MixtureModel

@@ -20,7 +20,6 @@ from torchgmm._math.moments import Moments, ratio
 from torchgmm._passes.direct import negligible
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
-from torchgmm.families._gaussian.family import log_peak
 
 
 def pays(p: Parameters) -> bool:
@@ -30,7 +29,7 @@ def pays(p: Parameters) -> bool:
 
 def centre(p: Parameters, normalize: bool) -> Tensor:
     """The point about which rows are lifted, `(M, 1, D)`."""
-    weights = p.weights if normalize else (p.logits + log_peak(p.components["factor"])).softmax(-1)
+    weights = p.weights if normalize else (p.logits + p.normal().log_peak).softmax(-1)
     return weights.unsqueeze(-2) @ p.components["means"]
 
 
@@ -143,7 +142,7 @@ def _natural(p: Parameters, origin: Tensor) -> Tensor:
     factor = p.components["factor"]
     whitener = mx.invert(factor)
     whitened = mx.times(whitener, (p.components["means"] - origin).unsqueeze(-1))
-    constant = torch.sub(p.logits + log_peak(factor), whitened.square().sum((-1, -2)), alpha=0.5)
+    constant = torch.sub(p.logits + p.normal().log_peak, whitened.square().sum((-1, -2)), alpha=0.5)
     linear = mx.times(mx.transpose(whitener), whitened).squeeze(-1)
     precision = mx.square(mx.transpose(whitener)).flatten(-2)
     if mx.is_dense(factor):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,8 +16,7 @@ from torchgmm._passes import cpu, direct, lifted, precision
 from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
-from torchgmm.families import Gaussian
-from torchgmm.families._family import Family, Tensors
+from torchgmm.families._family import Family
 from torchgmm.families._gaussian import floor
 
 # A Precision for each model, kept on the host. None: the most careful, with no guard.
@@ -27,7 +27,7 @@ _MOST_FEATURES = 128  # beyond which LAPACK factorizes faster than the compiled 
 
 
 def tunable(p: Parameters, gaps: bool) -> bool:
-    return isinstance(p.family, Gaussian) and not gaps
+    return p.family.is_normal and not gaps
 
 
 def work(p: Parameters, n_rows: int) -> int:
@@ -81,19 +81,19 @@ def _gather(p: Parameters, rows: Rows, level: int, normalize: bool) -> Statistic
 
 
 def shortcut(
-    p: Parameters, statistics: Statistics, limits: Tensors
+    p: Parameters, statistics: Statistics, estimator: Any
 ) -> tuple[Parameters, Tensor] | None:
     """The compiled M-step, and the models that it is right for. None where it does not apply.
 
     On small matrices, torch's cost for each operation would outweigh the pass itself.
     """
-    if not statistics.fused or p.gaussian("EM").covariance_type not in ("full", "diag"):
+    if not statistics.fused or p.normal().structure.name not in ("full", "diag"):
         return None
     mean, spread = statistics.moments[0].mean, statistics.moments[0].covariance
     if spread.shape[-1] > _MOST_FEATURES:
         return None
-    least = [limits[name] for name in ("ridge", "eps", "least")]
-    least.append(limits["slight"] if "slight" in limits else torch.zeros_like(limits["ridge"]))
+    f = estimator.floor
+    least = [f.ridge, f.eps, f.least, torch.zeros_like(f.ridge) if f.slight is None else f.slight]
     logits, factor, clear = cpu.maximize(
         statistics.count, mean, spread, least, floor.rounding(spread)
     )
@@ -150,10 +150,10 @@ def _tuned_score(p: Parameters, x: Tensor, want: str) -> Tensor | None:
 
 def fuses(family: Family, n_models: int, n_components: int, n_rows: int, like: Rows) -> bool:
     """Whether the kernel wins on so many rows like these."""
-    if not isinstance(family, Gaussian) or like.gaps or like.labels is not None:
+    if not family.is_normal or like.gaps or like.labels is not None:
         return False
     shape = n_models, n_rows, like.x.shape[-1], n_components
-    return on_host(like.x) and cpu.wins(*shape, family.structure.dense)
+    return on_host(like.x) and cpu.wins(*shape, family.structures()[0].dense)
 
 
 def _fused_wins(p: Parameters, rows: Rows) -> bool:

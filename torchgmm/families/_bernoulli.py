@@ -10,6 +10,7 @@ from torchgmm.families._counts import RAREST, Scalar
 class Bernoulli(Scalar):
     """Columns of 0 and 1, independent within a component."""
 
+    most_levels = 2
     _support = "0 or 1"
 
     def log_partition(self, natural: Tensor) -> Tensor:

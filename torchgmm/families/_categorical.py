@@ -1,5 +1,6 @@
 """Components over category codes."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from torchgmm._checks import whole
 from torchgmm._devices import require_memory
+from torchgmm._tree import Tensors
 from torchgmm.families._counts import RAREST, is_count
-from torchgmm.families._family import Tensors, spread_out
+from torchgmm.families._family import spread_out
 from torchgmm.families._matching import MomentMatching
 from torchgmm.families._summary import Summary, standardize
 
@@ -25,6 +27,8 @@ class Categorical(MomentMatching):
             many as its largest code in the data calls for.
     """
 
+    most_levels = math.inf
+
     def __init__(self, n_levels: int | Sequence[int] | None = None) -> None:
         self.n_levels: int | list[int] | None = None
         if isinstance(n_levels, Sequence):
@@ -34,6 +38,12 @@ class Categorical(MomentMatching):
 
     def config(self) -> dict[str, Any]:
         return {} if self.n_levels is None else {"n_levels": self.n_levels}
+
+    def discrete(self, n_features: int) -> list[bool]:
+        return [True] * n_features
+
+    def grows(self, name: str) -> bool:
+        return True
 
     def _levels(self, otherwise: Tensor) -> Tensor:
         """How many levels each column has: as declared, or else as given here."""
@@ -125,7 +135,7 @@ class Categorical(MomentMatching):
         uniform = self._uniform(self._levels(summary.maximum.clamp(min=0) + 1)).unsqueeze(-3)
         return {"natural": self._match(self._observed_mean(summary, uniform), uniform)}
 
-    def views(self, x: Tensor, weight: Tensor, limits: Tensors, most: int) -> list[Tensor]:
+    def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         codes = torch.arange(int(x.nan_to_num().max()) + 1, device=x.device)
         indicators = self._statistics(x, codes).masked_fill(x.isnan().unsqueeze(-1), torch.nan)
         return [standardize(indicators.flatten(-2), weight, common=True)]

@@ -6,12 +6,11 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from torchgmm import _tree
 from torchgmm._devices import widen
 from torchgmm._math import matrices as mx
-from torchgmm.families._family import Tensors, spread_out
+from torchgmm._tree import Tensors
+from torchgmm.families._family import spread_out
 from torchgmm.families._matching import MomentMatching
-from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
 
 
@@ -31,7 +30,7 @@ class ExponentialFamily(MomentMatching):
     """
 
     _support = "a value at which the family's statistic and base measure are finite"
-    _can_collapse = True  # onto a few rows, with a likelihood that has no bound
+    _can_collapse = True
 
     @abstractmethod
     def statistic(self, x: Tensor) -> Tensor:
@@ -135,6 +134,11 @@ class ExponentialFamily(MomentMatching):
         inside = self.statistic(x).isfinite().all(-1) & self.log_base(x).isfinite()
         return ~inside & x.isfinite(), self._support
 
+    def discrete(self, n_features: int) -> list[bool]:
+        whole = torch.arange(-1000.0, 1000.0, device="cpu")
+        outside, _ = self.unsupported(torch.stack([whole, whole + 0.5]), None)
+        return [bool(outside[1].all() and not outside[0].all())] * n_features
+
     def min_rows(self, n_features: int) -> int:
         return self.statistic(torch.ones(1)).shape[-1]
 
@@ -151,24 +155,6 @@ class ExponentialFamily(MomentMatching):
                 break
         return {"natural": natural}
 
-    def settle(
-        self, new: Tensors, old: Tensors, limits: Tensors, held: Tensors
-    ) -> tuple[Tensors, Tensor]:
-        sound = self._valid(new["natural"]) | new["natural"].isnan().any(-1)
-        collapsed = torch.zeros_like(sound)
-        if "narrowest" in limits:
-            collapsed = (self._breadth(new["natural"]) < limits["narrowest"]).any(-1)
-        components, _ = super().settle(_tree.where(sound & ~collapsed, new, old), old, limits, held)
-        return components, collapsed.any(-1) & ~held["means"]
-
     def _breadth(self, natural: Tensor) -> Tensor:
         """The standard deviation of each statistic, given the earlier ones. 0 if there is none."""
         return mx.diagonal(mx.cholesky(self._curvature(natural))).nan_to_num()
-
-    def limits(
-        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
-    ) -> Tensors:
-        limits = super().limits(summary, n_components, reg_covar, prior)
-        if not self._can_collapse:
-            return limits
-        return limits | {"narrowest": 1e-7 * self._breadth(self.broad(summary)["natural"])}

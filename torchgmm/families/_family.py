@@ -6,26 +6,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgmm._math.moments import Moments
+from torchgmm import _tree
+from torchgmm._math.moments import Moments, ratio
+from torchgmm._tree import Tensors
+from torchgmm.families._estimator import Estimator
+from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary, standardize
-
-Tensors = dict[str, Tensor]
 
 
 class Family(ABC):
     """The formulas of one kind of component. A family holds no tensors of its own.
 
     `components` are the parameters of K components, each of shape `(*B, K, ...)`, or
-    `(*B, 1, ...)` when all share it. `limits` are what keeps an M-step well posed: floors and
-    priors. Rows come as `(*B, N, D)`, and values for each component and row as `(*B, K, N)`.
-    With `gaps`, NaN in a row means not observed.
+    `(*B, 1, ...)` when all share it. Rows come as `(*B, N, D)`, and values for each component and
+    row as `(*B, K, N)`. With `gaps`, NaN in a row means not observed.
 
+    The defaults suit components in which any real numbers are valid.
     These methods are internal. Users extend `ExponentialFamily`.
     """
 
-    # Queries
+    located = False  # components["means"] are free parameters, fitted by the first moments
+    most_levels: float = 0  # of a column of categories that it can model
+
+    # What each family must define
 
     @abstractmethod
     def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
@@ -44,132 +49,155 @@ class Family(ABC):
         """Each component's variance in each column, `(*B, K, D)`."""
 
     @abstractmethod
-    def describe(self, components: Tensors) -> Any:
-        """The parameters as users read them."""
-
-    def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
-        """The best value for each cell of `x` if it is a gap, `(*B, N, D)`."""
-        return posterior.mT @ self.means(components)
-
-    @abstractmethod
-    def n_features(self, components: Tensors) -> int: ...
-
-    @abstractmethod
-    def n_parameters(self, components: Tensors) -> Tensor | int:
-        """Free parameters of all K components together."""
-
-    def unsupported(self, x: Tensor, components: Tensors | None) -> tuple[Tensor, str] | None:
-        """The finite cells that no component can produce, and what is wanted in their place."""
-        return None
-
-    # Closed-form fitting
-
-    @abstractmethod
     def moments(
         self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
     ) -> tuple[Moments, ...]:
         """Expected sufficient statistics, under shares that sum to 1 over the rows."""
 
     @abstractmethod
-    def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
-        """The moments of endless rows drawn from each component."""
-
-    @abstractmethod
-    def maximize(
-        self,
-        components: Tensors,
-        count: Tensor,
-        moments: tuple[Moments, ...],
-        limits: Tensors,
-        held: Tensors,
-    ) -> tuple[Tensors, Tensor]:
-        """The M-step, and which components it left at a floor, `(*B, K)`.
-
-        `held["means"]` and `held["covariances"]` mark the components that keep theirs.
-        """
-
-    @abstractmethod
-    def limits(
-        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
-    ) -> Tensors:
-        """The limits of a fit to the data."""
-
-    def step_limits(self, origin: Tensors, ridge: Tensor) -> Tensors:
-        """The limits of a step that cannot look at the data first, for a module at `origin`."""
-        return {}
-
-    def ridge(self, limits: Tensors, like: Tensor) -> Tensor:
-        """What `limits` add to the variance of each column, in the shape of `like`, `(*B, D)`."""
-        return torch.zeros_like(like)
-
-    def redundant(self, limits: Tensors, like: Tensor) -> Tensor:
-        """The columns in which the data leaves nothing to fit."""
-        return torch.zeros_like(like, dtype=torch.bool)
-
-    @abstractmethod
-    def log_prior(self, components: Tensors, limits: Tensors) -> Tensor:
-        """The log-density of the prior in `limits`, up to a constant, `(*B,)`."""
-
-    def min_rows(self, n_features: int) -> int:
-        """The fewest rows that determine a component."""
-        return 1
-
-    @abstractmethod
-    def width(self, n_features: int) -> int:
-        """Roughly how many numbers describe a component, which is also what a row costs it."""
-
-    # Starts
+    def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> Estimator:
+        """For steps, which cannot look at their data first, of `M` models held in `dtype`."""
 
     @abstractmethod
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
         """Distinct components for a model that has seen no data."""
 
-    @abstractmethod
-    def broad(self, summary: Summary) -> Tensors:
-        """One component, `(M, 1, ...)`, that covers all of the data."""
+    # What it can do
 
-    def views(self, x: Tensor, weight: Tensor, limits: Tensors, most: int) -> list[Tensor]:
+    @property
+    def is_normal(self) -> bool:
+        """Whether the density is exactly normal, as the fast kernels and `normal` require."""
+        return False
+
+    def normal(self, components: Tensors, purpose: str) -> Normal:
+        """The components with the closed forms of normals, or an error that names `purpose`."""
+        raise ValueError(f"{purpose} needs Gaussian components, but these are {self}.")
+
+    def discrete(self, n_features: int) -> list[bool]:
+        """Which columns hold whole numbers only."""
+        return [False] * n_features
+
+    def unsupported(self, x: Tensor, components: Tensors | None) -> tuple[Tensor, str] | None:
+        """The finite cells that no component can produce, and what is wanted in their place."""
+        return None
+
+    def structures(self) -> list[Structure]:
+        """Of the covariances that the components have, if any."""
+        return []
+
+    def require_linear(self, purpose: str) -> None:
+        """Refuse a structure that only its own M-step keeps."""
+        for structure in self.structures():
+            if not structure.is_linear:
+                raise ValueError(
+                    f"{purpose} cannot keep to covariance_type={structure.name!r}. Fit it by EM, "
+                    "or use another type."
+                )
+
+    def grows(self, name: str) -> bool:
+        """Whether data decides the length of the last axis of this parameter."""
+        return False
+
+    # Queries
+
+    def describe(self, components: Tensors) -> Any:
+        """The parameters as users read them."""
+        return components
+
+    def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
+        """The best value for each cell of `x` if it is a gap, `(*B, N, D)`."""
+        return posterior.mT @ self.means(components)
+
+    # Sizes
+
+    def n_features(self, components: Tensors) -> int:
+        return self.means(components).shape[-1]
+
+    def n_parameters(self, components: Tensors) -> Tensor | int:
+        """Free parameters of all K components together."""
+        n_axes = self.means(components).ndim - 2
+        return sum(leaf.shape[n_axes:].numel() for leaf in components.values())
+
+    def n_statistics(self, components: Tensors) -> int:
+        """The numbers that one cell of the data becomes in a pass."""
+        return 1
+
+    def width(self, n_features: int) -> int:
+        """Roughly how many numbers describe a component, which is also what a row costs it."""
+        return 2 * n_features
+
+    def size(self, n_components: int, n_features: int) -> int:
+        """Roughly how many describe all components."""
+        return n_components * self.width(n_features)
+
+    def min_rows(self, n_features: int) -> int:
+        """The fewest rows that determine a component."""
+        return 1
+
+    # Fitting
+
+    def estimator_for(
+        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+    ) -> Estimator:
+        """For a whole fit, with floors and a prior that are scaled from its data."""
+        if prior is not None:
+            raise ValueError(f"{self} has no prior. Leave it out.")
+        origin = self.origin(self.broad(summary), summary.scale)
+        ridge = torch.full_like(summary.scale, reg_covar or 0)
+        return self.estimator(origin, ridge, summary.x.dtype)
+
+    def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
+        """The moments of endless rows drawn from each component, for online EM."""
+        raise ValueError(f"{self} cannot be fitted online. Call fit or em_step.")
+
+    # Starts
+
+    def broad(self, summary: Summary) -> Tensors:
+        """One component, `(M, 1, ...)`, to stand in for any that a start finds no rows for."""
+        n_models, n_features = summary.mean.shape
+        one = self.placeholder(1, n_features)
+        return _tree.apply(lambda leaf: leaf.to(summary.mean).expand(n_models, *leaf.shape), one)
+
+    def convert(self, family: "Family", components: Tensors, weights: Tensor) -> Tensors:
+        """The components of another family, as a start for this one."""
+        raise ValueError(f"The start has {family} components, but the model has {self}.")
+
+    def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         """Up to `most` sets of coordinates, free of units, in which to look for clusters."""
         return [standardize(x, weight)]
 
-    @abstractmethod
     def soften(
         self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
     ) -> tuple[Moments, ...]:
         """Mix some `rows` of what all clusters share into each, so that EM can leave a start."""
+        # Where means are all that tells clusters apart, one row is enough: it rules out zeros.
+        shares = ratio(count, count.sum(-1, keepdim=True)).unsqueeze(-2)
+        pull = (count + 1).reciprocal().unsqueeze(-1)
+
+        def soften(leaf: Tensor) -> Tensor:
+            flat = leaf.flatten(count.ndim)
+            return flat.lerp(shares @ flat, pull).reshape(leaf.shape)
+
+        return _tree.apply(soften, moments)
 
     # Unconstrained coordinates, for gradients
 
-    @abstractmethod
     def origin(self, components: Tensors, scale: Tensor | None) -> Tensors:
         """A frame at `components` in which steps have no units.
 
         Its lengths are the columns' `scale`, `(*B, D)`, or else each component's own.
         """
+        return components
 
-    @abstractmethod
     def move(self, origin: Tensors, step: Tensors) -> Tensors:
         """The components at `step` in a frame."""
+        return _tree.apply(torch.add, origin, step)
 
-    @abstractmethod
     def step_to(self, origin: Tensors, components: Tensors) -> Tensors:
         """The inverse of `move`."""
-
-    @abstractmethod
-    def settle(
-        self, new: Tensors, old: Tensors, limits: Tensors, held: Tensors
-    ) -> tuple[Tensors, Tensor]:
-        """Bring a gradient step back within the limits. Returns what `maximize` does."""
-
-    def penalty(self, components: Tensors, limits: Tensors) -> Tensor | float:
-        """For each component, what makes gradient ascent feel the limits as the M-step does."""
-        return 0.0
+        return _tree.apply(torch.sub, components, origin)
 
     # Identity
-
-    def structures(self) -> list[Structure]:
-        """Of the covariances that the components have, if any."""
-        return []
 
     def config(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON can hold them."""

@@ -1,13 +1,17 @@
 """Families whose M-step matches the mean of a statistic in each column."""
 
 from abc import abstractmethod
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchgmm import _tree
 from torchgmm._devices import widen
 from torchgmm._math.moments import Moments, ratio
-from torchgmm.families._family import Family, Tensors
+from torchgmm._tree import Tensors
+from torchgmm.families._estimator import Estimator, Held
+from torchgmm.families._family import Family
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
 
@@ -17,6 +21,8 @@ class MomentMatching(Family):
 
     Components are `natural` parameters, `(*B, K, D, S)`, for `S` statistics of each column.
     """
+
+    _can_collapse = False  # onto a few rows, with a likelihood that has no bound
 
     @abstractmethod
     def _statistics(self, x: Tensor, natural: Tensor) -> Tensor:
@@ -36,6 +42,14 @@ class MomentMatching(Family):
 
     def _log_base(self, x: Tensor) -> Tensor:
         return torch.zeros_like(x)
+
+    def _valid(self, natural: Tensor) -> Tensor:
+        """Whether each column's η is in the domain, `(..., D)`."""
+        return ~natural.isinf().any(-1)
+
+    def _breadth(self, natural: Tensor) -> Tensor:
+        """How far each statistic varies, in a family that can collapse."""
+        raise NotImplementedError
 
     def _unit(self, natural: Tensor) -> Tensor:
         """The length of a step in η that changes the density about as much everywhere."""
@@ -61,8 +75,8 @@ class MomentMatching(Family):
     def n_parameters(self, components: Tensors) -> Tensor | int:
         return components["natural"].shape[-3:].numel()
 
-    def width(self, n_features: int) -> int:
-        return 2 * n_features
+    def n_statistics(self, components: Tensors) -> int:
+        return components["natural"].shape[-1]
 
     def moments(
         self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
@@ -79,34 +93,23 @@ class MomentMatching(Family):
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
         return (Moments(self._expectation(components["natural"]).flatten(-2)),)
 
-    def maximize(
-        self,
-        components: Tensors,
-        count: Tensor,
-        moments: tuple[Moments, ...],
-        limits: Tensors,
-        held: Tensors,
-    ) -> tuple[Tensors, Tensor]:
-        (found,), old = moments, components["natural"]
-        if "prior_mean" in limits:
-            found = found.merge(Moments(limits["prior_mean"]), count, limits["prior_precision"])
-        target = found.mean.unflatten(-1, old.shape[-2:])
-        natural = self._match(target, old.expand_as(target).contiguous())
-        return self.settle({"natural": natural}, components, limits, held)
+    def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> "MatchingEstimator":
+        return MatchingEstimator(self)
 
-    def limits(
+    def estimator_for(
         self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
-    ) -> Tensors:
+    ) -> "MatchingEstimator":
+        estimator = MatchingEstimator(self)
+        if prior is None and not self._can_collapse:
+            return estimator
+        broad = self.broad(summary)
+        if self._can_collapse:
+            estimator = replace(estimator, narrowest=1e-7 * self._breadth(broad["natural"]))
         if prior is None:
-            return {}
-        (overall,) = self.implied_moments(self.broad(summary))
+            return estimator
+        (overall,) = self.implied_moments(broad)
         precision = torch.full_like(overall.mean[..., 0], prior.mean_precision)
-        return {"prior_mean": overall.mean, "prior_precision": precision}
-
-    def log_prior(self, components: Tensors, limits: Tensors) -> Tensor:
-        natural = components["natural"]
-        fit = (natural.flatten(-2) * limits["prior_mean"]).sum(-1)
-        return (limits["prior_precision"] * (fit - self._log_partition(natural).sum(-1))).sum(-1)
+        return replace(estimator, prior_mean=overall.mean, prior_precision=precision)
 
     def _observed_mean(self, summary: Summary, natural: Tensor) -> Tensor:
         """The sample's mean of T(x), `(M, 1, D, S)`, or `natural`'s own where nothing was seen."""
@@ -115,14 +118,6 @@ class MomentMatching(Family):
         statistics = self._statistics(widen(summary.x), natural).where(weight > 0, 0)
         mean = ratio((weight * statistics).sum(-3, keepdim=True), total)
         return mean.where(total > 0, self._expectation(natural))
-
-    def soften(
-        self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
-    ) -> tuple[Moments, ...]:
-        (found,) = moments
-        overall = ratio(count, count.sum(-1, keepdim=True)).unsqueeze(-2) @ found.mean
-        # Means are all that tells these clusters apart, so one row is enough: it rules out zeros.
-        return (found.merge(Moments(overall), count, torch.ones_like(count)),)
 
     def origin(self, components: Tensors, scale: Tensor | None) -> Tensors:
         return {"natural": components["natural"], "unit": self._unit(components["natural"])}
@@ -133,8 +128,38 @@ class MomentMatching(Family):
     def step_to(self, origin: Tensors, components: Tensors) -> Tensors:
         return {"natural": ratio(components["natural"] - origin["natural"], origin["unit"])}
 
-    def settle(
-        self, new: Tensors, old: Tensors, limits: Tensors, held: Tensors
+
+@dataclass(frozen=True)
+class MatchingEstimator(Estimator):
+    """A column whose new parameters are invalid, or have collapsed, keeps its old ones."""
+
+    family: MomentMatching
+    prior_mean: Tensor | None = None  # (M, 1, D S): the statistics of the imagined rows
+    prior_precision: Tensor | None = None  # (M, 1): and their number
+    narrowest: Tensor | None = None  # (M, 1, D, S): the breadth at which it has collapsed
+
+    def maximize(
+        self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
     ) -> tuple[Tensors, Tensor]:
-        natural = old["natural"].where(held["means"][..., None, None], new["natural"])
-        return {"natural": natural}, torch.zeros_like(held["means"])
+        (found,), natural = moments, old["natural"]
+        if self.prior_mean is not None and self.prior_precision is not None:
+            found = found.merge(Moments(self.prior_mean), count, self.prior_precision)
+        target = found.mean.unflatten(-1, natural.shape[-2:])
+        natural = self.family._match(target, natural.expand_as(target).contiguous())
+        return self.constrain({"natural": natural}, old, held)
+
+    def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
+        natural = new["natural"]
+        sound = self.family._valid(natural) | natural.isnan().any(-1)
+        collapsed = torch.zeros_like(sound)
+        if self.narrowest is not None:
+            collapsed = (self.family._breadth(natural) < self.narrowest).any(-1)
+        taken = sound & ~collapsed & ~held.means.unsqueeze(-1)
+        return _tree.where(taken, new, old), collapsed.any(-1) & ~held.means
+
+    def log_prior(self, components: Tensors) -> Tensor | float:
+        if self.prior_mean is None or self.prior_precision is None:
+            return 0.0
+        natural = components["natural"]
+        fit = (natural.flatten(-2) * self.prior_mean).sum(-1)
+        return (self.prior_precision * (fit - self.family._log_partition(natural).sum(-1))).sum(-1)

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchgmm.families._counts import RAREST, Scalar, is_count
-from torchgmm.families._family import Tensors
 from torchgmm.families._summary import standardize
 
 
@@ -28,6 +27,6 @@ class Poisson(Scalar):
     def _match(self, target: Tensor, natural: Tensor) -> Tensor:
         return target.clamp(min=RAREST).log()
 
-    def views(self, x: Tensor, weight: Tensor, limits: Tensors, most: int) -> list[Tensor]:
+    def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         # The root of a count has about the same variance at every rate.
         return [standardize(x.sqrt(), weight, common=True)]

@@ -1,15 +1,17 @@
 """Components made of several families, each over its own columns."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchgmm._checks import whole
 from torchgmm._math.moments import Moments
-from torchgmm.families._family import Family, Tensors
+from torchgmm._tree import Tensors
+from torchgmm.families._estimator import Estimator, Held
+from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
@@ -67,16 +69,23 @@ class Product(Family):
     def config(self) -> dict[str, Any]:
         return {"parts": [(part.family, part.columns) for part in self._parts]}
 
+    def discrete(self, n_features: int) -> list[bool]:
+        each = [found for p in self._parts for found in p.family.discrete(len(p.columns))]
+        return [each[place] for place in self._places]
+
+    def grows(self, name: str) -> bool:
+        parts = (part for part in self._parts if name.startswith(part.prefix))
+        return any(part.family.grows(name.removeprefix(part.prefix)) for part in parts)
+
     def _named(self, each: Iterable[Tensors]) -> Tensors:
         pairs = zip(self._parts, each, strict=True)
         return {part.prefix + name: tensors[name] for part, tensors in pairs for name in tensors}
 
     def _columns(self, each: Callable[[_Part], Tensor]) -> Tensor:
-        return torch.cat([each(part) for part in self._parts], -1)[..., self._places]
+        return self._in_order([each(part) for part in self._parts])
 
-    def _updated(self, each: Iterator[tuple[Tensors, Tensor]]) -> tuple[Tensors, Tensor]:
-        components, floored = zip(*each, strict=True)
-        return self._named(components), torch.stack(floored).any(0)
+    def _in_order(self, each: list[Tensor]) -> Tensor:
+        return torch.cat(each, -1)[..., self._places]
 
     def _require(self, n_features: int) -> None:
         if n_features != len(self._places):
@@ -135,41 +144,18 @@ class Product(Family):
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
         return tuple(p.family.implied_moments(p.of(components))[0] for p in self._parts)
 
-    def maximize(
-        self,
-        components: Tensors,
-        count: Tensor,
-        moments: tuple[Moments, ...],
-        limits: Tensors,
-        held: Tensors,
-    ) -> tuple[Tensors, Tensor]:
-        return self._updated(
-            p.family.maximize(p.of(components), count, (found,), p.of(limits), held)
-            for p, found in zip(self._parts, moments, strict=True)
-        )
+    def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> "ProductEstimator":
+        each = (p.family.estimator(p.of(origin), ridge[..., p.columns], dtype) for p in self._parts)
+        return ProductEstimator(self, tuple(each))
 
-    def limits(
+    def estimator_for(
         self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
-    ) -> Tensors:
-        return self._named(
-            p.family.limits(summary.columns(p.columns), n_components, reg_covar, prior)
+    ) -> "ProductEstimator":
+        each = (
+            p.family.estimator_for(summary.columns(p.columns), n_components, reg_covar, prior)
             for p in self._parts
         )
-
-    def step_limits(self, origin: Tensors, ridge: Tensor) -> Tensors:
-        return self._named(
-            p.family.step_limits(p.of(origin), ridge[..., p.columns]) for p in self._parts
-        )
-
-    def ridge(self, limits: Tensors, like: Tensor) -> Tensor:
-        return self._columns(lambda p: p.family.ridge(p.of(limits), like[..., p.columns]))
-
-    def redundant(self, limits: Tensors, like: Tensor) -> Tensor:
-        return self._columns(lambda p: p.family.redundant(p.of(limits), like[..., p.columns]))
-
-    def log_prior(self, components: Tensors, limits: Tensors) -> Tensor:
-        each = [p.family.log_prior(p.of(components), p.of(limits)) for p in self._parts]
-        return torch.stack(each).sum(0)
+        return ProductEstimator(self, tuple(each))
 
     def min_rows(self, n_features: int) -> int:
         return max(p.family.min_rows(len(p.columns)) for p in self._parts)
@@ -184,10 +170,10 @@ class Product(Family):
     def broad(self, summary: Summary) -> Tensors:
         return self._named(p.family.broad(summary.columns(p.columns)) for p in self._parts)
 
-    def views(self, x: Tensor, weight: Tensor, limits: Tensors, most: int) -> list[Tensor]:
+    def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         views = []
         for part in self._parts:
-            (view,) = part.family.views(x[..., part.columns], weight, part.of(limits), 1)
+            (view,) = part.family.views(x[..., part.columns], weight, 1)
             # A column counts the same, however many coordinates stand for it.
             views.append(view * (len(part.columns) / view.shape[-1]) ** 0.5)
         return [torch.cat(views, -1)]
@@ -210,12 +196,40 @@ class Product(Family):
     def step_to(self, origin: Tensors, components: Tensors) -> Tensors:
         return self._named(p.family.step_to(p.of(origin), p.of(components)) for p in self._parts)
 
-    def settle(
-        self, new: Tensors, old: Tensors, limits: Tensors, held: Tensors
-    ) -> tuple[Tensors, Tensor]:
-        return self._updated(
-            p.family.settle(p.of(new), p.of(old), p.of(limits), held) for p in self._parts
-        )
 
-    def penalty(self, components: Tensors, limits: Tensors) -> Tensor | float:
-        return sum(p.family.penalty(p.of(components), p.of(limits)) for p in self._parts)
+@dataclass(frozen=True)
+class ProductEstimator(Estimator):
+    family: Product
+    parts: tuple[Estimator, ...]
+
+    def _each(self) -> Iterator[tuple[_Part, Estimator]]:
+        return zip(self.family._parts, self.parts, strict=True)
+
+    def _joined(self, each: Iterator[tuple[Tensors, Tensor]]) -> tuple[Tensors, Tensor]:
+        components, floored = zip(*each, strict=True)
+        return self.family._named(components), torch.stack(floored).any(0)
+
+    def maximize(
+        self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
+    ) -> tuple[Tensors, Tensor]:
+        pairs = zip(self._each(), moments, strict=True)
+        return self._joined(e.maximize(p.of(old), count, (found,), held) for (p, e), found in pairs)
+
+    def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
+        return self._joined(e.constrain(p.of(new), p.of(old), held) for p, e in self._each())
+
+    def log_prior(self, components: Tensors) -> Tensor | float:
+        return sum(e.log_prior(p.of(components)) for p, e in self._each())
+
+    def penalty(self, components: Tensors) -> Tensor | float:
+        return sum(e.penalty(p.of(components)) for p, e in self._each())
+
+    def ridge(self, like: Tensor) -> Tensor:
+        return self.family._in_order([e.ridge(like[..., p.columns]) for p, e in self._each()])
+
+    def with_ridge(self, ridge: Tensor) -> Self:
+        parts = tuple(e.with_ridge(ridge[..., p.columns]) for p, e in self._each())
+        return replace(self, parts=parts)
+
+    def redundant(self, like: Tensor) -> Tensor:
+        return self.family._in_order([e.redundant(like[..., p.columns]) for p, e in self._each()])

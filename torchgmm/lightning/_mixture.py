@@ -18,6 +18,7 @@ from torchgmm._fit.fit import Fit
 from torchgmm._fit.report import FitWarning, Report
 from torchgmm._fit.run import Run
 from torchgmm._fit.starts import INITS
+from torchgmm._formats import trees
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._inputs.loaders import unpack
 from torchgmm._methods.em import EM
@@ -28,7 +29,7 @@ from torchgmm._modules.model import MixtureModel
 from torchgmm._selection import Selection, _model, select
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.structures import STRUCTURES
+from torchgmm.families._gaussian.structures import STRUCTURES, USUAL
 from torchgmm.families._prior import Prior
 from torchgmm.lightning._base import Metrics, Module
 from torchgmm.lightning._batches import Batches
@@ -162,7 +163,7 @@ class MixtureModule(Module):
         if isinstance(self._family, Family):
             return [self._family]
         wanted = self.hparams["covariance_type"]
-        types = STRUCTURES if wanted == "auto" else [wanted]
+        types = USUAL if wanted == "auto" else [wanted]
         kinds = [family_from(self._family, name, self._schema) for name in types]
         return list({repr(kind): kind for kind in kinds}.values())
 
@@ -305,7 +306,10 @@ class MixtureModule(Module):
             _resume(fit, saved)
         run = fit.run(all_gather(trainer, fit.start())[0], stretch=1)
         if saved is not None:
-            run.load_state_dict(saved["run"])
+            run.load_state_dict(
+                saved["run"]
+                | {"state": trees.restore(run.state_dict()["state"], saved["run"]["state"])}
+            )
         return _Training(fitting, fit, run)
 
     def _naming_columns(self, message: str) -> str:
@@ -436,9 +440,9 @@ class MixtureModule(Module):
             return self._kept
         fit, run = self._training.fit, self._training.run
         return {
-            "run": run.state_dict(),
+            "run": (saved := run.state_dict()) | {"state": trees.store(saved["state"])},
             "data": _outline(fit),
-            "limits": fit.task.limits,
+            "limits": trees.store(fit.task.estimator),
             "selection": self._selection and self._selection.table,
         }
 
@@ -459,4 +463,4 @@ def _resume(fit: Fit, saved: dict[str, Any]) -> None:
             "model.safetensors as init."
         )
     # Floors and priors come from a sample, which a shuffling loader would draw differently.
-    fit.task = replace(fit.task, limits=_tree.unflatten(fit.task.limits, saved["limits"]))
+    fit.task = replace(fit.task, estimator=trees.restore(fit.task.estimator, saved["limits"]))

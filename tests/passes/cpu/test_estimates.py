@@ -42,7 +42,7 @@ def test_it_leaves_only_empty_and_collapsed_components_to_torch(covariance_type,
     p, statistics, task = step(covariance_type, d, None, torch.float32)
     statistics.count[1, 2] = 0
     statistics.moments[0].spread[3, 0] = 0
-    shortcut, clear = sweep.shortcut(p, statistics, task.limits)
+    shortcut, clear = sweep.shortcut(p, statistics, task.estimator)
     assert clear.tolist() == [True, False, True, False]
     close(shortcut.weights[0], statistics.count[0] / 300)
     assert assert_same_step(p, statistics, task)[1].tolist() == [False, False, False, True]

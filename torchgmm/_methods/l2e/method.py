@@ -28,7 +28,7 @@ _THINNEST = 0.01  # of a starting covariance: less is not told from nothing unde
 
 
 @dataclass(frozen=True)
-class _Base:
+class Base:
     """The last point that the line search accepted."""
 
     point: Parameters
@@ -41,12 +41,12 @@ class _Base:
 
 
 @dataclass(frozen=True)
-class _State(State):
+class L2EState(State):
     start: Parameters
     smoothing: Tensor
-    kernel: Tensor  # H
+    blur: Tensor  # H
     log_unit: Tensor
-    base: _Base
+    base: Base
     length: Tensor  # of the step under trial
     trial: Parameters
 
@@ -76,27 +76,24 @@ class L2E(Method):
             real("smoothing", self.smoothing)
         real("trim", self.trim, below=1)
 
-    def _begin(self, start: Parameters, task: Task, smoothing: Tensor | None = None) -> _State:
+    def _begin(self, start: Parameters, task: Task, smoothing: Tensor | None = None) -> L2EState:
         if smoothing is None:
             smoothing = torch.full_like(task.total, 1 if self.smoothing is None else self.smoothing)
-        covariance = mx.square(start.components["factor"])
-        mean = (start.weights[..., None, None] * covariance).sum(-3, keepdim=True)
-        kernel = smoothing[:, None, None, None] * mean
-        point = replace(
-            start, components=start.components | {"factor": mx.cholesky(covariance + kernel)}
-        )
+        mean = (start.weights[..., None, None] * start.normal().covariance).sum(-3, keepdim=True)
+        blur = smoothing[:, None, None, None] * mean
+        point = start.with_normal(start.normal().blurred(blur))
         zero = torch.zeros_like(task.total)
         no, step = zero.bool(), objective.standstill(point)
-        base = _Base(point, start.weights, zero + torch.inf, step, step, Memory.empty(step), no)
-        probe, log_unit = _probe(point, kernel, task), objective.log_unit_for(point)
-        return _State(
-            probe, zero, no, no, no, start, smoothing, kernel, log_unit, base, zero, point
+        base = Base(point, start.weights, zero + torch.inf, step, step, Memory.empty(step), no)
+        probe, log_unit = _probe(point, blur, task), objective.log_unit_for(point)
+        return L2EState(
+            probe, zero, no, no, no, start, smoothing, blur, log_unit, base, zero, point
         )
 
-    def _measure(self, state: _State, task: Task, rows: Rows, levels: sweep.Levels) -> Statistics:
+    def _measure(self, state: L2EState, task: Task, rows: Rows, levels: sweep.Levels) -> Statistics:
         return sweep.gather(state.parameters, rows, levels, normalize=False)
 
-    def _update(self, state: _State, task: Task, tally: Statistics) -> _State:
+    def _update(self, state: L2EState, task: Task, tally: Statistics) -> L2EState:
         base, point = state.base, state.trial
         tol = _TOL[task.dtype] if task.tol is None else task.tol
         terms = Terms.at(point, state.parameters, tally.count, task.total, state.log_unit)
@@ -120,7 +117,7 @@ class L2E(Method):
         direction = -memory.solve(gradient, newton) * (compliance > 0)
         rows = ratio(tally.count.square(), tally.score) / task.row.unsqueeze(-1)
         thin = ((weights > 0) & (rows < 2 * (point.n_features + 1))).any(-1)
-        found = _Base(point, weights, value, gradient, direction, memory, thin)
+        found = Base(point, weights, value, gradient, direction, memory, thin)
         base = _tree.where(accepted, found, base) if any_or_unknown(~accepted) else found
 
         first = (objective.LONGEST_STEP / objective.size(point, direction)).clamp(max=1)
@@ -133,7 +130,7 @@ class L2E(Method):
         halted = _shrunk(base, state.start) | (strained & self._can_smooth(state))
         return replace(
             state,
-            parameters=_probe(trial, state.kernel, task),
+            parameters=_probe(trial, state.blur, task),
             objective=base.value * state.log_unit.exp(),
             converged=done & ~halted,
             halted=halted,
@@ -150,56 +147,41 @@ class L2E(Method):
         fraction = fraction.clamp(1e-12 if self.partial else 1, 1)
         return shares * fraction.unsqueeze(-1), fraction > 0
 
-    def _can_smooth(self, state: _State) -> Tensor:
+    def _can_smooth(self, state: L2EState) -> Tensor:
         return (state.smoothing < _MOST_SMOOTHING) & (self.smoothing is None)
 
-    def _recover(self, state: _State, task: Task) -> _State:
+    def _recover(self, state: L2EState, task: Task) -> L2EState:
         again = self._begin(state.start, task, 2 * state.smoothing)
         return _tree.where(state.halted & self._can_smooth(state), again, state)
 
-    def _result(self, state: _State, task: Task) -> Result:
+    def _result(self, state: L2EState, task: Task) -> Result:
         base, start = state.base, state.start
         live, fraction = base.weights > 0, base.weights.sum(-1)
-        factor, floored = base.point.components["factor"], ~live & live
+        normal, floored = base.point.normal(), ~live & live
         if self.smoothing != 0:
-            factor, floored = _unsmoothed(factor, state.kernel, start.components["factor"])
-        components = base.point.components | {"factor": factor}
-        components, rounded = start.family.settle(
-            components, start.components, task.limits, task.held(~live)
+            normal, floored = normal.sharpened(state.blur, start.normal(), _THINNEST)
+        components, rounded = task.estimator.constrain(
+            normal.components, start.components, task.held(~live)
         )
         logits = log_weights(base.weights).where(fraction.unsqueeze(-1) > 0, start.logits)
-        floored = ((floored & ~task.held(~live)["covariances"]) | rounded).any(-1)
+        floored = ((floored & ~task.held(~live).covariances) | rounded).any(-1)
         degenerate = state.floored | state.halted | base.thin | floored | (fraction == 0)
         extras = {"inlier_fraction": fraction.clamp(max=1), "smoothing": state.smoothing}
         return Result(Parameters(start.family, logits, components), degenerate, extras)
 
 
-def _probe(point: Parameters, kernel: Tensor, task: Task) -> Parameters:
+def _probe(point: Parameters, blur: Tensor, task: Task) -> Parameters:
     # The ridge acts as noise in the data, and so ends up added to the variances.
-    return objective.probe(point, kernel + mx.from_diagonal(task.limits["ridge"], kernel))
+    return objective.probe(point, blur + mx.from_diagonal(task.ridge.unsqueeze(-2), blur))
 
 
-def _shrunk(base: _Base, start: Parameters) -> Tensor:
-    now, then = (mx.diagonal(p.components["factor"]) for p in (base.point, start))
+def _shrunk(base: Base, start: Parameters) -> Tensor:
+    now, then = (p.normal().conditional_sd for p in (base.point, start))
     return ((now < _COLLAPSED * then).any(-1) & (base.weights > 0)).any(-1)
 
 
-def _overdrawn(base: _Base, state: _State) -> Tensor:
+def _overdrawn(base: Base, state: L2EState) -> Tensor:
     """Whether a live component is narrower than the smoothing alone, as no smoothed data can be."""
-    slack = _THINNEST * mx.square(state.start.components["factor"]) - state.kernel
-    rest = mx.cholesky(mx.square(base.point.components["factor"]) + slack)
+    slack = _THINNEST * state.start.normal().covariance - state.blur
+    rest = mx.cholesky(base.point.normal().covariance + slack)
     return (rest.isnan().flatten(-2).any(-1) & (base.weights > 0)).any(-1)
-
-
-def _unsmoothed(factor: Tensor, kernel: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-    """The factor of `Σ − H`, floored in the frame of the start, and where the floor binds."""
-    relative = mx.sandwich(mx.invert(start), mx.square(factor) - kernel)
-    if mx.is_dense(relative):
-        # On the CPU, which every device can fall back on, and only once in a fit.
-        values, vectors = (
-            t.to(factor.device) for t in torch.linalg.eigh(relative.nan_to_num().cpu())
-        )
-        relative = (vectors * values.clamp(min=_THINNEST).unsqueeze(-2)) @ vectors.mT
-    else:
-        values, relative = relative.squeeze(-1), relative.clamp(min=_THINNEST)
-    return mx.times(start, mx.cholesky(relative)), (values < _THINNEST).any(-1)

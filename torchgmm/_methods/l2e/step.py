@@ -35,8 +35,8 @@ def safeguarded_step(p: Parameters, rows: Rows, task: Task) -> tuple[Parameters,
     steps = (shorter * first).reshape(-1, 1) * direction[owner]
     trials = objective.advance(_tree.take(p, owner), steps)
     theirs, g = _tree.take((task, weights), owner)
-    components, _ = p.family.settle(
-        trials.components, _tree.take(p.components, owner), theirs.limits, theirs.held(g == 0)
+    components, _ = theirs.estimator.constrain(
+        trials.components, _tree.take(p.components, owner), theirs.held(g == 0)
     )
     trials = replace(trials, components=components)
     probes = objective.probe(trials, None)

@@ -1,13 +1,6 @@
-"""The floor under a covariance: it binds only where the data's dtype cannot tell it from singular.
+"""The floor under a covariance: it binds only where the dtype cannot tell it from singular."""
 
-The limits that it reads, each `(M, 1 or K, D or 1)` for M models:
-
-- `eps`: the relative spacing of the data's dtype.
-- `least`: the size at which that spacing is taken for a mean near zero.
-- `ridge`: added to the variances always. It is `reg_covar`, or else props up redundant columns.
-- `slight`: a variance under this rests on the ridge alone, and the ridge is too small to be meant.
-- `redundant`: the columns in which the data does not vary, where resting on a floor is no fault.
-"""
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -17,12 +10,30 @@ from torchgmm import _tree
 from torchgmm._devices import on_host
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import ratio
-from torchgmm.families._family import Tensors
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._summary import Summary
 
 
-def limits_for_data(summary: Summary, structure: Structure, reg_covar: float | None) -> Tensors:
+@dataclass(frozen=True)
+class Floor:
+    """Each tensor is `(M, 1 or K, D or 1)`, for `M` models.
+
+    Attributes:
+        eps: The relative spacing of the data's dtype.
+        least: The size at which that spacing is taken for a mean near zero.
+        ridge: Added to the variances always. It is `reg_covar`, or props up redundant columns.
+        redundant: The columns in which the data does not vary, where a floor is no fault.
+        slight: A variance under this rests on the ridge alone, which is too small to be meant.
+    """
+
+    eps: Tensor
+    least: Tensor
+    ridge: Tensor
+    redundant: Tensor
+    slight: Tensor | None = None
+
+
+def for_data(summary: Summary, structure: Structure, reg_covar: float | None) -> Floor:
     info = torch.finfo(summary.x.dtype)
     scale = structure.restrict(summary.scale.unsqueeze(-1)).squeeze(-1)
     varying = structure.restrict((~summary.constant).to(scale.dtype).unsqueeze(-1)).squeeze(-1)
@@ -36,70 +47,62 @@ def limits_for_data(summary: Summary, structure: Structure, reg_covar: float | N
     else:
         ridge = torch.full_like(scale, reg_covar)
     redundant = constant | dependent
-    limits = {
-        "eps": torch.full_like(scale[..., :1], info.eps),
-        "least": (scale / 1024).clamp(min=info.tiny**0.5 / info.eps),
-        "ridge": ridge,
-        "redundant": redundant,
-    }
-    if reg_covar:
-        limits["slight"] = (1e-4 * scale.square()).minimum(1.001 * ridge) * ~redundant
-    return {name: value.unsqueeze(-2) for name, value in limits.items()}
+    eps = torch.full_like(scale[..., :1], info.eps)
+    least = (scale / 1024).clamp(min=info.tiny**0.5 / info.eps)
+    slight = (1e-4 * scale.square()).minimum(1.001 * ridge) * ~redundant if reg_covar else None
+    return _tree.apply(lambda leaf: leaf.unsqueeze(-2), Floor(eps, least, ridge, redundant, slight))
 
 
-def limits_for_step(location: Tensor, scale: Tensor, ridge: Tensor, dtype: torch.dtype) -> Tensors:
+def for_steps(location: Tensor, scale: Tensor, ridge: Tensor, dtype: torch.dtype) -> Floor:
     """For a module, which holds each mean as an offset from `location` and rounds it as such."""
     info = torch.finfo(dtype)
-    return {
-        "eps": torch.full_like(scale[..., :1], info.eps),
-        "least": (scale / 1024).maximum(location.abs()).clamp(min=info.tiny**0.5 / info.eps),
-        "ridge": ridge,
-        "redundant": torch.zeros_like(scale, dtype=torch.bool),
-    }
+    eps = torch.full_like(scale[..., :1], info.eps)
+    least = (scale / 1024).maximum(location.abs()).clamp(min=info.tiny**0.5 / info.eps)
+    return Floor(eps, least, ridge, torch.zeros_like(scale, dtype=torch.bool))
 
 
 def factorize(
-    covariance: Tensor, means: Tensor, count: Tensor, structure: Structure, limits: Tensors
+    covariance: Tensor, means: Tensor, count: Tensor, structure: Structure, floor: Floor
 ) -> tuple[Tensor, Tensor]:
     """The Cholesky factor of the floored covariance, and where the floor binds, `(*B, K or 1)`."""
-    lowest = (limits["eps"] * means.detach().abs().maximum(limits["least"])).square()
+    lowest = (floor.eps * means.detach().abs().maximum(floor.least)).square()
     if structure.shared:
         lowest = _pooled(lowest, count)
     lowest = structure.restrict(lowest.unsqueeze(-1)).squeeze(-1)
     if not mx.is_dense(covariance) or not on_host(covariance) or covariance.requires_grad:
-        return _floored(covariance, lowest, count, limits)
+        return _floored(covariance, lowest, count, floor)
 
     # Most are nowhere near the floor, and where looking is free they can be spared the tests:
     # the least eigenvalue of a correlation matrix is over a third of its determinant.
     factor, variance = mx.cholesky(covariance), mx.diagonal(covariance)
     determinant = (mx.diagonal(factor).square() / variance).prod(-1, keepdim=True)
-    bound = lowest + limits["slight"] if "slight" in limits else lowest
+    bound = lowest + floor.slight if floor.slight is not None else lowest
     surely = determinant - 3 * rounding(covariance)
     clear = (surely * variance > 3 * bound).numpy().reshape(len(factor), -1)
     floored = torch.zeros_like(determinant.squeeze(-1), dtype=torch.bool)
     if not clear.all():
         near = torch.from_numpy(np.flatnonzero(~clear.all(-1)))
         factor[near], floored[near] = _floored(
-            *_tree.take((covariance, lowest, count, limits), near)
+            *_tree.take((covariance, lowest, count, floor), near)
         )
     return factor, floored
 
 
 def _floored(
-    covariance: Tensor, lowest: Tensor, count: Tensor, limits: Tensors
+    covariance: Tensor, lowest: Tensor, count: Tensor, floor: Floor
 ) -> tuple[Tensor, Tensor]:
     variance = mx.diagonal(covariance)
-    floored = ((variance <= lowest) & ~limits["redundant"]).any(-1)
+    floored = ((variance <= lowest) & ~floor.redundant).any(-1)
     variance = variance.maximum(lowest)
     if mx.is_dense(covariance):
         covariance = covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
-        singular, lift = _lift(covariance.detach(), lowest, count, limits["eps"])
+        singular, lift = _lift(covariance.detach(), lowest, count, floor.eps)
         factor = mx.cholesky(covariance + lift.diag_embed())
         floored = floored | singular
     else:
         factor = variance.sqrt().unsqueeze(-1)
-    if "slight" in limits:
-        floored = floored | _rests_on(factor, limits["slight"])
+    if floor.slight is not None:
+        floored = floored | _rests_on(factor, floor.slight)
     return factor, floored
 
 

@@ -1,6 +1,5 @@
 """Gaussians on rows with gaps: each component fills them with its conditional mean."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -8,8 +7,7 @@ from torch import Tensor
 
 from torchgmm._devices import on_host
 from torchgmm._math import matrices as mx
-
-LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+from torchgmm.families._gaussian.normal import LOG_ROOT_2PI
 
 
 @dataclass(frozen=True)

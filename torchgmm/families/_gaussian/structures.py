@@ -1,4 +1,4 @@
-"""The covariance structures. A new one is one class here.
+"""The covariance structures. A new one is one class here, and its entry in `STRUCTURES`.
 
 Inside the library a covariance or its factor has shape `(*B, K or 1, D, D or 1)`.
 """
@@ -6,15 +6,34 @@ Inside the library a covariance or its factor has shape `(*B, K or 1, D, D or 1)
 from torch import Tensor
 
 from torchgmm._checks import one_of
+from torchgmm._math.moments import ratio
 
 
-class Full:
-    """Any covariance for each component."""
+class Structure:
+    """What the covariances of a mixture may be. As it stands, anything."""
 
-    name = "full"
+    name: str
     axes: tuple[str, ...] = ("K", "D", "D")  # as users see it, after the batch
     dense = True
-    shared = False
+    shared = False  # one matrix is stored for all components
+
+    def estimate(self, scatter: Tensor, count: Tensor, old: Tensor) -> Tensor:
+        """The covariances that maximize `−Σ_k count_k (log det Σ_k + tr Σ_k⁻¹ scatter_k)`.
+
+        `scatter` is the mean over each component's rows, and `count`, `(*B, K, 1, 1)`, may be 0.
+        An estimate that iterates can begin at the `old` Cholesky factors.
+        """
+        if self.shared:
+            scatter = ratio(self.share(count * scatter), self.share(count))
+        return self.restrict(scatter)
+
+    def n_parameters(self, n_components: int, n_features: int) -> int:
+        return (1 if self.shared else n_components) * self.size(n_features)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `share` and `restrict` say all of it, so that gradient steps can keep to it."""
+        return type(self).estimate is Structure.estimate
 
     def share(self, values: Tensor) -> Tensor:
         """Add up `(*B, K, ·, ·)` over the components that have one covariance between them."""
@@ -43,7 +62,13 @@ class Full:
         return n_features + 1
 
 
-class Tied(Full):
+class Full(Structure):
+    """Any covariance for each component."""
+
+    name = "full"
+
+
+class Tied(Structure):
     """One covariance for all components."""
 
     name = "tied"
@@ -63,7 +88,7 @@ class Tied(Full):
         return 1
 
 
-class Diagonal(Full):
+class Diagonal(Structure):
     """A variance for each component and column."""
 
     name = "diag"
@@ -105,8 +130,9 @@ class Spherical(Diagonal):
         return 1
 
 
-Structure = Full
-STRUCTURES = {kind.name: kind() for kind in (Full, Tied, Diagonal, Spherical)}
+STRUCTURES: dict[str, Structure] = {kind.name: kind() for kind in (Full, Tied, Diagonal, Spherical)}
+# What `select` and "auto" try unless told otherwise.
+USUAL = ("full", "tied", "diag", "spherical")
 
 
 def structure(covariance_type: str) -> Structure:

@@ -4,18 +4,50 @@ A diagonal or spherical covariance has an inverse gamma prior, with shape `dof /
 diagonal of `scale`, on each of its variances.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments
-from torchgmm.families._family import Tensors
+from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
 
 
-def limits(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Tensors:
+@dataclass(frozen=True)
+class Wishart:
+    """The prior of `M` models, as rows that they imagine."""
+
+    mean: Tensor  # (M, 1, D)
+    precision: Tensor  # (M, 1): so many rows lie at the mean
+    scale: Tensor  # (M, 1, D, D or 1): the scatter of the others
+    rows: Tensor  # (M, 1, 1, 1): and their number
+
+    def with_mean(self, moments: Moments, count: Tensor) -> Moments:
+        imagined = Moments(self.mean, torch.zeros_like(moments.covariance))
+        return moments.merge(imagined, count, self.precision)
+
+    def with_scale(
+        self, scatter: Tensor, count: Tensor, structure: Structure
+    ) -> tuple[Tensor, Tensor]:
+        """From the scatter of `with_mean`, the scatter and the count that the posterior has."""
+        total = structure.share((count + self.precision)[..., None, None] * scatter) + self.scale
+        rows = structure.share(count[..., None, None] + 1) + self.rows
+        return total / rows, rows
+
+    def log_density(self, normal: Normal) -> Tensor:
+        share, factor = normal.structure.share, normal.factor
+        gap = mx.outer(normal.means - self.mean, factor)
+        scatter = share(self.precision[..., None, None] * gap)
+        rows = share(torch.ones_like(gap[..., :1, :1])) + self.rows
+        trace = (normal.precision * (scatter + self.scale)).sum((-1, -2))
+        return -(rows[..., 0, 0] * mx.log_det(factor) + trace / 2).sum(-1)
+
+
+def for_data(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Wishart:
     n_features = summary.mean.shape[-1]
     covariance = summary.covariance(structure.dense)
     mean, scale = summary.mean, covariance / n_components ** (2 / n_features)
@@ -32,12 +64,12 @@ def limits(prior: Prior, summary: Summary, n_components: int, structure: Structu
     repeats = n_features // min(structure.size(n_features), n_features)
     dof = n_features + 2 if prior.dof is None else prior.dof
     rows = (dof + (n_features + 1 if structure.dense else 2)) / repeats
-    return {
-        "prior_mean": mean.unsqueeze(-2),
-        "prior_precision": torch.full_like(mean[..., :1], prior.mean_precision),
-        "prior_scale": structure.restrict(scale) / repeats,
-        "prior_rows": torch.full_like(scale[..., :1, :1], rows),
-    }
+    return Wishart(
+        mean.unsqueeze(-2),
+        torch.full_like(mean[..., :1], prior.mean_precision),
+        structure.restrict(scale) / repeats,
+        torch.full_like(scale[..., :1, :1], rows),
+    )
 
 
 def _given(name: str, value: object, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
@@ -48,25 +80,3 @@ def _given(name: str, value: object, like: Tensor, shapes: list[tuple[int, ...]]
             f"but has shape {tuple(tensor.shape)}."
         )
     return tensor
-
-
-def with_mean_prior(moments: Moments, count: Tensor, limits: Tensors) -> tuple[Moments, Tensor]:
-    """The prior on a mean acts as so many rows at the prior mean."""
-    imagined = Moments(limits["prior_mean"], torch.zeros_like(moments.covariance))
-    precision = limits["prior_precision"]
-    return moments.merge(imagined, count, precision), (count + precision)[..., None, None]
-
-
-def mode(scatter: Tensor, count: Tensor, structure: Structure, limits: Tensors) -> Tensor:
-    rows = structure.share(count[..., None, None] + 1) + limits["prior_rows"]
-    return (structure.share(scatter) + limits["prior_scale"]) / rows
-
-
-def log_density(components: Tensors, structure: Structure, limits: Tensors) -> Tensor:
-    factor = components["factor"]
-    gap = mx.outer(components["means"] - limits["prior_mean"], factor)
-    scatter = structure.share(limits["prior_precision"][..., None, None] * gap)
-    rows = structure.share(torch.ones_like(gap[..., :1, :1])) + limits["prior_rows"]
-    precision = mx.square(mx.transpose(mx.invert(factor)))
-    trace = (precision * (scatter + limits["prior_scale"])).sum((-1, -2))
-    return -(rows[..., 0, 0] * mx.log_det(factor) + trace / 2).sum(-1)

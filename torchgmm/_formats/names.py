@@ -1,0 +1,107 @@
+"""The names under which things are stored. Add to them, and never change one that is released.
+
+The code's own names are free to differ. Not listed here are a method's name, which is its
+`_name`, and the keys of state dicts and reports, which `tests/compatibility` pins.
+"""
+
+from dataclasses import dataclass
+
+from torchgmm import families
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._methods.em import EMState
+from torchgmm._methods.gradient import GradientState
+from torchgmm._methods.l2e.lbfgs import Memory
+from torchgmm._methods.l2e.method import Base, L2EState
+from torchgmm._methods.method import State
+from torchgmm._passes.precision import Precision
+from torchgmm.families._family import Family
+from torchgmm.families._gaussian.estimator import GaussianEstimator
+from torchgmm.families._gaussian.floor import Floor
+from torchgmm.families._gaussian.wishart import Wishart
+from torchgmm.families._matching import MatchingEstimator
+from torchgmm.families._product import ProductEstimator
+
+FORMAT = 1
+KEY = "torchgmm"  # of the library's entry in a model file or a checkpoint
+
+# In YAML, a family goes by this name in snake case.
+FAMILIES: dict[str, type[Family]] = {
+    "Gaussian": families.Gaussian,
+    "Bernoulli": families.Bernoulli,
+    "Categorical": families.Categorical,
+    "Poisson": families.Poisson,
+    "Product": families.Product,
+}
+
+PRECISIONS = {Precision.NATIVE: 0, Precision.CENTRED: 1, Precision.WIDE: 2, Precision.EXACT: 3}
+
+
+@dataclass(frozen=True)
+class Added:
+    """A name that the checkpoints of an earlier release lack.
+
+    A run resumed from one has the field filled with `otherwise`, or else as a new run begins it.
+    """
+
+    name: str
+    otherwise: float | None = None
+
+
+# Of each field that holds tensors in a checkpoint. Where it holds several, this is their prefix.
+FIELDS: dict[type, dict[str, str | Added]] = {
+    Parameters: {"logits": "logits", "components": "components."},
+    # The state of a run
+    State: {
+        "parameters": "parameters.",
+        "objective": "objective",
+        "converged": "converged",
+        "halted": "halted",
+        "floored": "floored",
+    },
+    EMState: {"change": "change", "streak": "calm"},
+    GradientState: {
+        "velocity": "velocity.",
+        "energy": "energy.",
+        "updates": "updates",
+        "seen": "seen",
+        "cuts": "cuts",
+        "this_pass": "this_pass",
+        "window": "window",
+        "last_window": "last_window",
+    },
+    L2EState: {
+        "start": "start.",
+        "smoothing": "smoothing",
+        "blur": "kernel",
+        "log_unit": "log_unit",
+        "base": "base.",
+        "length": "length",
+        "trial": "trial.",
+    },
+    Base: {
+        "point": "point.",
+        "weights": "weights",
+        "value": "value",
+        "gradient": "gradient",
+        "direction": "direction",
+        "memory": "memory.",
+        "thin": "thin",
+    },
+    Memory: {"steps": "steps", "changes": "changes"},
+    # Its estimator
+    GaussianEstimator: {"floor": "", "prior": "prior_"},
+    Floor: {
+        "eps": "eps",
+        "least": "least",
+        "ridge": "ridge",
+        "redundant": "redundant",
+        "slight": "slight",
+    },
+    Wishart: {"mean": "mean", "precision": "precision", "scale": "scale", "rows": "rows"},
+    MatchingEstimator: {
+        "prior_mean": "prior_mean",
+        "prior_precision": "prior_precision",
+        "narrowest": "narrowest",
+    },
+    ProductEstimator: {"parts": "part"},
+}

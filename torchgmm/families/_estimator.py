@@ -1,0 +1,54 @@
+"""What turns statistics into components, with the floors and priors that keep that well posed."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._math.moments import Moments
+from torchgmm._tree import Tensors
+
+
+@dataclass(frozen=True)
+class Held:
+    """The components, `(M, K)`, that keep their means, and those that keep their covariances."""
+
+    means: Tensor
+    covariances: Tensor
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """A family's M-step for `M` models. Each tensor in it has one entry for each model."""
+
+    @abstractmethod
+    def maximize(
+        self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
+    ) -> tuple[Tensors, Tensor]:
+        """The components that fit the moments best, and which it left at a floor, `(M, K)`."""
+
+    def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
+        """Bring any other update back within bounds. Returns what `maximize` does."""
+        return _tree.where(held.means, old, new), torch.zeros_like(held.means)
+
+    def log_prior(self, components: Tensors) -> Tensor | float:
+        """The log-density of the prior, up to a constant, `(M,)`."""
+        return 0.0
+
+    def penalty(self, components: Tensors) -> Tensor | float:
+        """For each component, what makes gradient ascent feel the ridge as `maximize` does."""
+        return 0.0
+
+    def ridge(self, like: Tensor) -> Tensor:
+        """What it adds to the variance of each column, in the shape of `like`, `(M, D)`."""
+        return torch.zeros_like(like)
+
+    def with_ridge(self, ridge: Tensor) -> Self:
+        return self
+
+    def redundant(self, like: Tensor) -> Tensor:
+        """The columns in which the data leaves nothing to fit."""
+        return torch.zeros_like(like, dtype=torch.bool)

@@ -1,0 +1,74 @@
+"""The M-step of Gaussian components."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchgmm._devices import any_or_unknown
+from torchgmm._math import matrices as mx
+from torchgmm._math.moments import Moments
+from torchgmm._tree import Tensors
+from torchgmm.families._estimator import Estimator, Held
+from torchgmm.families._gaussian.floor import Floor, factorize
+from torchgmm.families._gaussian.normal import Normal
+from torchgmm.families._gaussian.structures import Structure
+from torchgmm.families._gaussian.wishart import Wishart
+
+
+@dataclass(frozen=True)
+class GaussianEstimator(Estimator):
+    structure: Structure
+    floor: Floor
+    prior: Wishart | None = None
+
+    def maximize(
+        self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
+    ) -> tuple[Tensors, Tensor]:
+        (found,) = moments
+        if self.prior is not None:
+            found = self.prior.with_mean(found, count)
+        means, scatter, rows = found.mean, found.covariance, count[..., None, None]
+        if any_or_unknown(held.means):
+            means = torch.where(held.means.unsqueeze(-1), old["means"], means)
+            scatter = scatter + mx.outer(found.mean - means, scatter)
+        if self.prior is not None:
+            scatter, rows = self.prior.with_scale(scatter, count, self.structure)
+        covariance = self.structure.estimate(scatter, rows, old["factor"])
+        covariance = covariance + mx.from_diagonal(self.floor.ridge, covariance)
+        return self._floored(means, covariance, old, count, held)
+
+    def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
+        means = torch.where(held.means.unsqueeze(-1), old["means"], new["means"])
+        count = torch.ones_like(means[..., 0])
+        return self._floored(means, mx.square(new["factor"]), old, count, held)
+
+    def _floored(
+        self, means: Tensor, covariance: Tensor, old: Tensors, count: Tensor, held: Held
+    ) -> tuple[Tensors, Tensor]:
+        factor, floored = factorize(covariance, means, count, self.structure, self.floor)
+        if any_or_unknown(kept := held.covariances):
+            kept = kept.all(-1, keepdim=True) if self.structure.shared else kept
+            factor = torch.where(kept[..., None, None], old["factor"], factor)
+            floored = floored & ~kept
+        return {"means": means, "factor": factor}, floored.expand_as(count)
+
+    def log_prior(self, components: Tensors) -> Tensor | float:
+        if self.prior is None:
+            return 0.0
+        return self.prior.log_density(Normal.of(components, self.structure))
+
+    def penalty(self, components: Tensors) -> Tensor:
+        # What noise with the ridge as its variance costs: tr(Σ⁻¹ ridge) / 2.
+        inverse = mx.transpose(mx.invert(components["factor"]))
+        return 0.5 * (inverse.square().sum(-1) * self.floor.ridge).sum(-1)
+
+    def ridge(self, like: Tensor) -> Tensor:
+        return self.floor.ridge.squeeze(-2)
+
+    def with_ridge(self, ridge: Tensor) -> Self:
+        return replace(self, floor=replace(self.floor, ridge=ridge.unsqueeze(-2)))
+
+    def redundant(self, like: Tensor) -> Tensor:
+        return self.floor.redundant.squeeze(-2)

@@ -1,0 +1,166 @@
+"""Normal components, and what they have in closed form."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm._devices import widen
+from torchgmm._math import matrices as mx
+from torchgmm._tree import Tensors
+from torchgmm.families._gaussian import floor
+from torchgmm.families._gaussian.structures import Structure
+
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class Normal:
+    """`N(μ, L L')`, for `means` `(*B, K, D)` and a lower `factor` `(*B, K or 1, D, D or 1)`.
+
+    The matrices that it returns have the shape of the factor.
+    """
+
+    means: Tensor
+    factor: Tensor
+    structure: Structure
+
+    @staticmethod
+    def of(components: Tensors, structure: Structure) -> "Normal":
+        return Normal(components["means"], components["factor"], structure)
+
+    @property
+    def components(self) -> Tensors:
+        return {"means": self.means, "factor": self.factor}
+
+    @property
+    def matrix_shape(self) -> torch.Size:
+        return self.factor.shape
+
+    @property
+    def covariance(self) -> Tensor:
+        return mx.square(self.factor)
+
+    @property
+    def whitener(self) -> Tensor:
+        """`L⁻¹`."""
+        return mx.invert(self.factor)
+
+    @property
+    def precision(self) -> Tensor:
+        return mx.square(mx.transpose(self.whitener))
+
+    @property
+    def conditional_sd(self) -> Tensor:
+        """Of each feature, given the earlier ones."""
+        return mx.diagonal(self.factor)
+
+    @property
+    def log_peak(self) -> Tensor:
+        """The log-density at the mean."""
+        return -mx.log_det(self.factor) - self.factor.shape[-2] * LOG_ROOT_2PI
+
+    def log_density(self, residual: Tensor) -> Tensor:
+        """At the mean plus each column of `residual`."""
+        whitened = mx.times(self.whitener, residual)
+        return torch.sub(self.log_peak.unsqueeze(-1), (whitened * whitened).sum(-2), alpha=0.5)
+
+    def draw(self) -> Tensor:
+        noise = torch.randn_like(self.means.contiguous()).unsqueeze(-1)
+        return self.means + mx.times(self.factor, noise).squeeze(-1)
+
+    def expand(self, batch: torch.Size) -> "Normal":
+        means, factor = self.means.expand(*batch, -1, -1), self.factor.expand(*batch, -1, -1, -1)
+        return Normal(means, factor, self.structure)
+
+    # As users read them
+
+    def rounded_covariance(self) -> Tensor:
+        """Which is positive definite even in the factor's dtype."""
+        return floor.rounded(mx.square(widen(self.factor)), self.factor.dtype)
+
+    def scale_tril(self) -> Tensor:
+        return mx.to_dense(self.factor)
+
+    # Other normals
+
+    def marginal(self, dims: list[int]) -> "Normal":
+        factor = self.factor[..., dims, :]
+        if mx.is_dense(factor):
+            factor = mx.cholesky(mx.square(widen(factor))).to(factor.dtype)
+        return replace(self, means=self.means[..., dims], factor=factor)
+
+    def condition(self, values: Tensor) -> tuple["Normal", Tensor]:
+        """The later features given `values` for the first ones, and the log-density of those."""
+        n = values.shape[-1]
+        residual = (values.unsqueeze(-2) - self.means[..., :n]).unsqueeze(-1)
+        means, given, rest = self.means[..., n:], self.factor[..., :n, :], self.factor[..., n:, :]
+        if mx.is_dense(self.factor):
+            given, cross, rest = given[..., :n], rest[..., :n], rest[..., n:]
+            means = means + (cross @ mx.times(mx.invert(given), residual)).squeeze(-1)
+        evidence = replace(self, means=self.means[..., :n], factor=given).log_density(residual)
+        return replace(self, means=means, factor=rest), evidence.squeeze(-1)
+
+    def differences(self, other: "Normal") -> "Normal":
+        """Of a draw from each of the other's J less one from each of these K, `(*B, K, J, ...)`."""
+        first, second = self.covariance, other.covariance
+        if mx.is_dense(first) != mx.is_dense(second):
+            first, second = mx.to_dense(first), mx.to_dense(second)
+        total = first.unsqueeze(-3) + second.unsqueeze(-4)
+        # Rounding may not undo the definiteness that the factors guarantee.
+        rounding = 2 * total.shape[-1] * torch.finfo(total.dtype).eps
+        total = total + mx.from_diagonal(rounding * mx.diagonal(total), total)
+        gap = other.means.unsqueeze(-3) - self.means.unsqueeze(-2)
+        return replace(self, means=gap, factor=mx.cholesky(total))
+
+    def log_density_at_zero(self) -> Tensor:
+        """Which for `differences` is `log ∫ N_k N_j`."""
+        return self.log_density(self.means.unsqueeze(-1)).squeeze(-1)
+
+    def stretched(self, scale: Tensor | float) -> "Normal":
+        """With each feature's deviations from the mean times `scale`, `(*B, 1, D, 1)`."""
+        return replace(self, factor=scale * self.factor)
+
+    def blurred(self, blur: Tensor) -> "Normal":
+        return replace(self, factor=mx.cholesky(self.covariance + blur))
+
+    def sharpened(self, blur: Tensor, frame: "Normal", least: float) -> tuple["Normal", Tensor]:
+        """Undo `blurred`, down to `least` of the frame's covariance, and say where that binds."""
+        relative = mx.sandwich(frame.whitener, self.covariance - blur)
+        if mx.is_dense(relative):
+            # On the CPU, which every device can fall back on, and only once in a fit.
+            found = torch.linalg.eigh(relative.nan_to_num().cpu())
+            values, vectors = (tensor.to(blur.device) for tensor in found)
+            relative = (vectors * values.clamp(min=least).unsqueeze(-2)) @ vectors.mT
+        else:
+            values, relative = relative.squeeze(-1), relative.clamp(min=least)
+        factor = mx.times(frame.factor, mx.cholesky(relative))
+        return replace(self, factor=factor), (values < least).any(-1)
+
+    # Each component's own frame
+
+    def moved(self, shift: Tensor, triangle: Tensor) -> "Normal":
+        """To `μ + L shift` and `L T`, where T is the lower `triangle` with its diagonal in logs."""
+        # No step of an optimizer may take a variance to zero or infinity.
+        bound = 40 if triangle.dtype == torch.float32 else 300
+        triangle = _with_diagonal(triangle, mx.diagonal(triangle).clamp(-bound, bound).exp())
+        means = self.means + mx.times(self.factor, shift.unsqueeze(-1)).squeeze(-1)
+        return Normal(means, mx.times(self.factor, triangle), self.structure)
+
+    def step_to(self, other: "Normal") -> tuple[Tensor, Tensor]:
+        """The inverse of `moved`."""
+        whitener = self.whitener
+        shift = mx.times(whitener, (other.means - self.means).unsqueeze(-1)).squeeze(-1)
+        triangle = self.structure.compact(mx.times(whitener, other.factor))
+        return shift, _with_diagonal(triangle, mx.diagonal(triangle).log())
+
+    def to_frame(self, vector: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """`L' v` and `L' A L`: gradients in μ and Σ, as gradients in the frame."""
+        transposed = mx.transpose(self.factor)
+        return mx.times(transposed, vector), mx.sandwich(transposed, matrix)
+
+
+def _with_diagonal(triangle: Tensor, values: Tensor) -> Tensor:
+    diagonal = mx.from_diagonal(values, triangle)
+    return diagonal + triangle.tril(-1) if mx.is_dense(triangle) else diagonal
