@@ -24,15 +24,19 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return dtype if dtype == torch.float64 else torch.float32
 
 
-def on_host(tensor: Tensor) -> bool:
-    """Whether reading `tensor` neither stalls a device nor escapes a tracer or a transform."""
+def is_ordinary(tensor: Tensor) -> bool:
+    """Whether `tensor` is just its values, which no tracer or transform stands behind."""
     return (
         not torch.compiler.is_compiling()
-        and tensor.device.type == "cpu"
         and type(tensor) in (Tensor, torch.nn.Parameter)
         and not torch._C._are_functorch_transforms_active()
         and not torch.jit.is_tracing()
     )
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether reading `tensor` neither stalls a device nor escapes a tracer or a transform."""
+    return is_ordinary(tensor) and tensor.device.type == "cpu"
 
 
 def any_or_unknown(mask: Tensor) -> bool:

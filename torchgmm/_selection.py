@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchgmm._checks import one_of, whole
-from torchgmm._fit.plan import as_method
 from torchgmm._fit.report import FitWarning
 from torchgmm._inputs.loaders import is_loader, unpack
 from torchgmm._inputs.observations import Observations
 from torchgmm._math import criteria
-from torchgmm._methods.l2e import L2E
-from torchgmm._modules.gaussian_mixture import GaussianMixture
+from torchgmm._methods.registry import as_method
+from torchgmm._modules import scoring
+from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
@@ -66,21 +66,32 @@ def select(
     >>> select(x, range(1, 4), "spherical").best.n_components
     2
     """
+    types = [covariance_types] if isinstance(covariance_types, str) else covariance_types
+    kinds: list[Family] = [Gaussian(name) for name in types] if family is None else [family]
+    return select_among(kinds, x, n_components, criterion, dict(model_options or {}), fit_options)
+
+
+def select_among(
+    kinds: list[Family],
+    x: Any,
+    n_components: Iterable[int] | int,
+    criterion: str,
+    options: dict[str, Any],
+    fit_options: dict[str, Any],
+) -> Selection:
+    """`select`, with any families in the place of the covariance types."""
     one_of("criterion", criterion, _CRITERIA)
     sizes = n_components if isinstance(n_components, Iterable) else [n_components]
     sizes = sorted({whole("n_components", size) for size in sizes})
-    types = [covariance_types] if isinstance(covariance_types, str) else covariance_types
-    kinds = [Gaussian(name) for name in types] if family is None else [family]
     if not sizes or not kinds:
         raise ValueError("There are no candidates. Give some n_components and covariance_types.")
-    options = dict(model_options or {})
     fewest, most = _possible_sizes(x, criterion, options, fit_options)
     sizes = [size for size in sizes if fewest <= size <= most] or sizes[:1]
 
     candidates = []
     for kind in kinds:
         for size in sizes:
-            model = _model(kind, size, options)
+            model = model_for(kind, size, **options)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", FitWarning)
                 row = _scores(model.fit(x, **fit_options), x, fit_options.get("sample_weight"))
@@ -105,7 +116,7 @@ def _possible_sizes(
     x: Any, criterion: str, options: dict[str, Any], fit_options: dict[str, Any]
 ) -> tuple[float, float]:
     """Refuse what has no one answer, and return the bounds that labels and rows put on K."""
-    if isinstance(as_method(fit_options.get("method", "em")), L2E):
+    if as_method(fit_options.get("method", "em"))._loss == "l2e":
         raise ValueError(
             "select compares likelihoods, which outliers rule, so it cannot judge L2E fits. Fit "
             "L2E with ample components, drop the rows of lowest log_prob, and select on the rest."
@@ -134,18 +145,12 @@ def _possible_sizes(
     return 1 if table.labels is None or not n_rows else int(table.labels.max()) + 1, n_rows
 
 
-def _model(family: Family, n_components: int, options: dict[str, Any]) -> MixtureModel:
-    if isinstance(family, Gaussian):
-        return GaussianMixture(n_components, covariance_type=family.covariance_type, **options)
-    return MixtureModel(family, n_components, **options)
-
-
 @torch.no_grad()
 def _scores(model: MixtureModel, x: Any, sample_weight: Any) -> dict[str, Any]:
     total, log_likelihood, entropy = torch.zeros(3, dtype=torch.float64, device="cpu")
     for rows, weight, *_ in map(unpack, x) if is_loader(x) else [(x, sample_weight)]:
-        table = model._table(rows, weight)
-        joint = model._checked(table, "joint", None).cpu().double()
+        table = model._observations(rows, weight)
+        joint = scoring.checked(model, table, "joint").cpu().double()
         weight = joint.new_ones(len(joint)) if table.weight is None else table.weight.cpu().double()
         total += weight.sum()
         log_likelihood += weight @ joint.logsumexp(-1)
@@ -155,7 +160,7 @@ def _scores(model: MixtureModel, x: Any, sample_weight: Any) -> dict[str, Any]:
     bic = criteria.bic(log_likelihood, n_parameters, total)
     return {
         "n_components": model.n_components,
-        "covariance_type": getattr(model, "covariance_type", None),
+        "covariance_type": model.family.config().get("covariance_type"),
         "log_likelihood": float(log_likelihood / total),
         "bic": float(bic),
         "aic": float(criteria.aic(log_likelihood, n_parameters)),
@@ -172,14 +177,14 @@ def _heldout(
     table = Observations.of(x, fit_options.get("sample_weight"), None, None)
     weight = torch.ones(len(table.x)) if table.weight is None else table.weight.cpu().double()
     held = _hold_out(weight)
-    model = _model(family, size, options | {"batch_shape": (_FOLDS,)})
+    model = model_for(family, size, **options | {"batch_shape": (_FOLDS,)})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         if ((weight - held) > 0).sum(-1).max() < size:
             return -math.inf
         fit_options = {**fit_options, "sample_weight": weight - held}
         model.fit(x, **fit_options)
-    return float(model._totals(x, held, None)[0].sum()) / float(weight.sum())
+    return float(scoring.totals(model, x, held)[0].sum()) / float(weight.sum())
 
 
 def _hold_out(weight: Tensor) -> Tensor:

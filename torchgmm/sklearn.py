@@ -14,9 +14,9 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.report import FitWarning, Report
 from torchgmm._inputs.arrays import as_tensor
-from torchgmm._modules import gaussian_mixture
-from torchgmm._modules.fitting import Fitting, Options
-from torchgmm._passes import sweep
+from torchgmm._modules import fitting, gaussian_mixture
+from torchgmm._passes.choice import score
+from torchgmm._passes.kernel import Want
 
 try:
     from sklearn import mixture
@@ -125,12 +125,8 @@ class GaussianMixture(mixture.GaussianMixture):
             self.n_components, covariance_type=self.covariance_type, reg_covar=self.reg_covar
         )
         init = Mixture._of(_tree.cat([start.reshape(1) for start in starts]))
-        options = Options(
-            max_iter=max_iter, tol=self.tol, init=init, seed=0, progress=bool(self.verbose)
-        )
-        with torch.inference_mode(False), torch.no_grad():
-            fitting = Fitting(model, X, options)
-            fitting.adopt(fitting.complete(), warn=False)
+        options: dict[str, Any] = {"max_iter": max_iter, "tol": self.tol, "init": init, "seed": 0}
+        fitting.fit(model, X, warn=False, progress=bool(self.verbose), **options)
         assert model.report is not None
         return model, model.report
 
@@ -165,13 +161,13 @@ class GaussianMixture(mixture.GaussianMixture):
         # Some of scikit-learn's starts have weights that do not sum to 1, and it leaves them so.
         return replace(p, logits=weights.log(), vacant=None)
 
-    def _query(self, X: Any, want: str) -> torch.Tensor:
+    def _query(self, X: Any, want: Want) -> torch.Tensor:
         check_is_fitted(self)
         return self._score(validate_data(self, X, dtype=_DTYPES, reset=False), want)
 
-    def _score(self, X: np.ndarray, want: str) -> torch.Tensor:
+    def _score(self, X: np.ndarray, want: Want) -> torch.Tensor:
         x = as_tensor(np.ascontiguousarray(X, np.result_type(X, np.asarray(self.means_))))
-        return sweep.score(_tree.cast(self._as_parameters(), x.dtype), x, want)
+        return score(_tree.cast(self._as_parameters(), x.dtype), x, want)
 
     def _recount(self, bounds: list[list[float]], converged: list[bool], previous: float) -> None:
         """The starts run together, so their logs come afterwards."""

@@ -25,7 +25,7 @@ from torchgmm import (
     select,
 )
 from torchgmm._cli import main
-from torchgmm._modules.saving import FORMAT
+from torchgmm._formats.names import FORMAT
 from torchgmm.families import Bernoulli, Categorical, Gaussian, Poisson, Product
 from torchgmm.lightning import DensityRegressor, MixtureModule
 

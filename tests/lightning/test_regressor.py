@@ -16,7 +16,7 @@ def line(n=600):
 
 
 def test_it_learns_the_noise_in_any_units_and_stops(monkeypatch):
-    monkeypatch.setattr("torchgmm.lightning._regressor._PATIENCE", (4, 40))
+    monkeypatch.setattr("torchgmm.lightning._schedule._PATIENCE", (4, 40))
     module, t = DensityRegressor(1, hidden=[16], lr=0.03), trainer(max_epochs=300)
     t.fit(module, loader(*line(), batch_size=60, shuffle=True))
     assert t.current_epoch < 300

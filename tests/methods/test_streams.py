@@ -4,7 +4,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.support import agreement, blobs, close, model_of, same_parameters
 from torchgmm import GaussianMixture, load
-from torchgmm._modules.fitting import Fitting, Options
+from torchgmm._fit.fit import Fit
+from torchgmm._fit.search import search
+from torchgmm._formats import checkpoint
+from torchgmm._modules.fitting import prepare
 
 
 @pytest.mark.parametrize(("method", "tol"), [("em", 1e-10), ("l2e", 1e-6)])
@@ -93,10 +96,10 @@ def test_a_run_resumed_mid_pass_ends_where_an_unbroken_one_does(method):
     x, _ = blobs(gap=3)
 
     def begin():
-        fit = Fitting(
-            GaussianMixture(3), x, Options(method, max_iter=12, tol=0, n_init=1, seed=0)
-        ).begin()
-        return fit, fit.run(fit.start(), stretch=1)
+        options = {"method": method, "max_iter": 12, "tol": 0, "n_init": 1, "seed": 0}
+        plan, feed = prepare(GaussianMixture(3), x, **options)
+        fit = Fit.of(plan, feed.data())
+        return fit, fit.run(search(fit), every_pass=True)
 
     fit, run = begin()
     for _ in range(5):
@@ -104,10 +107,10 @@ def test_a_run_resumed_mid_pass_ends_where_an_unbroken_one_does(method):
         run.conclude()
     run.observe(*fit.data)
     resumed = begin()[1]
-    resumed.load_state_dict(run.state_dict())
-    ended, unbroken = (run.advance(fit.data).outcome() for run in (resumed, begin()[1]))
+    checkpoint.restore_run(resumed, checkpoint.store(fit, run))
+    ended, unbroken = (run.advance(fit.data).result() for run in (resumed, begin()[1]))
     assert ended.history.equal(unbroken.history)
-    assert ended.result.parameters.logits.equal(unbroken.result.parameters.logits)
+    assert ended.parameters.logits.equal(unbroken.parameters.logits)
 
 
 def test_online_em_can_begin_with_single_rows_and_with_padding():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.support import blobs, model_of, same_parameters
 from torchgmm import GaussianMixture, load
-from torchgmm._modules.saving import checksum
+from torchgmm._formats.model_file import checksum
 
 FUZZ = settings(
     max_examples=int(os.environ.get("TORCHGMM_DRAWS", 60)),

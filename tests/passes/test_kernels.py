@@ -1,54 +1,133 @@
+"""One table of tests over every kernel, on each case that it would offer itself for."""
+
+from dataclasses import dataclass, replace
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special
+from scipy import special, stats
 
-from tests.support import TYPES, close, model_of, scipy_log_joint
+from tests.support import TYPES, close, model_of
 from torchgmm import _tree
-from torchgmm._passes import direct, lifted, sweep
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._passes import direct, lifted
+from torchgmm._passes.choice import KERNELS
+from torchgmm._passes.kernel import Workload
+from torchgmm._passes.pass_ import Pass
+from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
+from torchgmm.families import Poisson
+
+CASES = [*TYPES, "labels", "gaps", "poisson"]
 
 
-@pytest.mark.parametrize("level", [0, 3])
+@dataclass
+class Case:
+    """Two models and their rows, with `log w_k p_k(x)` by scipy, `(2, N, K)`."""
+
+    p: Parameters
+    rows: Rows
+    joint: np.ndarray
+
+    @staticmethod
+    def of(name, n):
+        generator = torch.Generator().manual_seed(0)
+        x = torch.randn(2, n, 3, generator=generator, dtype=torch.float64)
+        p = model_of(name if name in TYPES else "diag", batch=(2,))._flat()
+        means, covariances = p.normal().means, p.normal().scale_tril().expand(2, 3, 3, 3)
+        covariances = covariances @ covariances.mT
+        if name == "poisson":
+            x, p = (
+                (2 * x).abs().floor(),
+                Parameters(Poisson(), p.logits, {"natural": means[..., None]}),
+            )
+            each = stats.poisson(means.exp()[:, None]).logpmf(x[:, :, None]).sum(-1)
+        elif name == "gaps":
+            x[:, ::4, 1] = torch.nan
+            sd = covariances.diagonal(0, -2, -1).sqrt()
+            each = np.nansum(stats.norm(means[:, None], sd[:, None]).logpdf(x[:, :, None]), -1)
+        else:
+            each = np.empty((2, n, 3))
+            for m, k in np.ndindex(2, 3):
+                each[m, :, k] = stats.multivariate_normal(means[m, k], covariances[m, k]).logpdf(
+                    x[m]
+                )
+        labels = (torch.arange(n) % 4 - 1).expand(2, n) if name == "labels" else None
+        return Case(p, Rows(x, None, labels, name == "gaps"), each + p.logits[:, None].numpy())
+
+    def suits(self, kernel, scoring=False):
+        workload = replace(Workload.of(self.p.family, 2, 3, self.rows, True), scoring=scoring)
+        return any(kernel.wins(replace(workload, n_rows=n)) for n in (10, 10**4, 10**7))
+
+
+def pairs(scoring):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("TORCHGMM_KERNEL", raising=False)
+        return [
+            pytest.param(kernel, name, id=f"{type(kernel).__name__}-{name}")
+            for kernel in KERNELS
+            for name in CASES
+            if Case.of(name, 4).suits(kernel, scoring) and not (scoring and name == "labels")
+        ]
+
+
+def test_each_kernel_meets_some_case():
+    pytest.importorskip("numba")
+    assert {pair.values[0] for pair in pairs(scoring=False)} == set(KERNELS)
+
+
+@pytest.mark.parametrize(("candidate", "name"), pairs(scoring=False))
+@pytest.mark.parametrize("precision", [Precision.NATIVE, Precision.EXACT])
 @pytest.mark.parametrize("normalize", [True, False])
-def test_every_pass_yields_the_weighted_moments(
-    covariance_type, level, normalize, kernel, monkeypatch
-):
+def test_a_kernel_yields_the_weighted_moments(candidate, name, precision, normalize, monkeypatch):
     for module in (direct, lifted):
         monkeypatch.setattr(module, "block_size", lambda device: 2**10)
-    model, x, weight = (
-        model_of(covariance_type),
-        torch.randn(2500, 3).double(),
-        torch.rand(2500).double(),
-    )
-    found = sweep.gather(model._flat(), Rows(x[None], weight[None]), np.array([level]), normalize)
+    case, weight, order = Case.of(name, 2500), torch.rand(2, 2500).double(), torch.tensor([1, 1, 0])
+    rows = replace(case.rows, weight=weight, source=order)  # as restarts share their rows
+    found = candidate.expect(_tree.take(case.p, order), rows, precision, normalize)
 
-    joint = scipy_log_joint(model.distribution(), x)
-    r = weight.numpy()[:, None] * (special.softmax(joint, -1) if normalize else np.exp(joint))
-    score = (
-        weight.numpy() @ special.logsumexp(joint, -1) if normalize else (r * np.exp(joint)).sum(0)
-    )
-    spread = np.stack([np.cov(x.T, aweights=column, bias=True) for column in r.T])
-    if covariance_type in ("diag", "spherical"):
-        spread = spread.diagonal(0, -2, -1)[..., None].copy()
-    close(found.count[0], r.sum(0))
-    close(found.score[0], score)
-    close(found.moments[0].mean[0], r.T @ x.numpy() / r.sum(0)[:, None])
-    close(found.moments[0].spread[0], spread)
+    for m, source in enumerate(order):
+        x, w, joint = rows.x[source].numpy(), weight[source].numpy(), case.joint[source]
+        if normalize and rows.labels is not None:
+            labels = rows.labels[source, :, None].numpy()
+            joint = np.where((labels < 0) | (labels == np.arange(3)), joint, -np.inf)
+        r = w[:, None] * (special.softmax(joint, -1) if normalize else np.exp(joint))
+        score = w @ special.logsumexp(joint, -1) if normalize else (r * np.exp(joint)).sum(0)
+        close(found.count[m], r.sum(0))
+        close(found.score[m], score)
+        (moments,), seen = found.moments, ~np.isnan(x).any(0)
+        close(moments.mean[m][:, seen], r.T @ x[:, seen] / r.sum(0)[:, None])
+        if name in ("poisson", "gaps"):
+            continue
+        spread = np.stack([np.cov(x.T, aweights=column, bias=True) for column in r.T])
+        dense = name in ("full", "tied")
+        close(moments.spread[m], spread if dense else spread.diagonal(0, -2, -1)[..., None].copy())
+
+
+@pytest.mark.parametrize(("candidate", "name"), pairs(scoring=True))
+def test_a_kernel_scores_each_row(candidate, name):
+    case = Case.of(name, 300)
+    answers = {
+        "log_prob": special.logsumexp(case.joint, -1),
+        "joint": case.joint,
+        "posterior": special.softmax(case.joint, -1),
+        "label": case.joint.argmax(-1),
+    }
+    for want, expected in answers.items():
+        close(candidate.score(case.p, case.rows, want), expected)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.sampled_from(TYPES), st.lists(st.integers(1, 39), unique=True, max_size=4))
 def test_statistics_merge_exactly_however_the_rows_are_cut(covariance_type, cuts):
     p, x = model_of(covariance_type)._flat(), torch.randn(1, 40, 3).double()
-    merged, *rest = (sweep.gather(p, Rows(part)) for part in x.tensor_split(sorted(cuts), 1))
+    expect = Pass.for_step(p, Rows(x)).expect
+    merged, *rest = (expect(p, Rows(part)) for part in x.tensor_split(sorted(cuts), 1))
     for part in rest:
         merged = merged.merge(part)
-    for found, wanted in zip(
-        _tree.leaves(merged), _tree.leaves(sweep.gather(p, Rows(x))), strict=True
-    ):
+    for found, wanted in zip(_tree.leaves(merged), _tree.leaves(expect(p, Rows(x))), strict=True):
         close(found, wanted, 1e-12)
 
 
@@ -56,7 +135,7 @@ def test_statistics_merge_exactly_however_the_rows_are_cut(covariance_type, cuts
 def test_scoring_without_gradients_agrees_with_scoring_with_them(
     covariance_type, offset, kernel, monkeypatch
 ):
-    monkeypatch.setattr(sweep, "SMALL", 0)
+    monkeypatch.setattr(lifted, "SMALL", 0)
     model = model_of(covariance_type, batch=(2,), dtype=torch.float32)
     model.origin.means[:, 0] += offset
     x = model.sample(300, seed=0)

@@ -10,7 +10,7 @@ import torch
 import yaml
 
 from torchgmm import lightning
-from torchgmm._cli.folder import LIMITS
+from torchgmm._formats.names import LIMITS_KEY
 from torchgmm._tables.installed import is_installed
 from torchgmm._tables.layout import decode
 
@@ -89,7 +89,7 @@ def read_checkpoint(name: str) -> dict[str, Any]:
         ]
         model = _arguments(module, checkpoint["hyper_parameters"])
         data = _arguments(lightning.TableDataModule, checkpoint.get("datamodule_hyper_parameters"))
-        limits = checkpoint.get(LIMITS, {})
+        limits = checkpoint.get(LIMITS_KEY, {})
         trainer = {key: int(limits[key]) for key in ("max_epochs", "max_steps") if key in limits}
     except (pickle.UnpicklingError, RuntimeError, LookupError, TypeError, EOFError, ValueError):
         raise ValueError(

@@ -13,8 +13,8 @@ from pytorch_lightning.callbacks import Checkpoint
 from torchgmm._cli import pictures, saved, summary
 from torchgmm._cli.report import report
 from torchgmm._files import replacing
+from torchgmm._formats.names import LIMITS_KEY
 
-LIMITS = "torchgmm.limits"
 _PICTURES = ("fit.png", "convergence.png", "selection.png")
 _RESULTS = (saved.NAME, "report.json", *_PICTURES)
 _SAVING_SHARE = 0.03  # of the time, at most
@@ -66,7 +66,7 @@ class RunFolder(Checkpoint):
             ("max_epochs", trainer.max_epochs or -1, module._epochs),
             ("max_steps", trainer.max_steps, module._steps),
         ]
-        checkpoint[LIMITS] = {name: limit for name, limit, done in limits if done < limit}
+        checkpoint[LIMITS_KEY] = {name: limit for name, limit, done in limits if done < limit}
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         stopped = isinstance(exception, KeyboardInterrupt | SystemExit)

@@ -17,7 +17,6 @@ from torchgmm._modules.model import MixtureModel
 from torchgmm._tables import Table, write_table
 from torchgmm._tables.names import default_name, has
 from torchgmm._tables.table import choose, open_source
-from torchgmm.families import Gaussian, Product
 
 _CHUNK_CELLS = 2**20
 _DRAWS = 100_000
@@ -153,16 +152,12 @@ def sample(model: str, n: int, seed: int | None, out: str | None) -> None:
 def _draws(model: MixtureModel, found: Saved, n: int) -> Iterator[dict[str, np.ndarray]]:
     assert model.n_features is not None
     names = found.columns or [default_name(j) for j in range(model.n_features)]
-    family = model.family
-    parts = (
-        family.config()["parts"] if isinstance(family, Product) else [(family, range(len(names)))]
-    )
-    real = {j for part, columns in parts if isinstance(part, Gaussian) for j in columns}
+    discrete = model.family.discrete(len(names))
     length = max(_CHUNK_CELLS // len(names), 1)
     for start in range(0, n, length):
         x = model.sample(min(length, n - start)).numpy()
         columns = {
-            name: x[:, j] if j in real else x[:, j].astype(int) for j, name in enumerate(names)
+            name: x[:, j].astype(int) if discrete[j] else x[:, j] for j, name in enumerate(names)
         }
         yield columns | {
             name: np.array(words)[columns[name]] for name, words in found.levels.items()

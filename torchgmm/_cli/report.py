@@ -5,8 +5,6 @@ from typing import Any
 
 import torch
 
-from torchgmm import families
-from torchgmm._modules.model import MixtureModel
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 from torchgmm.lightning._batches import Batches
 from torchgmm.lightning._settings import plain
@@ -45,16 +43,12 @@ def _mixture(module: MixtureModule) -> dict[str, Any]:
         "n_components": model.n_components,
         "weights": model.weights,
         "means": model.means,
-        "covariances": model.covariances if _is_gaussian(model) else None,
-        **({} if _is_gaussian(model) else {"components": model.components}),
+        "covariances": model.covariances if model.family.is_normal else None,
+        **({} if model.family.is_normal else {"components": model.components}),
         "total_log_likelihood": float(model.report.log_likelihood) * float(model.seen),
         **{name: value for name, value in vars(model.report).items() if value is not None},
         **({"selection": selection.table} if selection else {}),
     }
-
-
-def _is_gaussian(model: MixtureModel) -> bool:
-    return isinstance(model.family, families.Gaussian)
 
 
 def _regressor(module: DensityRegressor, data: TableDataModule) -> dict[str, Any]:

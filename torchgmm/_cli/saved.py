@@ -14,16 +14,15 @@ import safetensors
 import safetensors.torch
 
 from torchgmm._files import replacing
+from torchgmm._formats.model_file import checksum
+from torchgmm._formats.names import FORMAT, RUN_KEY
 from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
-from torchgmm._modules.saving import checksum
 
 if TYPE_CHECKING:
     from torchgmm.lightning import DensityRegressor, MixtureModule
 
 NAME = "model.safetensors"
-FORMAT = 1
-_KEY = "torchgmm.run"
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ def write(path: Path, module: "MixtureModule | DensityRegressor") -> None:
             entry |= {"settings": dict(module.hparams), "state": tensors.pop("_extra_state")}
             tensors = {name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()}
         entry["checksum"] = checksum(entry, tensors)
-        draft.write_bytes(safetensors.torch.save(tensors, metadata | {_KEY: json.dumps(entry)}))
+        draft.write_bytes(safetensors.torch.save(tensors, metadata | {RUN_KEY: json.dumps(entry)}))
 
 
 def read(name: str) -> Saved:
@@ -58,11 +57,11 @@ def read(name: str) -> Saved:
         raise ValueError(f"{path} is a checkpoint, for resuming. Give the run's folder or {NAME}.")
     try:
         metadata, tensors = _contents(path)
-        entry = dict(json.loads(metadata[_KEY]))
+        entry = dict(json.loads(metadata[RUN_KEY]))
     except (OSError, LookupError, ValueError, TypeError, safetensors.SafetensorError):
         model = load(path)  # a file of `model.save`, or else one whose fault `load` can name
         return Saved(path, model, model.feature_names)
-    if entry.get("format") != FORMAT:
+    if entry.get("format") not in range(1, FORMAT + 1):
         raise ValueError(f"{path} has format version {entry.get('format')}. Upgrade torchgmm.")
     if entry.pop("checksum", None) != checksum(entry, tensors):
         raise ValueError(f"{path} is damaged: its checksum does not match. Restore it from a copy.")

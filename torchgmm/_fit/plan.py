@@ -1,6 +1,6 @@
 """The options of a fit, checked against each other before any work is done."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -9,20 +9,17 @@ from torchgmm._checks import one_of, real, whole
 from torchgmm._devices import require_memory
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.starts import INITS
-from torchgmm._methods.em import EM
-from torchgmm._methods.gradient import Gradient
-from torchgmm._methods.l2e import L2E
 from torchgmm._methods.method import Method
+from torchgmm._passes.kernel import Workload
 from torchgmm._passes.rows import Rows
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
 
-_METHODS = {"em": EM, "l2e": L2E, "gradient": Gradient}
+# The default search races many starts, and drops most of them after a few iterations.
+_MOST_STARTS, _MOST_TRIMMED = 96, 20
+# The multiplications that an iteration of the race may take, unless the fit's own take far more.
+_SEARCH_BUDGET = 24e6
 _SMALLER = 'Use covariance_type="diag", or fewer features, components or models at once.'
-
-
-def as_method(method: str | Method) -> Method:
-    return method if isinstance(method, Method) else _METHODS[one_of("method", method, _METHODS)]()
 
 
 def require_room(
@@ -46,7 +43,7 @@ class Plan:
 
     Attributes:
         init: A kind of start, the means of one, or the start itself. None: the method's own.
-        present: The parameters from which `frozen` takes its values.
+        present: The model's own parameters, where it goes on from them or `frozen` keeps some.
     """
 
     family: Family
@@ -76,11 +73,11 @@ class Plan:
                 f"n_init={self.n_init} would repeat the one start that init or warm_start gives. "
                 "Leave one of them out."
             )
-        gaussian = self.family.is_normal
-        if not gaussian and (isinstance(self.method, L2E) or self.kind == "trimmed"):
+        self.method._check(self.family, self.frozen)
+        if self.kind == "trimmed" and not self.family.is_normal:
             raise ValueError(
-                f"L2E and its trimmed start need Gaussian components, but these are {self.family}. "
-                'Use method="em" or "gradient", with another init.'
+                f"Trimmed starts need Gaussian components, but these are {self.family}. "
+                "Use another init."
             )
 
     @property
@@ -90,9 +87,7 @@ class Plan:
     @property
     def kind(self) -> str:
         """The kind of start."""
-        if isinstance(self.init, str):
-            return self.init
-        return "trimmed" if isinstance(self.method, L2E) else "varied"
+        return self.init if isinstance(self.init, str) else self.method._start
 
     def sample_size(self, n_features: int) -> int:
         """Rows enough to tell the starts apart, and to start each covariance from."""
@@ -101,21 +96,22 @@ class Plan:
             2000, per_parameter, self.n_components * max(24, 4 * self.family.min_rows(n_features))
         )
 
+    def n_starts(self, sample: Workload, n_rows: int) -> int:
+        """For each model, from the workload of one start on a sample of `n_rows`."""
+        if not self.searches:
+            return 1
+        cost = replace(sample, n_rows=sample.n_rows + 64).work  # an M-step costs as much as 64 rows
+        affordable = int(max(_SEARCH_BUDGET, replace(sample, n_rows=n_rows).work / 16) // cost)
+        if self.kind == "trimmed":  # which is useless from only a few tries
+            usual = _MOST_TRIMMED if affordable or self.n_models == 1 else _MOST_TRIMMED // 2
+            return max(usual, self.n_init or 0)
+        most = _MOST_STARTS if self.n_components > 1 else 1
+        return self.n_init or min(most, max(affordable, 2 if self.n_models == 1 else 1))
+
     def check(self, rows: Rows) -> None:
-        """Refuse data that the method cannot use, and a fit that memory cannot hold."""
-        pairs = 1
-        if rows.labels is not None and (isinstance(self.method, L2E) or self.kind == "trimmed"):
-            raise ValueError(
-                'L2E and its trimmed start cannot use labels. Use method="em" or "gradient", '
-                "with another init."
-            )
-        if isinstance(self.method, L2E):
-            if rows.gaps:
-                raise ValueError(
-                    'L2E cannot marginalize gaps. Drop or impute those rows, or use method="em".'
-                )
-            if "weights" in self.frozen and not self.frozen["weights"].all():
-                raise ValueError("L2E can freeze all of the weights or none. Drop the mask.")
-            pairs = 3 + self.n_components // 2
-        copies = 12 * pairs * self.n_models * (self.n_init or 1)
+        """Refuse data that the method or the start cannot use, and what memory cannot hold."""
+        self.method._check_rows(rows)
+        if rows.labels is not None and self.kind == "trimmed":
+            raise ValueError("Trimmed starts cannot use labels. Use another init.")
+        copies = 12 * self.method._memory(self.n_components) * self.n_models * (self.n_init or 1)
         require_room(self.family, self.n_components, rows.x.shape[-1], copies, rows.x.device)

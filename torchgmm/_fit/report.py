@@ -39,7 +39,7 @@ class Report:
 
 
 def warn_about(
-    report: Report, redundant: Tensor, names: list[str] | None, to_converge: bool
+    report: Report, redundant: Tensor, names: list[str] | None, to_converge: bool, remedy: str
 ) -> None:
     """Warn of redundant columns, `(*B, D)`, of degenerate fits, and of fits that were cut short."""
     columns = redundant.reshape(-1, redundant.shape[-1]).any(0).nonzero().squeeze(-1).tolist()
@@ -53,15 +53,9 @@ def warn_about(
             "Drop it."
         )
     if report.degenerate.any():
-        advice = (
-            "Use fewer components or a simpler covariance_type, set reg_covar, or fit with "
-            'EM(prior="auto").'
-            if report.smoothing is None
-            else "Use fewer components or a simpler covariance_type, or set reg_covar or smoothing."
-        )
         _warn(
             f"The fit is degenerate{_among(report.degenerate)}: a component has too few rows, or "
-            f"a variance at the floor. {advice}"
+            f"a variance at the floor. {remedy}"
         )
     short = ~(report.converged | report.degenerate)  # the latter have had their warning
     if to_converge and short.any():

@@ -1,4 +1,4 @@
-"""The driver: one method iterated on a batch of models, each with its own status."""
+"""One method iterated on a batch of models, each with its own status."""
 
 import math
 from collections.abc import Callable
@@ -13,64 +13,57 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import any_or_unknown
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._methods.method import Method, Result, State, Task
-from torchgmm._passes import precision, sweep
+from torchgmm._fit.result import Result
+from torchgmm._methods.method import Method, State
+from torchgmm._methods.problem import Problem
 from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import Combine, alone, merged
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """How each of `M` runs ended. `history` is `(M, iterations)`, and repeats its last value."""
+class Snapshot:
+    """A run as of its last review. An unfinished pass is left out."""
 
-    result: Result
-    objective: Tensor
-    converged: Tensor
-    n_iter: Tensor
-    history: Tensor
+    state: State
+    precision: np.ndarray
+    n_iter: np.ndarray
+    history: np.ndarray
+    passes: int
 
 
 class Run:
     """Feed it each batch of a pass with `observe`, then call `conclude`, until it is `finished`.
 
-    The host looks at the models only once in `stretch` passes. Each then keeps the state at which
-    it stopped, so results do not depend on `stretch`. A model whose pass proves to have been too
-    coarse goes back to the last look, and on with more precision. Those that are done leave.
+    The host reviews the models only once in several passes. Each then keeps the state at which it
+    stopped, so results do not depend on the interval. A model whose pass proves to have been too
+    coarse goes back to the last review, and on with more precision. Those that are done leave.
 
     Args:
         source: The model in the data that each of these stands for. None: the same one.
-        least: The least `Precision` of a pass. None: the passes need no guard.
-        waste: The longest stretch as a share of the passes so far, which bounds those in vain.
-        fused: Whether to keep to the kernel, even for small batches and as models leave.
     """
 
     def __init__(
         self,
         method: Method,
         start: Parameters,
-        task: Task,
+        problem: Problem,
         max_iter: int,
-        *,
         source: Tensor | None = None,
-        least: Precision | None = None,
-        stretch: int = 1,
-        waste: float = math.inf,
-        fused: bool = False,
         combine: Combine = alone,
     ) -> None:
-        self.method, self.max_iter, self.stretch, self.combine = method, max_iter, stretch, combine
-        self.whole_task = self.task = task
+        self.method, self.max_iter, self.combine = method, max_iter, combine
+        self.whole_problem = self.problem = problem
         self.whole_source = self.source = source
-        self.least, self.waste, self.fused = least, min(waste, stretch), fused
-        self.state: State = method._begin(start, task)
+        self.pass_, self.guarded = problem.pass_, problem.pass_.least is not None
+        self.state: State = method._begin(start, problem)
         n_models = len(start.logits)
         self.passes = 0
         self.active = np.arange(n_models)
         self.n_iter = np.zeros(n_models, dtype=np.int64)
         self.history = self.state.objective.new_zeros(n_models, 0).cpu().numpy()
         self.over = np.zeros(n_models, dtype=bool)
-        self.levels = self._needed(self.state).cpu().numpy()
+        self.precision = self.pass_.needed(self.state.parameters).cpu().numpy()
         self._retired: list[tuple[State, Tensor]] = []
         self._reviewed = self.state
         self._trail: list[State] = []
@@ -94,7 +87,7 @@ class Run:
         while not self.finished and self.passes < until:
             for rows in self.batches(data, seed):
                 self.observe(rows)
-            self.conclude(look=self.passes + 1 >= until)
+            self.conclude(review=self.passes + 1 >= until)
             if tick is not None:
                 tick(self)
         return self
@@ -105,7 +98,7 @@ class Run:
 
     def _untracked(self) -> AbstractContextManager[Any]:
         """Inference mode makes small operations cheaper, where nothing inside uses autograd."""
-        return torch.no_grad() if self.least is None else torch.inference_mode()
+        return torch.inference_mode() if self.guarded else torch.no_grad()
 
     def observe(self, rows: Rows | None) -> None:
         """Take in a batch. None stands in for one that this process lacks and others have."""
@@ -113,41 +106,38 @@ class Run:
             tally = None
             if rows is not None and rows.x.shape[-2]:
                 rows = rows if self.source is None else rows.for_models(self.source)
-                rows = replace(rows, fused=self.fused)
-                levels = None if self.least is None else self.levels[self.active]
-                tally = self.method._measure(self.state, self.task, rows, levels)
-            if self.task.stochastic:
+                tally = self.method._measure(self.state, self._guarded_problem(), rows)
+            if self.problem.stochastic:
                 self._update(tally)
             elif tally is not None:
                 self._tally = merged(self._tally, tally)
 
-    def conclude(self, look: bool = False) -> None:
-        """End a pass. `look` makes the host look now, whatever the stretch."""
+    def _guarded_problem(self) -> Problem:
+        if not self.guarded:
+            return self.problem
+        pass_ = replace(self.pass_, precision=self.precision[self.active])
+        return replace(self.problem, pass_=pass_)
+
+    def conclude(self, review: bool = False) -> None:
+        """End a pass. `review` makes the host review the models now."""
         with self._untracked():
-            if not self.task.stochastic:
+            if not self.problem.stochastic:
                 self._update(self._tally)
             self._tally = None
             self.passes += 1
-            self.state = self.method._conclude(self.state, self.task)
+            self.state = self.method._conclude(self.state, self.problem)
             self._trail.append(self.state)
             left = self.max_iter - self.n_iter[self.active].min()
-            if look or len(self._trail) >= min(
-                self.stretch, 1 + int(self.passes * self.waste), left
-            ):
+            due = min(self.pass_.interval, 1 + self.passes * self.pass_.waste, left)
+            if review or len(self._trail) >= int(due):
                 self._review()
 
     def _update(self, tally: Any) -> None:
         if (tally := self.combine(tally)) is not None:
-            self.state = self.method._update(self.state, self.task, tally)
-
-    def _needed(self, state: State) -> Tensor:
-        if self.least is None:
-            return torch.zeros_like(state.objective, dtype=torch.int64)
-        needed = precision.needed(state.parameters, self.task.dtype, bool(self.method._normalize))
-        return needed.clamp(min=self.least)
+            self.state = self.method._update(self.state, self.problem, tally)
 
     def _index(self, index: np.ndarray) -> Tensor:
-        return torch.as_tensor(index, device=self.task.total.device)
+        return torch.as_tensor(index, device=self.problem.total.device)
 
     def _review(self) -> None:
         statuses = [(state.converged | state.halted, state.objective) for state in self._trail]
@@ -159,25 +149,31 @@ class Run:
             models = self._index(np.arange(len(room)))
             state = _tree.apply(lambda *leaves: torch.stack(leaves)[last, models], *self._trail)
         sound = state.parameters.is_finite()
-        facts = [last + 1, self._needed(state), sound, state.converged, state.halted]
+        facts = [
+            last + 1,
+            self.pass_.needed(state.parameters),
+            sound,
+            state.converged,
+            state.halted,
+        ]
         # The one transfer to the host.
         table = torch.cat([torch.stack(facts).to(objectives), objectives]).cpu().numpy()
         (taken, needed, is_sound, converged, halted), record = table[:5].astype(int), table[5:]
 
-        used = self.levels[self.active]
-        careful = self.least is None or used == Precision.EXACT
+        used = self.precision[self.active]
+        careful = not self.guarded or used == Precision.EXACT
         needed = np.where(is_sound, needed, Precision.EXACT)
         failed = (is_sound == 0) & careful
-        undone = failed | ((needed > used) & (self.least is not None))
+        undone = failed | ((needed > used) & self.guarded)
         if undone.any():
             state = _tree.where(self._index(undone), self._reviewed, state)
             state = replace(state, floored=state.floored | self._index(failed))
         self._record(record, np.where(undone, 0, taken))
-        self.state, self.levels[self.active], self._trail = state, needed, []
+        self.state, self.precision[self.active], self._trail = state, needed, []
 
         halted = (halted == 1) & ~undone
         if (halted & (self.n_iter[self.active] < self.max_iter)).any():
-            self.state = self.method._recover(self.state, self.task)
+            self.state = self.method._recover(self.state, self.problem)
             halted = self.state.halted.cpu().numpy()
         spent = self.n_iter[self.active] >= self.max_iter
         self._reviewed = self.state
@@ -198,7 +194,7 @@ class Run:
             return
         leaving, staying = self._index(np.flatnonzero(done)), self._index(np.flatnonzero(~done))
         self._retired.append((_tree.take(self.state, leaving), self._index(self.active[done])))
-        self.state, self.task = _tree.take((self.state, self.task), staying)
+        self.state, self.problem = _tree.take((self.state, self.problem), staying)
         self.source = staying if self.source is None else self.source[staying]
         self.active, self._reviewed = self.active[~done], self.state
 
@@ -211,52 +207,46 @@ class Run:
 
     def _restart(self, state: State, idle: np.ndarray) -> None:
         self.state = self._reviewed = state
-        self.task, self.source = self.whole_task, self.whole_source
+        self.problem, self.source = self.whole_problem, self.whole_source
         self.active, self._retired, self._trail = np.arange(len(idle)), [], []
         self._retire(idle)
 
     def _whole_state(self) -> State:
-        """Of every model, as of the last look."""
+        """Of every model, as of the last review."""
         states, places = zip(
             *self._retired, (self._reviewed, self._index(self.active)), strict=True
         )
         return _tree.join(states, places)
 
     @torch.no_grad()
-    def outcome(self) -> Outcome:
+    def result(self) -> Result:
         """Where every model stands, whether or not the run is finished."""
-        state = self._whole_state()
+        state, problem = self._whole_state(), self.whole_problem
         steps = np.minimum(np.arange(self.n_iter.max()), self.n_iter[:, None] - 1)
-        history = state.objective.new_tensor(np.take_along_axis(self.history, steps, 1))
-        result = self.method._result(state, self.whole_task)
-        return Outcome(
-            result, state.objective, state.converged, self._index(self.n_iter.copy()), history
+        parameters, degenerate = self.method._estimate(state, problem)
+        return Result(
+            parameters=parameters,
+            objective=state.objective,
+            log_likelihood=torch.full_like(state.objective, torch.nan),
+            converged=state.converged,
+            degenerate=degenerate,
+            n_iter=self._index(self.n_iter.copy()),
+            history=state.objective.new_tensor(np.take_along_axis(self.history, steps, 1)),
+            extras=self.method._extras(state),
+            total=problem.total,
+            scale=problem.scale,
+            ridge=problem.ridge,
+            redundant=problem.redundant,
         )
 
-    def state_dict(self) -> dict[str, Any]:
-        """Plain tensors that hold the run as of its last look. An unfinished pass is left out."""
-        arrays = {name: torch.tensor(getattr(self, name), device="cpu") for name in _ARRAYS}
-        return {"state": self._whole_state(), "passes": self.passes, **arrays}
+    def snapshot(self) -> Snapshot:
+        arrays = self.precision.copy(), self.n_iter.copy(), self.history.copy()
+        return Snapshot(self._whole_state(), *arrays, self.passes)
 
-    def load_state_dict(self, saved: dict[str, Any]) -> None:
-        """Go on from `state_dict()`, in a run just made for the same task."""
-        for name in _ARRAYS:
-            setattr(self, name, saved[name].cpu().numpy().copy())
-        state, self.passes = saved["state"], saved["passes"]
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from a snapshot, in a run just made for the same problem. It takes the arrays."""
+        self.precision, self.n_iter = snapshot.precision, snapshot.n_iter
+        self.history, self.passes, state = snapshot.history, snapshot.passes, snapshot.state
         # `max_iter` may have changed.
         self.over = (state.converged | state.halted).cpu().numpy() | (self.n_iter >= self.max_iter)
         self._restart(state, self.over)
-
-
-_ARRAYS = ("levels", "n_iter", "history")
-
-
-def pace(p: Parameters, method: Method, n_rows: int, gaps: bool, fused: bool) -> dict[str, Any]:
-    """The options of `Run` that suit one of this size."""
-    work, least = sweep.work(p, n_rows), None
-    if method._normalize is not None and sweep.tunable(p, gaps):
-        least = Precision.WIDE if work < sweep.SMALL and not fused else Precision.NATIVE
-    # On a CPU a look costs only its overhead, and a pass made in vain can cost far more.
-    costly = p.logits.device.type == "cpu" and work > 32 * sweep.SMALL
-    waste = min(0.3, (4e8 if fused else 1e8) / work) if costly else math.inf
-    return {"least": least, "stretch": 8, "waste": waste, "fused": fused}

@@ -13,7 +13,7 @@ from torchgmm._fit.kmeans import Points, centroids, settling
 from torchgmm._fit.trimmed import trimmed_kmeans
 from torchgmm._math.moments import ratio
 from torchgmm._methods.em import maximize
-from torchgmm._methods.method import Task
+from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 
@@ -34,7 +34,7 @@ class Starter:
 
     sample: Rows
     fallback: Parameters
-    task: Task
+    problem: Problem
     draws: Tensor
     means: Tensor | None = None
 
@@ -52,18 +52,20 @@ class Starter:
         """The means that the user gave or froze, and a mask of those that count."""
         if self.means is not None:
             return self.means, torch.ones_like(self.means[..., 0], dtype=torch.bool)
-        if (frozen := self.task.frozen.get("means")) is not None:
+        if (frozen := self.problem.frozen.get("means")) is not None:
             with contextlib.suppress(NotImplementedError):  # a user's family may know no means
                 return self.fallback.family.means(self.fallback.components), frozen
         return None, None
 
     def _trimmed(self, trim: float) -> Parameters:
         x, weight = _tree.cast((self.sample.x, self.sample.weights()), self.draws.dtype)
-        x = x.masked_fill(self.task.redundant.unsqueeze(-2), 0)
+        x = x.masked_fill(self.problem.redundant.unsqueeze(-2), 0)
         draws = self.draws[..., : self.fallback.n_components]
         cluster, kept, grain = trimmed_kmeans(x, weight, draws, trim, *self._fixed_means())
         # Trimming can leave a column of few values with only one.
-        starter = replace(self, task=self.task.with_ridge(self.task.ridge + grain.squeeze(-2)))
+        starter = replace(
+            self, problem=self.problem.with_ridge(self.problem.ridge + grain.squeeze(-2))
+        )
         softness = torch.full_like(weight[:, :1], x.shape[-1] + 2)
         return starter._from_clusters(cluster, kept, softness)
 
@@ -74,7 +76,7 @@ class Starter:
         n_rows, (means, fixed) = x.shape[-2], self._fixed_means()
         if means is not None:  # as rows of no weight, they get the same coordinates
             x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
-        x = x.masked_fill(self.task.redundant.unsqueeze(-2), 0)
+        x = x.masked_fill(self.problem.redundant.unsqueeze(-2), 0)
         views = torch.stack(family.views(x, weight, n_starts), 1)
 
         # From here on, each start is a model of its own. Every third looks through the last view.
@@ -109,7 +111,7 @@ class Starter:
         return each._from_clusters(points.nearest(centres), points.weight, softness.unsqueeze(-1))
 
     def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: Tensor) -> Parameters:
-        p, task = self.fallback, self.task
+        p, problem = self.fallback, self.problem
         x, weight = _by_cluster(widen(self.sample.x), weight, cluster, p.n_components)
         count = weight.sum(-1)
         # Each cluster is a data set of its own, with one component.
@@ -122,14 +124,14 @@ class Starter:
         moments = p.family.soften(rows, moments, softness)
         if self.means is not None and p.family.located:
             # Hold the given means through this one step, and let those with no rows live.
-            free = ~task.held(count < 0).means.unsqueeze(-1)
+            free = ~problem.held(count < 0).means.unsqueeze(-1)
             means = self.means.where(free, p.components["means"])
             found = moments[0].mean.where(count.unsqueeze(-1) > 0, means)
             moments = (replace(moments[0], mean=found),)
             p = replace(p, components=p.components | {"means": means})
-            task = replace(task, frozen=task.frozen | {"means": count >= 0})
-            count = count.maximum(task.row.unsqueeze(-1))
-        return maximize(p, Statistics(count, moments, task.total), task)[0]
+            problem = replace(problem, frozen=problem.frozen | {"means": count >= 0})
+            count = count.maximum(problem.row.unsqueeze(-1))
+        return maximize(p, Statistics(count, moments, problem.total), problem)[0]
 
 
 def _recipe(kind: str, number: Tensor) -> tuple[Tensor, Tensor]:

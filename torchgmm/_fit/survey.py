@@ -28,6 +28,7 @@ class Survey:
     size: int
     length: int  # rows, padding included
     n_batches: int = 1
+    maximum: Tensor | None = None  # (D,): of the whole table, if these are some of its groups
 
     @property
     def complete(self) -> bool:
@@ -85,7 +86,8 @@ class Survey:
         steps = (few - few.roll(1, -2)).abs()
         scale = scale.fmin(1e3 * steps.masked_fill(steps == 0, torch.nan).nanmedian(-2).values)
         scale = torch.where(constant, size.masked_fill(size == 0, 1), scale)
-        return Summary(mean, scale, constant, high.amax(0).expand_as(high), sample.x, weight)
+        maximum = high.amax(0) if self.maximum is None else widen(self.maximum)
+        return Summary(mean, scale, constant, maximum.expand_as(high), sample.x, weight)
 
 
 def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
@@ -131,7 +133,7 @@ def _survey(rows: Rows, size: int, generator: torch.Generator) -> Survey:
     if rows.weight is None:
         total = n_rows = torch.full((n_sets,), length, dtype=dtype, device=device)
         if rows.labels is None and length > 4 * size:
-            # Equal rows need no draw each: one from each stretch stands for it.
+            # Equal rows need no draw each: one from each span stands for it.
             stride = length / (2 * size)
             offsets = torch.rand(2 * size, generator=generator, device="cpu", dtype=dtype)
             index = ((torch.arange(2 * size, device="cpu") + offsets) * stride).long()

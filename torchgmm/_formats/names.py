@@ -13,6 +13,7 @@ from torchgmm._methods.gradient import GradientState
 from torchgmm._methods.l2e.lbfgs import Memory
 from torchgmm._methods.l2e.method import Base, L2EState
 from torchgmm._methods.method import State
+from torchgmm._methods.stopping import Trend
 from torchgmm._passes.precision import Precision
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.estimator import GaussianEstimator
@@ -23,6 +24,8 @@ from torchgmm.families._product import ProductEstimator
 
 FORMAT = 1
 KEY = "torchgmm"  # of the library's entry in a model file or a checkpoint
+RUN_KEY = "torchgmm.run"  # of the command's entry in a model file
+LIMITS_KEY = "torchgmm.limits"  # of the command's entry in a checkpoint
 
 # In YAML, a family goes by this name in snake case.
 FAMILIES: dict[str, type[Family]] = {
@@ -58,7 +61,8 @@ FIELDS: dict[type, dict[str, str | Added]] = {
         "halted": "halted",
         "floored": "floored",
     },
-    EMState: {"change": "change", "streak": "calm"},
+    EMState: {"trend": ""},
+    Trend: {"change": "change", "streak": "calm"},
     GradientState: {
         "velocity": "velocity.",
         "energy": "energy.",

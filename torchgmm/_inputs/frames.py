@@ -21,3 +21,11 @@ def match_columns(value: Any, names: list[str] | None) -> Any:
             "Rename its columns, or pass an array to go by position."
         )
     return value[names]
+
+
+def names_to_fit(value: Any, known: list[str] | None) -> list[str] | None:
+    """The names that a model has after a fit to `value`, which may not leave a column out."""
+    found = column_names(value)
+    if known and (extra := set(found or ()) - set(known)):
+        raise ValueError(f"x has columns that the model lacks, {sorted(extra)}. Make a new model.")
+    return known or found

@@ -1,6 +1,6 @@
 """Data that comes in batches."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 
@@ -35,3 +35,20 @@ def unpack(batch: Any) -> tuple[Any, Any, Any]:
             )
         (batch,) = batch
     return batch, None, None
+
+
+def first_batch(loader: Iterable[Any], *per_row: Any) -> Any:
+    if isinstance(loader, Iterator):
+        raise ValueError(
+            "x is an iterator, which can be read only once, and fit makes many passes. Pass "
+            "something that can be iterated again, such as a DataLoader, or call partial_fit on "
+            "each batch."
+        )
+    if any(value is not None for value in per_row):
+        raise ValueError(
+            'With a loader, "sample_weight" and "labels" go in each batch, as a dict beside "x". '
+            "groups needs the table in memory."
+        )
+    for batch in loader:
+        return batch
+    raise ValueError("The loader has no rows. Pass some.")

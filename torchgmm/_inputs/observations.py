@@ -5,15 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._inputs.arrays import as_tensor, per_row
 from torchgmm._passes.rows import Rows, defuse
-from torchgmm._tree import Tensors
-from torchgmm.families._family import Family
 
 
 @dataclass(frozen=True)
@@ -73,47 +70,6 @@ class Observations:
         weight = weight.where(weight != 0, 0)  # padding gets no gradient either
         return Observations(defuse(x.expand(*batch, -1, -1), weight), weight, labels)
 
-    def check(
-        self,
-        family: Family,
-        components: Tensors | None,
-        n_components: int,
-        gaps: bool,
-        first_row: int = 0,
-    ) -> bool:
-        """Check values, and return whether there is a gap. Only `gaps` allows one."""
-
-        def refuse(wrong: Tensor, name: str, values: Tensor, remedy: str) -> None:
-            if wrong.any():
-                raise ValueError(
-                    f"{name} has {_locate(wrong, values, name == 'x', first_row)}. {remedy}"
-                )
-
-        x = self.x.detach()
-        if self.weight is not None:
-            wrong = ~((self.weight >= 0) & (self.weight < torch.inf))
-            refuse(wrong, "sample_weight", self.weight, "Weights must be finite and at least 0.")
-        if self.labels is not None:
-            labels = self.labels
-            wrong = ~((labels >= -1) & (labels < n_components) & (labels == labels.floor()))
-            remedy = f"Use whole numbers from 0 to {n_components - 1}, and -1 for unknown."
-            refuse(wrong, "labels", labels, remedy)
-        # Rows of weight 0 hold copies, which are no place to send the user.
-        counts = True if self.weight is None else (self.weight > 0).unsqueeze(-1)
-        found = False
-        if not x.sum().isfinite():
-            refuse(
-                x.isinf() & counts, "x", x, f"Drop those rows, or rescale what overflows {x.dtype}."
-            )
-            if not gaps:
-                refuse(
-                    x.isnan() & counts, "x", x, 'Drop those rows, or pass missing="marginalize".'
-                )
-            found = bool(x.isnan().any())
-        if (outside := family.unsupported(x, components)) is not None:
-            refuse(outside[0] & counts, "x", x, f"That column must hold {outside[1]}.")
-        return found
-
     def rows(self, batch_shape: Sequence[int], gaps: bool) -> Rows:
         """For the flattened models of `batch_shape`."""
         shape = (1,) if math.prod(self.batch_shape()) == 1 else batch_shape
@@ -130,12 +86,3 @@ class Observations:
 
     def detach(self) -> "Observations":
         return _tree.apply(lambda t: t.clone() if t.is_inference() else t.detach(), self)
-
-
-def _locate(wrong: Tensor, values: Tensor, has_columns: bool, first_row: int) -> str:
-    place = [int(i) for i in np.unravel_index(int(wrong.flatten().byte().argmax()), wrong.shape)]
-    value = float(values.expand_as(wrong)[tuple(place)])
-    shown = "NaN" if math.isnan(value) else "infinity" if math.isinf(value) else f"{value:g}"
-    column = f", column {place.pop()}" if has_columns else ""
-    row = place.pop() + first_row
-    return f"{shown} in row {row}{column}" + (f" of data set {place}" if place else "")

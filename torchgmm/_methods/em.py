@@ -10,70 +10,72 @@ from torchgmm import _tree
 from torchgmm._devices import any_or_unknown
 from torchgmm._distribution.parameters import Parameters, log_weights
 from torchgmm._math.moments import ratio
-from torchgmm._methods.method import Method, Result, State, Task
-from torchgmm._passes import sweep
+from torchgmm._methods.method import Method, State
+from torchgmm._methods.problem import Problem
+from torchgmm._methods.stopping import Trend
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 from torchgmm.families._prior import Prior
 
-_TOL, _LEFT = 1e-6, 1e-4
+
+def step(p: Parameters, rows: Rows, problem: Problem) -> tuple[Parameters, Tensor]:
+    """One iteration, and the mean log-likelihood before it."""
+    statistics = problem.pass_.expect(p, rows)
+    return maximize(p, statistics, problem)[0], statistics.log_likelihood
 
 
 def maximize(
-    p: Parameters, statistics: Statistics, task: Task, imagined: float = 0.0
+    p: Parameters, statistics: Statistics, problem: Problem, imagined: float = 0.0
 ) -> tuple[Parameters, Tensor]:
     """The M-step, and where it met a floor. A component with no rows stays put, at weight 0."""
     count = statistics.count
-    components, floored = task.estimator.maximize(
-        p.components, count, statistics.moments, task.held(count == 0)
+    components, floored = problem.estimator.maximize(
+        p.components, count, statistics.moments, problem.held(count == 0)
     )
     weights = count + imagined if imagined else count
-    if "weights" in task.frozen:
-        weights = task.respect_weights(weights, p.weights)
-        floored = floored | ((count == 0) & (weights > 0) & ~task.held(count < 0).means)
+    if "weights" in problem.frozen:
+        weights = problem.respect_weights(weights, p.weights)
+        floored = floored | ((count == 0) & (weights > 0) & ~problem.held(count < 0).means)
     logits = log_weights(weights).where(weights.sum(-1, keepdim=True) != 0, p.logits)
     return Parameters(p.family, logits, components), floored.any(-1)
 
 
 def _maximize_quickly(
-    p: Parameters, statistics: Statistics, task: Task
+    p: Parameters, statistics: Statistics, problem: Problem
 ) -> tuple[Parameters, Tensor]:
-    """`maximize`, for only those models that the compiled M-step leaves to it."""
-    if task.frozen or (found := sweep.shortcut(p, statistics, task.estimator)) is None:
-        return maximize(p, statistics, task)
+    """`maximize`, for only those models that the kernel's own M-step leaves to it."""
+    kernel = problem.pass_.kernel
+    if problem.frozen or (found := kernel.maximize(p, statistics, problem.estimator)) is None:
+        return maximize(p, statistics, problem)
     parameters, clear = found
     floored = ~clear
     if not any_or_unknown(floored):
         return parameters, floored
     rest = floored.nonzero().squeeze(-1)
-    careful = maximize(*_tree.take((p, statistics, task), rest))
+    careful = maximize(*_tree.take((p, statistics, problem), rest))
     return _tree.put((parameters, floored), rest, careful)
 
 
-def mean_score(statistics: Statistics) -> Tensor:
-    return ratio(statistics.score, statistics.count.sum(-1))
-
-
 def online_step(
-    p: Parameters, seen: Tensor, statistics: Statistics, task: Task
+    p: Parameters, seen: Tensor, rows: Rows, problem: Problem
 ) -> tuple[Parameters, Tensor]:
     """Merge a batch into the statistics that `p` stands for. Returns the new `seen` too.
 
     A row weighs in proportion to how late it came, because early rows met a worse model.
     """
+    statistics = problem.pass_.expect(p, rows)
     arrived = statistics.count.sum(-1)
     now = seen + arrived
     past = Statistics(p.weights, p.family.implied_moments(p.components), torch.zeros_like(seen))
     kept = ratio(seen, now).square()
     both = past.scaled(kept).merge(statistics.scaled(ratio(1 - kept, arrived)))
     # The past has its ridge already.
-    return maximize(p, both, task.with_ridge(task.ridge * (1 - kept).unsqueeze(-1)))[0], now
+    return maximize(p, both, problem.with_ridge(problem.ridge * (1 - kept).unsqueeze(-1)))[0], now
 
 
 @dataclass(frozen=True)
 class EMState(State):
-    change: Tensor
-    streak: Tensor  # passes in a row that looked like the end
+    trend: Trend
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,9 @@ class EM(Method):
 
     prior: Prior | Literal["auto"] | None = None
 
+    _name = "em"
+    _races = True
+
     def __post_init__(self) -> None:
         if not (self.prior is None or isinstance(self.prior, Prior) or self.prior == "auto"):
             raise ValueError(f"prior must be None, 'auto' or a Prior, not {self.prior!r}.")
@@ -95,47 +100,25 @@ class EM(Method):
     def _prior(self) -> Prior | None:
         return Prior() if isinstance(self.prior, str) else self.prior
 
-    def _begin(self, start: Parameters, task: Task) -> EMState:
-        never, no = torch.full_like(task.total, -torch.inf), torch.zeros_like(task.total).bool()
-        return EMState(
-            start, never, converged=no, halted=no, floored=no, change=-never, streak=no.long()
-        )
+    def _begin(self, start: Parameters, problem: Problem) -> EMState:
+        never = torch.full_like(problem.total, -torch.inf)
+        no = torch.zeros_like(never, dtype=torch.bool)
+        return EMState(start, never, no, no, no, Trend.unknown(never))
 
-    def _measure(self, state: EMState, task: Task, rows: Rows, levels: sweep.Levels) -> Statistics:
-        return sweep.gather(state.parameters, rows, levels)
-
-    def _update(self, state: EMState, task: Task, tally: Statistics) -> EMState:
-        p, objective = state.parameters, mean_score(tally)
+    def _update(self, state: EMState, problem: Problem, tally: Statistics) -> EMState:
+        p, objective = state.parameters, tally.log_likelihood
         if (prior := self._prior) is not None:
             imagined = prior.concentration - 1
-            log_prior = task.estimator.log_prior(p.components)
-            log_prior = log_prior + torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
-            objective = objective + ratio(log_prior, task.total)
-            parameters, floored = maximize(p, tally, task, imagined)
+            log_prior = torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
+            log_prior = log_prior + problem.estimator.log_prior(p.components)
+            objective = objective + ratio(log_prior, problem.total)
+            parameters, floored = maximize(p, tally, problem, imagined)
         else:
-            parameters, floored = _maximize_quickly(p, tally, task)
-        change = (objective - state.objective).abs()
-        if task.tol is not None:
-            return EMState(
-                parameters,
-                objective,
-                change < task.tol,
-                state.halted,
-                floored,
-                change,
-                state.streak,
-            )
-        # Small gains that do not shrink are a plateau, not a summit: Aitken's extrapolation must
-        # find little left to gain. It must do so again and again, or a dying transient fools it.
-        tol, left = _TOL / task.patience, _LEFT / task.patience
-        little = change.square() <= (left * (state.change - change)).clamp(min=1e-26)
-        streak = (state.streak + 1) * ((state.change < tol) & little)
-        # EM cannot lose ground, so a small loss means that rounding has taken over.
-        noise = max(tol, 256 * torch.finfo(task.dtype).eps)
-        still = torch.where(objective <= state.objective, noise, 1e-4 * tol)
-        converged = (streak >= 3) | (state.change.maximum(change) < still)
-        return EMState(parameters, objective, converged, state.halted, floored, change, streak)
+            parameters, floored = _maximize_quickly(p, tally, problem)
+        trend, converged = state.trend.follow(state.objective, objective, problem)
+        return EMState(parameters, objective, converged, state.halted, floored, trend)
 
-    def _result(self, state: EMState, task: Task) -> Result:
-        p = state.parameters
-        return Result(p, state.floored if self._prior else state.floored | task.starved(p), {})
+    def _estimate(self, state: EMState, problem: Problem) -> tuple[Parameters, Tensor]:
+        if self._prior is not None:  # which determines a component however few its rows
+            return state.parameters, state.floored
+        return super()._estimate(state, problem)

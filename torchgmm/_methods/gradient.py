@@ -5,7 +5,7 @@ units, spreads and separations. It is written out because each model has its own
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -15,11 +15,12 @@ from torchgmm._checks import real, whole
 from torchgmm._devices import block_size, spans
 from torchgmm._distribution.parameters import Parameters, log_weights, project_to_simplex
 from torchgmm._math.moments import ratio
-from torchgmm._methods.method import Method, Result, State, Task
+from torchgmm._methods.method import NOT_UNDER_TRAINER, Method, State
+from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import merged
-from torchgmm._passes.sweep import Levels
 from torchgmm._tree import Tensors
+from torchgmm.families._family import Family
 
 _TOL = 1e-6
 _BETAS = (0.9, 0.99)
@@ -62,9 +63,14 @@ class Gradient(Method):
     """
 
     lr: float | None = None
-    batch_size: int | None = None
+    batch_size: int | None = field(
+        default=None,
+        metadata={NOT_UNDER_TRAINER: "the batches are the loader's. Set batch_size there."},
+    )
 
+    _name = "gradient"
     _max_iter = 2000
+    _whole_passes = False
     _normalize = None
 
     def __post_init__(self) -> None:
@@ -72,6 +78,9 @@ class Gradient(Method):
             real("lr", self.lr, positive=True)
         if self.batch_size is not None:
             whole("batch_size", self.batch_size)
+
+    def _check(self, family: Family, frozen: Tensors) -> None:
+        family.require_linear("Gradient ascent")
 
     def _is_stochastic(self, n_batches: int) -> bool:
         return self.batch_size is not None or n_batches > 1
@@ -86,23 +95,23 @@ class Gradient(Method):
             order = torch.randperm(n_rows, generator=generator, device="cpu").to(rows.x.device)
             yield from map(rows.block, order.tensor_split(-(-n_rows // self.batch_size)))
 
-    def _begin(self, start: Parameters, task: Task) -> GradientState:
-        zero, still = torch.zeros_like(task.total), _standstill(start)
+    def _begin(self, start: Parameters, problem: Problem) -> GradientState:
+        zero, still = torch.zeros_like(problem.total), _standstill(start)
         no, never = zero.bool(), zero - torch.inf
         sums = zero.new_zeros(len(zero), 3)
         return GradientState(
             start, never, no, no, no, still, still, zero, zero, zero, sums[:, :2], sums, never
         )
 
-    def _measure(self, state: GradientState, task: Task, rows: Rows, levels: Levels) -> _Slope:
+    def _measure(self, state: GradientState, problem: Problem, rows: Rows) -> _Slope:
         p = state.parameters
         step = 8 * block_size(rows.x.device) // (len(p.logits) * p.row_cost(rows.gaps))
         tally = None
         for span in spans(rows.x.shape[-2], max(step, 256)):
-            tally = merged(tally, _slope(p, task, _tree.cast(rows.block(span), p.logits.dtype)))
+            tally = merged(tally, _slope(p, problem, _tree.cast(rows.block(span), p.logits.dtype)))
         return tally  # type: ignore[return-value]
 
-    def _update(self, state: GradientState, task: Task, tally: _Slope) -> GradientState:
+    def _update(self, state: GradientState, problem: Problem, tally: _Slope) -> GradientState:
         p, updates = state.parameters, state.updates + 1
         # By the mean weight of a batch, not its own, so that each row counts the same in any.
         seen = state.seen + tally.total
@@ -110,7 +119,7 @@ class Gradient(Method):
         # Far from the data, gradients are huge, and Adam would remember them for too long.
         # Mini-batches have more room, since clipping their noise would bias them.
         size = torch.cat([g.flatten(1) for g in gradient.values()], -1).abs().amax(-1)
-        size = (size / (100 if task.stochastic else 1)).clamp(min=1)
+        size = (size / (100 if problem.stochastic else 1)).clamp(min=1)
         first = self.lr or 0.1 / p.n_features**0.5
         rate = first * _DECAY**state.cuts * (1 - _BETAS[1] ** updates).sqrt()
         rate = rate / (1 - _BETAS[0] ** updates)
@@ -121,13 +130,15 @@ class Gradient(Method):
             velocity[name] = state.velocity[name].lerp(g, 1 - _BETAS[0])
             energy[name] = state.energy[name].lerp(g.square(), 1 - _BETAS[1])
             step[name] = _along(rate, g) * velocity[name] / (energy[name].sqrt() + 1e-6)
-        if task.projected:
+        if problem.projected:
             weights = project_to_simplex(p.weights + step["weights"] / p.n_components)
         else:
             weights = (p.logits + step["weights"]).softmax(-1)
-        weights = task.respect_weights(weights, p.weights)
+        weights = problem.respect_weights(weights, p.weights)
         moved = p.family.move(p.family.origin(p.components, None), step)
-        components, floored = task.estimator.constrain(moved, p.components, task.held(weights == 0))
+        components, floored = problem.estimator.constrain(
+            moved, p.components, problem.held(weights == 0)
+        )
         return replace(
             state,
             parameters=Parameters(p.family, log_weights(weights), components),
@@ -139,12 +150,12 @@ class Gradient(Method):
             this_pass=state.this_pass + torch.stack([tally.total, tally.score], -1),
         )
 
-    def _conclude(self, state: GradientState, task: Task) -> GradientState:
+    def _conclude(self, state: GradientState, problem: Problem) -> GradientState:
         objective = ratio(state.this_pass[:, 1], state.this_pass[:, 0])
         passes, summed, opened = state.window.unbind(-1)
         passes, summed = passes + 1, summed + objective
         due = state.updates - opened >= _WINDOW
-        tol = _TOL if task.tol is None else task.tol
+        tol = _TOL if problem.tol is None else problem.tol
         stalled = due & (summed / passes - state.last_window < tol * passes)
         cuts = state.cuts + stalled
         window = torch.stack([passes * ~due, summed * ~due, state.updates.where(due, opened)], -1)
@@ -158,9 +169,6 @@ class Gradient(Method):
             last_window=(summed / passes).where(due, state.last_window),
         )
 
-    def _result(self, state: GradientState, task: Task) -> Result:
-        return Result(state.parameters, state.floored | task.starved(state.parameters), {})
-
 
 def _along(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
@@ -172,18 +180,22 @@ def _standstill(p: Parameters) -> Tensors:
 
 
 @torch.enable_grad()
-def _slope(p: Parameters, task: Task, rows: Rows) -> _Slope:
+def _slope(p: Parameters, problem: Problem, rows: Rows) -> _Slope:
     step = _tree.apply(Tensor.requires_grad_, _standstill(p))
-    weights = p.weights + step["weights"] if task.projected else p.weights * step["weights"].exp()
+    weights = (
+        p.weights + step["weights"] if problem.projected else p.weights * step["weights"].exp()
+    )
     with torch.no_grad():
         origin = p.family.origin(p.components, None)
     components = p.family.move(origin, step)
-    near = Parameters.from_weights(p.family, task.respect_weights(weights, p.weights), components)
+    near = Parameters.from_weights(
+        p.family, problem.respect_weights(weights, p.weights), components
+    )
 
     log_probs = p.family.log_prob(components, rows.x, rows.gaps)
     weight = rows.weights().expand(len(weights), -1)
     score = (near.mix(rows.obey_labels(log_probs)) * weight).sum(-1)
-    penalty = (p.weights * task.estimator.penalty(components)).sum(-1) * weight.sum(-1)
+    penalty = (p.weights * problem.estimator.penalty(components)).sum(-1) * weight.sum(-1)
     gradients = torch.autograd.grad((score - penalty).sum(), list(step.values()))
     return _Slope(
         weight.sum(-1), (score - penalty).detach(), dict(zip(step, gradients, strict=True))

@@ -1,67 +1,22 @@
 """What the driver asks of a method. Every tensor here has one entry for each of `M` models."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
 
-import torch
 from torch import Tensor
 
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._math.moments import ratio
+from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import Tally
-from torchgmm._passes.sweep import Levels
 from torchgmm._tree import Tensors
-from torchgmm.families._estimator import Estimator, Held
+from torchgmm.families._family import Family
+from torchgmm.families._prior import Prior
 
-FREEZABLE = ("weights", "means", "covariances")
-
-
-@dataclass(frozen=True)
-class Task:
-    """What stays the same throughout a fit."""
-
-    estimator: Estimator
-    frozen: Tensors  # masks over K, for some of FREEZABLE
-    scale: Tensor  # (M, D): a length in each column's units
-    total: Tensor  # the sum of the weights
-    row: Tensor  # the weight that counts as one row: 1, unless weights are scaled down
-    dtype: torch.dtype  # of the data
-    tol: float | None = None  # None: the method's own rule
-    projected: bool = False
-    stochastic: bool = False  # update after each batch, rather than after each pass
-    patience: float = 1.0  # EM's own rule divides its thresholds by this
-
-    @property
-    def ridge(self) -> Tensor:
-        return self.estimator.ridge(self.scale)
-
-    @property
-    def redundant(self) -> Tensor:
-        return self.estimator.redundant(self.scale)
-
-    def with_ridge(self, ridge: Tensor) -> "Task":
-        return replace(self, estimator=self.estimator.with_ridge(ridge))
-
-    def held(self, empty: Tensor) -> Held:
-        """What is frozen stays as it is, and so do the components that are `empty`."""
-        frozen, names = self.frozen, ("means", "covariances")
-        return Held(*(frozen[name] | empty if name in frozen else empty for name in names))
-
-    def respect_weights(self, weights: Tensor, old: Tensor) -> Tensor:
-        """Keep the frozen ones of `old`, and share what is left in proportion to `weights`."""
-        frozen = self.frozen.get("weights")
-        if frozen is None:
-            return weights
-        free, spare = weights * ~frozen, (old * ~frozen).sum(-1, keepdim=True)
-        return torch.where(frozen, old, spare * ratio(free, free.sum(-1, keepdim=True)))
-
-    def starved(self, p: Parameters) -> Tensor:
-        """Whether a live component has too few rows to determine what is fitted of it."""
-        rows = p.weights * (self.total / self.row).unsqueeze(-1)
-        few = (rows > 0) & (rows < p.family.min_rows(p.n_features) - 0.5)
-        return (few & ~self.held(torch.zeros_like(few)).covariances).any(-1)
+TRIM = 0.25  # the usual share of the rows that a trimmed start leaves out
+# In the metadata of an option that a Trainer takes over: the error for one who sets it there.
+NOT_UNDER_TRAINER = "not under a Trainer"
 
 
 @dataclass(frozen=True)
@@ -76,40 +31,81 @@ class State:
 
 
 @dataclass(frozen=True)
-class Result:
-    parameters: Parameters
-    degenerate: Tensor
-    extras: Tensors  # further fields of the report
-
-
 class Method(ABC):
-    """A way to fit. Its state machine is internal: each update follows one pass over the data."""
+    """A way to fit, whose fields are its options. Each update follows one pass over the data.
 
+    Its other members have an underscore, because users hold instances of it.
+    """
+
+    # What it is
+
+    _name: ClassVar[str]  # in `fit`, in YAML and in checkpoints
+    _loss: ClassVar[Literal["nll", "l2e"]] = "nll"  # what it lowers, and is validated by
     _max_iter: ClassVar[int] = 1000
-    _normalize: ClassVar[bool | None] = True  # how it calls the guarded pass; None: it does not
+    _remedy: ClassVar[str] = (  # for a degenerate fit
+        "Use fewer components or a simpler covariance_type, set reg_covar, or fit with "
+        'EM(prior="auto").'
+    )
+
+    # What it needs
+
+    _start: ClassVar[str] = "varied"  # the kind of start, unless the user names one
+    _races: ClassVar[bool] = False  # it ranks starts in a few passes, and needs no EM for that
+    _whole_passes: ClassVar[bool] = True  # each pass must have the same rows
+    _normalize: ClassVar[bool | None] = True  # that of its `Pass`. None: it calls none
+
+    @property
+    def _prior(self) -> Prior | None:
+        """For the estimator."""
+        return None
+
+    @property
+    def _trim(self) -> float:
+        return TRIM
+
+    def _memory(self, n_components: int) -> int:
+        """What its working copies take, as a multiple of EM's."""
+        return 1
+
+    # What it refuses
+
+    def _check(self, family: Family, frozen: Tensors) -> None:
+        """Raise if it cannot fit such a model."""
+        return
+
+    def _check_rows(self, rows: Rows) -> None:
+        """Raise if it cannot use such rows."""
+        return
+
+    # Its state machine
 
     @abstractmethod
-    def _begin(self, start: Parameters, task: Task) -> Any:
+    def _begin(self, start: Parameters, problem: Problem) -> Any:
         """The first `State`."""
 
-    @abstractmethod
-    def _measure(self, state: Any, task: Task, rows: Rows, levels: Levels) -> Tally:
+    def _measure(self, state: Any, problem: Problem, rows: Rows) -> Tally:
         """What the method needs to know of some rows."""
+        return problem.pass_.expect(state.parameters, rows)
 
     @abstractmethod
-    def _update(self, state: Any, task: Task, tally: Any) -> Any:
+    def _update(self, state: Any, problem: Problem, tally: Any) -> Any:
         """The next state. Reads no value on the host."""
 
-    @abstractmethod
-    def _result(self, state: Any, task: Task) -> Result: ...
-
-    def _conclude(self, state: Any, task: Task) -> Any:
+    def _conclude(self, state: Any, problem: Problem) -> Any:
         """Called after the last update of each pass."""
         return state
 
-    def _recover(self, state: Any, task: Task) -> Any:
+    def _recover(self, state: Any, problem: Problem) -> Any:
         """Set halted models going again, where that is possible."""
         return state
+
+    def _estimate(self, state: Any, problem: Problem) -> tuple[Parameters, Tensor]:
+        """The models that a state stands for, and which of them are degenerate."""
+        return state.parameters, state.floored | problem.starved(state.parameters)
+
+    def _extras(self, state: Any) -> Tensors:
+        """Further fields of the report."""
+        return {}
 
     def _is_stochastic(self, n_batches: int) -> bool:
         return False

@@ -13,10 +13,9 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.observations import Observations
 from torchgmm._math.moments import Moments, ratio
-from torchgmm._methods.em import maximize
-from torchgmm._methods.method import Task
+from torchgmm._methods import em
+from torchgmm._methods.problem import Problem
 from torchgmm._modules.gaussian_mixture import GaussianMixture
-from torchgmm._passes import sweep
 from torchgmm._passes.rows import Rows
 
 # Components as wide as the whole set would take many steps to tell its clusters apart.
@@ -62,12 +61,12 @@ class EMLayer(nn.Module):
         self, x: Tensor, sample_weight: Any = None, start: Mixture | None = None
     ) -> Mixture:
         """Point sets `(*B, N, D)` and weights `(*B, N)` to a `Mixture` of batch shape `B`."""
-        table = Observations.of(x, sample_weight, None, self.start.n_features)
-        if not table.x.shape[-2]:
+        data = Observations.of(x, sample_weight, None, self.start.n_features)
+        if not data.x.shape[-2]:
             raise ValueError("The point sets have no rows. Pass at least one.")
-        dtype = working_dtype(torch.promote_types(table.x.dtype, self.start.scale.dtype))
-        batch = table.batch_shape(() if start is None else start.batch_shape)
-        rows = table.to(wide(table.x.device), table.x.device).rows(batch, gaps=False)
+        dtype = working_dtype(torch.promote_types(data.x.dtype, self.start.scale.dtype))
+        batch = data.batch_shape(() if start is None else start.batch_shape)
+        rows = data.to(wide(data.x.device), data.x.device).rows(batch, gaps=False)
         mean, sd = _tree.apply(lambda t: t.expand(batch.numel(), -1, -1), _units(rows))
         p = self._learnt(mean, sd) if start is None else self._given(start, batch, sd.dtype)
 
@@ -75,11 +74,9 @@ class EMLayer(nn.Module):
         # Gradients grow as a variance shrinks, so the floor is higher here than in a fit.
         origin = family.origin({"means": sd.detach()}, scale)
         ridge = torch.full_like(scale, self.start.reg_covar or 0)
-        task = Task(
-            family.estimator(origin, ridge, dtype), {}, scale, sd[:, 0, 0], sd[:, 0, 0], dtype
-        )
+        problem = Problem.for_steps(p, rows, family.estimator(origin, ridge, dtype), scale)
         for _ in range(self.n_iter):
-            p, _ = maximize(p, sweep.gather(p, rows), task)
+            p, _ = em.step(p, rows, problem)
         return Mixture._of(_tree.cast(p.reshape(*batch), dtype))
 
     def _learnt(self, mean: Tensor, sd: Tensor) -> Parameters:

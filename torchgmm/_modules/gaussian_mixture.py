@@ -10,6 +10,7 @@ from torchgmm import _tree
 from torchgmm._distribution.arguments import gaussian_parameters
 from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian
+from torchgmm.families._family import Family
 
 
 class GaussianMixture(MixtureModel):
@@ -24,6 +25,7 @@ class GaussianMixture(MixtureModel):
     """
 
     family: Gaussian
+    _stored_class = "GaussianMixture"
 
     def __init__(
         self,
@@ -82,3 +84,9 @@ class GaussianMixture(MixtureModel):
 
     def _family_repr(self) -> str:
         return f"covariance_type={self.covariance_type!r}"
+
+
+def model_for(family: Family, n_components: int, **options: Any) -> MixtureModel:
+    """A `GaussianMixture` where the family allows one."""
+    kind = GaussianMixture if family.is_normal else MixtureModel
+    return kind._of(family, n_components, **options)

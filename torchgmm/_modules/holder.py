@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -13,6 +14,10 @@ from torchgmm._devices import full_precision, wide, working_dtype
 from torchgmm._distribution.parameters import Parameters, project_to_simplex
 from torchgmm._fit.plan import require_room
 from torchgmm._fit.report import Report
+from torchgmm._inputs.frames import match_columns
+from torchgmm._inputs.observations import Observations
+from torchgmm._inputs.support import Support
+from torchgmm._modules.online import EarlyRows
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
 
@@ -29,6 +34,9 @@ class Holder(nn.Module):
     """
 
     report: Report | None = None
+    feature_names: list[str] | None = None
+    _early: EarlyRows | None = None
+    _given = False  # made from parameters, which `fit` then starts from
     scale: Tensor
     ridge: Tensor
     seen: Tensor
@@ -124,6 +132,33 @@ class Holder(nn.Module):
         """The mixture as methods want it: one batch axis, the widest dtype, no graph."""
         p = self._current().detach()
         return _tree.cast(p.reshape(p.batch_shape.numel()), wide(p.logits.device))
+
+    # Data
+
+    @property
+    def _gaps(self) -> bool:
+        return self.missing == "marginalize"
+
+    def _observations(self, x: Any, sample_weight: Any = None) -> Observations:
+        """Where the model computes. Checks shapes alone."""
+        self._require_parameters()
+        x = match_columns(x, self.feature_names)
+        data = Observations.of(x, sample_weight, None, self.n_features)
+        return data.to(*self._placement(data.x))
+
+    def _support(self, p: Parameters | None = None) -> Support:
+        """As the flat `p` has settled it. The models of a batch share theirs."""
+        components = None if p is None else _tree.take(p.components, 0)
+        return Support(self.family, self.n_components, self._gaps, components)
+
+    def _check(self, data: Observations, gaps: bool = False) -> bool:
+        """Check the parameters and the values, and return whether there is a gap."""
+        p = self._flat()
+        if not p.is_finite().all():
+            raise ValueError(
+                "The model has NaN or infinite parameters, from a bad step. Fit it again."
+            )
+        return replace(self._support(p), gaps=gaps or self._gaps).check(data)
 
     # Writing
 

@@ -1,32 +1,28 @@
-"""The mixture model as a module, and the ways to fit it."""
+"""The mixture model as users see it. The work is done in the files beside this one."""
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchgmm import _tree
 from torchgmm._checks import whole
 from torchgmm._devices import seeded, widen
+from torchgmm._distribution import overlap
+from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._inputs.frames import column_names, match_columns
+from torchgmm._formats import model_file
 from torchgmm._inputs.loaders import is_loader
-from torchgmm._inputs.observations import Observations
-from torchgmm._methods import em
-from torchgmm._methods.l2e.step import safeguarded_step
-from torchgmm._methods.method import Method, Task
-from torchgmm._modules import saving
-from torchgmm._modules.fitting import Fitting, Options
-from torchgmm._modules.online import EarlyRows
-from torchgmm._modules.queries import Queries
-from torchgmm._passes import sweep
-from torchgmm._passes.rows import Rows
+from torchgmm._math import criteria
+from torchgmm._math.moments import ratio
+from torchgmm._methods.method import Method
+from torchgmm._modules import fitting, scoring, steps
+from torchgmm._modules.holder import Holder
+from torchgmm.families._family import Family
 
 
-class MixtureModel(Queries):
+class MixtureModel(Holder):
     """A batch, of shape `B`, of mixtures of K components from one family over D features.
 
     Data is `(*B, N, D)`, or `(N, D)` for all models alike: a tensor, an array or a data frame.
@@ -52,8 +48,14 @@ class MixtureModel(Queries):
     [1, 31]
     """
 
-    _early: EarlyRows | None = None
-    _given = False  # made from parameters, which `fit` then starts from
+    _stored_class = "MixtureModel"
+
+    @classmethod
+    def _of(cls, family: Family, n_components: int, **options: Any) -> Self:
+        """For this family, whatever the class's own constructor takes in its place."""
+        model = cls.__new__(cls)
+        Holder.__init__(model, family, n_components, **options)
+        return model
 
     def extra_repr(self) -> str:
         settings = {
@@ -88,7 +90,20 @@ class MixtureModel(Queries):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, for `torchgmm.load`. A failure leaves the old file whole."""
-        saving.save(self, path)
+        if not self._current().is_finite().all():
+            raise ValueError(
+                "The model has NaN or infinite parameters. Fit it again before saving."
+            )
+        contents = model_file.Contents(
+            self._stored_class,
+            self.family,
+            {name: getattr(self, name) for name in model_file.OPTIONS},
+            self.feature_names,
+            self._given,
+            self.state_dict(),
+            self.report,
+        )
+        model_file.write(path, contents)
 
     # Fitting
 
@@ -131,42 +146,41 @@ class MixtureModel(Queries):
             seed: Makes the result repeatable, and leaves the global generator alone.
             progress: Show a bar. By default on a terminal or in a notebook, once it takes long.
         """
-        options = Options(method, frozen, max_iter, tol, n_init, init, warm_start, seed, progress)
         # A DataLoader draws from the global generator, even when it does not shuffle.
         loader_seed = whole("seed", seed, 0) % 2**63 if seed is not None and is_loader(x) else None
-        with torch.inference_mode(False), torch.no_grad(), seeded(loader_seed, torch.device("cpu")):
-            fitting = Fitting(self, x, options, sample_weight, labels, groups)
-            fitting.adopt(fitting.complete())
+        with seeded(loader_seed, torch.device("cpu")):
+            fitting.fit(
+                self,
+                x,
+                method=method,
+                sample_weight=sample_weight,
+                labels=labels,
+                frozen=frozen,
+                groups=groups,
+                max_iter=max_iter,
+                tol=tol,
+                n_init=n_init,
+                init=init,
+                warm_start=warm_start,
+                seed=seed,
+                progress=progress,
+            )
         return self
 
     def init_from(self, x: Any, sample_weight: Any = None, seed: int | None = None) -> Self:
         """Take the data's units and a good start, before a training loop of your own."""
-        return self._start(x, sample_weight, Options(max_iter=0, warm_start=False, seed=seed))
-
-    def _start(self, x: Any, sample_weight: Any, options: Options) -> Self:
-        with torch.inference_mode(False), torch.no_grad():
-            fitting = Fitting(self, x, options, sample_weight)
-            fit = fitting.begin()
-            fitting.adopt(fit.finish(fit.run(fit.start()).advance(fit.data).outcome()), warn=False)
-        self.report = None
+        steps.start(self, x, sample_weight, max_iter=0, seed=seed)
         return self
 
     @torch.no_grad()
     def em_step(self, x: Any, sample_weight: Any = None) -> Tensor:
         """One EM update in place. Returns the mean log-likelihood before it, `(*B,)`."""
-        p, rows, task = self._step_arguments(self._table(x, sample_weight), self._gaps)
-        statistics = sweep.gather(p, rows)
-        self._step_to(em.maximize(p, statistics, task)[0])
-        return em.mean_score(statistics).reshape(self.seen.shape).to(task.dtype)
+        return steps.em_step(self, self._observations(x, sample_weight))
 
     @torch.no_grad()
     def l2e_step(self, x: Any, sample_weight: Any = None) -> Tensor:
         """One L2E update in place, which never raises `l2e_loss`. Returns the loss before it."""
-        self._require_l2e()
-        p, rows, task = self._step_arguments(self._table(x, sample_weight), gaps=False)
-        p, loss = safeguarded_step(p, rows, task)
-        self._step_to(p)
-        return loss.reshape(self.seen.shape).to(task.dtype)
+        return steps.l2e_step(self, self._observations(x, sample_weight))
 
     @torch.no_grad()
     def partial_fit(self, x: Any, sample_weight: Any = None) -> Self:
@@ -174,49 +188,121 @@ class MixtureModel(Queries):
 
         A model that has seen no data starts from the first rows, so they should be typical.
         """
-        if self._early is None and self.n_features is not None and self.seen.any():
-            self._online_step(self._table(x, sample_weight))
-            return self
-        names = self.feature_names or column_names(x)
-        width = self.n_features if self._early is None else self._early.table.x.shape[-1]
-        table = Observations.of(match_columns(x, names), sample_weight, None, width).detach()
-        if not table.x.shape[-2]:
-            return self
-        table = table.to(*self._placement(table.x))
-        table.check(self.family, None, self.n_components, self._gaps)
-        early = (
-            EarlyRows(Observations.cat([table])) if self._early is None else self._early.add(table)
-        )
-        enough = early.suffice(self.n_components, self.family.min_rows(table.x.shape[-1]))
-        if enough or early.merit_a_start(self.n_components):
-            options = Options(max_iter=None if enough else 0, warm_start=False, progress=False)
-            self._start(early.table.x, early.table.weight, options)
-            early = replace(early, used=early.table.x.shape[-2])
-        elif early.used:
-            self._online_step(table)
-        self.feature_names, self._early = names, None if enough else early
+        steps.partial_fit(self, x, sample_weight)
         return self
 
-    def _online_step(self, table: Observations) -> None:
-        if not table.x.shape[-2]:
-            return
-        p, rows, task = self._step_arguments(table, self._check(table))
-        p, seen = em.online_step(p, widen(self.seen).flatten(), sweep.gather(p, rows), task)
-        if not _tree.cast(p, task.dtype).is_finite().all():
-            raise ValueError(f"This batch overflows {task.dtype}. Drop its wildest rows.")
-        self._step_to(p)
-        self.seen.copy_(seen.reshape(self.seen.shape))
+    # Parameters
 
-    def _step_arguments(self, table: Observations, gaps: bool) -> tuple[Parameters, Rows, Task]:
-        p, batch = self._flat(), self.seen.shape
-        if table.batch_shape(batch) != batch or not table.x.shape[-2]:
+    @property
+    def weights(self) -> Tensor:
+        """`(*B, K)`."""
+        return self._current().weights
+
+    @property
+    def means(self) -> Tensor:
+        """Each component's expected value, `(*B, K, D)`."""
+        return self.family.means(self._current().components)
+
+    @property
+    def covariances(self) -> Tensor:
+        """Of Gaussian components, in the shape of their `covariance_type`."""
+        normal = self._current().normal("covariances")
+        return normal.structure.publish(normal.rounded_covariance())
+
+    @property
+    def scale_tril(self) -> Tensor:
+        """The Cholesky factors of Gaussian components, `(*B, K, D, D)` for every type."""
+        return self.distribution().scale_tril
+
+    @property
+    def components(self) -> Any:
+        """The family's parameters by name, or for a `Product` a list of each part's."""
+        return self.family.describe(self._current().components)
+
+    def distribution(self) -> Mixture:
+        """The model as a torch distribution, differentiable in its parameters."""
+        return Mixture._of(self._current(), self._gaps)
+
+    # Queries that check only shapes, and are differentiable
+
+    def forward(self, x: Any, *, groups: Any = None) -> Tensor:
+        return self.log_prob(x, groups=groups)
+
+    def log_prob(self, x: Any, *, groups: Any = None) -> Tensor:
+        """The log-density of each row, `(*B, N)`. With `groups`, under its own group's model."""
+        return scoring.unchecked(self, self._observations(x), "log_prob", self._gaps, groups)
+
+    def elbo(self, x: Any, responsibilities: Any, *, groups: Any = None) -> Tensor:
+        """`log_prob` less `KL(q ‖ posterior)`, for responsibilities `q` of shape `(*B, N, K)`."""
+        joint = scoring.unchecked(self, self._observations(x), "joint", self._gaps, groups)
+        q = torch.as_tensor(responsibilities).to(joint)
+        if q.shape[-2:] != joint.shape[-2:]:
             raise ValueError(
-                f"A step needs at least one row, for models of batch shape {tuple(batch)}, but x "
-                f"has shape {tuple(table.x.shape)}."
+                f"responsibilities must have shape {tuple(joint.shape)}, not {tuple(q.shape)}."
             )
-        rows = table.rows(batch, gaps)
-        held = self._origin(), self.ridge, self.scale
-        origin, ridge, scale = _tree.apply(lambda t: t.reshape(-1, *t.shape[len(batch) :]), held)
-        estimator = self.family.estimator(origin, ridge, table.x.dtype)
-        total = widen(rows.weights()).sum(-1).expand(len(p.logits))
-        return p, rows, Task(estimator, {}, scale, total, torch.ones_like(total), table.x.dtype)
+        return (q * (joint.where(q != 0, 0) - q.where(q != 0, 1).log())).sum(-1)
+
+    def l2e_loss(self, x: Any, sample_weight: Any = None, normalize: bool = False) -> Tensor:
+        """`∫p² − 2 mean p(x)`, `(*B,)`: a loss to which a far row adds almost nothing.
+
+        It vanishes as D or the units grow. For training, `normalize` divides it by `∫φ²` of the
+        Gaussian φ that has the stored scale.
+        """
+        data, p, scale = self._observations(x, sample_weight), self._current(), widen(self.scale)
+        p.normal("L2E")
+        log_unit = overlap.log_self_overlap(scale) * normalize
+        log_prob = widen(scoring.unchecked(self, data, "log_prob", gaps=False))
+        density = (log_prob - log_unit.unsqueeze(-1)).exp()
+        return (overlap.inner(p, p, log_unit) - 2 * _mean(density, data.weight)).to(data.x.dtype)
+
+    # Queries that check values
+
+    @torch.no_grad()
+    def predict(self, x: Any, *, groups: Any = None) -> Tensor:
+        """The likeliest component of each row, `(*B, N)`."""
+        return scoring.checked(self, self._observations(x), "label", groups)
+
+    @torch.no_grad()
+    def predict_proba(self, x: Any, *, groups: Any = None) -> Tensor:
+        """The probability of each component for each row, `(*B, N, K)`."""
+        data = self._observations(x)
+        return scoring.checked(self, data, "posterior", groups).to(data.x.dtype)
+
+    @torch.no_grad()
+    def impute(self, x: Any, *, groups: Any = None) -> Tensor:
+        """`x` with each NaN replaced by its expected value, or by the likeliest category."""
+        data = self._observations(x)
+        self._check(data, gaps=True)
+        return scoring.by_row(self._current(), Parameters.impute, data, groups)
+
+    def _n_parameters(self) -> Tensor | int:
+        return self.n_components - 1 + self.family.n_parameters(self._current().components)
+
+    def score(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
+        """The mean log-likelihood of a row, `(*B,)`. NaN for a model with no rows."""
+        log_likelihood, n = scoring.totals(self, x, sample_weight, groups)
+        return (log_likelihood / n).to(self.scale.dtype)
+
+    def bic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
+        """The Bayesian information criterion, with N the sum of the weights. Lower is better."""
+        log_likelihood, n = scoring.totals(self, x, sample_weight, groups)
+        bic = criteria.bic(log_likelihood, self._n_parameters(), n)
+        return bic.where(n > 0, torch.nan).to(self.scale.dtype)
+
+    def aic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
+        """Akaike's information criterion. Lower is better."""
+        log_likelihood, n = scoring.totals(self, x, sample_weight, groups)
+        aic = criteria.aic(log_likelihood, self._n_parameters())
+        return aic.where(n > 0, torch.nan).to(self.scale.dtype)
+
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        """`(*B, n, D)`, in random order."""
+        p = self._current()
+        with seeded(seed, p.logits.device):
+            return p.sample(whole("n", n, 0))
+
+
+def _mean(values: Tensor, weight: Tensor | None) -> Tensor:
+    if weight is None:
+        return values.mean(-1)
+    return ratio((values * weight).sum(-1), weight.to(values.dtype).sum(-1))

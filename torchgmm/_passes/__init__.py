@@ -1,1 +1,1 @@
-"""Passes over the data, and what they yield."""
+"""Passes over the data: the kernels that make them, and the statistics that they yield."""

@@ -1,4 +1,4 @@
-"""The plain pass: any family, differentiable, and stable because nothing in it cancels."""
+"""The plain kernel: any family, differentiable, and stable because nothing in it cancels."""
 
 from typing import Any
 
@@ -9,25 +9,44 @@ from torchgmm import _tree
 from torchgmm._devices import block_size, spans
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math.moments import ratio
+from torchgmm._passes.kernel import Kernel, Want, Workload
+from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics, merged
 
 _FEWEST_ROWS = 512  # in a block, so that merging costs little beside it
 
 
-def gather(p: Parameters, rows: Rows, dtype: torch.dtype, normalize: bool) -> Statistics:
-    n_rows = rows.x.shape[-2]
-    room = block_size(rows.x.device) // p.row_cost(rows.gaps)
-    step = min(max(room, _FEWEST_ROWS), n_rows)
-    parts = []
-    for models in spans(len(p.logits), room // max(step, 1)):
-        some, theirs = _tree.cast(_tree.take(p, models), dtype), rows.for_models(models)
-        tally: Any = None
-        for span in spans(n_rows, step):
-            found = _block(some, _tree.cast(theirs.block(span), dtype), normalize)
-            tally = merged(tally, _tree.cast(found, p.logits.dtype))
-        parts.append(tally)
-    return _tree.cat(parts)
+class DirectKernel(Kernel):
+    def wins(self, workload: Workload) -> bool:
+        return True
+
+    def expect(
+        self, p: Parameters, rows: Rows, precision: Precision, normalize: bool
+    ) -> Statistics:
+        n_rows, dtype = rows.x.shape[-2], precision.centred_dtype(rows.x.dtype, p.logits.dtype)
+        room = block_size(rows.x.device) // p.row_cost(rows.gaps)
+        step = min(max(room, _FEWEST_ROWS), n_rows)
+        parts = []
+        for models in spans(len(p.logits), room // max(step, 1)):
+            some, theirs = _tree.cast(_tree.take(p, models), dtype), rows.for_models(models)
+            tally: Any = None
+            for span in spans(n_rows, step):
+                found = _block(some, _tree.cast(theirs.block(span), dtype), normalize)
+                tally = merged(tally, _tree.cast(found, p.logits.dtype))
+            parts.append(tally)
+        return _tree.cat(parts)
+
+    def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
+        x, gaps = rows.x, rows.gaps
+        if want == "log_prob":
+            return p.log_prob(x, gaps)
+        if want == "posterior":  # with the rows last, since torch is slow along a short axis
+            return p.log_joint(x, gaps).mT.softmax(-2).mT.contiguous()
+        return p.log_joint(x, gaps) if want == "joint" else p.predict(x, gaps)
+
+
+DIRECT = DirectKernel()
 
 
 def _block(p: Parameters, rows: Rows, normalize: bool) -> Statistics:

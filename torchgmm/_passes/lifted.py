@@ -1,4 +1,4 @@
-"""The Gaussian pass as two matrix products, on any device.
+"""The Gaussian kernel of two matrix products, on any device.
 
 Each centred row is lifted to `T = (1, x, upper triangle of x x')`. All log-densities are then
 `η T`, and all statistics `r T'`, so that no tensor of N × K × D exists. The form cancels:
@@ -13,27 +13,47 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import block_size, spans
+from torchgmm._devices import block_size, full_precision, spans
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
-from torchgmm._passes.direct import negligible
+from torchgmm._passes.direct import DIRECT, negligible
+from torchgmm._passes.kernel import SMALL, Kernel, Want, Workload
+from torchgmm._passes.precision import Precision, centre, needed
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 
 
-def pays(p: Parameters) -> bool:
-    """With many features and few components, writing T costs more than whitening does."""
-    return not mx.is_dense(p.components["factor"]) or p.n_features <= 16 + 3 * p.n_components
+class LiftedKernel(Kernel):
+    """What would cancel too much, it leaves to the direct kernel."""
+
+    def wins(self, workload: Workload) -> bool:
+        if not workload.is_normal:
+            return False
+        if workload.scoring and not (workload.on_host and workload.work > 8 * SMALL):
+            return False  # it must look at the values first
+        # With many features and few components, writing T costs more than whitening does.
+        (structure,) = workload.family.structures()
+        return not structure.dense or workload.n_features <= 16 + 3 * workload.n_components
+
+    def expect(
+        self, p: Parameters, rows: Rows, precision: Precision, normalize: bool
+    ) -> Statistics:
+        if precision == Precision.EXACT:
+            return DIRECT.expect(p, rows, precision, normalize)
+        dtype = rows.x.dtype if precision == Precision.NATIVE else p.logits.dtype
+        return _expect(p, rows, dtype, normalize)
+
+    def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
+        wide, x = _tree.cast(p, torch.float64), rows.x
+        tame = (x.amax() < 1e12) & (x.amin() > -1e12)
+        if (needed(wide, x.dtype).any() | ~tame).numpy():
+            return DIRECT.score(p, rows, want)
+        with full_precision(x.device):
+            return _score(wide, rows, x.dtype, want)
 
 
-def centre(p: Parameters, normalize: bool) -> Tensor:
-    """The point about which rows are lifted, `(M, 1, D)`."""
-    weights = p.weights if normalize else (p.logits + p.normal().log_peak).softmax(-1)
-    return weights.unsqueeze(-2) @ p.components["means"]
-
-
-def gather(p: Parameters, rows: Rows, dtype: torch.dtype, normalize: bool) -> Statistics:
+def _expect(p: Parameters, rows: Rows, dtype: torch.dtype, normalize: bool) -> Statistics:
     origin = centre(p, normalize).to(dtype)
     natural = _natural(p, origin).to(dtype)
     sums = torch.zeros_like(natural.mT, dtype=p.logits.dtype)
@@ -56,7 +76,7 @@ def gather(p: Parameters, rows: Rows, dtype: torch.dtype, normalize: bool) -> St
     return Statistics(sums[:, 0], (_moments(sums.mT, origin),), score)
 
 
-def score(p: Parameters, rows: Rows, dtype: torch.dtype, want: str) -> Tensor:
+def _score(p: Parameters, rows: Rows, dtype: torch.dtype, want: Want) -> Tensor:
     origin = centre(p, normalize=True).to(dtype)
     tail = [p.n_components] if want in ("joint", "posterior") else []
     shape = (len(origin), rows.x.shape[-2], *tail)
@@ -139,14 +159,14 @@ def _triangle(n_features: int) -> tuple[Tensor, Tensor, Tensor]:
 
 def _natural(p: Parameters, origin: Tensor) -> Tensor:
     """η, `(M, K, F)`."""
-    factor = p.components["factor"]
-    whitener = mx.invert(factor)
-    whitened = mx.times(whitener, (p.components["means"] - origin).unsqueeze(-1))
-    constant = torch.sub(p.logits + p.normal().log_peak, whitened.square().sum((-1, -2)), alpha=0.5)
+    normal = p.normal()
+    whitener = normal.whitener
+    whitened = mx.times(whitener, (normal.means - origin).unsqueeze(-1))
+    constant = torch.sub(p.logits + normal.log_peak, whitened.square().sum((-1, -2)), alpha=0.5)
     linear = mx.times(mx.transpose(whitener), whitened).squeeze(-1)
     precision = mx.square(mx.transpose(whitener)).flatten(-2)
-    if mx.is_dense(factor):
-        places, halves, _ = _tree.apply(lambda t: t.to(factor.device), _triangle(p.n_features))
+    if mx.is_dense(whitener):
+        places, halves, _ = _tree.apply(lambda t: t.to(origin.device), _triangle(p.n_features))
         quadratic = precision[..., places] * halves
     else:
         quadratic = precision * -0.5

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
-from torchgmm._passes.lifted import centre
 
 
 class Precision(IntEnum):
@@ -16,9 +15,19 @@ class Precision(IntEnum):
     WIDE = 2  # about one centre, in float64
     EXACT = 3  # about each component's own mean, in float64
 
+    def centred_dtype(self, data: torch.dtype, wide: torch.dtype) -> torch.dtype:
+        """The arithmetic of a kernel that takes each component about its own mean."""
+        return data if self <= Precision.CENTRED else wide
+
 
 # The error that may be left in a log-density, or relative to a variance, by the data's dtype.
 _TOLERATED = {torch.float32: 2.5e-4, torch.float64: 1e-9}
+
+
+def centre(p: Parameters, normalize: bool) -> Tensor:
+    """The point about which rows are lifted, `(M, 1, D)`."""
+    weights = p.weights if normalize else (p.logits + p.normal().log_peak).softmax(-1)
+    return weights.unsqueeze(-2) @ p.normal().means
 
 
 def needed(p: Parameters, dtype: torch.dtype, normalize: bool = True) -> Tensor:
@@ -26,10 +35,11 @@ def needed(p: Parameters, dtype: torch.dtype, normalize: bool = True) -> Tensor:
 
     About a centre `c`, terms of size `P_jj ((μ_j − c_j)² + Σ_jj)` cancel to leave one of size 1.
     """
-    factor, info = p.components["factor"], torch.finfo(dtype)
+    normal = p.normal()
+    factor, info = normal.factor, torch.finfo(dtype)
     variance = mx.row_squares(factor)
-    reach = (p.components["means"] - centre(p, normalize)).square() + variance
-    precision = mx.row_squares(mx.transpose(mx.invert(factor)))
+    reach = (normal.means - centre(p, normalize)).square() + variance
+    precision = mx.row_squares(mx.transpose(normal.whitener))
     terms = torch.stack([reach * precision, (variance * precision).expand_as(reach)])
     size, own = (
         mx.row_squares(terms).sqrt().masked_fill(p.logits == -torch.inf, 0).amax(-1)

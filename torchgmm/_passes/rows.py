@@ -19,7 +19,6 @@ class Rows:
         labels: `(S, N)`, with −1 for unknown.
         gaps: Whether NaN in `x` means not observed.
         source: The data set of each model, `(M,)`. None: model m has set m, or all share the one.
-        fused: Whether the whole fit is large enough for the kernel, however small this pass is.
     """
 
     x: Tensor
@@ -27,7 +26,6 @@ class Rows:
     labels: Tensor | None = None
     gaps: bool = False
     source: Tensor | None = None
-    fused: bool = False
 
     def for_models(self, index: Tensor | slice) -> "Rows":
         """The data of some of the models, with no copy."""

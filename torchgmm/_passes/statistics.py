@@ -6,7 +6,7 @@ from typing import Any, Protocol, Self
 
 from torch import Tensor
 
-from torchgmm._math.moments import Moments
+from torchgmm._math.moments import Moments, ratio
 
 
 class Tally(Protocol):
@@ -38,13 +38,16 @@ class Statistics:
     count: Tensor
     moments: tuple[Moments, ...]
     score: Tensor
-    fused: bool = False  # the compiled pass made them, so a compiled M-step is worth loading
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """For EM, the mean over the rows."""
+        return ratio(self.score, self.count.sum(-1))
 
     def merge(self, other: "Statistics") -> "Statistics":
         pairs = zip(self.moments, other.moments, strict=True)
         moments = tuple(mine.merge(theirs, self.count, other.count) for mine, theirs in pairs)
-        count, score = self.count + other.count, self.score + other.score
-        return Statistics(count, moments, score, self.fused or other.fused)
+        return Statistics(self.count + other.count, moments, self.score + other.score)
 
     def scaled(self, factor: Tensor) -> "Statistics":
         """As if each model's rows had `factor`, `(M,)`, times their weight."""

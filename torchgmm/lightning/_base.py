@@ -6,17 +6,19 @@ table's `schema`, and its `shape`. `"torchgmm"` is the training's progress as of
 """
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, ClassVar, Self
 
 from pytorch_lightning import LightningModule
+from torch import Tensor
 from torchmetrics import Metric
 
+from torchgmm._distribution.overlap import log_self_overlap
+from torchgmm._formats.names import FORMAT, KEY
 from torchgmm.lightning._data import Needs, Schema, TableDataModule, remember
 from torchgmm.lightning._processes import unpadded
 
-FORMAT = 1
-KEY = "torchgmm"
 Metrics = dict[str, Metric]
 
 
@@ -24,7 +26,6 @@ class Module(LightningModule):
     """A module that takes its shape from its first data."""
 
     _kind: ClassVar[str]
-    _fixed: ClassVar[tuple[str, ...]]  # the settings that a resumed run cannot change
     _needs: Needs
 
     def __init__(self, **settings: Any) -> None:
@@ -42,6 +43,10 @@ class Module(LightningModule):
         """As Lightning's, except that nothing in the file can import or run code."""
         safely: dict[str, Any] = {"weights_only": True} | kwargs | {"_instantiator": None}
         return super().load_from_checkpoint(checkpoint_path, *args, **safely)
+
+    @abstractmethod
+    def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the settings that a resumed run cannot change."""
 
     @abstractmethod
     def _shape(self) -> dict[str, Any] | None:
@@ -83,9 +88,9 @@ class Module(LightningModule):
         self._require_own(checkpoint["state_dict"].get("_extra_state", {}))
         if self._trainer is None or self.trainer.state.fn != "fit":
             return
-        for name in self._fixed:
-            then, now = checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY][name], self.hparams[name]
-            if then != now:
+        fixed = self._fixed(checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY])
+        for name, now in self._fixed(self.hparams).items():
+            if (then := fixed[name]) != now:
                 raise ValueError(
                     f"The checkpoint has {name}={then!r}, but this run has {now!r}. Resume with "
                     "the same settings, or start a new run."
@@ -156,6 +161,11 @@ class Module(LightningModule):
 
     def on_test_epoch_end(self) -> None:
         self._end_evaluation("test")
+
+
+def l2e_unit(scale: Tensor) -> float:
+    """What `l2e_loss(normalize=True)` divides by. The raw loss is too small to log."""
+    return float(log_self_overlap(scale.cpu().double()).exp())
 
 
 def _rewind(loop: dict[str, Any], epochs: int, steps: int) -> None:

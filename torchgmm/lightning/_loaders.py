@@ -3,7 +3,7 @@
 from pytorch_lightning import Trainer
 from torch.utils.data import DataLoader, default_collate, default_convert
 
-from torchgmm._modules.fitting import Fitting
+from torchgmm._inputs.feed import Feed
 from torchgmm.lightning._batches import Batches
 from torchgmm.lightning._processes import Share, distributed_sampler, padding, together
 
@@ -25,13 +25,13 @@ def require_whole(share: Share) -> None:
         )
 
 
-def require_shared(trainer: Trainer, share: Share, fitting: Fitting) -> None:
+def require_shared(trainer: Trainer, share: Share, feed: Feed) -> None:
     """Check each process's part, and that they are parts. Costs a pass."""
 
     def census() -> tuple[int, float]:
         n_batches, n_rows, checksum = 0, 0, 0.0
         for batch in share:
-            x = fitting.rows_of(batch, check=True, first_row=n_rows).x
+            x = feed.rows_of(batch, check=True, first_row=n_rows).x
             n_batches, n_rows = n_batches + 1, n_rows + x.shape[-2]
             checksum += float(x.cpu().double().nansum())
         return n_batches, checksum

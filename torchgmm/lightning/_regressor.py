@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from itertools import chain, pairwise
 from typing import Any
 
 import torch
@@ -11,18 +10,16 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchgmm import _tree, metrics
 from torchgmm._checks import one_of, real, whole
-from torchgmm._distribution import overlap
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._modules.head import MixtureDensityHead
 from torchgmm.families._gaussian.structures import STRUCTURES
-from torchgmm.lightning._base import Metrics, Module
+from torchgmm.lightning._backbone import default_backbone, output_width
+from torchgmm.lightning._base import Metrics, Module, l2e_unit
 from torchgmm.lightning._data import Needs, Schema
 from torchgmm.lightning._encoder import Encoder
+from torchgmm.lightning._pairs import sample_pairs, unpack_pair
 from torchgmm.lightning._processes import Share, all_gather, together
-
-_SAMPLE = 2**15  # rows from which the units are taken
-_PATIENCE = 4, 200  # epochs and updates without progress, after both of which the rate is cut
-_DECAY, _CUTS = 0.3, 3  # one more cut ends the run
+from torchgmm.lightning._schedule import is_spent, plateau
 
 
 class DensityRegressor(Module):
@@ -49,15 +46,6 @@ class DensityRegressor(Module):
     """
 
     _kind = "DensityRegressor"
-    _fixed = (
-        "n_components",
-        "loss",
-        "lr",
-        "hidden",
-        "covariance_type",
-        "weight_decay",
-        "standardize",
-    )
     _needs = Needs(shuffle=True, batch_size=256)
     encoder: nn.Module
     head: MixtureDensityHead
@@ -119,7 +107,7 @@ class DensityRegressor(Module):
         if self._sizes is not None:
             return
         self.trainer.fit_loop.setup_data()
-        parts = together(self.trainer, lambda: _survey(Share(self.trainer)))
+        parts = together(self.trainer, lambda: sample_pairs(Share(self.trainer)))
         found = [part for part in parts if part is not None]
         if not found:
             raise ValueError("The loader has no rows. Pass some.")
@@ -132,54 +120,21 @@ class DensityRegressor(Module):
         self._build_backbone(levels)
         if x is not None:
             self.encoder.init_from(x)  # type: ignore[operator]
-        self._build_head(levels, self._width(example), y.shape[-1])
+        assert self.backbone is not None
+        inputs = self._inputs(_tree.apply(Tensor.cpu, example))
+        self._build_head(levels, output_width(self.backbone.to(self.dtype), inputs), y.shape[-1])
         self.head.init_from(y)
 
     def _build_backbone(self, levels: list[int] | None) -> None:
         self.encoder = (
             nn.Identity() if levels is None else Encoder(levels, self.hparams["standardize"])
         )
-        if self._own_backbone:
-            return
-        if levels is None:
-            raise ValueError(
-                "The default backbone takes real inputs, (N, D). Give one of your own."
-            )
-        hidden = self.hparams["hidden"]
-        widths = [sum(max(n, 1) for n in levels), *((128, 128) if hidden is None else hidden)]
-        layers = [(nn.Linear(a, b), nn.SiLU()) for a, b in pairwise(widths)]
-        self.backbone = nn.Sequential(*chain(*layers)).to(self.dtype)
-
-    @torch.no_grad()
-    def _width(self, example: Any) -> int:
-        """Try the backbone, without changing its running statistics."""
-        assert self.backbone is not None
-        modes = {module: module.training for module in self.backbone.modules()}
-        device = next(self.backbone.parameters(), torch.empty(0)).device
-        inputs = _tree.apply(
-            lambda leaf: leaf.to(device), self._inputs(_tree.apply(Tensor.cpu, example))
-        )
-        try:
-            features = self.backbone.to(self.dtype).eval()(inputs)
-        except RuntimeError as error:
-            raise ValueError(
-                f"The backbone fails on inputs of shape {tuple(getattr(inputs, 'shape', ()))}, "
-                f"in which each category has a column ({error}). Change its first layer."
-            ) from error
-        for module, mode in modes.items():
-            module.training = mode
-        if features.ndim != 2:
-            raise ValueError(
-                f"The backbone must return (N, features), not {tuple(features.shape)}."
-            )
-        return features.shape[-1]
+        if not self._own_backbone:
+            self.backbone = default_backbone(levels, self.hparams["hidden"]).to(self.dtype)
 
     def _build_head(self, levels: list[int] | None, width: int, n_targets: int) -> None:
-        n_components, covariance_type = (
-            self.hparams["n_components"],
-            self.hparams["covariance_type"],
-        )
-        head = MixtureDensityHead(width, n_targets, n_components, covariance_type=covariance_type)
+        size, kind = self.hparams["n_components"], self.hparams["covariance_type"]
+        head = MixtureDensityHead(width, n_targets, size, covariance_type=kind)
         self.head = head.to(self.dtype)
         self._sizes = {"levels": levels, "width": width, "n_targets": n_targets}
 
@@ -190,16 +145,8 @@ class DensityRegressor(Module):
         return torch.optim.AdamW(self.parameters(), lr, weight_decay=weight_decay)
 
     def on_train_start(self) -> None:
-        n_batches, (epochs, updates) = self.trainer.num_training_batches, _PATIENCE
         # Lightning would step a scheduler after the epoch's checkpoint, and lose that on resuming.
-        self._plateau = ReduceLROnPlateau(
-            self.trainer.optimizers[0],
-            factor=_DECAY,
-            patience=max(epochs, math.ceil(updates / n_batches)) - 1,
-            threshold=1e-3,
-            threshold_mode="abs",
-            eps=0,
-        )
+        self._plateau = plateau(self.trainer.optimizers[0], self.trainer.num_training_batches)
         saved, self._resumed = self._resumed, None
         if saved is not None:
             self._plateau.best, self._plateau.num_bad_epochs = saved["best"], saved["bad_epochs"]
@@ -209,7 +156,7 @@ class DensityRegressor(Module):
         self._stop_if_done()
 
     def training_step(self, batch: Any) -> Tensor:
-        x, y, weight = _unpack(batch)
+        x, y, weight = unpack_pair(batch)
         h = self._features(x)
         if self.hparams["loss"] == "l2e":
             losses = self.head.l2e_loss(h, y, normalize=True)
@@ -233,8 +180,7 @@ class DensityRegressor(Module):
         elif self._held_out is not None:
             self._plateau.step(self._held_out)
         self._held_out = None
-        floor = self.hparams["lr"] * _DECAY ** (_CUTS + 0.5)
-        self._converged = self.trainer.optimizers[0].param_groups[0]["lr"] < floor
+        self._converged = is_spent(self.trainer.optimizers[0], self.hparams["lr"])
         self._count_epoch()
         self._stop_if_done()
 
@@ -259,7 +205,7 @@ class DensityRegressor(Module):
         return [f"_{name}" for name in names] if n_targets > 1 else [""]
 
     def _measure(self, metrics: Metrics, batch: Any) -> None:
-        x, y, weight = _unpack(batch)
+        x, y, weight = unpack_pair(batch)
         if not len(y):
             return
         p, y = self(x), y.reshape(len(y), -1)
@@ -272,7 +218,7 @@ class DensityRegressor(Module):
 
     def _scores(self, metrics: Metrics) -> dict[str, float]:
         scores = super()._scores(metrics)
-        unit = float(overlap.log_self_overlap(self.head.scale.cpu().double()).exp())
+        unit = l2e_unit(self.head.scale)
         scores["loss"] = scores["loss"] / unit if "loss" in scores else scores["nll"]
         if self._trainer is not None and self.trainer.validating:
             self._held_out = scores["loss"]
@@ -288,6 +234,9 @@ class DensityRegressor(Module):
         return {"mean": p.mean, "stddev": p.stddev}
 
     # Checkpoints
+
+    def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: settings.get(name) for name in self.hparams if name != "max_iter"}
 
     def _shape(self) -> dict[str, Any] | None:
         return self._sizes and self._sizes | {
@@ -322,40 +271,3 @@ class DensityRegressor(Module):
         if self._plateau is None:
             return self._resumed or {"best": math.inf, "bad_epochs": 0}
         return {"best": self._plateau.best, "bad_epochs": self._plateau.num_bad_epochs}
-
-
-def _unpack(batch: Any) -> tuple[Any, Tensor, Tensor | None]:
-    if isinstance(batch, Mapping) and {"x", "y"} <= set(batch) <= {"x", "y", "sample_weight"}:
-        return batch["x"], batch["y"], batch.get("sample_weight")
-    if isinstance(batch, list | tuple) and len(batch) == 2:
-        return batch[0], batch[1], None
-    raise ValueError(
-        'DensityRegressor needs targets: batches (x, y), or dicts of "x", "y" and perhaps '
-        '"sample_weight". For a table, set target (--data.target) and leave out labels.'
-    )
-
-
-def _survey(share: Share) -> tuple[Any, tuple[Tensor | None, Tensor]] | None:
-    """Check every row. Return a batch of inputs, and rows spread evenly over the data."""
-    example, kept, stride, n_rows = None, [], 1, 0
-    for batch in share:
-        inputs, y, weight = _unpack(batch)
-        if not len(y):
-            continue
-        example = inputs if example is None else example
-        tabular = isinstance(inputs, Tensor) and inputs.ndim == 2 and inputs.is_floating_point()
-        for name, values in (("x", inputs), ("y", y), ("sample_weight", weight)):
-            if isinstance(values, Tensor) and not (finite := values.isfinite()).all():
-                row = n_rows + int((~finite).nonzero()[0, 0])
-                raise ValueError(f"{name} has NaN or infinity in row {row}. Drop those rows.")
-        if weight is not None and (weight < 0).any():
-            raise ValueError("sample_weight has a negative entry. Weights must be at least 0.")
-        index = torch.arange(n_rows, n_rows + len(y))
-        n_rows += len(y)
-        kept.append((index, inputs.cpu() if tabular else None, y.reshape(len(y), -1).cpu()))
-        if stride > 1:
-            kept[-1] = _tree.take(kept[-1], index % stride == 0)
-        while n_rows > stride * _SAMPLE:
-            stride, rows = 2 * stride, _tree.cat(kept)
-            kept = [_tree.take(rows, rows[0] % stride == 0)]
-    return (_tree.take(example, slice(2)), _tree.cat(kept)[1:]) if kept else None

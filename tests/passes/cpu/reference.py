@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 import torch
 from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
-from torchgmm._passes import cpu
+launch = pytest.importorskip("torchgmm._passes.cpu.launch", exc_type=ModuleNotFoundError)
 
 
 @dataclass
@@ -26,14 +27,14 @@ class Problem:
         arrays = self.x, self.source, self.means, self.factor, logits
         return [torch.from_numpy(array) for array in arrays]
 
-    def gather(self, normalize=True, dtype=torch.float32, exact=False):
+    def expect(self, normalize=True, dtype=torch.float32, exact=False):
         x, *models = self.tensors()
         weight = None if self.weight is None else torch.from_numpy(self.weight)
-        results = cpu.gather(x, weight, *models, dtype=dtype, normalize=normalize, exact=exact)
-        return [result.numpy() for result in results]
+        return launch.expect(x, weight, models, dtype, normalize, exact)
 
     def score(self, want, dtype=torch.float32):
-        return cpu.score(*self.tensors(), dtype=dtype, want=want).numpy()
+        x, *models = self.tensors()
+        return launch.score(x, models, dtype, want, exact=False)
 
     def true_joint(self):
         (m, k, d), n = self.means.shape, self.x.shape[1]
@@ -46,7 +47,7 @@ class Problem:
             joint[i, :, c] = self.offset[i, c] - 0.5 * (z**2).sum(0)
         return joint
 
-    def true_gather(self, normalize=True):
+    def true_statistics(self, normalize=True):
         joint, x = self.true_joint(), self.x[self.source].astype(np.longdouble)
         weight = np.ones(self.x.shape[:2]) if self.weight is None else self.weight
         weight = weight[self.source, :, None].astype(float)
@@ -78,12 +79,12 @@ def problem(n, d, k, kind="full", dtype=np.float32, *, apart=1.0, centre=0.0):
     return Problem(x.astype(dtype), source, means, factor, rng.normal(size=(3, k)) + min(d / 2, 30))
 
 
-def assert_gathers_right(p, normalize=True, dtype=torch.float32, exact=False):
+def assert_statistics_right(p, normalize=True, dtype=torch.float32, exact=False):
     """Means and covariances are compared in units of each component's standard deviations."""
     single = p.x.dtype == np.float32 and dtype == torch.float32
     tolerance = 1e-4 if single else 1e-10
-    count, mean, spread, extra = p.gather(normalize, dtype, exact)
-    true_count, true_mean, true_spread, true_extra = p.true_gather(normalize)
+    count, mean, spread, extra = p.expect(normalize, dtype, exact)
+    true_count, true_mean, true_spread, true_extra = p.true_statistics(normalize)
     np.testing.assert_allclose(count, true_count, rtol=tolerance, strict=True)
     np.testing.assert_allclose(extra, true_extra, rtol=2 * tolerance, strict=True)
     if normalize and spread.shape[1] == p.factor.shape[1] == 1 < count.shape[1]:

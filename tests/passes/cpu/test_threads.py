@@ -46,18 +46,18 @@ def test_an_error_in_a_thread_reaches_the_caller():
 @pytest.mark.parametrize("d", [2, 7])
 def test_results_do_not_depend_on_the_threads(d):
     p = problem(20_000, d, 4, apart=6.0)
-    expected = p.gather()
+    expected = p.expect()
     for count in 1, 3:
         torch.set_num_threads(count)
-        np.testing.assert_equal(p.gather(), expected)
+        np.testing.assert_equal(p.expect(), expected)
     with ThreadPoolExecutor(4) as pool:
-        np.testing.assert_equal(list(pool.map(lambda _: p.gather(), range(8))), [expected] * 8)
+        np.testing.assert_equal(list(pool.map(lambda _: p.expect(), range(8))), [expected] * 8)
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_forked_child_can_run_a_pass():
     p = problem(10_000, 2, 3)
-    expected = p.gather()
+    expected = p.expect()
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        np.testing.assert_equal(pool.apply_async(p.gather).get(timeout=60), expected)
+        np.testing.assert_equal(pool.apply_async(p.expect).get(timeout=60), expected)

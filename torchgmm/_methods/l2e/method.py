@@ -16,10 +16,12 @@ from torchgmm._methods.l2e import objective
 from torchgmm._methods.l2e.lbfgs import Memory
 from torchgmm._methods.l2e.objective import Terms
 from torchgmm._methods.l2e.weights import best_weights
-from torchgmm._methods.method import Method, Result, State, Task
-from torchgmm._passes import sweep
+from torchgmm._methods.method import TRIM, Method, State
+from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
+from torchgmm._tree import Tensors
+from torchgmm.families._family import Family
 
 _TOL = {torch.float32: 1e-3, torch.float64: 1e-4}
 _MOST_SMOOTHING = 8
@@ -65,8 +67,12 @@ class L2E(Method):
 
     partial: bool = True
     smoothing: float | None = None
-    trim: float = 0.25
+    trim: float = TRIM
 
+    _name = "l2e"
+    _loss = "l2e"
+    _remedy = "Use fewer components or a simpler covariance_type, or set reg_covar or smoothing."
+    _start = "trimmed"
     _normalize = False
 
     def __post_init__(self) -> None:
@@ -76,46 +82,72 @@ class L2E(Method):
             real("smoothing", self.smoothing)
         real("trim", self.trim, below=1)
 
-    def _begin(self, start: Parameters, task: Task, smoothing: Tensor | None = None) -> L2EState:
+    @property
+    def _trim(self) -> float:
+        return self.trim
+
+    def _memory(self, n_components: int) -> int:
+        return 3 + n_components // 2  # for the pairs of components
+
+    def _check(self, family: Family, frozen: Tensors) -> None:
+        if not family.is_normal:
+            raise ValueError(
+                f"L2E fits need Gaussian components, but these are {family}. "
+                'Use method="em" or "gradient".'
+            )
+        family.require_linear("L2E")
+        if "weights" in frozen and not frozen["weights"].all():
+            raise ValueError("L2E can freeze all of the weights or none. Drop the mask.")
+
+    def _check_rows(self, rows: Rows) -> None:
+        if rows.labels is not None:
+            raise ValueError('L2E cannot use labels. Use method="em" or "gradient".')
+        if rows.gaps:
+            raise ValueError(
+                'L2E cannot marginalize gaps. Drop or impute those rows, or use method="em".'
+            )
+
+    def _begin(
+        self, start: Parameters, problem: Problem, smoothing: Tensor | None = None
+    ) -> L2EState:
         if smoothing is None:
-            smoothing = torch.full_like(task.total, 1 if self.smoothing is None else self.smoothing)
+            smoothing = torch.full_like(
+                problem.total, 1 if self.smoothing is None else self.smoothing
+            )
         mean = (start.weights[..., None, None] * start.normal().covariance).sum(-3, keepdim=True)
         blur = smoothing[:, None, None, None] * mean
         point = start.with_normal(start.normal().blurred(blur))
-        zero = torch.zeros_like(task.total)
+        zero = torch.zeros_like(problem.total)
         no, step = zero.bool(), objective.standstill(point)
         base = Base(point, start.weights, zero + torch.inf, step, step, Memory.empty(step), no)
-        probe, log_unit = _probe(point, blur, task), objective.log_unit_for(point)
+        probe, log_unit = _probe(point, blur, problem), objective.log_unit_for(point)
         return L2EState(
             probe, zero, no, no, no, start, smoothing, blur, log_unit, base, zero, point
         )
 
-    def _measure(self, state: L2EState, task: Task, rows: Rows, levels: sweep.Levels) -> Statistics:
-        return sweep.gather(state.parameters, rows, levels, normalize=False)
-
-    def _update(self, state: L2EState, task: Task, tally: Statistics) -> L2EState:
+    def _update(self, state: L2EState, problem: Problem, tally: Statistics) -> L2EState:
         base, point = state.base, state.trial
-        tol = _TOL[task.dtype] if task.tol is None else task.tol
-        terms = Terms.at(point, state.parameters, tally.count, task.total, state.log_unit)
-        weights, settled = self._weights(terms, base.weights, task)
+        tol = _TOL[problem.dtype] if problem.tol is None else problem.tol
+        terms = Terms.at(point, state.parameters, tally.count, problem.total, state.log_unit)
+        weights, settled = self._weights(terms, base.weights, problem)
         value = terms.value(weights)
         gradient = terms.gradient(weights, state.parameters, tally)
 
         step = state.length.unsqueeze(-1) * base.direction
         promised = objective.ARMIJO * (step * base.gradient).sum(-1)
-        noise = 64 * torch.finfo(task.dtype).eps * value.abs()
+        noise = 64 * torch.finfo(problem.dtype).eps * value.abs()
         better = value <= base.value + promised + noise
         # A step too short to matter is taken anyway: it was rounding that refused it.
         if any_or_unknown(lost := ~better):
-            lost = lost & (objective.size(point, step) < 1e-2 * max(tol, _TOL[task.dtype] / 100))
+            lost = lost & (objective.size(point, step) < 1e-2 * max(tol, _TOL[problem.dtype] / 100))
         accepted = better | lost
 
         regrouped = ((weights > 0) != (base.weights > 0)).any(-1)
         memory = base.memory.learn(step, gradient - base.gradient, lost | regrouped)
-        compliance = terms.compliance(weights, task.held(weights == 0))
+        compliance = terms.compliance(weights, problem.held(weights == 0))
         newton = partial(objective.newton, point, compliance)
         direction = -memory.solve(gradient, newton) * (compliance > 0)
-        rows = ratio(tally.count.square(), tally.score) / task.row.unsqueeze(-1)
+        rows = ratio(tally.count.square(), tally.score) / problem.row.unsqueeze(-1)
         thin = ((weights > 0) & (rows < 2 * (point.n_features + 1))).any(-1)
         found = Base(point, weights, value, gradient, direction, memory, thin)
         base = _tree.where(accepted, found, base) if any_or_unknown(~accepted) else found
@@ -130,7 +162,7 @@ class L2E(Method):
         halted = _shrunk(base, state.start) | (strained & self._can_smooth(state))
         return replace(
             state,
-            parameters=_probe(trial, state.blur, task),
+            parameters=_probe(trial, state.blur, problem),
             objective=base.value * state.log_unit.exp(),
             converged=done & ~halted,
             halted=halted,
@@ -139,8 +171,8 @@ class L2E(Method):
             trial=trial,
         )
 
-    def _weights(self, terms: Terms, weights: Tensor, task: Task) -> tuple[Tensor, Tensor]:
-        if "weights" not in task.frozen:
+    def _weights(self, terms: Terms, weights: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+        if "weights" not in problem.frozen:
             return best_weights(terms.overlap, terms.density, weights, self.partial, rounds=2)
         shares = weights / weights.sum(-1, keepdim=True)
         fraction = (shares * terms.density).sum(-1) / (shares * terms.pressure(shares)).sum(-1)
@@ -150,29 +182,32 @@ class L2E(Method):
     def _can_smooth(self, state: L2EState) -> Tensor:
         return (state.smoothing < _MOST_SMOOTHING) & (self.smoothing is None)
 
-    def _recover(self, state: L2EState, task: Task) -> L2EState:
-        again = self._begin(state.start, task, 2 * state.smoothing)
+    def _recover(self, state: L2EState, problem: Problem) -> L2EState:
+        again = self._begin(state.start, problem, 2 * state.smoothing)
         return _tree.where(state.halted & self._can_smooth(state), again, state)
 
-    def _result(self, state: L2EState, task: Task) -> Result:
+    def _estimate(self, state: L2EState, problem: Problem) -> tuple[Parameters, Tensor]:
         base, start = state.base, state.start
         live, fraction = base.weights > 0, base.weights.sum(-1)
         normal, floored = base.point.normal(), ~live & live
         if self.smoothing != 0:
             normal, floored = normal.sharpened(state.blur, start.normal(), _THINNEST)
-        components, rounded = task.estimator.constrain(
-            normal.components, start.components, task.held(~live)
+        components, rounded = problem.estimator.constrain(
+            normal.components, start.components, problem.held(~live)
         )
         logits = log_weights(base.weights).where(fraction.unsqueeze(-1) > 0, start.logits)
-        floored = ((floored & ~task.held(~live).covariances) | rounded).any(-1)
+        floored = ((floored & ~problem.held(~live).covariances) | rounded).any(-1)
         degenerate = state.floored | state.halted | base.thin | floored | (fraction == 0)
-        extras = {"inlier_fraction": fraction.clamp(max=1), "smoothing": state.smoothing}
-        return Result(Parameters(start.family, logits, components), degenerate, extras)
+        return Parameters(start.family, logits, components), degenerate
+
+    def _extras(self, state: L2EState) -> Tensors:
+        fraction = state.base.weights.sum(-1).clamp(max=1)
+        return {"inlier_fraction": fraction, "smoothing": state.smoothing}
 
 
-def _probe(point: Parameters, blur: Tensor, task: Task) -> Parameters:
+def _probe(point: Parameters, blur: Tensor, problem: Problem) -> Parameters:
     # The ridge acts as noise in the data, and so ends up added to the variances.
-    return objective.probe(point, blur + mx.from_diagonal(task.ridge.unsqueeze(-2), blur))
+    return objective.probe(point, blur + mx.from_diagonal(problem.ridge.unsqueeze(-2), blur))
 
 
 def _shrunk(base: Base, start: Parameters) -> Tensor:

@@ -1,4 +1,20 @@
-"""From tensors to kernels and back: divide the work, allocate the memory and start the threads."""
+"""From tensors to compiled loops and back: divide the work, allocate, and start the threads.
+
+`expect` and `score` take rows `x`, `(S, N, D)` in float32 or float64, and the `parameters` of M
+models of K components:
+
+    source  (M,)       the data set of each model
+    means   (M, K, D)
+    factor  (M, K, D, D) or (M, 1, D, D) lower Cholesky factors of the covariances,
+            or (M, K, D, 1) standard deviations
+    logits  (M, K)     may be −inf
+
+They work on a[m, k, n] = logits[m, k] + log N(x_n | mean_k, factor_k factor_k').
+
+The arithmetic is in the wider of `dtype` and x's dtype. Every component is centred on its own mean.
+The exceptions are shortcuts for a shared factor and for diagonal components that overlap, which
+`exact` forbids.
+"""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +40,7 @@ WANTS = {
 }
 
 
-def gather(
+def expect(
     x: Tensor,
     weight: Tensor | None,
     parameters: Sequence[Tensor],
@@ -32,6 +48,14 @@ def gather(
     normalize: bool,
     exact: bool,
 ) -> list[np.ndarray]:
+    """The count, mean and covariance of the rows under each component's shares r, in float64.
+
+    With `normalize`, r = weight · softmax_k a, and the fourth result is Σ weight · logsumexp_k a,
+    of shape (M,). Without, r = weight · exp a, and it is Σ weight · (exp a)², of shape (M, K).
+    The covariances are (M, K, D, 1) for standard deviations, and otherwise (M, K, D, D), except
+    that with `normalize` and without `exact` a shared factor may give a pooled one, (M, 1, D, D).
+    Without `normalize`, their rounding error is relative to the model's own covariances.
+    """
     rows, models, real = _arrays(x, parameters, dtype)
     weights = np.empty((0, 0), rows.dtype)
     if weight is not None:
@@ -40,14 +64,14 @@ def gather(
         weights = _array(weight, rows.dtype)
 
     launch = Launch(rows, models, real, pool=normalize and not exact)
-    count, mean, spread, extra = launch.gather(weights, normalize)
+    count, mean, spread, extra = launch.expect(weights, normalize)
     if launch.variant.tied:
         # The pooled covariance is that of all rows, less that of the components' means.
         total = count.sum(1, keepdims=True)
         share = count / np.where(total > 0, total, 1)
         centre = np.einsum("mk,mkd->md", share, mean)[:, None]
         whole = models._replace(means=centre, logits=np.zeros_like(total))
-        _, centre, spread, _ = Launch(rows, whole, real, pool=False).gather(weights, True)
+        _, centre, spread, _ = Launch(rows, whole, real, pool=False).expect(weights, True)
         apart = (mean - centre) * np.sqrt(share)[..., None]
         spread[:, 0] -= np.einsum("mki,mkj->mij", apart, apart)
     elif spread.shape[-1] != models.factor.shape[-1]:
@@ -64,12 +88,17 @@ def score(
 
 
 def maximize(
-    count: Tensor, mean: Tensor, spread: Tensor, limits: Sequence[Tensor], rounding: float
+    count: Tensor, mean: Tensor, spread: Tensor, floor: Sequence[Tensor], rounding: float
 ) -> list[np.ndarray]:
+    """The logits and factors of a plain M-step, and the models, (M,), for which they are valid.
+
+    Those are the ones whose components all have rows, and are clear of the `floor`: its `ridge`,
+    `eps`, `least` and `slight`, each (M, 1, D or 1).
+    """
     m, k, d, columns = spread.shape
     if count.shape != (m, k) or mean.shape != (m, k, d) or columns not in (1, d):
         raise ValueError("count, mean and spread do not agree in shape.")
-    arrays = [count, mean, spread, *(limit.expand(m, 1, d) for limit in limits)]
+    arrays = [count, mean, spread, *(bound.expand(m, 1, d) for bound in floor)]
     results = [np.empty((m, k)), np.zeros(spread.shape), np.empty(m, bool)]
     estimates.compiled_maximize(d if d <= NARROW else 0)(
         *(_array(tensor, np.float64) for tensor in arrays), rounding, *results
@@ -111,7 +140,7 @@ class Launch:
         self._run(self.models, WANTS[want], nothing, floats, labels)
         return (labels if want == "label" else floats).reshape(shape)
 
-    def gather(self, weights: np.ndarray, normalize: bool) -> list[np.ndarray]:
+    def expect(self, weights: np.ndarray, normalize: bool) -> list[np.ndarray]:
         groups = [
             self._settled(_take(self.models, slice(first, first + self.group)), weights, normalize)
             for first in range(0, max(len(self.models.source), 1), self.group)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.special import logsumexp, softmax
 
-from .reference import assert_gathers_right, problem
+from .reference import assert_statistics_right, problem
 
 pytest.importorskip("numba")
 
@@ -34,7 +34,7 @@ SHAPES = [
 @pytest.mark.parametrize("normalize", [True, False])
 @pytest.mark.parametrize("apart", [1.0, 8.0])
 def test_moments_match_their_definitions(shape, normalize, apart):
-    assert_gathers_right(problem(*shape, apart=apart), normalize)
+    assert_statistics_right(problem(*shape, apart=apart), normalize)
 
 
 @pytest.mark.parametrize("shape", [shape for shape in SHAPES if shape[1] > 1], ids=str)
@@ -49,7 +49,7 @@ def test_scores_match_their_definitions(shape):
 
 
 def test_float32_rows_can_be_summed_in_float64():
-    assert_gathers_right(problem(999, 13, 3, "diag", centre=1e4), dtype=torch.float64)
+    assert_statistics_right(problem(999, 13, 3, "diag", centre=1e4), dtype=torch.float64)
 
 
 @pytest.mark.parametrize(("d", "kind"), SINGLE)
@@ -60,7 +60,7 @@ def test_weights_of_any_scale_count_and_padding_does_not(d, kind, normalize, uni
     p.weight = (unit * np.random.default_rng(1).exponential(size=(2, 4500))).astype(np.float32)
     p.weight[0, 1001:] = p.weight[1, ::3] = p.weight[1, :700] = 0
     p.x[p.weight == 0] = 1e30
-    assert_gathers_right(p, normalize)
+    assert_statistics_right(p, normalize)
 
 
 @pytest.mark.parametrize(("d", "kind"), SINGLE)
@@ -68,7 +68,7 @@ def test_weights_of_any_scale_count_and_padding_does_not(d, kind, normalize, uni
 def test_a_component_of_weight_zero_adds_nothing(d, kind, normalize):
     p = problem(300, d, 3, kind)
     p.offset[0, 0] = p.offset[1, 1:] = -np.inf
-    assert_gathers_right(p, normalize)
+    assert_statistics_right(p, normalize)
     assert (p.score("label")[1] == 0).all()
 
 
@@ -76,33 +76,33 @@ def test_a_component_of_weight_zero_adds_nothing(d, kind, normalize):
 def test_a_component_with_only_small_shares_keeps_its_moments(d, kind):
     p = problem(3000, d, 3, kind)
     p.offset[:, 1] -= 40
-    assert_gathers_right(p)
+    assert_statistics_right(p)
 
 
 @pytest.mark.parametrize("k", [64, 300])
 def test_many_identical_components_do_not_overflow_the_likelihood(k):
     p = problem(1024, 2, k, "full")
     p.means[:], p.factor[:], p.offset[:] = p.means[:, :1], p.factor[:, :1], 0.0
-    assert_gathers_right(p)
+    assert_statistics_right(p)
 
 
 @pytest.mark.parametrize(("d", "kind"), SINGLE)
 def test_float32_survives_an_offset_and_distant_clusters(d, kind):
-    assert_gathers_right(problem(2000, d, 3, kind, apart=1e4, centre=1e4))
+    assert_statistics_right(problem(2000, d, 3, kind, apart=1e4, centre=1e4))
 
 
 @pytest.mark.parametrize(("d", "kind"), DOUBLE)
 @pytest.mark.parametrize(("apart", "unit"), [(1e10, 1.0), (3.0, 1e-15), (3.0, 1e100)])
 def test_float64_survives_extreme_distances_and_scales(d, kind, apart, unit):
     p = problem(2000, d, 3, kind, np.float64, apart=apart)
-    assert_gathers_right(replace(p, x=p.x * unit, means=p.means * unit, factor=p.factor * unit))
+    assert_statistics_right(replace(p, x=p.x * unit, means=p.means * unit, factor=p.factor * unit))
 
 
 @pytest.mark.parametrize(("d", "kind"), SINGLE)
 def test_a_mean_that_moves_far_does_not_cancel_the_covariance(d, kind):
     p = problem(2000, d, 1, kind)
     p.means[1] += 1e4
-    assert_gathers_right(p)
+    assert_statistics_right(p)
 
 
 @pytest.mark.parametrize("kind", ["full", "diag"])
@@ -110,14 +110,14 @@ def test_a_queue_keeps_its_rows_while_whole_tiles_are_added(kind):
     p = problem(1900, 7, 12, kind)
     for start in 0, 512, 1024:  # far out, one component takes each row
         p.x[:, start : start + 256] *= 20
-    assert_gathers_right(p)
+    assert_statistics_right(p)
 
 
 def test_clusters_that_tighten_about_a_common_pivot_do_not_cancel():
     p = problem(2000, 7, 2, "diag")
     p.means[:] = np.array([-4.0, 4.0])[:, None]
     p.x = (1e-3 * p.x + np.where(np.arange(2000) % 2, -4.0, 4.0)[:, None]).astype(np.float32)
-    assert_gathers_right(p)
+    assert_statistics_right(p)
 
 
 @pytest.mark.parametrize("centre", [20.0, 45.0, 70.0])
@@ -136,7 +136,7 @@ def test_nan_and_far_rows_score_as_they_should(d, kind):
     np.testing.assert_allclose(p.score("log_prob"), expected, 1e-5, 1e-5)
     assert np.isnan(p.score("joint")[:, 7]).all()
     assert np.isnan(p.score("posterior")[:, 6:8]).all()
-    assert np.isnan(p.gather()[3]).all()
+    assert np.isnan(p.expect()[3]).all()
 
 
 @pytest.mark.parametrize(("d", "kind"), SINGLE)
@@ -147,7 +147,7 @@ def test_a_model_does_not_depend_on_its_neighbours(d, kind, normalize):
     alone = replace(
         p, source=p.source[1:2], means=p.means[1:2], factor=p.factor[1:2], offset=p.offset[1:2]
     )
-    for together, single in zip(p.gather(normalize), alone.gather(normalize), strict=True):
+    for together, single in zip(p.expect(normalize), alone.expect(normalize), strict=True):
         assert np.isfinite(single).all()
         np.testing.assert_array_equal(together[1:2], single)
 
@@ -157,9 +157,9 @@ def test_stale_rows_of_another_data_set_do_not_leak(d, kind):
     p = problem(100, d, 3, kind)
     p.weight = np.ones((2, 100), np.float32)
     p.weight[0, 7:] = 0
-    expected = p.gather(normalize=False)
+    expected = p.expect(normalize=False)
     p.x[1] = np.nan
-    for result, clean in zip(p.gather(normalize=False), expected, strict=True):
+    for result, clean in zip(p.expect(normalize=False), expected, strict=True):
         np.testing.assert_array_equal(result[1], clean[1])
 
 
@@ -167,12 +167,12 @@ def test_a_shared_factor_gives_the_pooled_covariance():
     p = problem(900, 21, 8, "tied", apart=6.0, centre=1e4)
     p.weight = np.random.default_rng(1).integers(3, size=(2, 900)).astype(np.float32)
     p.offset[0, 0], p.means[0, 0] = -np.inf, 1e9
-    assert p.gather()[2].shape == (3, 1, 21, 21)
-    assert_gathers_right(p)
+    assert p.expect()[2].shape == (3, 1, 21, 21)
+    assert_statistics_right(p)
 
 
 def test_exact_keeps_distant_clusters_with_a_shared_factor_right():
-    assert_gathers_right(problem(900, 21, 8, "tied", np.float64, apart=1e10), exact=True)
+    assert_statistics_right(problem(900, 21, 8, "tied", np.float64, apart=1e10), exact=True)
 
 
 @pytest.mark.filterwarnings("ignore:The given NumPy array is not writable")
@@ -180,28 +180,28 @@ def test_a_read_only_file_can_be_mapped(tmp_path):
     p = problem(1024, 7, 2)
     np.save(tmp_path / "x.npy", p.x)
     mapped = replace(p, x=np.load(tmp_path / "x.npy", mmap_mode="r"))
-    np.testing.assert_equal(mapped.gather(), p.gather())
+    np.testing.assert_equal(mapped.expect(), p.expect())
 
 
 def test_models_in_several_groups_give_the_same_result(monkeypatch):
     p = problem(300, 7, 2)
     p.means[2] += 1e3
-    expected = p.gather()
+    expected = p.expect()
     monkeypatch.setattr("torchgmm._passes.cpu.launch.MAX_SUMS", 1)
-    np.testing.assert_equal(p.gather(), expected)
+    np.testing.assert_equal(p.expect(), expected)
 
 
 def test_no_rows_give_empty_scores_and_zero_counts():
     p = problem(0, 7, 3)
     assert p.score("joint").shape == (3, 0, 3)
-    assert_gathers_right(p)
+    assert_statistics_right(p)
 
 
 def test_inputs_that_would_be_read_out_of_bounds_are_refused():
     p = problem(10, 7, 3)
     with pytest.raises(ValueError, match="source must index"):
-        replace(p, source=p.source + 1).gather()
+        replace(p, source=p.source + 1).expect()
     with pytest.raises(ValueError, match="do not agree in shape"):
         replace(p, means=p.means[..., :5]).score("label")
     with pytest.raises(ValueError, match="weight has shape"):
-        replace(p, weight=np.ones((2, 9), np.float32)).gather()
+        replace(p, weight=np.ones((2, 9), np.float32)).expect()

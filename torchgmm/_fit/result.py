@@ -1,0 +1,41 @@
+"""How a fit ended."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._tree import Tensors
+
+
+@dataclass(frozen=True)
+class Result:
+    """Each tensor has one entry for each of `M` models."""
+
+    parameters: Parameters
+    objective: Tensor
+    log_likelihood: Tensor  # NaN until `Fit.finish` has made a pass for it
+    converged: Tensor
+    degenerate: Tensor
+    n_iter: Tensor
+    history: Tensor  # (M, iterations): a model that stopped early repeats its last value
+    extras: Tensors  # the method's own fields of the report
+    # What a module keeps of the data
+    total: Tensor
+    scale: Tensor  # (M, D)
+    ridge: Tensor
+    redundant: Tensor
+
+
+def join(parts: list[Result], places: list[Tensor]) -> Result:
+    """The results of several fits as one batch."""
+    longest = max(part.history.shape[-1] for part in parts)
+
+    def padded(part: Result) -> Result:
+        history = part.history if part.history.shape[-1] else part.log_likelihood.unsqueeze(-1)
+        steps = torch.arange(longest, device=history.device).clamp(max=history.shape[-1] - 1)
+        return replace(part, history=history[:, steps])
+
+    return _tree.join([padded(part) for part in parts], places)

@@ -1,0 +1,74 @@
+"""What holds throughout a fit. Every tensor here has one entry for each of `M` models."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torchgmm._devices import widen
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._math.moments import ratio
+from torchgmm._passes.pass_ import Pass
+from torchgmm._passes.rows import Rows
+from torchgmm._tree import Tensors
+from torchgmm.families._estimator import Estimator, Held
+
+FREEZABLE = ("weights", "means", "covariances")
+
+
+@dataclass(frozen=True)
+class Problem:
+    estimator: Estimator
+    pass_: Pass
+    scale: Tensor  # (M, D): a length in each column's units
+    total: Tensor  # the sum of the weights
+    row: Tensor  # the weight that counts as one row: 1, unless weights are scaled down
+    frozen: Tensors = field(default_factory=dict)  # masks over K, for some of FREEZABLE
+    tol: float | None = None  # None: the method's own rule
+    projected: bool = False
+    stochastic: bool = False  # update after each batch, rather than after each pass
+    patience: float = 1.0  # EM's own rule divides its thresholds by this
+
+    @staticmethod
+    def for_steps(
+        p: Parameters, rows: Rows, estimator: Estimator, scale: Tensor, normalize: bool = True
+    ) -> "Problem":
+        """Of steps on these rows, which need no driver."""
+        total = widen(rows.weights()).sum(-1).expand(len(p.logits))
+        pass_ = Pass.for_step(p, rows, normalize)
+        return Problem(estimator, pass_, scale, total, torch.ones_like(total))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of the data."""
+        return self.pass_.workload.dtype
+
+    @property
+    def ridge(self) -> Tensor:
+        return self.estimator.ridge(self.scale)
+
+    @property
+    def redundant(self) -> Tensor:
+        return self.estimator.redundant(self.scale)
+
+    def with_ridge(self, ridge: Tensor) -> "Problem":
+        return replace(self, estimator=self.estimator.with_ridge(ridge))
+
+    def held(self, empty: Tensor) -> Held:
+        """What is frozen stays as it is, and so do the components that are `empty`."""
+        frozen, names = self.frozen, ("means", "covariances")
+        return Held(*(frozen[name] | empty if name in frozen else empty for name in names))
+
+    def respect_weights(self, weights: Tensor, old: Tensor) -> Tensor:
+        """Keep the frozen ones of `old`, and share what is left in proportion to `weights`."""
+        frozen = self.frozen.get("weights")
+        if frozen is None:
+            return weights
+        free, spare = weights * ~frozen, (old * ~frozen).sum(-1, keepdim=True)
+        return torch.where(frozen, old, spare * ratio(free, free.sum(-1, keepdim=True)))
+
+    def starved(self, p: Parameters) -> Tensor:
+        """Whether a live component has too few rows to determine what is fitted of it."""
+        rows = p.weights * (self.total / self.row).unsqueeze(-1)
+        few = (rows > 0) & (rows < p.family.min_rows(p.n_features) - 0.5)
+        return (few & ~self.held(torch.zeros_like(few)).covariances).any(-1)

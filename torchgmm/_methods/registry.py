@@ -1,0 +1,18 @@
+"""The methods that go by a name."""
+
+from torchgmm._checks import one_of
+from torchgmm._methods.em import EM
+from torchgmm._methods.gradient import Gradient
+from torchgmm._methods.l2e import L2E
+from torchgmm._methods.method import Method
+
+METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (EM, L2E, Gradient)}
+
+
+def as_method(method: str | Method) -> Method:
+    return method if isinstance(method, Method) else METHODS[one_of("method", method, METHODS)]()
+
+
+def racer(method: Method) -> Method:
+    """What ranks the starts of `method`."""
+    return method if method._races else EM()

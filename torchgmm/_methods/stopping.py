@@ -1,0 +1,35 @@
+"""When an objective that can only rise has reached its limit."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgmm._methods.problem import Problem
+
+_TOL, _LEFT = 1e-6, 1e-4  # of the last gain, and of all those to come
+
+
+@dataclass(frozen=True)
+class Trend:
+    change: Tensor  # of the objective, in the last iteration
+    streak: Tensor  # iterations in a row that looked like the end
+
+    @staticmethod
+    def unknown(like: Tensor) -> "Trend":
+        return Trend(torch.full_like(like, torch.inf), torch.zeros_like(like, dtype=torch.int64))
+
+    def follow(self, before: Tensor, now: Tensor, problem: Problem) -> tuple["Trend", Tensor]:
+        """The trend after one more iteration, and whether that has converged."""
+        change = (now - before).abs()
+        if problem.tol is not None:
+            return Trend(change, self.streak), change < problem.tol
+        # Small gains that do not shrink are a plateau, not a summit: Aitken's extrapolation must
+        # find little left to gain. It must do so again and again, or a dying transient fools it.
+        tol, left = _TOL / problem.patience, _LEFT / problem.patience
+        little = change.square() <= (left * (self.change - change)).clamp(min=1e-26)
+        streak = (self.streak + 1) * ((self.change < tol) & little)
+        # The objective cannot fall, so a small loss means that rounding has taken over.
+        noise = max(tol, 256 * torch.finfo(problem.dtype).eps)
+        still = torch.where(now <= before, noise, 1e-4 * tol)
+        return Trend(change, streak), (streak >= 3) | (self.change.maximum(change) < still)

@@ -1,0 +1,124 @@
+"""From the options of `fit`, and the model that they are for, to a plan."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._checks import one_of, whole
+from torchgmm._devices import widen
+from torchgmm._distribution.mixture import Mixture
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.plan import Plan
+from torchgmm._inputs.arrays import as_tensor
+from torchgmm._methods.method import Method
+from torchgmm._methods.problem import FREEZABLE
+from torchgmm._methods.registry import as_method
+from torchgmm._modules.holder import Holder
+from torchgmm._tree import Tensors
+
+Frozen = Iterable[str] | Mapping[str, Any]
+
+
+def make_plan(
+    model: Holder,
+    x: Tensor,
+    batch: torch.Size,
+    *,
+    method: str | Method = "em",
+    frozen: Frozen | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    n_init: int | None = None,
+    init: Any = None,
+    warm_start: bool | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Plan:
+    """For a `batch` of models, on data like `x`."""
+    if warm_start and init is not None:
+        raise ValueError("warm_start=True and init are two different starts. Give one.")
+    if warm_start is None:
+        asks_for_starts = init is not None or n_init not in (None, 1)
+        # The placeholders of a model that has seen no data are no start.
+        placeholder = model.n_features is not None and not model.seen.any()
+        warm_start = (model._given or bool(frozen)) and not (asks_for_starts or placeholder)
+    masks = _masks(model, frozen or (), batch, x.device)
+    present = model._flat() if warm_start or masks else None
+    start = present if warm_start else _start(model, init, batch, x)
+    if masks and isinstance(start, Parameters) and not warm_start:
+        raise ValueError(
+            "frozen keeps the model's own parameters, which a Mixture as init would replace. "
+            "Make the model from that start with from_parameters instead."
+        )
+    if seed is None:  # from the global generator, so that torch.manual_seed holds
+        seed = int(torch.randint(2**62, (), device="cpu").numpy())
+    return Plan(
+        family=model.family,
+        n_components=model.n_components,
+        method=as_method(method),
+        n_models=batch.numel(),
+        reg_covar=model.reg_covar,
+        projected=model.weight_mode == "projected",
+        max_iter=max_iter,
+        tol=tol,
+        n_init=n_init,
+        init=start,
+        present=present,
+        frozen=masks,
+        seed=whole("seed", seed, 0) % 2**63,
+        progress=progress,
+    )
+
+
+def _masks(model: Holder, frozen: Frozen, batch: torch.Size, device: torch.device) -> Tensors:
+    if not isinstance(frozen, Mapping):
+        frozen = dict.fromkeys([frozen] if isinstance(frozen, str) else frozen, True)
+    masks, n_components = {}, model.n_components
+    for name, value in frozen.items():
+        one_of("Each name in frozen", name, FREEZABLE)
+        mask = as_tensor(value, f"frozen[{name!r}]").to(device)
+        shapes = [(), (n_components,), (*batch, n_components)]
+        if mask.dtype != torch.bool or mask.shape not in shapes:
+            raise ValueError(
+                f"frozen[{name!r}] must be a mask of {n_components} booleans, one for each "
+                f"component, not {mask.dtype} of shape {tuple(mask.shape)}."
+            )
+        masks[name] = mask.expand(*batch, n_components).reshape(-1, n_components)
+    if "covariances" in masks:
+        structures = model.family.structures()
+        mixed = (masks["covariances"].any(-1) != masks["covariances"].all(-1)).any()
+        if not structures:
+            raise ValueError(f'{model.family} has no covariances. Freeze "means" instead.')
+        if mixed and any(structure.shared or not structure.is_linear for structure in structures):
+            raise ValueError("A tied covariance is frozen for all components or for none.")
+    return masks
+
+
+def _start(
+    model: Holder, init: Any, batch: torch.Size, x: Tensor
+) -> str | Tensor | Parameters | None:
+    if init is None or isinstance(init, str):
+        return init
+    one = model.n_components, x.shape[-1]
+    each = *batch, *one
+    if isinstance(init, Mixture):
+        p = _tree.apply(lambda t: widen(t.to(x.device)), init._parameters.detach())
+        if (*p.logits.shape, p.n_features) not in (one, each):
+            raise ValueError(f"init is {init}, but the fit needs means of shape {each}.")
+        start: Any = p.recast(model.family).expand(batch).reshape(batch.numel())
+        finite = start.is_finite()
+    else:
+        if isinstance(init, torch.nn.Module):
+            raise TypeError("init is a module. Pass its distribution() instead.")
+        means = widen(as_tensor(init, "init").detach().to(x.device))
+        means = means.unsqueeze(-1) if means.ndim == x.shape[-1] == 1 else means
+        if means.shape not in (one, each):
+            raise ValueError(f"init must be means of shape {each}, not {tuple(means.shape)}.")
+        start = means.expand(each).reshape(-1, *one)
+        finite = start.isfinite()
+    if not finite.all():
+        raise ValueError("init has NaN or infinity. Give a finite start.")
+    return start

@@ -1,0 +1,98 @@
+"""Densities, responsibilities and moments in one compiled sweep over the rows.
+
+numba is imported when the kernel first runs.
+"""
+
+from functools import cache
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._math.moments import Moments
+from torchgmm._passes.kernel import Kernel, Want, Workload, requested
+from torchgmm._passes.precision import Precision, needed
+from torchgmm._passes.rows import Rows
+from torchgmm._passes.statistics import Statistics
+from torchgmm.families._estimator import Estimator
+from torchgmm.families._gaussian.estimator import GaussianEstimator
+from torchgmm.families._gaussian.floor import rounding
+from torchgmm.families._gaussian.structures import Diagonal, Full
+
+from . import threads  # noqa: F401  (it must be loaded before a fork to notice one)
+
+# With fewer multiply-adds in a pass, the kernel saves a fit less time than it takes to load.
+MIN_WORK = 5e7
+# A smaller data set never waits for a compiler, even with restarts.
+MIN_ROWS = 10_000
+_MOST_FEATURES = 128  # beyond which LAPACK factorizes faster than the compiled M-step
+
+
+class CpuKernel(Kernel):
+    overhead = 0
+    review = 4e8
+
+    def wins(self, workload: Workload) -> bool:
+        if not (workload.is_normal and workload.on_host) or workload.labels:
+            return False
+        if (choice := requested()) == "fused" and not _installed():
+            raise ImportError('TORCHGMM_KERNEL="fused" needs numba. Install numba, or unset it.')
+        if choice:
+            return choice == "fused"
+        rows = workload.n_models * workload.n_rows
+        products = workload.family.width(workload.n_features) + 30  # for the exponential
+        large = workload.n_rows >= MIN_ROWS or rows > 32 * MIN_ROWS
+        return large and rows * workload.n_components * products >= MIN_WORK and _installed()
+
+    def expect(
+        self, p: Parameters, rows: Rows, precision: Precision, normalize: bool
+    ) -> Statistics:
+        from . import launch
+
+        dtype = precision.centred_dtype(rows.x.dtype, p.logits.dtype)
+        exact = precision in (Precision.CENTRED, Precision.EXACT)
+        found = launch.expect(rows.x, rows.weight, _models(p, rows), dtype, normalize, exact)
+        count, mean, spread, score = map(torch.from_numpy, found)
+        return Statistics(count, (Moments(mean, spread),), score)
+
+    def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
+        from . import launch
+
+        p, dtype = _tree.cast(p, torch.float64), rows.x.dtype
+        # Only its shortcut for tied components can cancel.
+        exact = p.normal().matrix_shape[1] == 1 and bool(needed(p, dtype).numpy().any())
+        return torch.from_numpy(launch.score(rows.x, _models(p, rows), dtype, want, exact))
+
+    def maximize(
+        self, p: Parameters, statistics: Statistics, estimator: Estimator
+    ) -> tuple[Parameters, Tensor] | None:
+        """On small matrices, torch's cost for each operation would outweigh the pass itself."""
+        if type(estimator) is not GaussianEstimator or estimator.prior is not None:
+            return None
+        if type(estimator.structure) not in (Full, Diagonal):
+            return None
+        mean, spread = statistics.moments[0].mean, statistics.moments[0].covariance
+        if spread.shape[-1] > _MOST_FEATURES:
+            return None
+        from . import launch
+
+        floor = estimator.floor
+        slight = torch.zeros_like(floor.ridge) if floor.slight is None else floor.slight
+        bounds = floor.ridge, floor.eps, floor.least, slight
+        found = launch.maximize(statistics.count, mean, spread, bounds, rounding(spread))
+        logits, factor, clear = map(torch.from_numpy, found)
+        return Parameters(p.family, logits, {"means": mean, "factor": factor}), clear
+
+
+@cache
+def _installed() -> bool:
+    return find_spec("numba") is not None
+
+
+def _models(p: Parameters, rows: Rows) -> tuple[Tensor, ...]:
+    normal, source = p.normal(), rows.source
+    if source is None:
+        source = torch.arange(len(rows.x), device="cpu").expand(len(p.logits))
+    return source, normal.means, normal.factor, p.logits

@@ -1,0 +1,58 @@
+"""`"auto"`: the choice of a model, which the first process makes on all of the rows."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from pytorch_lightning import Trainer
+
+from torchgmm._checks import whole
+from torchgmm._fit.report import FitWarning
+from torchgmm._inputs.arrays import as_tensor
+from torchgmm._inputs.loaders import unpack
+from torchgmm._methods.registry import racer
+from torchgmm._selection import Selection, select_among
+from torchgmm.families._family import Family
+from torchgmm.lightning._batches import Batches
+from torchgmm.lightning._family_settings import lists_columns
+from torchgmm.lightning._processes import Share, together
+
+
+def choose_model(
+    trainer: Trainer,
+    share: Share,
+    settings: Mapping[str, Any],
+    kinds: list[Family],
+    model_options: dict[str, Any],
+    options: dict[str, Any],
+) -> Selection:
+    """Among `kinds` and the sizes that the module's `settings` allow, by `fit` with `options`."""
+    own = isinstance(share.loader, Batches)
+    if trainer.world_size > 1 and not own:
+        raise ValueError('In several processes, "auto" needs a TableDataModule. Give K instead.')
+    if options["frozen"] or options["warm_start"] or not isinstance(options["init"], str | None):
+        raise ValueError('"auto" makes its own starts. Leave out init, warm_start and frozen.')
+    if len(kinds) > 1 and lists_columns(settings["family"]):
+        raise ValueError('covariance_type="auto" cannot choose within a product. Give a type.')
+    options = options | {"progress": False}
+    if options["method"]._loss == "nll":  # whose optimum EM reaches sooner
+        options["method"] = racer(options["method"])
+    data: Any = share.loader.whole() if own else share
+    x, sizes = data, settings["n_components"]
+    if own and len(data) == 1:
+        x, options["sample_weight"], options["labels"] = unpack(next(iter(data)))
+    if sizes == "auto":
+        labels = (unpack(batch)[2] for batch in data)
+        named = [int(as_tensor(v).max()) + 1 for v in labels if v is not None and len(v)]
+        sizes = range(max([1, *named]), whole("max_components", settings["max_components"]) + 1)
+
+    def choose() -> Selection | None:
+        if not trainer.is_global_zero:
+            return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # the fit itself will give them
+            return select_among(kinds, x, sizes, settings["criterion"], model_options, options)
+
+    selection = together(trainer, choose)[0]
+    assert selection is not None
+    return selection

@@ -1,0 +1,77 @@
+"""A family from its setting, and from what the table says of its columns."""
+
+import inspect
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from torchgmm._checks import one_of
+from torchgmm._formats import families
+from torchgmm._formats.names import FAMILIES
+from torchgmm._tables import flag
+from torchgmm._tables.names import find
+from torchgmm.families import Product
+from torchgmm.families._family import Family
+from torchgmm.lightning._data import Schema
+
+
+def lists_columns(spec: Any) -> bool:
+    """Whether the setting is a dict from the names of families to their columns."""
+    return isinstance(spec, Mapping) and "name" not in spec
+
+
+def family_from(spec: Any, covariance_type: str, schema: Schema | None) -> Family:
+    """From a name, a dict from names to their columns, or what `plain` made of a family."""
+    if isinstance(spec, Mapping) and not lists_columns(spec):
+        if families.is_custom(spec):
+            raise ValueError("The checkpoint is of a family of your own. Pass it as family=...")
+        return families.build(dict(spec))
+    columns, levels = (schema.columns, schema.levels) if schema else ([], {})
+    if not isinstance(spec, Mapping):
+        return _single(spec, covariance_type, columns, levels)
+    parts = []
+    for name, listed in spec.items():
+        at = [_position(column, columns) for column in listed]
+        names = [columns[i] for i in at if i < len(columns)]
+        parts.append((_single(name, covariance_type, names, levels), at))
+    taken = [i for _, at in parts for i in at]
+    if stray := [name for i, name in enumerate(columns) if taken.count(i) != 1]:
+        raise ValueError(
+            f"family must list each column once, and does not list {stray} once. Correct it, or "
+            f"choose other {flag('columns')}."
+        )
+    return Product(parts)
+
+
+def _position(column: str | int, columns: list[str]) -> int:
+    if isinstance(column, int) and str(column) not in columns:
+        return column
+    if not columns:
+        raise ValueError(
+            f"family names the column {column!r}, but only a table has names. Give positions."
+        )
+    try:
+        return find([str(column)], columns)[0]
+    except ValueError as error:
+        raise ValueError(f"In family: among the columns in use, {error}") from None
+
+
+def _single(
+    name: str, covariance_type: str, columns: list[str], levels: dict[str, list[str]]
+) -> Family:
+    kinds = {_snake_case(stored): kind for stored, kind in FAMILIES.items() if kind is not Product}
+    kind = kinds[one_of("family", name, kinds)]
+    counts = {column: len(levels[column]) for column in columns if column in levels}
+    for column, count in counts.items():
+        if count > kind.most_levels:
+            raise ValueError(
+                f"Column {column!r} holds categories, which a {name} component cannot. Give each "
+                "column its family, as in family: {gaussian: [a, b], categorical: [c]}."
+            )
+    n_levels = list(counts.values()) if counts and len(counts) == len(columns) else None
+    offered = {"covariance_type": covariance_type, "n_levels": n_levels}
+    return kind(**{k: v for k, v in offered.items() if k in inspect.signature(kind).parameters})
+
+
+def _snake_case(name: str) -> str:
+    return re.sub("(?<=.)(?=[A-Z])", "_", name).lower()

@@ -1,0 +1,89 @@
+"""A mixture's fit under way: the library's own driver, fed by the Trainer's loop."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+from pytorch_lightning import Trainer
+
+from torchgmm._fit.fit import Fit
+from torchgmm._fit.search import search
+from torchgmm._formats import checkpoint
+from torchgmm._inputs.loaders import unpack
+from torchgmm._modules import fitting
+from torchgmm._modules.model import MixtureModel
+from torchgmm.lightning._loaders import require_shared
+from torchgmm.lightning._processes import Share, all_gather, combine, unpadded
+
+
+class Training:
+    """Fits `model` with the `options` of `fit`, from the start or from what `store` returned."""
+
+    def __init__(
+        self,
+        trainer: Trainer,
+        share: Share,
+        model: MixtureModel,
+        options: dict[str, Any],
+        stored: dict[str, Any] | None,
+    ) -> None:
+        self.trainer, self.model = trainer, model
+        self.plan, self.feed = fitting.prepare(model, share, **options)
+        if self.feed.batch_shape:
+            raise ValueError(
+                f"A batch must be rows, (N, D), but x has shape {tuple(self.feed.first.x.shape)}. "
+                "Flatten it, or fit a batch of models with fit."
+            )
+        if trainer.world_size > 1:
+            require_shared(trainer, share, self.feed)
+        self.fit = Fit.of(
+            self.plan, self.feed.data(), partial(combine, trainer), trainer.global_rank
+        )
+        if stored is not None:
+            checkpoint.restore_fit(self.fit, stored)
+        self.run = self.fit.run(all_gather(trainer, search(self.fit))[0], every_pass=True)
+        if stored is not None:
+            checkpoint.restore_run(self.run, stored)
+        self._n_rows = 0  # that this process has seen in this epoch
+
+    @property
+    def finished(self) -> bool:
+        return self.run.finished
+
+    @property
+    def objective(self) -> float | None:
+        """As of the last epoch, if there has been one."""
+        n_iter = self.run.n_iter[0]
+        return float(self.run.history[0, n_iter - 1]) if n_iter else None
+
+    def observe(self, batch: Any, index: int) -> None:
+        batch = unpadded(self.trainer.train_dataloader, batch, index)
+        n_rows = len(unpack(batch)[0])
+        self.run.observe(self.feed.rows_of(batch) if n_rows else None)
+        self._n_rows += n_rows
+
+    def conclude(self) -> None:
+        """End an epoch."""
+        seen, self._n_rows = sum(all_gather(self.trainer, self._n_rows)), 0
+        if seen != (length := self.fit.survey.length):
+            raise ValueError(
+                f"The loader gave {length} rows in one epoch and {seen} in another, but a fit "
+                "needs the same data in each. For data that comes only once, call partial_fit."
+            )
+        self.run.conclude()
+
+    def publish(self, final: bool) -> None:
+        """Put the run's parameters in the model, and at the end its report, which costs a pass."""
+        adopt, result = partial(fitting.adopt, self.model, self.plan, self.feed), self.run.result()
+        if final:
+            with warnings.catch_warnings():
+                if self.trainer.should_stop and not self.finished:  # as a callback was asked to
+                    warnings.filterwarnings("ignore", "The fit did not converge")
+                adopt(self.fit.finish(result), warn=self.trainer.is_global_zero)
+        else:
+            adopt(result, warn=False)
+            self.model.report = None
+        self.trainer.should_stop |= self.finished
+
+    def store(self) -> dict[str, Any]:
+        return checkpoint.store(self.fit, self.run)
