@@ -125,8 +125,14 @@ def test_a_device_without_float64_has_a_path(method, monkeypatch):
     assert torch.float64 not in operations.dtypes | every_unchecked_call("cpu").dtypes
 
 
-def test_blocks_are_larger_off_the_cpu():
-    assert _devices.block_size(torch.device("cuda")) > 10 * _devices.block_size(torch.device("cpu"))
+def test_rows_that_a_cpu_takes_in_blocks_are_one_block_elsewhere():
+    def blocks(device):
+        model, x = GaussianMixture(8, 4, device=device), torch.zeros(200_000, 4, device=device)
+        with Operations() as operations:
+            model(x)
+        return operations.seen["logsumexp"]
+
+    assert blocks("meta") == 1 < blocks("cpu")
 
 
 @pytest.mark.parametrize("method", METHODS)
