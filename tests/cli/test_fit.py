@@ -168,7 +168,7 @@ def test_a_config_reads_the_same_however_it_was_saved(tmp_path, saved):
         (YAML + "  seed: [1\n", "line 7"),
         (YAML + "  sed: 1\n", "Did you mean data.seed?"),
         (YAML + "modle: 1\n", "Did you mean model?"),
-        (YAML.replace("n_components", "n_component"), "Did you mean model.n_components?"),
+        (YAML.replace("n_components", "n_component"), "no setting model.n_component. Did you"),
         ("out: !!python/name:os.getcwd", "could not determine a constructor"),
     ],
 )

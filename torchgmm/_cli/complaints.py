@@ -1,4 +1,7 @@
-"""The parser's complaints, which list every type that it tried, cut down to the cause."""
+"""The parser's complaints, which list every type that it tried, cut down to the cause.
+
+Their wording changed in jsonargparse 4.48 and again in 5, and the patterns here take all three.
+"""
 
 import difflib
 import inspect
@@ -20,12 +23,12 @@ _HELP = "See torchgmm fit --help."
 
 
 def explain(message: str) -> str:
-    keys = re.findall(r'Parser key "([^"]+)"', message)
-    if found := re.search(r"arguments are required: ([\w.]+)", message):
-        key = ".".join([*keys, found[1]]).replace("init_args.", "")
+    keys = [key for key in re.findall(r'Parser key "([^"]+)"', message) if key != "config"]
+    if found := re.search(r'arguments are required: ([\w.]+)|Key "([\w.]+)" is required', message):
+        key = ".".join([*keys, found[1] or found[2]]).replace("init_args.", "")
         return f"Give --{key}, or a --config that sets it. {_HELP}"
     if found := re.search(
-        r"(?:Option|Key) '([^']+)' is not|unrecognized arguments: (\S+)", message
+        r"(?:Option|Key) '([^']+)' is not|[Uu]nrecognized arguments: (\S+)", message
     ):
         return _unknown(".".join([*keys, found[1]]) if found[1] else found[2])
     if found := re.search(
@@ -34,16 +37,22 @@ def explain(message: str) -> str:
         return _unknown(f"{found[1]}.{found[2]}")
     if found := re.search(r"argument (--[\w.]+).*: expected one argument", message):
         return f"A {found[1]} flag has no value. {_HELP}"
-    lines = (line.strip().removeprefix("- ") for line in message.splitlines())
-    scaffolding = ("Parser key", "Does not validate", "Subtypes", "Errors", "Given value")
+    # A cause can follow the name of the type that was tried.
+    lines = (
+        re.sub(r"^- (\w+: (?=Parser key|Expected))?", "", line.strip())
+        for line in message.splitlines()
+    )
+    scaffolding = ("Parser key", "Does not validate", "Subtype", "Errors", "Given value")
     causes = [line for line in lines if line and not line.startswith(scaffolding)]
-    own = [cause for cause in causes if not cause.startswith("Expected a")]
+    own = [cause for cause in causes if not re.search(r"^Expected a|Expected type:", cause)]
     if not keys:
         return " ".join(own) or message
     key = ".".join(keys).replace("init_args.", "")
     if own:
         return f"--{key}: {own[0].rstrip('.')}. {_HELP}"
     wanted = re.findall(r"Expected an? (?:<class ')?(?:typing\.)?(\w+)", message)
+    for hint in re.findall(r"Expected type: (.*?)(?:\. Got value|$)", message, re.MULTILINE):
+        wanted += re.findall(r"\w+", re.sub(r"(?<=list|dict)\[.*\]", "", hint))
     kinds = [_KINDS[kind] for kind in dict.fromkeys(wanted) if kind in _KINDS]
     value = re.search(r"(?:Given|Got) value: (.*)", message)
     given = f", not {value[1]}" if value else ""

@@ -70,6 +70,11 @@ class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message) from ex
 
+    def instantiate_classes(self, *args: Any, **options: Any) -> Any:
+        """Lightning 2.6 calls it by this name, which jsonargparse 5 has dropped."""
+        instantiate = getattr(super(), "instantiate", None) or super().instantiate_classes
+        return instantiate(*args, **options)
+
 
 class _Command(LightningCLI):
     datamodule: TableDataModule
@@ -117,7 +122,7 @@ class _Command(LightningCLI):
         kept.update(None, "ckpt_path")
         kept.update(False, "overwrite")
         goes_on = resumed is not None and resumed.resolve() == self.out.resolve()
-        self.folder = RunFolder(self.out, self.parser.dump(kept, skip_none=True), goes_on)
+        self.folder = RunFolder(self.out, self.parser.dump(kept), goes_on)
         if rank_zero_only.rank == 0:  # type: ignore[attr-defined]
             self.folder.require_free(config.overwrite)
 

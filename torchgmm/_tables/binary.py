@@ -44,7 +44,10 @@ class ParquetFile:
             self.n_rows: int = self._scan().select(pl.len()).collect().item()
             # One stray word makes pandas store a whole numeric column as text.
             texts = [i for i, dtype in enumerate(schema.dtypes()) if dtype == pl.String]
-            self._texts = self._scan().select(pl.nth(texts)).head(1000).collect()
+            # Before 1.32, polars refuses to select no columns.
+            self._texts = (
+                self._scan().select(pl.nth(texts)).head(1000).collect() if texts else pl.DataFrame()
+            )
         self._types = schema.dtypes()
         self._stored = schema.names()
         self.names = [name or default_name(i) for i, name in enumerate(self._stored)]
