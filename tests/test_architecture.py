@@ -54,10 +54,6 @@ def types_tested(module):
             yield from re.findall(r"\w+", ast.unparse(asked))
 
 
-def outside(*folders):
-    return [module for module in PATHS if LEVELS[level(module)] not in folders]
-
-
 def test_imports_go_one_way():
     upward = [(a, b) for a in PATHS for b in imports(a) if level(b) > level(a)]
     assert not upward
@@ -70,7 +66,9 @@ def test_imports_have_no_cycle():
 
 
 def test_only_families_and_kernels_test_for_a_gaussian_or_read_its_factor():
-    for module in outside("families", "_passes"):
+    for module in PATHS:
+        if module.startswith(("torchgmm.families", "torchgmm._passes.cpu")):
+            continue
         assert "Gaussian" not in types_tested(module), module
         names = [getattr(node, "attr", getattr(node, "value", None)) for node in NODES[module]]
         assert "factor" not in names, module

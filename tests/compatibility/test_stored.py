@@ -1,6 +1,9 @@
 """What a release stored opens, and goes on as it would have."""
 
+import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,6 +12,7 @@ import torch
 
 from tests.compatibility import stored
 from tests.compatibility.stored import CHECKPOINTS, MODULES, RUNS, WAVES, scores, train
+from tests.lightning.support import Interrupt, Interrupted, loader, trainer
 from tests.support import close, quietly, same_parameters
 from torchgmm import EM, L2E, GaussianMixture, Prior, load
 from torchgmm._cli import main, pictures
@@ -56,8 +60,8 @@ def test_every_stored_tensor_of_a_run_is_read_back(name, tmp_path):
         tensor.copy_(tensor * 1.25 + 1e-30 if tensor.is_floating_point() else ~tensor)
     torch.save(checkpoint, tmp_path / "then.ckpt")
     module = MixtureModule(2, **CHECKPOINTS[name][0], tol=0.0, max_iter=3)
-    trainer = stored.fit_under_trainer(module, CHECKPOINTS[name][1], 4, tmp_path / "then.ckpt")
-    trainer.save_checkpoint(tmp_path / "now.ckpt")
+    ended = stored.fit_under_trainer(module, CHECKPOINTS[name][1], 4, tmp_path / "then.ckpt")
+    ended.save_checkpoint(tmp_path / "now.ckpt")
     now = torch.load(tmp_path / "now.ckpt")["torchgmm"]
     pairs = [(then[part], now[part]) for part in ("limits", "run")]
     for old, new in [(then["run"].pop("state"), now["run"]["state"]), *pairs]:
@@ -127,3 +131,23 @@ def test_lightning_modules_that_format_1_pickled_score_and_train(pickled):
     same_parameters(mixture.model, train("em_prior", epochs=6).lightning_module.model)
     stored.fit_under_trainer(regressor, (stored.MIXED[:, 2:], WAVES), epochs=6)
     assert stored.regressor_scores(regressor).mean() > before.mean()
+
+
+def test_every_class_in_a_module_that_format_1_pickled_in_training_is_found():
+    """Such a pickle holds the Trainer's insides too, so only the names in it are pinned."""
+    for address in (FOLDER / "interrupted.txt").read_text().split():
+        module, _, name = address.rpartition(".")
+        assert callable(pickle.loads(f"c{module}\n{name}\n.".encode()))
+
+
+def test_a_module_pickled_in_training_keeps_its_model_and_not_the_driver(tmp_path):
+    module = MixtureModule(2, tol=0)
+    with pytest.raises(Interrupted):
+        trainer(callbacks=Interrupt(tmp_path / "a.ckpt", 2, 1)).fit(module, loader(WAVES))
+    same_parameters(pickle.loads(pickled := pickle.dumps(module)).model, module.model, 0)
+    assert b"torchgmm._fit.run" not in pickled
+
+
+def test_an_old_address_is_found_before_the_package_is_imported():
+    code = r"import pickle; pickle.loads(b'ctorchgmm.families._discrete\nPoisson\n.')"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -48,7 +48,7 @@ class Fit:
             estimator = family.estimator_for(summary, n_components, plan.reg_covar, prior)
         row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
         estimator, scale, total, row = self.each((estimator, summary.scale, found.total, row))
-        self.n_rows = (total / row).round()  # that each model's weights count as
+        self.counted = (total / row).round()  # the rows that each model's weights count as
 
         on_sample = Workload.of(family, plan.n_models, n_components, sample, is_ordinary(sample.x))
         self.n_starts = plan.n_starts(on_sample, found.length)
@@ -69,7 +69,7 @@ class Fit:
     def of(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> "Fit":
         """Check and survey the data, which costs a pass. `rank` says which process this is."""
         fit = Fit(plan, data, checked_survey(plan, data, combine, rank), combine)
-        require_rows(plan, fit.n_rows)
+        require_rows(plan, fit.counted)
         if (unseen := (fit.survey.low > fit.survey.high).all(0)).any():
             raise ValueError(f"Column {int(unseen.byte().argmax())} has only NaN. Drop it.")
         return fit
@@ -79,8 +79,8 @@ class Fit:
         plan, whole = self.plan, replace(on_sample, n_rows=self.survey.length)
         n_racing = plan.n_models * (1 if plan.kind == "trimmed" else self.n_starts)
         race = replace(on_sample if plan.n_init is None else whole, n_models=n_racing)
-        kernel = choose(whole, race, replace(whole, n_models=1, n_rows=table_rows))
-        return Pass(kernel, whole)
+        table = replace(whole, n_models=1, n_rows=table_rows) if table_rows else whole
+        return Pass(choose(whole, race, table), whole)
 
     def each(self, tree: _tree.T) -> _tree.T:
         """From one entry for each data set to one for each model."""
@@ -134,7 +134,7 @@ class Fit:
             if rows.weight is not None:
                 log_prob = (log_prob * rows.weight).where(rows.weight > 0, 0)
             tally = merged(tally, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
-        enough = self.n_rows >= self.plan.n_components
+        enough = self.counted >= self.plan.n_components
         # With no more rows than features, columns depend on each other through no fault of theirs.
         telling = self.each(self.survey.n_rows) > result.scale.shape[-1] + 1
         return replace(

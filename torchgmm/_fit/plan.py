@@ -27,14 +27,10 @@ def require_room(
 ) -> None:
     """Refuse unless `copies` of the parameters, in float64, fit in memory."""
     what = f"A mixture of {n_components} {family} components over {n_features:,} features"
-    # One copy can share a tied covariance. A fit has the statistics of each component.
-    size = (
-        family.size(n_components, n_features)
-        if copies < 2
-        else n_components * family.width(n_features)
-    )
-    n_bytes = 16 * copies * size
-    require_memory(n_bytes, device, what, _SMALLER)
+    size = n_components * family.width(n_features)
+    if copies < 2:  # no fit, whose statistics would be each component's own even where tied
+        size = family.size(n_components, n_features)
+    require_memory(16 * copies * size, device, what, _SMALLER)
 
 
 @dataclass(frozen=True)

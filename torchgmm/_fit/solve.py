@@ -38,5 +38,5 @@ def solve_groups(plan: Plan, buckets: Sequence[tuple[Tensor, Rows]], table_rows:
         Fit(*part, replace(found, maximum=maximum), table_rows=table_rows)
         for part, found in zip(parts, surveys, strict=True)
     ]
-    require_rows(plan, torch.cat([fit.n_rows for fit in fits]))
+    require_rows(plan, torch.cat([fit.counted for fit in fits]))
     return join([solve(fit) for fit in fits], [at for at, _ in buckets])

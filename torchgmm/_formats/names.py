@@ -1,7 +1,8 @@
 """The names under which things are stored. Add to them, and never change one that is released.
 
-The code's own names are free to differ. Not listed here are a method's name, which is its
-`_name`, and the keys of state dicts and reports, which `tests/compatibility` pins.
+The code's own names are free to differ. Not listed here are the names that are public anyway
+(those of methods, settings and a report's fields), the keys of state dicts, and the fields of a
+table's `Schema`. `tests/compatibility` pins them all.
 """
 
 from dataclasses import dataclass

@@ -35,9 +35,8 @@ def needed(p: Parameters, dtype: torch.dtype, normalize: bool = True) -> Tensor:
 
     About a centre `c`, terms of size `P_jj ((μ_j − c_j)² + Σ_jj)` cancel to leave one of size 1.
     """
-    normal = p.normal()
-    factor, info = normal.factor, torch.finfo(dtype)
-    variance = mx.row_squares(factor)
+    normal, info = p.normal(), torch.finfo(dtype)
+    variance = normal.variance
     reach = (normal.means - centre(p, normalize)).square() + variance
     precision = mx.row_squares(mx.transpose(normal.whitener))
     terms = torch.stack([reach * precision, (variance * precision).expand_as(reach)])

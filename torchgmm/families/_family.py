@@ -52,7 +52,10 @@ class Family(ABC):
     def moments(
         self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
     ) -> tuple[Moments, ...]:
-        """Expected sufficient statistics, under shares that sum to 1 over the rows."""
+        """Expected sufficient statistics, under shares that sum to 1 over the rows.
+
+        They are one `Moments`, except that a product has one for each part.
+        """
 
     @abstractmethod
     def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> Estimator:

@@ -12,6 +12,7 @@ from torchgmm._checks import one_of, whole
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.report import Report
 from torchgmm._fit.starts import INITS
+from torchgmm._formats.pickles import Retired
 from torchgmm._inputs.loaders import unpack
 from torchgmm._methods.method import Method
 from torchgmm._modules.gaussian_mixture import model_for
@@ -43,6 +44,8 @@ if TYPE_CHECKING:
 else:
     AnyMethod, AnyFamily = str, str | dict[str, list[str | int]]
     AnyInit = str | list[list[float]]
+
+_Training = Retired  # which pickles of format 1 can name
 
 
 class MixtureModule(Module):
@@ -294,6 +297,13 @@ class MixtureModule(Module):
         }
 
     # Checkpoints
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A fit under way belongs to its Trainer, which a pickle leaves behind."""
+        return super().__getstate__() | {"_training": None, "_kept": self._progress()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_training": None})  # format 1 kept it
 
     def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         model = "n_components", "covariance_type", "family", "missing", "reg_covar", "weight_mode"

@@ -236,7 +236,8 @@ class DensityRegressor(Module):
     # Checkpoints
 
     def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: settings.get(name) for name in self.hparams if name != "max_iter"}
+        network = "n_components", "hidden", "covariance_type", "standardize"
+        return {name: settings.get(name) for name in (*network, "loss", "lr", "weight_decay")}
 
     def _shape(self) -> dict[str, Any] | None:
         return self._sizes and self._sizes | {

@@ -43,6 +43,11 @@ class Normal:
         return mx.square(self.factor)
 
     @property
+    def variance(self) -> Tensor:
+        """Of each feature."""
+        return mx.row_squares(self.factor)
+
+    @property
     def whitener(self) -> Tensor:
         """`L⁻¹`."""
         return mx.invert(self.factor)
