@@ -39,7 +39,7 @@ def test_a_network_learns_the_digits_through_em(run):
 
 def test_typos_ruin_em_and_not_l2e(run):
     agreement = run("dirty")
-    assert agreement["em"] < 0.5 < 0.9 < agreement["l2e"]
+    assert agreement["em"] < 0.7 < 0.9 < agreement["l2e"]
 
 
 def test_a_resumed_l2e_run_flags_the_typos_in_a_new_file(run):

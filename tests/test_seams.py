@@ -28,7 +28,7 @@ from torchgmm.lightning._method_settings import with_method_options
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DampedState(EMState):
     damping: torch.Tensor
 
@@ -95,7 +95,7 @@ def test_what_a_checkpoint_cannot_name_is_refused():
         MixtureModule(2, DampedEM())
     with pytest.raises(TypeError, match="'damping'"):
         MixtureModule(2, damping=0.5)
-    state = DampedState(*[None] * 6, damping=torch.zeros(1))
+    state = DampedState(*[None] * 7, damping=torch.zeros(1))
     with pytest.raises(LookupError, match=r"DampedState\.damping has no stored name"):
         trees.store(state)
     with pytest.raises(ValueError, match="damaged: it lacks objective"):
@@ -177,6 +177,7 @@ def test_a_new_structure_is_fitted_by_em_alone_and_not_by_default(kernel, monkey
         lambda: model.fit(x, "gradient"),
         lambda: model.fit(x, "l2e"),
         lambda: model.l2e_step(x),
+        lambda: model.fit(x, EM(accelerate=True)),
         lambda: MixtureDensityHead(2, 2, 2, covariance_type="equal_shape"),
     ):
         with pytest.raises(ValueError, match="cannot keep to covariance_type='equal_shape'"):

@@ -14,6 +14,7 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.report import FitWarning, Report
 from torchgmm._inputs.arrays import as_tensor
+from torchgmm._methods.em import EM
 from torchgmm._modules import fitting, gaussian_mixture
 from torchgmm._passes.choice import score
 from torchgmm._passes.kernel import Want
@@ -126,7 +127,14 @@ class GaussianMixture(mixture.GaussianMixture):
         )
         init = Mixture._of(_tree.cat([start.reshape(1) for start in starts]))
         options: dict[str, Any] = {"max_iter": max_iter, "tol": self.tol, "init": init, "seed": 0}
-        fitting.fit(model, X, warn=False, progress=bool(self.verbose), **options)
+        fitting.fit(
+            model,
+            X,
+            method=EM(accelerate=False),
+            warn=False,
+            progress=bool(self.verbose),
+            **options,
+        )
         assert model.report is not None
         return model, model.report
 

@@ -68,6 +68,14 @@ def test_every_stored_tensor_of_a_run_is_read_back(name, tmp_path):
         torch.testing.assert_close({key: new[key] for key in old}, old, rtol=0, atol=0)
 
 
+def test_a_run_from_before_momentum_goes_on_without_it(tmp_path):
+    checkpoint = torch.load(FOLDER / "em.ckpt")
+    checkpoint["hyper_parameters"]["tol"] = None  # with which a new run would be accelerated
+    torch.save(checkpoint, tmp_path / "em.ckpt")
+    stored.fit_under_trainer(module := MixtureModule(2), WAVES, 6, tmp_path / "em.ckpt")
+    close(module.model.means, expected_of("em")["resumed"])
+
+
 def test_a_regressor_that_format_1_checkpointed_goes_on():
     path, expected = FOLDER / "regressor.ckpt", expected_of("regressor")
     stopped = DensityRegressor.load_from_checkpoint(path)

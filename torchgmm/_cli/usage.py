@@ -39,6 +39,7 @@ the model:
   --model.family NAME           gaussian, bernoulli, categorical or poisson (gaussian)
   --model.missing marginalize   keep the rows with gaps
   --model.prior auto            for small samples
+  --model.accelerate false      the textbook EM iteration
   --model.max_iter N, --model.tol T, --model.n_init N, --model.reg_covar R
   --model DensityRegressor      a density head, with --model.loss, --model.lr, --model.hidden
 

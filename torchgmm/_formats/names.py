@@ -14,6 +14,7 @@ from torchgmm._methods.gradient import GradientState
 from torchgmm._methods.l2e.lbfgs import Memory
 from torchgmm._methods.l2e.method import Base, L2EState
 from torchgmm._methods.method import State
+from torchgmm._methods.momentum import Momentum
 from torchgmm._methods.stopping import Trend
 from torchgmm._passes.precision import Precision
 from torchgmm.families._family import Family
@@ -62,7 +63,8 @@ FIELDS: dict[type, dict[str, str | Added]] = {
         "halted": "halted",
         "floored": "floored",
     },
-    EMState: {"trend": ""},
+    EMState: {"trend": "", "momentum": Added("momentum.", otherwise=0)},  # so not `enabled`
+    Momentum: {"result": "result.", "t": "t", "enabled": "enabled"},
     Trend: {"change": "change", "streak": "calm"},
     GradientState: {
         "velocity": "velocity.",

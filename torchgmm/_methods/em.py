@@ -1,6 +1,6 @@
 """Expectation-maximization."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -11,10 +11,13 @@ from torchgmm._devices import any_or_unknown
 from torchgmm._distribution.parameters import Parameters, log_weights
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method, State
+from torchgmm._methods.momentum import Momentum
 from torchgmm._methods.problem import Problem
 from torchgmm._methods.stopping import Trend
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
+from torchgmm._tree import Tensors
+from torchgmm.families._family import Family
 from torchgmm.families._prior import Prior
 
 
@@ -76,6 +79,7 @@ def online_step(
 @dataclass(frozen=True)
 class EMState(State):
     trend: Trend
+    momentum: Momentum | None = None
 
 
 @dataclass(frozen=True)
@@ -85,9 +89,12 @@ class EM(Method):
     Args:
         prior: For a maximum a posteriori fit: a `Prior`, or `"auto"` for one that is scaled from
             the data. It keeps small samples from collapsing.
+        accelerate: Go ahead by momentum, which takes far fewer passes where EM is slow. By default
+            unless `tol` is 0. False gives the textbook iteration.
     """
 
     prior: Prior | Literal["auto"] | None = None
+    accelerate: bool | None = None
 
     _name = "em"
     _races = True
@@ -95,17 +102,42 @@ class EM(Method):
     def __post_init__(self) -> None:
         if not (self.prior is None or isinstance(self.prior, Prior) or self.prior == "auto"):
             raise ValueError(f"prior must be None, 'auto' or a Prior, not {self.prior!r}.")
+        if not isinstance(self.accelerate, bool | None):
+            raise ValueError(f"accelerate must be True, False or None, not {self.accelerate!r}.")
 
     @property
     def _prior(self) -> Prior | None:
         return Prior() if isinstance(self.prior, str) else self.prior
 
+    def _check(self, family: Family, frozen: Tensors) -> None:
+        if self.accelerate:
+            family.require_linear("Accelerated EM")
+
     def _begin(self, start: Parameters, problem: Problem) -> EMState:
         never = torch.full_like(problem.total, -torch.inf)
         no = torch.zeros_like(never, dtype=torch.bool)
-        return EMState(start, never, no, no, no, Trend.unknown(never))
+        accelerate = self.accelerate
+        if accelerate is None:
+            accelerate = problem.tol != 0 and all(s.is_linear for s in start.family.structures())
+        momentum = Momentum.at_rest(start) if accelerate else None
+        return EMState(start, never, no, no, no, Trend.unknown(never), momentum)
 
     def _update(self, state: EMState, problem: Problem, tally: Statistics) -> EMState:
+        new = self._iterate(state, problem, tally)
+        if (momentum := state.momentum) is None:
+            return new
+        ahead = momentum.is_ahead
+        overshot = ahead & ~(new.objective >= state.objective)
+        if any_or_unknown(overshot):
+            new = _tree.where(overshot, replace(state, parameters=momentum.result), new)
+        # A small gain at the top of an overshoot proves nothing: only a textbook step can stop.
+        brake = overshot | new.floored | new.converged
+        momentum, parameters = momentum.push(new.parameters, brake, problem)
+        converged = new.converged & ~ahead
+        return replace(new, parameters=parameters, converged=converged, momentum=momentum)
+
+    def _iterate(self, state: EMState, problem: Problem, tally: Statistics) -> EMState:
+        """The textbook iteration."""
         p, objective = state.parameters, tally.log_likelihood
         if (prior := self._prior) is not None:
             imagined = prior.concentration - 1
@@ -116,9 +148,13 @@ class EM(Method):
         else:
             parameters, floored = _maximize_quickly(p, tally, problem)
         trend, converged = state.trend.follow(state.objective, objective, problem)
-        return EMState(parameters, objective, converged, state.halted, floored, trend)
+        return EMState(
+            parameters, objective, converged, state.halted, floored, trend, state.momentum
+        )
 
     def _estimate(self, state: EMState, problem: Problem) -> tuple[Parameters, Tensor]:
-        if self._prior is not None:  # which determines a component however few its rows
-            return state.parameters, state.floored
-        return super()._estimate(state, problem)
+        p = state.parameters
+        if state.momentum is not None:
+            p = _tree.where(state.momentum.is_ahead, state.momentum.result, p)
+        # A prior determines a component however few its rows.
+        return p, state.floored if self._prior else state.floored | problem.starved(p)

@@ -34,6 +34,10 @@ class Estimator(ABC):
         """Bring any other update back within bounds. Returns what `maximize` does."""
         return _tree.where(held.means, old, new), torch.zeros_like(held.means)
 
+    def admits(self, guess: Tensors, result: Tensors) -> Tensor | bool:
+        """Whether a guess beyond a `result` of `maximize` is within bounds too, `(M,)`."""
+        return True
+
     def log_prior(self, components: Tensors) -> Tensor | float:
         """The log-density of the prior, up to a constant, `(M,)`."""
         return 0.0

@@ -157,6 +157,12 @@ class MatchingEstimator(Estimator):
         taken = sound & ~collapsed & ~held.means.unsqueeze(-1)
         return _tree.where(taken, new, old), collapsed.any(-1) & ~held.means
 
+    def admits(self, guess: Tensors, result: Tensors) -> Tensor:
+        sound = self.family._valid(guess["natural"])
+        if self.narrowest is not None:
+            sound = sound & (self.family._breadth(guess["natural"]) >= self.narrowest).all(-1)
+        return sound.flatten(1).all(-1)
+
     def log_prior(self, components: Tensors) -> Tensor | float:
         if self.prior_mean is None or self.prior_precision is None:
             return 0.0

@@ -1,5 +1,7 @@
 """Components made of several families, each over its own columns."""
 
+import functools
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -217,6 +219,10 @@ class ProductEstimator(Estimator):
 
     def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
         return self._joined(e.constrain(p.of(new), p.of(old), held) for p, e in self._each())
+
+    def admits(self, guess: Tensors, result: Tensors) -> Tensor | bool:
+        each = (e.admits(p.of(guess), p.of(result)) for p, e in self._each())
+        return functools.reduce(operator.and_, each)
 
     def log_prior(self, components: Tensors) -> Tensor | float:
         return sum(e.log_prior(p.of(components)) for p, e in self._each())

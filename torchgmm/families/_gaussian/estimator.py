@@ -54,6 +54,13 @@ class GaussianEstimator(Estimator):
             floored = floored & ~kept
         return {"means": means, "factor": factor}, floored.expand_as(count)
 
+    def admits(self, guess: Tensors, result: Tensors) -> Tensor:
+        # What a guess gains by shrinking past the floor, or by undoing the ridge, the next M-step
+        # would take away again.
+        sd, before = mx.diagonal(guess["factor"]), mx.diagonal(result["factor"])
+        undone = self.floor.ridge * (sd.pow(-2) - before.pow(-2))
+        return ((sd > before / 2) & (undone < 1e-5)).flatten(1).all(-1)
+
     def log_prior(self, components: Tensors) -> Tensor | float:
         if self.prior is None:
             return 0.0
