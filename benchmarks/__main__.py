@@ -7,8 +7,11 @@ from pathlib import Path
 
 from benchmarks.cases import CASES
 from benchmarks.measure import PATIENCE
+from benchmarks.real import REAL
 from benchmarks.runner import Runner
 from benchmarks.sections import FIT_PEERS, HEAD_PEERS, SECTIONS
+
+TYPES = "full", "tied", "diag", "spherical"
 
 
 def positive(text: str) -> float:
@@ -30,9 +33,12 @@ def parse() -> argparse.Namespace:
         add(flag, nargs=nargs, choices=names, default=names, metavar="NAME", help=", ".join(names))
 
     add("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)} (default: all)")
-    add_subset("--cases", CASES)
+    add_subset("--cases", [*REAL, *CASES])
     add_subset("--peers", FIT_PEERS + HEAD_PEERS, nargs="*")
     add_subset("--kernels", ["auto", "torch"])
+    add("--table", type=Path, metavar="FILE", help="a .npy of your own rows, for section default")
+    add("--components", type=count, default=10, metavar="K", help="for --table (default: 10)")
+    add("--covariance-type", choices=TYPES, default="full", help="for --table (default: full)")
     add("--repeats", type=count, default=3, help=f"for a median, while under {PATIENCE:g} s in all")
     add("--scale", type=positive, default=1.0, help="shrinks the rows, data sets and seeds")
     add("--threads", type=count, default=2, help="for every contender (default: 2)")
@@ -45,6 +51,8 @@ def parse() -> argparse.Namespace:
         parser.error(f"there is no section {unknown[0]!r}. Choose from {', '.join(SECTIONS)}.")
     if options.peers_from and not options.peers_from.is_file():
         parser.error(f"{options.peers_from} does not exist. Make it with --save.")
+    if options.table and not (options.table.is_file() and options.table.suffix == ".npy"):
+        parser.error(f"{options.table} is not a .npy file. Write one with numpy.save.")
     if options.save and not options.save.parent.is_dir():
         parser.error(f"the folder {options.save.parent} does not exist. Make it first.")
     return options

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks import contenders, tables
+from benchmarks import contenders, real, tables
 from benchmarks.cases import Case, Problem
 
 Result = dict[str, Any]
@@ -64,15 +64,22 @@ class Bench:
         seconds, log_prob = self._time(score)
         return {"seconds": seconds, "log_likelihood": _mean(log_prob)}
 
-    def default(self, case: Case) -> Result:
-        x = self._placed(Problem.of(case).x[0])
-        fit = contenders.from_scratch(
-            self.library, case.n_components, covariance_type=case.covariance_type
+    def default(self, table: str, scale: float, n_components: int, covariance_type: str) -> Result:
+        """Medians over as many seeds as there are repeats."""
+        x = self._placed(real.load(table, scale))
+        fit = contenders.from_scratch(self.library, n_components, covariance_type=covariance_type)
+        # Whole for us, since a fit can come to need a more precise kernel, which must be compiled.
+        fit(x, 0, **({} if self.library == "torchgmm" else {"max_iter": WARM_UP}))
+        times, models = zip(
+            *(self._once(partial(fit, x, s)) for s in range(self.repeats)), strict=True
         )
-        fit(x, 0, max_iter=WARM_UP)
-        seconds, model = self._time(lambda: fit(x, 0))
-        n_iter = model.report.n_iter if self.library == "torchgmm" else model.n_iter_
-        return {"seconds": seconds, "log_likelihood": float(model.score(x)), "n_iter": int(n_iter)}
+        passes = [m.report.n_iter if self.library == "torchgmm" else m.n_iter_ for m in models]
+        return {
+            "shape": list(x.shape),
+            "seconds": statistics.median(times),
+            "log_likelihood": statistics.median(float(model.score(x)) for model in models),
+            "n_iter": statistics.median(map(int, passes)),
+        }
 
     def l2e(self, case: Case) -> Result:
         x, start = contenders.on_device(Problem.of(case), self.device)

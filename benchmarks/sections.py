@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from statistics import median
 from typing import Any
 
 from benchmarks.cases import CASES, Case
 from benchmarks.measure import N_ITER, Result
+from benchmarks.real import REAL
 from benchmarks.runner import Contender, Runner
 from benchmarks.tables import REFERENCES
 
@@ -16,6 +18,30 @@ SINGLE = "tall", "medium", "wide", "codebook"
 AGREEMENT = 1e-3  # in the mean log-likelihood of a row
 
 Results = dict[Contender, Result]
+
+
+def default(runner: Runner) -> None:
+    """The default fit of real tables, with each library's own start and stopping rule.
+
+    The figures are medians over as many seeds as there are repeats.
+    """
+    options = runner.options
+    jobs = [(name, c.n_components, c.covariance_type) for name, c in REAL.items()]
+    jobs = [job for job in jobs if job[0] in options.cases]
+    if options.table is not None:
+        jobs = [(str(options.table.resolve()), options.components, options.covariance_type)]
+    for table, n_components, covariance_type in jobs:
+        model = {"n_components": n_components, "covariance_type": covariance_type}
+        entrants = runner.ours() + runner.peers("scikit-learn")
+        results = _run(runner, "default", entrants, table=table, scale=options.scale, **model)
+        columns = {
+            "N × D": lambda _, r: "{:,} × {:,}".format(*r["shape"]),
+            "seconds": lambda _, r: f"{r['seconds']:.3f}",
+            "ratio": _ratio(results),
+            "log-likelihood": lambda _, r: f"{r['log_likelihood']:.4f}",
+            "iterations": lambda _, r: r["n_iter"],
+        }
+        _show(f"{Path(table).name}: K={n_components} {covariance_type}", results, columns)
 
 
 def em(runner: Runner) -> None:
@@ -40,19 +66,6 @@ def log_prob(runner: Runner) -> None:
     """The log-density of every row, without gradients."""
     for title, case in _cases(runner, [*SINGLE, "many-small", "many-medium"]):
         _race(runner, "log_prob", title, case, case.flops)
-
-
-def default(runner: Runner) -> None:
-    """A fit from scratch, with each library's own start and stopping rule."""
-    for title, case in _cases(runner, SINGLE):
-        results = _run(runner, "default", runner.ours() + runner.peers("scikit-learn"), case=case)
-        columns = {
-            "seconds": lambda _, r: f"{r['seconds']:.3f}",
-            "ratio": _ratio(results),
-            "log-likelihood": lambda _, r: f"{r['log_likelihood']:.5f}",
-            "iterations": lambda _, r: r["n_iter"],
-        }
-        _show(title, results, columns)
 
 
 def l2e(runner: Runner) -> None:
@@ -139,7 +152,7 @@ def quality(runner: Runner) -> None:
 
 
 SECTIONS = {
-    f.__name__: f for f in (em, float64, default, log_prob, l2e, head, trainer, memory, quality)
+    f.__name__: f for f in (default, em, float64, log_prob, l2e, head, trainer, memory, quality)
 }
 
 

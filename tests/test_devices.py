@@ -7,7 +7,15 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import METHODS, blobs, close, model_of
-from torchgmm import EMLayer, GaussianMixture, MixtureDensityHead, MixtureModel, _devices, families
+from torchgmm import (
+    EM,
+    EMLayer,
+    GaussianMixture,
+    MixtureDensityHead,
+    MixtureModel,
+    _devices,
+    families,
+)
 from torchgmm._fit.run import Run
 
 SYNCS = ("_local_scalar_dense", "_linalg_check_errors", "nonzero", "equal", "is_nonzero")
@@ -74,7 +82,7 @@ def test_the_operations_do_not_grow_with_the_batch_or_the_components():
     assert many.seen == few.seen
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, EM(accelerate=True)], ids=str)
 def test_a_fit_looks_at_its_models_once_in_several_passes(method, monkeypatch):
     looks, review = [], Run._review
     monkeypatch.setattr(Run, "_review", lambda run: (looks.append(run.passes), review(run)))
@@ -113,7 +121,7 @@ def test_autocast_and_tf32_cannot_degrade_a_pass():
     assert found.covariances.equal(wanted.covariances)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, EM(accelerate=True)], ids=str)
 def test_a_device_without_float64_has_a_path(method, monkeypatch):
     x, _ = blobs(dtype=torch.float32)
     wanted = GaussianMixture(3).fit(x, method, seed=0, n_init=4).score(x)
