@@ -106,10 +106,8 @@ class MixtureModule(Module):
         **options: Any,
     ) -> None:
         settings = {k: v for k, v in locals().items() if k not in ("self", "__class__", "options")}
-        settings |= spell_out(method, options) | {
-            "init": None if isinstance(init, Mixture) else init
-        }
-        super().__init__(**plain(settings))
+        settings["init"] = None if isinstance(init, Mixture) else init
+        super().__init__(**plain(settings | spell_out(method, options)))
         if n_components != "auto":
             whole('n_components, unless it is "auto",', n_components)
         one_of("covariance_type", covariance_type, (*STRUCTURES, "auto"))
