@@ -44,13 +44,18 @@ def join(parts: Sequence[T], places: Sequence[Tensor]) -> T:
     return take(cat(parts), torch.cat(list(places)).argsort())
 
 
+def along(values: Tensor, like: Tensor) -> Tensor:
+    """`values`, which span the leading axes of `like`, in a shape that broadcasts with it."""
+    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
+
+
 def where(mask: Tensor, yes: T, no: T) -> T:
     """Choose along the leading axes, which `mask` spans."""
 
     def choose(a: Tensor, b: Tensor) -> Tensor:
         if a is b:
             return a
-        return torch.where(mask.reshape(*mask.shape, *[1] * (a.ndim - mask.ndim)), a, b)
+        return torch.where(along(mask, a), a, b)
 
     return apply(choose, yes, no)
 

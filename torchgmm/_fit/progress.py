@@ -21,8 +21,8 @@ def progress_bar(show: bool | None, label: str) -> Iterator[Callable[[Run], None
         def tick(run: Run) -> None:
             if len(run.n_iter) > 1:
                 bar.set_postfix(running=len(run.active), refresh=False)
-            elif run.n_iter[0]:
-                bar.set_postfix(objective=f"{run.history[0, run.n_iter[0] - 1]:.6g}", refresh=False)
+            elif run.objective is not None:
+                bar.set_postfix(objective=f"{run.objective:.6g}", refresh=False)
             bar.update()
 
         yield tick

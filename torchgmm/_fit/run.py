@@ -76,6 +76,12 @@ class Run:
     def finished(self) -> bool:
         return not len(self.active)
 
+    @property
+    def objective(self) -> float | None:
+        """Of the first model as of the last review, if that has made a pass."""
+        n_iter = self.n_iter[0]
+        return float(self.history[0, n_iter - 1]) if n_iter else None
+
     def advance(
         self,
         data: Data,

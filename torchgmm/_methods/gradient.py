@@ -115,7 +115,9 @@ class Gradient(Method):
         p, updates = state.parameters, state.updates + 1
         # By the mean weight of a batch, not its own, so that each row counts the same in any.
         seen = state.seen + tally.total
-        gradient = {name: ratio(g, _along(seen / updates, g)) for name, g in tally.gradient.items()}
+        gradient = {
+            name: ratio(g, _tree.along(seen / updates, g)) for name, g in tally.gradient.items()
+        }
         # Far from the data, gradients are huge, and Adam would remember them for too long.
         # Mini-batches have more room, since clipping their noise would bias them.
         size = torch.cat([g.flatten(1) for g in gradient.values()], -1).abs().amax(-1)
@@ -126,10 +128,10 @@ class Gradient(Method):
 
         velocity, energy, step = {}, {}, {}
         for name, g in gradient.items():
-            g = g / _along(size, g)
+            g = g / _tree.along(size, g)
             velocity[name] = state.velocity[name].lerp(g, 1 - _BETAS[0])
             energy[name] = state.energy[name].lerp(g.square(), 1 - _BETAS[1])
-            step[name] = _along(rate, g) * velocity[name] / (energy[name].sqrt() + 1e-6)
+            step[name] = _tree.along(rate, g) * velocity[name] / (energy[name].sqrt() + 1e-6)
         if problem.projected:
             weights = project_to_simplex(p.weights + step["weights"] / p.n_components)
         else:
@@ -168,10 +170,6 @@ class Gradient(Method):
             window=window,
             last_window=(summed / passes).where(due, state.last_window),
         )
-
-
-def _along(values: Tensor, like: Tensor) -> Tensor:
-    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def _standstill(p: Parameters) -> Tensors:

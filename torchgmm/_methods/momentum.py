@@ -47,7 +47,7 @@ def _beyond(p: Parameters, before: Parameters, share: Tensor, problem: Problem) 
     """In a straight line, which keeps what is frozen, tied or proportional as it is."""
 
     def extend(now: Tensor, then: Tensor) -> Tensor:
-        return now.lerp(then, -share.reshape(-1, *[1] * (now.ndim - 1)))
+        return now.lerp(then, _tree.along(-share, now))
 
     step = (p.logits - before.logits).nan_to_num(0, 0, 0)  # a weight of 0 stays 0
     logits = torch.addcmul(p.logits, share.unsqueeze(-1), step).log_softmax(-1)

@@ -26,8 +26,6 @@ def em_step(model: Holder, data: Observations) -> Tensor:
 
 
 def l2e_step(model: Holder, data: Observations) -> Tensor:
-    model._current().normal("L2E")
-    model.family.require_linear("L2E")
     p, before = safeguarded_step(*_arguments(model, data, gaps=False, normalize=False))
     model._step_to(p)
     return before.reshape(model.seen.shape).to(data.x.dtype)

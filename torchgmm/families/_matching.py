@@ -151,17 +151,18 @@ class MatchingEstimator(Estimator):
     def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
         natural = new["natural"]
         sound = self.family._valid(natural) | natural.isnan().any(-1)
-        collapsed = torch.zeros_like(sound)
-        if self.narrowest is not None:
-            collapsed = (self.family._breadth(natural) < self.narrowest).any(-1)
+        collapsed = self._collapsed(natural)
         taken = sound & ~collapsed & ~held.means.unsqueeze(-1)
         return _tree.where(taken, new, old), collapsed.any(-1) & ~held.means
 
     def admits(self, guess: Tensors, result: Tensors) -> Tensor:
-        sound = self.family._valid(guess["natural"])
-        if self.narrowest is not None:
-            sound = sound & (self.family._breadth(guess["natural"]) >= self.narrowest).all(-1)
-        return sound.flatten(1).all(-1)
+        natural = guess["natural"]
+        return (self.family._valid(natural) & ~self._collapsed(natural)).flatten(1).all(-1)
+
+    def _collapsed(self, natural: Tensor) -> Tensor:
+        if self.narrowest is None:
+            return torch.zeros_like(natural[..., 0], dtype=torch.bool)
+        return (self.family._breadth(natural) < self.narrowest).any(-1)
 
     def log_prior(self, components: Tensors) -> Tensor | float:
         if self.prior_mean is None or self.prior_precision is None:

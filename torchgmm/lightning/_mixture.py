@@ -254,7 +254,7 @@ class MixtureModule(Module):
             training.publish(final=training.finished or spent)
 
     def on_train_epoch_end(self) -> None:
-        if self._training is not None and (objective := self._training.objective) is not None:
+        if self._training is not None and (objective := self._training.run.objective) is not None:
             loss = objective / l2e_unit(self.model.scale) if self._is_l2e else -objective
             self.log("train_loss", loss, prog_bar=True, sync_dist=True)
 

@@ -28,7 +28,7 @@ class Training:
         stored: dict[str, Any] | None,
     ) -> None:
         self.trainer, self.model = trainer, model
-        self.plan, self.feed = fitting.prepare(model, share, **options)
+        plan, self.feed = fitting.prepare(model, share, **options)
         if self.feed.batch_shape:
             raise ValueError(
                 f"A batch must be rows, (N, D), but x has shape {tuple(self.feed.first.x.shape)}. "
@@ -36,9 +36,7 @@ class Training:
             )
         if trainer.world_size > 1:
             require_shared(trainer, share, self.feed)
-        self.fit = Fit.of(
-            self.plan, self.feed.data(), partial(combine, trainer), trainer.global_rank
-        )
+        self.fit = Fit.of(plan, self.feed.data(), partial(combine, trainer), trainer.global_rank)
         if stored is not None:
             checkpoint.restore_fit(self.fit, stored)
         self.run = self.fit.run(all_gather(trainer, search(self.fit))[0], every_pass=True)
@@ -49,12 +47,6 @@ class Training:
     @property
     def finished(self) -> bool:
         return self.run.finished
-
-    @property
-    def objective(self) -> float | None:
-        """As of the last epoch, if there has been one."""
-        n_iter = self.run.n_iter[0]
-        return float(self.run.history[0, n_iter - 1]) if n_iter else None
 
     def observe(self, batch: Any, index: int) -> None:
         batch = unpadded(self.trainer.train_dataloader, batch, index)
@@ -74,7 +66,8 @@ class Training:
 
     def publish(self, final: bool) -> None:
         """Put the run's parameters in the model, and at the end its report, which costs a pass."""
-        adopt, result = partial(fitting.adopt, self.model, self.plan, self.feed), self.run.result()
+        adopt = partial(fitting.adopt, self.model, self.fit.plan, self.feed)
+        result = self.run.result()
         if final:
             with warnings.catch_warnings():
                 if self.trainer.should_stop and not self.finished:  # as a callback was asked to

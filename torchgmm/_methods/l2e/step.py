@@ -19,6 +19,8 @@ def safeguarded_step(p: Parameters, rows: Rows, problem: Problem) -> tuple[Param
 
     So as not to read a value on the host, it tries all its step lengths in one more pass.
     """
+    p.normal("L2E")
+    p.family.require_linear("L2E")
     log_unit = objective.log_unit_for(p)
     probe = objective.probe(p, None)
     statistics = problem.pass_.expect(probe, rows)
