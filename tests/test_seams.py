@@ -185,9 +185,9 @@ def test_a_new_structure_is_fitted_by_em_alone_and_not_by_default(kernel, monkey
 
 
 def test_a_new_stage_of_the_search_serves_fit_and_the_trainer(monkeypatch):
-    def shift(fit, candidates):
-        means = candidates.components["means"] + 100
-        return replace(candidates, components=candidates.components | {"means": means})
+    def shift(fit, found):
+        components = found.starts.components | {"means": found.starts.components["means"] + 100}
+        return search.Candidates(replace(found.starts, components=components))
 
     monkeypatch.setattr(search, "STAGES", [*search.STAGES, shift])
     x, module = blobs()[0], MixtureModule(1, max_iter=0)

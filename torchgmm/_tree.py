@@ -15,15 +15,25 @@ def apply(function: Callable[..., Tensor], tree: T, *others: T) -> T:
     """Map over the tensors in dicts, tuples and dataclasses. Other values pass through."""
     node: Any = tree
     rest: tuple[Any, ...] = others
-    if isinstance(node, Tensor):
+    kind = type(node)
+    # Small fits spend much of their time here, and `isinstance` is slow to say no of a tensor.
+    if issubclass(kind, Tensor):
         node = function(node, *rest)
-    elif isinstance(node, dict):
-        node = {key: apply(function, node[key], *(o[key] for o in rest)) for key in node}
-    elif isinstance(node, tuple):
-        node = tuple(apply(function, *items) for items in zip(node, *rest, strict=True))
-    elif dataclasses.is_dataclass(type(node)):
-        node = type(node)(**apply(function, vars(node), *map(vars, rest)))
+    elif issubclass(kind, dict):
+        node = _apply_by_key(function, node, rest)
+    elif issubclass(kind, tuple):
+        node = tuple([apply(function, *items) for items in zip(node, *rest, strict=True)])
+    elif dataclasses.is_dataclass(kind):
+        node = kind(**_apply_by_key(function, vars(node), [vars(other) for other in rest]))
     return node
+
+
+def _apply_by_key(
+    function: Callable[..., Tensor], node: dict[str, Any], rest: Sequence[dict[str, Any]]
+) -> dict[str, Any]:
+    if not rest:
+        return {key: apply(function, child) for key, child in node.items()}
+    return {key: apply(function, node[key], *[other[key] for other in rest]) for key in node}
 
 
 def take(tree: T, index: Tensor | slice | int) -> T:

@@ -12,7 +12,7 @@ from scipy import special, stats
 from tests.support import TYPES, close, model_of
 from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._passes import direct, lifted
+from torchgmm._passes import direct, lifted, tied
 from torchgmm._passes.choice import KERNELS
 from torchgmm._passes.kernel import Workload
 from torchgmm._passes.pass_ import Pass
@@ -59,7 +59,8 @@ class Case:
 
     def suits(self, kernel, scoring=False):
         workload = replace(Workload.of(self.p.family, 2, 3, self.rows, True), scoring=scoring)
-        return any(kernel.wins(replace(workload, n_rows=n)) for n in (10, 10**4, 10**7))
+        shapes = (10, 3), (10**4, 3), (10**7, 3), (10**4, 100)
+        return any(kernel.wins(replace(workload, n_rows=n, n_features=d)) for n, d in shapes)
 
 
 def pairs(scoring):
@@ -82,7 +83,7 @@ def test_each_kernel_meets_some_case():
 @pytest.mark.parametrize("precision", [Precision.NATIVE, Precision.EXACT])
 @pytest.mark.parametrize("normalize", [True, False])
 def test_a_kernel_yields_the_weighted_moments(candidate, name, precision, normalize, monkeypatch):
-    for module in (direct, lifted):
+    for module in (direct, lifted, tied):
         monkeypatch.setattr(module, "block_size", lambda device: 2**10)
     case, weight, order = Case.of(name, 2500), torch.rand(2, 2500).double(), torch.tensor([1, 1, 0])
     rows = replace(case.rows, weight=weight, source=order)  # as restarts share their rows
@@ -103,6 +104,8 @@ def test_a_kernel_yields_the_weighted_moments(candidate, name, precision, normal
             continue
         spread = np.stack([np.cov(x.T, aweights=column, bias=True) for column in r.T])
         dense = name in ("full", "tied")
+        if moments.spread.shape[1] == 1:
+            spread = np.average(spread, 0, r.sum(0))[None]
         close(moments.spread[m], spread if dense else spread.diagonal(0, -2, -1)[..., None].copy())
 
 

@@ -33,6 +33,10 @@ def of_fit(report: dict[str, Any]) -> str:
     if "selection" in report:
         kind = report["family"].get("covariance_type", "")
         lines.insert(0, " ".join(f"Chose {report['n_components']} {kind} component(s).".split()))
+    if masses := [str(k) for k, on in enumerate(report.get("point_masses", [])) if on]:
+        lines.append(
+            f"Point masses, on a value that many rows share: component {', '.join(masses)}."
+        )
     if "inlier_fraction" in report:
         lines.append(f"About {1 - report['inlier_fraction']:.1%} of the rows are outliers.")
     if scores := report["validation"]:

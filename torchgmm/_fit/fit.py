@@ -1,5 +1,6 @@
 """A plan bound to its data: the problem that they pose, the runs on it, and their last score."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import full_precision, is_ordinary, wide
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.effort import effort, second_effort
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
@@ -36,9 +38,16 @@ class Fit:
 
     @torch.no_grad()
     def __init__(
-        self, plan: Plan, data: Data, found: Survey, combine: Combine = alone, table_rows: int = 0
+        self,
+        plan: Plan,
+        data: Data,
+        found: Survey,
+        combine: Combine = alone,
+        rank: int = 0,
+        table_rows: int = 0,
     ) -> None:
         self.plan, self.data, self.survey, self.combine = plan, data, found, combine
+        self.rank = rank
         self.sample = sample = found.sample()
         self.device, family, n_components = sample.x.device, plan.family, plan.n_components
         with full_precision(self.device):
@@ -48,10 +57,12 @@ class Fit:
             estimator = family.estimator_for(summary, n_components, plan.reg_covar, prior)
         row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
         estimator, scale, total, row = self.each((estimator, summary.scale, found.total, row))
+        self.n_rows = self.each(found.n_rows)
         self.counted = (total / row).round()  # the rows that each model's weights count as
 
         on_sample = Workload.of(family, plan.n_models, n_components, sample, is_ordinary(sample.x))
-        self.n_starts = plan.n_starts(on_sample, found.length)
+        self.effort = effort(plan, on_sample, found)
+        self.second_effort = second_effort(plan, on_sample, found, self.effort)
         self.problem = Problem(
             estimator,
             self._choose_pass(on_sample, table_rows),
@@ -63,12 +74,18 @@ class Fit:
             plan.projected,
             plan.method._is_stochastic(found.n_batches),
             _patience(plan, found),
+            found.labelled and not sample.gaps and family.closed_form and plan.tol != 0,
         )
+        prepare = self.problem.pass_.kernel.prepare
+        with full_precision(self.device):
+            if isinstance(data, list):  # and not a stream, which would have to be held whole
+                self.data = [prepare(rows) for rows in data]
+            self.sample = prepare(sample) if self.effort.n_passes else sample
 
     @staticmethod
     def of(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> "Fit":
         """Check and survey the data, which costs a pass. `rank` says which process this is."""
-        fit = Fit(plan, data, checked_survey(plan, data, combine, rank), combine)
+        fit = Fit(plan, data, checked_survey(plan, data, combine, rank), combine, rank)
         require_rows(plan, fit.counted)
         if (unseen := (fit.survey.low > fit.survey.high).all(0)).any():
             raise ValueError(f"Column {int(unseen.byte().argmax())} has only NaN. Drop it.")
@@ -76,8 +93,10 @@ class Fit:
 
     def _choose_pass(self, on_sample: Workload, table_rows: int) -> Pass:
         """By the largest passes that the fit makes. It keeps to that kernel as they shrink."""
-        plan, whole = self.plan, replace(on_sample, n_rows=self.survey.length)
-        n_racing = plan.n_models * (1 if plan.kind == "trimmed" else self.n_starts)
+        plan, normalize = self.plan, self.plan.method._normalize is not False
+        on_sample = replace(on_sample, normalize=normalize, n_passes=plan.n_passes)
+        whole = replace(on_sample, n_rows=self.survey.length)
+        n_racing = plan.n_models * (1 if plan.kind == "trimmed" else self.effort.n_starts)
         race = replace(on_sample if plan.n_init is None else whole, n_models=n_racing)
         table = replace(whole, n_models=1, n_rows=table_rows) if table_rows else whole
         return Pass(choose(whole, race, table), whole)
@@ -85,6 +104,37 @@ class Fit:
     def each(self, tree: _tree.T) -> _tree.T:
         """From one entry for each data set to one for each model."""
         return _tree.apply(lambda leaf: leaf.expand(self.plan.n_models, *leaf.shape[1:]), tree)
+
+    def of_some(self, models: Tensor) -> "Fit":
+        """The same fit for only some of the models, whose numbers are in ascending order."""
+        if len(models) == self.plan.n_models:
+            return self
+        some = copy.copy(self)
+        some.plan = replace(_tree.take(self.plan, models), n_models=len(models))
+        some.data = _OfSome(self.data, models)
+        each = self.problem, self.n_rows, self.counted
+        some.problem, some.n_rows, some.counted = _tree.take(each, models)
+        if len(self.sample.x) > 1:
+            some.sample, some.summary = _tree.take((self.sample, self.summary), models)
+        return some
+
+    def again(self) -> "Fit | None":
+        """With another seed and the second effort, if there is one."""
+        if self.second_effort is None:
+            return None
+        again = copy.copy(self)
+        again.plan = replace(self.plan, seed=(self.plan.seed + 2**62) % 2**63)
+        again.effort, again.second_effort = self.second_effort, None
+        return again
+
+    def draws(self, shape: tuple[int, ...], number: int = 0) -> Tensor:
+        """The numbered set of uniform numbers that follows from the seed, `(M, *shape)`."""
+        # Models with their own data get the same draws, so that none depends on its neighbours.
+        n_sets = self.plan.n_models if len(self.sample.x) == 1 else 1
+        generator = torch.Generator("cpu").manual_seed((self.plan.seed + number * 999_983) % 2**63)
+        size = shape[0], n_sets, *shape[1:]
+        draws = torch.rand(size, generator=generator, dtype=wide(self.device), device="cpu")
+        return self.each(draws.transpose(0, 1).to(self.device))
 
     def run(self, starts: Parameters, every_pass: bool = False) -> Run:
         """A run of the method on the data, from the same number of starts for each model.
@@ -97,19 +147,19 @@ class Fit:
         if every_pass or self.survey.n_batches > 1:  # a pass in vain would read a stream again
             pass_ = replace(pass_, interval=1)
         max_iter = plan.method._max_iter if plan.max_iter is None else plan.max_iter
-        problem, source = self._for_starts(replace(self.problem, pass_=pass_), starts)
+        problem, source = self.for_starts(replace(self.problem, pass_=pass_), starts)
         return Run(plan.method, starts, problem, max_iter, source, self.combine)
 
     def run_on_sample(self, method: Method, starts: Parameters, max_iter: int) -> Run:
-        """A run to be fed `sample`, which stops by a looser rule of the method's own."""
+        """A run to be fed `sample`, by the method's own rule. That is looser on a mere part."""
         problem = replace(
             self.problem,
             pass_=self._paced(method, starts, self.sample.x.shape[-2]),
             tol=None,
             stochastic=False,
-            patience=self.problem.patience / 10,
+            patience=self.problem.patience / (1 if self.survey.complete else 10),
         )
-        problem, source = self._for_starts(problem, starts)
+        problem, source = self.for_starts(problem, starts)
         return Run(method, starts, problem, max_iter, source)
 
     def _paced(self, method: Method, starts: Parameters, n_rows: int) -> Pass:
@@ -117,7 +167,7 @@ class Fit:
         workload = replace(chosen.workload, n_models=len(starts.logits), n_rows=n_rows)
         return Pass.for_run(chosen.kernel, workload, method._normalize)
 
-    def _for_starts(self, problem: Problem, starts: Parameters) -> tuple[Problem, Tensor | None]:
+    def for_starts(self, problem: Problem, starts: Parameters) -> tuple[Problem, Tensor | None]:
         """The problem of each start, and the model that it is a start of."""
         n_starts = len(starts.logits) // self.plan.n_models
         if n_starts == 1:
@@ -130,13 +180,14 @@ class Fit:
         """Score the parameters, as the data's dtype will hold them. Costs a pass."""
         p, tally = _tree.cast(result.parameters, self.problem.dtype), None
         for rows in self.data:
+            rows = rows.block(slice(None))
             log_prob = score(p, rows.x, gaps=rows.gaps)
             if rows.weight is not None:
                 log_prob = (log_prob * rows.weight).where(rows.weight > 0, 0)
             tally = merged(tally, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
         enough = self.counted >= self.plan.n_components
         # With no more rows than features, columns depend on each other through no fault of theirs.
-        telling = self.each(self.survey.n_rows) > result.scale.shape[-1] + 1
+        telling = self.n_rows > result.scale.shape[-1] + 1
         return replace(
             result,
             log_likelihood=self.combine(tally).value / result.total,
@@ -144,6 +195,17 @@ class Fit:
             degenerate=result.degenerate | ~enough,
             redundant=result.redundant & telling.unsqueeze(-1),
         )
+
+
+@dataclass(frozen=True)
+class _OfSome:
+    """The data of some of the models."""
+
+    data: Data
+    models: Tensor
+
+    def __iter__(self) -> Iterator[Rows]:
+        return (rows.for_models(self.models) for rows in self.data)
 
 
 @dataclass(frozen=True)
@@ -179,9 +241,9 @@ def require_rows(plan: Plan, n_rows: Tensor) -> None:
 def _patience(plan: Plan, found: Survey) -> float:
     """Where passes are costly, gains far below what the parameters fit of noise are let go."""
     n_parameters = plan.n_components * plan.family.width(found.low.shape[-1])
-    if n_parameters * found.length < 1e8:
+    if n_parameters * found.length < 5e6:
         return 1.0
-    return 1 / min(max(1e3 * n_parameters / found.length, 1), 200)
+    return 1 / min(max(1e4 * n_parameters / found.length, 1), 3000)
 
 
 def _require_range(scale: Tensor, dtype: torch.dtype) -> None:

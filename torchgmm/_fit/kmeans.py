@@ -91,7 +91,7 @@ class Points:
         """K centres from 2K draws. Seeding too many and merging seldom misses a cluster."""
         centres = self.z.take_along_dim(self.seed(draws, None).unsqueeze(-1), -2)
         n_clusters = draws.shape[-1] // 2
-        return self._merge_down(self.lloyd(centres, settling(n_clusters)), n_clusters)
+        return self._merge_down(self.lloyd(centres, min(settling(n_clusters), 4)), n_clusters)
 
     def _merge_down(self, centres: Tensor, n_clusters: int) -> Tensor:
         """Join the clusters whose joining costs least (Ward), until `n_clusters` are left."""

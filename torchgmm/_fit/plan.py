@@ -1,6 +1,6 @@
 """The options of a fit, checked against each other before any work is done."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -15,10 +15,6 @@ from torchgmm._passes.rows import Rows
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
 
-# The default search races many starts, and drops most of them after a few iterations.
-_MOST_STARTS, _MOST_TRIMMED = 96, 20
-# The multiplications that an iteration of the race may take, unless the fit's own take far more.
-_SEARCH_BUDGET = 24e6
 _SMALLER = 'Use covariance_type="diag", or fewer features, components or models at once.'
 
 
@@ -81,9 +77,24 @@ class Plan:
         return self.init is None or isinstance(self.init, str)
 
     @property
+    def is_default(self) -> bool:
+        """Whether the user has left it to the library to find the best start."""
+        return self.init is None and self.n_init is None and self.kind == "varied"
+
+    @property
+    def may_move(self) -> bool:
+        """Whether the search may put components in each other's places."""
+        return self.is_default and self.n_components > 1 and not self.frozen
+
+    @property
     def kind(self) -> str:
         """The kind of start."""
         return self.init if isinstance(self.init, str) else self.method._start
+
+    @property
+    def n_passes(self) -> int:
+        """Roughly those that the fit will make."""
+        return 200 if self.max_iter is None else max(min(self.max_iter, 200), Workload.n_passes)
 
     def sample_size(self, n_features: int) -> int:
         """Rows enough to tell the starts apart, and to start each covariance from."""
@@ -91,18 +102,6 @@ class Plan:
         return max(
             2000, per_parameter, self.n_components * max(24, 4 * self.family.min_rows(n_features))
         )
-
-    def n_starts(self, sample: Workload, n_rows: int) -> int:
-        """For each model, from the workload of one start on a sample of `n_rows`."""
-        if not self.searches:
-            return 1
-        cost = replace(sample, n_rows=sample.n_rows + 64).work  # an M-step costs as much as 64 rows
-        affordable = int(max(_SEARCH_BUDGET, replace(sample, n_rows=n_rows).work / 16) // cost)
-        if self.kind == "trimmed":  # which is useless from only a few tries
-            usual = _MOST_TRIMMED if affordable or self.n_models == 1 else _MOST_TRIMMED // 2
-            return max(usual, self.n_init or 0)
-        most = _MOST_STARTS if self.n_components > 1 else 1
-        return self.n_init or min(most, max(affordable, 2 if self.n_models == 1 else 1))
 
     def check(self, rows: Rows) -> None:
         """Refuse data that the method or the start cannot use, and what memory cannot hold."""

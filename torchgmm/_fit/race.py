@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgmm import _tree
+from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
-from torchgmm._passes.rows import Data
+from torchgmm._methods.method import Method
+from torchgmm._methods.problem import Problem
+from torchgmm._passes.rows import Data, Rows
 
 # After so many passes, this share of a model's starts goes on.
 _HEATS = ((10, 1 / 4), (24, 1 / 24), (64, 1 / 48), (128, 0))
@@ -19,7 +21,7 @@ _HEATS = ((10, 1 / 4), (24, 1 / 24), (64, 1 / 48), (128, 0))
 def race(
     run: Run, data: Data, n_models: int, prune: bool, tick: Callable[[Run], None] | None = None
 ) -> tuple[Result, Tensor]:
-    """The result of each model's best start, and where that start is in the run."""
+    """The result of every start, and which of them is each model's best."""
     n_starts = len(run.n_iter) // n_models
     for passes, share in _HEATS if prune else ():
         run.advance(data, until=passes, tick=tick)
@@ -30,11 +32,29 @@ def race(
         result = run.result()
         winners = _leaders(result, n_models, 1)
         if run.over[winners.cpu().numpy()].all():
-            result = _tree.take(result, winners)
-            history = result.history[:, : int(result.n_iter.max())]
-            return replace(result, history=history), winners
+            return result, winners
         # The leaders have collapsed, so those that dropped out have their turn.
         run.focus(_leaders(result, n_models, (n_starts + 3) // 4))
+
+
+@torch.inference_mode()
+def sprint(
+    method: Method, starts: Parameters, problem: Problem, rows: Rows, n_passes: int
+) -> tuple[Parameters, Tensor]:
+    """A few passes with no review. Returns the models, and their objective: −inf if degenerate."""
+    problem = replace(problem, pass_=problem.pass_.suited_to(starts, rows), tol=1e-300)
+    state = method._begin(starts, problem)
+    for _ in range(n_passes):
+        state = method._update(state, problem, method._measure(state, problem, rows))
+    p, degenerate = method._estimate(state, problem)
+    return p, state.objective.where(p.is_finite() & ~degenerate, -torch.inf)
+
+
+def agree(result: Result, winners: Tensor) -> Tensor:
+    """For each model, whether most of its starts, and several, ended where the winner did."""
+    objective = result.objective.view(len(winners), -1)
+    alike = ((objective - result.objective[winners].unsqueeze(-1)).abs() < 1e-3).sum(-1)
+    return alike >= max(objective.shape[-1] / 2, 3)
 
 
 def _leaders(result: Result, n_models: int, keep: int) -> Tensor:

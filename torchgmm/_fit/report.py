@@ -27,6 +27,8 @@ class Report:
             early repeats its last value.
         inlier_fraction: After L2E, the estimated share of the rows that are not outliers.
         smoothing: After L2E, the smoothing that it ended with.
+        point_masses: `(*B, K)`: whether a component rests on a value that a column takes far more
+            often than its neighbours, as the zeros of an amount. That is not degenerate.
     """
 
     converged: Tensor
@@ -36,6 +38,7 @@ class Report:
     history: Tensor
     inlier_fraction: Tensor | None = None
     smoothing: Tensor | None = None
+    point_masses: Tensor | None = None
 
 
 def warn_about(

@@ -19,6 +19,7 @@ class Result:
     log_likelihood: Tensor  # NaN until `Fit.finish` has made a pass for it
     converged: Tensor
     degenerate: Tensor
+    point_masses: Tensor  # (M, K)
     n_iter: Tensor
     history: Tensor  # (M, iterations): a model that stopped early repeats its last value
     extras: Tensors  # the method's own fields of the report
@@ -27,6 +28,17 @@ class Result:
     scale: Tensor  # (M, D)
     ridge: Tensor
     redundant: Tensor
+
+    def of_some(self, models: Tensor) -> "Result":
+        some = _tree.take(self, models)
+        return replace(some, history=some.history[:, : int(some.n_iter.max())])
+
+    def revised(self, models: Tensor, others: "Result", taken: Tensor) -> "Result":
+        """With the `others` of some `models` in the place of their own, where they are `taken`."""
+        n_models = len(self.n_iter)
+        every = torch.arange(n_models + len(models), device=models.device)
+        index = every[:n_models].index_put((models[taken],), every[n_models:][taken])
+        return join([self, others], [every]).of_some(index)
 
 
 def join(parts: list[Result], places: list[Tensor]) -> Result:

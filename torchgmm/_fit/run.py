@@ -230,12 +230,14 @@ class Run:
         state, problem = self._whole_state(), self.whole_problem
         steps = np.minimum(np.arange(self.n_iter.max()), self.n_iter[:, None] - 1)
         parameters, degenerate = self.method._estimate(state, problem)
+        alive = parameters.logits > -torch.inf
         return Result(
             parameters=parameters,
             objective=state.objective,
             log_likelihood=torch.full_like(state.objective, torch.nan),
             converged=state.converged,
             degenerate=degenerate,
+            point_masses=alive & problem.estimator.point_masses(parameters.components),
             n_iter=self._index(self.n_iter.copy()),
             history=state.objective.new_tensor(np.take_along_axis(self.history, steps, 1)),
             extras=self.method._extras(state),

@@ -1,69 +1,101 @@
-"""The search for a start: stages, each from candidates to better ones.
-
-Candidates are one batch of mixtures, with the same number for each model, model by model.
-"""
+"""The search for a start: stages, each from candidates to better ones."""
 
 from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import full_precision, wide
+from torchgmm._devices import full_precision
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.fit import Fit
-from torchgmm._fit.race import race
+from torchgmm._fit.moves import improve
+from torchgmm._fit.race import agree, race
+from torchgmm._fit.result import Result
 from torchgmm._fit.starts import Starter
+from torchgmm._fit.surprise import resample
 from torchgmm._methods.registry import racer
 
-Stage = Callable[[Fit, Parameters], Parameters]
 
-_REHEARSAL = 200  # the most iterations on the sample
+@dataclass(frozen=True)
+class Candidates:
+    """The same number for each model, model by model.
+
+    Attributes:
+        ended: If the sample is the data: where EM, by its own rule, goes from each start.
+        agreed: Whether most of a model's starts ended alike, as they do on easy data.
+    """
+
+    starts: Parameters
+    ended: Result | None = None
+    agreed: Tensor | None = None
 
 
-def draw(fit: Fit, candidates: Parameters) -> Parameters:
+Stage = Callable[[Fit, Candidates], Candidates]
+
+
+def draw(fit: Fit, found: Candidates) -> Candidates:
     """In the place of each model's one candidate, many clusterings of the sample."""
     plan = fit.plan
-    # Models with their own data get the same draws, so that none depends on its neighbours.
-    n_sets = plan.n_models if len(fit.sample.x) == 1 else 1
-    generator = torch.Generator("cpu").manual_seed(plan.seed)
-    shape = fit.n_starts, n_sets, 2 * plan.n_components
-    draws = torch.rand(shape, generator=generator, dtype=wide(fit.device), device="cpu")
-    draws = fit.each(draws.transpose(0, 1).to(fit.device))
+    draws = fit.draws((fit.effort.n_starts, 2 * plan.n_components))
     means = plan.init if isinstance(plan.init, Tensor) else None
-    starter = Starter(fit.each(fit.sample), candidates, fit.problem, draws, means)
+    starter = Starter(fit.each(fit.sample), found.starts, fit.problem, draws, means)
     with full_precision(fit.device):
-        return starter.starts(plan.kind, plan.method._trim)
+        return Candidates(starter.starts(plan.kind, plan.method._trim))
 
 
-def rehearse(fit: Fit, candidates: Parameters) -> Parameters:
+def rehearse(fit: Fit, found: Candidates) -> Candidates:
     """The best candidate of each model, by a race on the sample."""
-    plan = fit.plan
-    # Even a lone start does well to make its slow early progress on a small sample.
-    varied, small = plan.init is None and plan.kind == "varied", 4 * fit.sample.x.shape[-2]
-    worthwhile = varied and plan.max_iter != 0 and fit.survey.length > small
-    if len(candidates.logits) == plan.n_models and not worthwhile:
-        return candidates
-    run = fit.run_on_sample(racer(plan.method), candidates, _REHEARSAL)
+    plan, lone = fit.plan, len(found.starts.logits) == fit.plan.n_models
+    if not fit.effort.n_passes or (lone and not plan.is_default):
+        return found
+    run = fit.run_on_sample(racer(plan.method), found.starts, fit.effort.n_passes)
     result, winners = race(run, [fit.sample], plan.n_models, prune=plan.n_init is None)
-    # Where the sample is the data, the end of that run would leave the method nothing to do.
-    return _tree.take(candidates, winners) if fit.survey.complete else result.parameters
+    agreed, best = agree(result, winners), result.of_some(winners)
+    if not fit.survey.complete:
+        return Candidates(best.parameters, None, agreed)
+    # The end of that run would leave the method nothing to do.
+    return Candidates(_tree.take(found.starts, winners), best, agreed)
 
 
-STAGES: list[Stage] = [draw, rehearse]
+def move(fit: Fit, found: Candidates) -> Candidates:
+    """Split and merge components where the starts disagreed, or some rows are far from them all."""
+    if not fit.effort.n_rows or found.agreed is None:
+        return found
+    rounds = fit.effort.n_rounds * ~found.agreed
+    if found.ended is None:
+        rows, far = resample(fit, found.starts, fit.effort.n_rows)
+        rounds = rounds.maximum(far * max(fit.effort.n_rounds, 1))
+        return Candidates(improve(fit, found.starts, rows, rounds)[0])
+
+    moved, changed = improve(fit, found.ended.parameters, fit.sample, rounds)
+    if not changed.any():
+        return found
+    # A move that looks good after a few passes may yet collapse.
+    models = changed.nonzero().squeeze(-1)
+    some, starts = fit.of_some(models), _tree.take(moved, models)
+    run = some.run_on_sample(racer(fit.plan.method), starts, fit.effort.n_passes)
+    ended = run.advance([some.sample]).result()
+    sound = ~ended.degenerate
+    starts = _tree.put(found.starts, models[sound], _tree.take(starts, sound))
+    return replace(found, starts=starts, ended=found.ended.revised(models, ended, sound))
+
+
+STAGES: list[Stage] = [draw, rehearse, move]
 
 
 @torch.no_grad()
-def search(fit: Fit, skip: Collection[Stage] = ()) -> Parameters:
-    """One start for each model, unless `rehearse` is skipped."""
+def search(fit: Fit, skip: Collection[Stage] = ()) -> Candidates:
+    """One for each model, unless `rehearse` is skipped."""
     plan = fit.plan
     if isinstance(plan.init, Parameters):
-        return plan.init
-    candidates = plan.present or _broad(fit)
+        return Candidates(plan.init)
+    found = Candidates(plan.present or _broad(fit))
     for stage in STAGES:
         if stage not in skip:
-            candidates = stage(fit, candidates)
-    return candidates
+            found = stage(fit, found)
+    return found
 
 
 def _broad(fit: Fit) -> Parameters:

@@ -1,6 +1,6 @@
 """A whole fit: search for a start, run the method, and keep the best."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -12,21 +12,40 @@ from torchgmm._fit.plan import Plan
 from torchgmm._fit.progress import progress_bar
 from torchgmm._fit.race import race
 from torchgmm._fit.result import Result, join
+from torchgmm._fit.run import Run
 from torchgmm._fit.search import rehearse, search
 from torchgmm._passes.rows import Rows
 
 
 @torch.no_grad()
-def solve(fit: Fit, may_race: bool = True) -> Result:
-    """Where the sample is the data, or `n_init` asks for it, starts race on the data itself."""
+def solve(fit: Fit) -> Result:
+    """Models that end degenerate get a second round, from other starts."""
+    with progress_bar(fit.plan.progress, type(fit.plan.method).__name__) as tick:
+        result = fit.finish(_best(fit, tick))
+        least = fit.plan.n_components * fit.plan.family.min_rows(result.scale.shape[-1])
+        if (again := fit.again()) is None:
+            return result
+        models = (result.degenerate & (fit.counted >= least)).nonzero().squeeze(-1)
+        if not len(models):
+            return result
+        again = again.of_some(models)
+        second = again.finish(_best(again, tick))
+        return result.revised(models, second, ~second.degenerate)
+
+
+def _best(fit: Fit, tick: Callable[[Run], None] | None) -> Result:
     plan = fit.plan
-    racing = may_race and plan.method._races and (fit.survey.complete or plan.n_init is not None)
-    with progress_bar(plan.progress, type(plan.method).__name__) as tick:
-        starts = search(fit, skip=[rehearse] if racing else [])
-        run = fit.run(starts)
-        if len(starts.logits) == plan.n_models:
-            return fit.finish(run.advance(fit.data, plan.seed, tick=tick).result())
-        return fit.finish(race(run, fit.data, plan.n_models, plan.n_init is None, tick)[0])
+    # Starts that were asked for race on the data itself.
+    racing = plan.method._races and plan.n_init is not None and plan.max_iter != 0
+    found = search(fit, skip=[rehearse] if racing else [])
+    as_rehearsed = plan.method._races and plan.max_iter is None and plan.tol is None
+    if found.ended is not None and as_rehearsed and fit.survey.n_batches == 1:
+        return found.ended
+    run = fit.run(found.starts)
+    if len(found.starts.logits) == plan.n_models:
+        return run.advance(fit.data, plan.seed, tick=tick).result()
+    result, winners = race(run, fit.data, plan.n_models, prune=False, tick=tick)
+    return result.of_some(winners)
 
 
 def solve_groups(plan: Plan, buckets: Sequence[tuple[Tensor, Rows]], table_rows: int) -> Result:

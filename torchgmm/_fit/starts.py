@@ -9,9 +9,10 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.components import alone, together
 from torchgmm._fit.kmeans import Points, centroids, settling
 from torchgmm._fit.trimmed import trimmed_kmeans
-from torchgmm._math.moments import ratio
+from torchgmm._math.moments import Moments, ratio
 from torchgmm._methods.em import maximize
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
@@ -112,14 +113,8 @@ class Starter:
 
     def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: Tensor) -> Parameters:
         p, problem = self.fallback, self.problem
-        x, weight = _by_cluster(widen(self.sample.x), weight, cluster, p.n_components)
-        count = weight.sum(-1)
-        # Each cluster is a data set of its own, with one component.
-        lone = _tree.apply(lambda leaf: leaf.unsqueeze(2), p.components)
-        shares = ratio(weight, count.unsqueeze(-1)).unsqueeze(-2)
-        moments = p.family.moments(lone, x, shares, self.sample.gaps)
-        moments = _tree.apply(lambda leaf: leaf.squeeze(2), moments)
-        n_rows = (weight > 0).sum((-1, -2)).unsqueeze(-1)
+        n_rows = (weight > 0).sum(-1, keepdim=True)
+        count, moments = _cluster_moments(p, replace(self.sample, weight=weight), cluster)
         rows = n_rows * ratio(count, count.sum(-1, keepdim=True))
         moments = p.family.soften(rows, moments, softness)
         if self.means is not None and p.family.located:
@@ -160,16 +155,48 @@ def _anchors(
     return means.where(fixed.unsqueeze(-1), centres), fixed | (count > 0)
 
 
-def _by_cluster(
-    x: Tensor, weight: Tensor, cluster: Tensor, n_clusters: int
-) -> tuple[Tensor, Tensor]:
-    """Rows `(M, K, longest, D)` and their weights, padded with 0."""
-    cluster = cluster.masked_fill(weight == 0, n_clusters)
+def _cluster_moments(
+    p: Parameters, rows: Rows, cluster: Tensor
+) -> tuple[Tensor, tuple[Moments, ...]]:
+    """The weight and the moments of each cluster, at a cost that does not grow with K."""
+    k, weight = p.n_components, rows.weights()
+    owner, index, filled = _pieces(cluster.masked_fill(weight == 0, k), k)
+    models = torch.arange(len(index), device=index.device).unsqueeze(-1)
+    weight = weight[models.unsqueeze(-1), index] * filled
+    part = weight.sum(-1)
+    count = torch.zeros_like(p.logits).scatter_add_(-1, owner, part)
+    shares = ratio(weight, part.unsqueeze(-1))
+
+    # Each piece is a data set of its own, with one component.
+    lone = _tree.take(alone(p.components, k), (models * k + owner).flatten())
+    source, index, shares = (
+        models.expand_as(owner).flatten(),
+        index.flatten(0, 1),
+        shares.flatten(0, 1),
+    )
+    found = []
+    for some in spans(len(index), block_size(index.device) // (index.shape[-1] * rows.x.shape[-1])):
+        x = widen(rows.x[source[some, None], index[some]])
+        found.append(p.family.moments(_tree.take(lone, some), x, shares[some, None], rows.gaps))
+    pieces, shares = together(_tree.cat(found), len(count)), ratio(part, count[models, owner])
+    return count, tuple(each.pooled(owner, shares, k) for each in pieces)
+
+
+def _pieces(cluster: Tensor, n_clusters: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Cut the clusters into P pieces of equal length, leaving out rows of cluster `n_clusters`.
+
+    Returns the cluster of each, `(M, P)`, its rows, `(M, P, length)`, and which are no padding.
+    """
+    length, device = -(-cluster.shape[-1] // n_clusters), cluster.device
     sizes = cluster.new_zeros(len(cluster), n_clusters + 1)
-    sizes = sizes.scatter_add_(-1, cluster, torch.ones_like(cluster))[:, :-1, None]
-    slots = torch.arange(max(int(sizes.max()), 1), device=x.device)
-    first = sizes.cumsum(1) - sizes
-    places = (first + slots.minimum(sizes - 1)).clamp(min=0)
+    sizes = sizes.scatter_add_(-1, cluster, torch.ones_like(cluster))[:, :-1]
+    cuts = -(-sizes // length)
+    number = torch.arange(2 * n_clusters - 1, device=device).repeat(len(cluster), 1)
+    owner = torch.searchsorted(cuts.cumsum(-1), number, right=True).clamp(max=n_clusters - 1)
+    first = (sizes.cumsum(-1) - sizes).gather(-1, owner).unsqueeze(-1)
+    size = sizes.gather(-1, owner).unsqueeze(-1)
+    skipped = (number - (cuts.cumsum(-1) - cuts).gather(-1, owner)) * length
+    slots = skipped.unsqueeze(-1) + torch.arange(length, device=device)
+    places = (first + slots.minimum(size - 1)).clamp(min=0)
     rows = cluster.argsort(stable=True).gather(-1, places.flatten(1))
-    x = x.gather(-2, rows.unsqueeze(-1).expand(-1, -1, x.shape[-1])).unflatten(1, places.shape[1:])
-    return x, weight.gather(-1, rows).reshape(places.shape) * (slots < sizes)
+    return owner, rows.view_as(places), slots < size

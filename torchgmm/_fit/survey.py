@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._devices import block_size, wide, widen
+from torchgmm._fit.sample import Sample
 from torchgmm._math.moments import ratio
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import Combine, merged
@@ -16,61 +17,37 @@ from torchgmm.families._summary import Summary
 
 @dataclass(frozen=True)
 class Survey:
-    """Of `S` data sets. The sample is a priority sample (Duffield, Lund and Thorup 2007)."""
+    """Of `S` data sets."""
 
     total: Tensor  # (S,): the sum of the weights
     n_rows: Tensor  # (S,): rows of positive weight
     low: Tensor  # (S, D)
     high: Tensor
-    kept: Rows
-    priority: Tensor  # (S, n)
-    cutoff: Tensor  # (S,): the highest priority that was dropped
-    size: int
+    drawn: Sample
     length: int  # rows, padding included
+    labelled: bool  # whether every row that counts has a label
     n_batches: int = 1
     maximum: Tensor | None = None  # (D,): of the whole table, if these are some of its groups
 
     @property
     def complete(self) -> bool:
         """Whether the sample is the data."""
-        return self.kept.x.shape[-2] == self.length
+        return self.drawn.kept.x.shape[-2] == self.length
 
     def merge(self, other: "Survey") -> "Survey":
-        pair = _with_every_field(self.kept, other.kept), _with_every_field(other.kept, self.kept)
-        gaps = self.kept.gaps or other.kept.gaps
         return Survey(
             self.total + other.total,
             self.n_rows + other.n_rows,
             self.low.minimum(other.low),
             self.high.maximum(other.high),
-            replace(_tree.apply(lambda a, b: torch.cat([a, b], 1), *pair), gaps=gaps),
-            torch.cat([self.priority, other.priority], 1),
-            self.cutoff.maximum(other.cutoff),
-            self.size,
+            self.drawn.merge(other.drawn),
             self.length + other.length,
+            self.labelled and other.labelled,
             self.n_batches + other.n_batches,
-        )._trimmed()
-
-    def _trimmed(self) -> "Survey":
-        if self.priority.shape[-1] <= self.size:
-            return self
-        top = self.priority.topk(self.size + 1, -1)
-        index = top.indices[:, :-1].sort(-1).values
-
-        def pick(leaf: Tensor) -> Tensor:
-            return leaf.take_along_dim(index if leaf.ndim == 2 else index.unsqueeze(-1), 1)
-
-        kept, priority = _tree.apply(pick, (self.kept, self.priority))
-        cutoff = self.cutoff.maximum(top.values[:, -1])
-        return replace(self, kept=kept, priority=priority, cutoff=cutoff)
+        )
 
     def sample(self) -> Rows:
-        """Rows whose weighted sums estimate those of the data."""
-        if self.complete:
-            return self.kept
-        weight = self.kept.weights()
-        least = self.cutoff.unsqueeze(-1) / _favour(self.kept)
-        return replace(self.kept, weight=weight.maximum(least.to(weight.dtype)) * (weight > 0))
+        return self.drawn.rows(self.length)
 
     def summary(self) -> Summary:
         sample = self.sample()
@@ -141,17 +118,9 @@ def _survey(rows: Rows, size: int, generator: torch.Generator) -> Survey:
             kept = replace(kept, weight=kept.weights() * stride)
     else:
         total, n_rows = rows.weight.sum(-1, dtype=dtype), (rows.weight > 0).sum(-1).to(dtype)
-    draws = torch.rand(kept.x.shape[-2], generator=generator, device="cpu", dtype=dtype)
-    priority = (_favour(kept) / (1 - draws.to(device))).expand(n_sets, -1)
-    priority = priority if kept.weight is None else priority * kept.weight
-    low, high = _extremes(rows)
-    cutoff = torch.zeros_like(total)
-    return Survey(total, n_rows, low, high, kept, priority, cutoff, size, length)._trimmed()
-
-
-def _favour(rows: Rows) -> Tensor | float:
-    """Labelled rows may be few, and a start needs them."""
-    return 1.0 if rows.labels is None else torch.where(rows.labels >= 0, 1e3, 1.0)
+    labelled = rows.labels is not None and not ((rows.labels < 0) & (rows.weights() > 0)).any()
+    drawn = Sample.of(kept, size, generator)
+    return Survey(total, n_rows, *_extremes(rows), drawn, length, labelled)
 
 
 def _extremes(rows: Rows) -> tuple[Tensor, Tensor]:
@@ -167,11 +136,3 @@ def _extremes(rows: Rows) -> tuple[Tensor, Tensor]:
         return extreme(x, 1)
 
     return reduce(rows.x, least=True), reduce(rows.x, least=False)
-
-
-def _with_every_field(rows: Rows, peer: Rows) -> Rows:
-    """Spell out the weights, and the labels if the peer has any, so that rows can be joined."""
-    labels = rows.labels
-    if labels is None and peer.labels is not None:
-        labels = torch.full(rows.x.shape[:-1], -1, device=rows.x.device)
-    return replace(rows, weight=rows.weights(), labels=labels)

@@ -18,6 +18,7 @@ from torchgmm._methods.momentum import Momentum
 from torchgmm._methods.stopping import Trend
 from torchgmm._passes.precision import Precision
 from torchgmm.families._family import Family
+from torchgmm.families._gaussian.atoms import Atoms
 from torchgmm.families._gaussian.estimator import GaussianEstimator
 from torchgmm.families._gaussian.floor import Floor
 from torchgmm.families._gaussian.wishart import Wishart
@@ -103,7 +104,9 @@ FIELDS: dict[type, dict[str, str | Added]] = {
         "ridge": "ridge",
         "redundant": "redundant",
         "slight": "slight",
+        "atoms": Added("atoms.", otherwise=0),  # so with no grain
     },
+    Atoms: {"values": "values", "grain": "grain"},
     Wishart: {"mean": "mean", "precision": "precision", "scale": "scale", "rows": "rows"},
     MatchingEstimator: {
         "prior_mean": "prior_mean",

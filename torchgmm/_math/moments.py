@@ -41,6 +41,24 @@ class Moments:
         correction = weighted.sum(-1)
         return Moments(rough + correction, spread - mx.outer(correction, spread))
 
+    def pooled(self, group: Tensor, shares: Tensor, n_groups: int) -> "Moments":
+        """Merge `(M, P, ...)` by `group`, `(M, P)`, within which the `shares` sum to 1."""
+
+        def average(values: Tensor) -> Tensor:
+            flat = values.flatten(2) * shares.unsqueeze(-1)
+            sums = flat.new_zeros(len(flat), n_groups, flat.shape[-1])
+            sums.scatter_add_(1, group.unsqueeze(-1).expand_as(flat), flat)
+            return sums.unflatten(-1, values.shape[2:])
+
+        def residual(mean: Tensor) -> Tensor:
+            return self.mean - mean.take_along_dim(group.unsqueeze(-1), 1)
+
+        mean = average(self.mean)
+        mean = mean + average(residual(mean))  # as in `of`
+        if self.spread is None:
+            return Moments(mean)
+        return Moments(mean, average(self.spread + mx.outer(residual(mean), self.spread)))
+
     def merge(self, other: "Moments", count: Tensor, other_count: Tensor) -> "Moments":
         """The moments of both sets of rows together."""
         share = ratio(other_count, count + other_count).unsqueeze(-1)

@@ -148,6 +148,7 @@ class EM(Method):
         else:
             parameters, floored = _maximize_quickly(p, tally, problem)
         trend, converged = state.trend.follow(state.objective, objective, problem)
+        converged = torch.ones_like(converged) if problem.direct else converged
         return EMState(
             parameters, objective, converged, state.halted, floored, trend, state.momentum
         )

@@ -28,6 +28,7 @@ class Problem:
     projected: bool = False
     stochastic: bool = False  # update after each batch, rather than after each pass
     patience: float = 1.0  # EM's own rule divides its thresholds by this
+    direct: bool = False  # nothing is hidden and the M-step is exact, so that EM needs one pass
 
     @staticmethod
     def for_steps(

@@ -28,11 +28,11 @@ from torchgmm._modules.planning import make_plan
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def fit(model: Holder, x: Any, *, warn: bool = True, may_race: bool = True, **options: Any) -> None:
+def fit(model: Holder, x: Any, *, warn: bool = True, **options: Any) -> None:
     """`options` are those of `MixtureModel.fit`."""
     plan, feed = prepare(model, x, **options)
     if feed.groups is None:
-        result = solve(Fit.of(plan, feed.data()), may_race)
+        result = solve(Fit.of(plan, feed.data()))
     else:
         result = solve_groups(plan, feed.buckets(), len(feed.groups))
     adopt(model, plan, feed, result, warn)
@@ -89,9 +89,8 @@ def adopt(model: Holder, plan: Plan, feed: Feed, result: Result, warn: bool = Tr
         p = replace(p, logits=model._current().logits.detach())
     # An objective that is not a logarithm can be too small for float32.
     history = (kept if plan.method._loss == "nll" else shaped).history.movedim(-1, 0)
-    report = Report(
-        kept.converged, kept.n_iter, kept.degenerate, kept.log_likelihood, history, **kept.extras
-    )
+    facts = kept.converged, kept.n_iter, kept.degenerate, kept.log_likelihood, history
+    report = Report(*facts, point_masses=kept.point_masses, **kept.extras)
     if warn:
         to_converge = plan.tol != 0 and bool(history.numel())
         warn_about(report, kept.redundant, feed.names, to_converge, plan.method._remedy)

@@ -34,7 +34,7 @@ def l2e_step(model: Holder, data: Observations) -> Tensor:
 def start(model: Holder, x: Any, sample_weight: Any, **options: Any) -> None:
     """A fresh start for steps: the search's one winner, and `max_iter` iterations of EM."""
     options |= {"sample_weight": sample_weight, "warm_start": False, "progress": False}
-    fitting.fit(model, x, warn=False, may_race=False, **options)
+    fitting.fit(model, x, warn=False, **options)
     model.report = None
 
 

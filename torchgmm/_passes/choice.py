@@ -14,8 +14,9 @@ from torchgmm._passes.direct import DIRECT
 from torchgmm._passes.kernel import Kernel, Want, Workload
 from torchgmm._passes.lifted import LiftedKernel
 from torchgmm._passes.rows import Rows
+from torchgmm._passes.tied import TiedKernel
 
-KERNELS: list[Kernel] = [CpuKernel(), LiftedKernel(), DIRECT]
+KERNELS: list[Kernel] = [TiedKernel(), CpuKernel(), LiftedKernel(), DIRECT]
 
 
 def choose(*workloads: Workload) -> Kernel:

@@ -38,7 +38,7 @@ class DirectKernel(Kernel):
         return _tree.cat(parts)
 
     def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
-        x, gaps = rows.x, rows.gaps
+        x, gaps = rows.block(slice(None)).x, rows.gaps
         if want == "log_prob":
             return p.log_prob(x, gaps)
         if want == "posterior":  # with the rows last, since torch is slow along a short axis

@@ -36,6 +36,8 @@ class Workload:
     labels: bool = False
     plain: bool = True  # ordinary tensors, which neither autograd nor a tracer follows
     scoring: bool = False  # for `score`, and not for `expect`
+    normalize: bool = True  # that of `expect`
+    n_passes: int = 20  # about how many will be made. Steps and queries too come again and again
 
     @staticmethod
     def of(family: Family, n_models: int, n_components: int, rows: Rows, plain: bool) -> "Workload":
@@ -62,12 +64,19 @@ class Workload:
 class Kernel(ABC):
     """One way to make a pass of `M` models, `p`, over their `rows`."""
 
-    overhead = SMALL  # the work under which a pass may as well be made in float64
     review = 1e8  # the work that takes as long as the driver's review of a run
 
     @abstractmethod
     def wins(self, workload: Workload) -> bool:
         """Whether it is right for these passes, and faster than the kernels listed after it."""
+
+    def free_precision(self, workload: Workload) -> Precision:
+        """The most that costs these passes no more than the least does."""
+        return Precision.WIDE if workload.work < SMALL else Precision.NATIVE
+
+    def prepare(self, rows: Rows) -> Rows:
+        """Rows that will be passed over many times, with what is computed of them only once."""
+        return rows
 
     @abstractmethod
     def expect(

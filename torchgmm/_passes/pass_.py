@@ -13,7 +13,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._math.moments import Moments
 from torchgmm._passes.choice import choose, is_plain
 from torchgmm._passes.direct import DIRECT
-from torchgmm._passes.kernel import SMALL, Kernel, Workload
+from torchgmm._passes.kernel import SMALL, Kernel, Want, Workload
 from torchgmm._passes.precision import Precision, needed
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
@@ -43,6 +43,7 @@ class Pass:
     def for_step(p: Parameters, rows: Rows, normalize: bool = True) -> "Pass":
         """Exact, since a guard would have to read a value."""
         workload = Workload.of(p.family, len(p.logits), p.n_components, rows, is_plain((p, rows)))
+        workload = replace(workload, normalize=normalize)
         return Pass(choose(workload) if workload.plain else DIRECT, workload, normalize)
 
     @staticmethod
@@ -50,11 +51,20 @@ class Pass:
         """For a method that calls `expect` with this `normalize`. None: it makes its own passes."""
         work, least = workload.work, None
         if normalize is not None and workload.is_normal:
-            least = Precision.WIDE if work < kernel.overhead else Precision.NATIVE
+            least = kernel.free_precision(workload)
         # On a CPU a review costs only its overhead, and a pass made in vain can cost far more.
         costly = workload.device.type == "cpu" and work > 32 * SMALL
         waste = min(0.3, kernel.review / work) if costly else math.inf
         return Pass(kernel, workload, bool(normalize), least, interval=8, waste=waste)
+
+    def suited_to(self, p: Parameters, rows: Rows) -> "Pass":
+        """For a few passes near `p` that no review will guard: as careful as any model asks."""
+        (m, k), n = p.logits.shape, rows.x.shape[-2]
+        workload = replace(self.workload, n_models=m, n_components=k, n_rows=n)
+        pass_ = Pass.for_run(self.kernel, workload, normalize=True)
+        if pass_.least is None:
+            return pass_
+        return replace(pass_, precision=pass_.needed(p).max().reshape(1).cpu().numpy())
 
     def needed(self, p: Parameters) -> Tensor:
         """The precision that each model asks for, `(M,)`."""
@@ -76,12 +86,20 @@ class Pass:
             ]
             return _tree.join([_unpooled(part) for part in parts], places)
 
+    def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
+        """An answer for each row, in the data's dtype."""
+        p = _tree.cast(p, rows.x.dtype)
+        with full_precision(rows.x.device):
+            return self._kernel_for(rows).score(p, rows, want)
+
     def _expect(self, p: Parameters, rows: Rows, precision: int) -> Statistics:
+        return self._kernel_for(rows).expect(p, rows, Precision(precision), self.normalize)
+
+    def _kernel_for(self, rows: Rows) -> Kernel:
         # A loader that masks at random can bring what the kernel was not chosen for.
         foreseen = self.workload
         surprise = rows.gaps > foreseen.gaps or (rows.labels is not None) > foreseen.labels
-        kernel = DIRECT if surprise else self.kernel
-        return kernel.expect(p, rows, Precision(precision), self.normalize)
+        return DIRECT if surprise else self.kernel
 
 
 def _unpooled(statistics: Statistics) -> Statistics:

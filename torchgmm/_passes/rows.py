@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._math.moments import Moments
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Rows:
         labels: `(S, N)`, with −1 for unknown.
         gaps: Whether NaN in `x` means not observed.
         source: The data set of each model, `(M,)`. None: model m has set m, or all share the one.
+        overall: The moments of each whole data set, where a kernel has prepared them.
     """
 
     x: Tensor
@@ -26,6 +28,7 @@ class Rows:
     labels: Tensor | None = None
     gaps: bool = False
     source: Tensor | None = None
+    overall: Moments | None = None
 
     def for_models(self, index: Tensor | slice) -> "Rows":
         """The data of some of the models, with no copy."""
@@ -37,7 +40,7 @@ class Rows:
 
     def block(self, span: Tensor | slice) -> "Rows":
         """Some of the rows, with one data set for each model or one for all."""
-        rows = _tree.apply(lambda leaf: leaf[:, span], replace(self, source=None))
+        rows = _tree.apply(lambda leaf: leaf[:, span], replace(self, source=None, overall=None))
         return rows if self.source is None else _tree.take(rows, self.source)
 
     def weights(self) -> Tensor:

@@ -38,6 +38,10 @@ class Estimator(ABC):
         """Whether a guess beyond a `result` of `maximize` is within bounds too, `(M,)`."""
         return True
 
+    def point_masses(self, components: Tensors) -> Tensor | bool:
+        """Which components, `(M, K)`, rest on a value that is truly that common."""
+        return False
+
     def log_prior(self, components: Tensors) -> Tensor | float:
         """The log-density of the prior, up to a constant, `(M,)`."""
         return 0.0

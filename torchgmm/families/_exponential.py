@@ -32,6 +32,10 @@ class ExponentialFamily(MomentMatching):
     _support = "a value at which the family's statistic and base measure are finite"
     _can_collapse = True
 
+    @property
+    def closed_form(self) -> bool:
+        return type(self)._match is not ExponentialFamily._match
+
     @abstractmethod
     def statistic(self, x: Tensor) -> Tensor:
         """T of each value, on a new last axis: `(...)` to `(..., S)`."""

@@ -72,6 +72,11 @@ class Family(ABC):
         """Whether the density is exactly normal, as the fast kernels and `normal` require."""
         return False
 
+    @property
+    def closed_form(self) -> bool:
+        """Whether its M-step reaches the maximum, and does not merely go toward it."""
+        return False
+
     def normal(self, components: Tensors, purpose: str) -> Normal:
         """The components with the closed forms of normals, or an error that names `purpose`."""
         raise ValueError(f"{purpose} needs Gaussian components, but these are {self}.")

@@ -24,6 +24,10 @@ class MomentMatching(Family):
 
     _can_collapse = False  # onto a few rows, with a likelihood that has no bound
 
+    @property
+    def closed_form(self) -> bool:
+        return True
+
     @abstractmethod
     def _statistics(self, x: Tensor, natural: Tensor) -> Tensor:
         """T(x), `(*B, N, D, S)`."""

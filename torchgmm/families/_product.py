@@ -65,6 +65,10 @@ class Product(Family):
             )
         self._places = sorted(range(len(order)), key=order.__getitem__)
 
+    @property
+    def closed_form(self) -> bool:
+        return all(part.family.closed_form for part in self._parts)
+
     def structures(self) -> list[Structure]:
         return [found for part in self._parts for found in part.family.structures()]
 
@@ -223,6 +227,11 @@ class ProductEstimator(Estimator):
     def admits(self, guess: Tensors, result: Tensors) -> Tensor | bool:
         each = (e.admits(p.of(guess), p.of(result)) for p, e in self._each())
         return functools.reduce(operator.and_, each)
+
+    def point_masses(self, components: Tensors) -> Tensor | bool:
+        return functools.reduce(
+            operator.or_, (e.point_masses(p.of(components)) for p, e in self._each())
+        )
 
     def log_prior(self, components: Tensors) -> Tensor | float:
         return sum(e.log_prior(p.of(components)) for p, e in self._each())

@@ -39,7 +39,7 @@ class Training:
         self.fit = Fit.of(plan, self.feed.data(), partial(combine, trainer), trainer.global_rank)
         if stored is not None:
             checkpoint.restore_fit(self.fit, stored)
-        self.run = self.fit.run(all_gather(trainer, search(self.fit))[0], every_pass=True)
+        self.run = self.fit.run(all_gather(trainer, search(self.fit).starts)[0], every_pass=True)
         if stored is not None:
             checkpoint.restore_run(self.run, stored)
         self._n_rows = 0  # that this process has seen in this epoch

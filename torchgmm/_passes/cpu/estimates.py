@@ -68,7 +68,7 @@ def compiled_maximize(narrow: int) -> Any:
         ridge: Any,
         eps: Any,
         least: Any,
-        slight: Any,
+        near: Any,
         rounding: float,
         logits: Any,
         factor: Any,
@@ -89,7 +89,7 @@ def compiled_maximize(narrow: int) -> Any:
                 for i in range(d):
                     lowest = (eps[m, 0, i] * max(abs(mean[m, c, i]), least[m, 0, i])) ** 2
                     variance = own[i * step] + ridge[m, 0, i]
-                    out[i * step] = (1 - rounding) * variance - lowest - slight[m, 0, i]
+                    out[i * step] = (1 - rounding) * variance - lowest - near[m, 0, i]
                 sound &= count[m, c] > 0 and _cholesky(out, own, d, columns)
                 for i in range(d):
                     out[i * step] = own[i * step] + ridge[m, 0, i]

@@ -23,15 +23,14 @@ from torchgmm.families._gaussian.structures import Diagonal, Full
 
 from . import threads  # noqa: F401  (it must be loaded before a fork to notice one)
 
-# With fewer multiply-adds in a pass, the kernel saves a fit less time than it takes to load.
-MIN_WORK = 5e7
+# With fewer multiply-adds in all its passes, the kernel saves a fit less than it takes to load.
+MIN_WORK = 1e9
 # A smaller data set never waits for a compiler, even with restarts.
-MIN_ROWS = 10_000
+MIN_ROWS, MIN_CELLS = 10_000, 1_000_000
 _MOST_FEATURES = 128  # beyond which LAPACK factorizes faster than the compiled M-step
 
 
 class CpuKernel(Kernel):
-    overhead = 0
     review = 4e8
 
     def wins(self, workload: Workload) -> bool:
@@ -43,8 +42,16 @@ class CpuKernel(Kernel):
             return choice == "fused"
         rows = workload.n_models * workload.n_rows
         products = workload.family.width(workload.n_features) + 30  # for the exponential
-        large = workload.n_rows >= MIN_ROWS or rows > 32 * MIN_ROWS
-        return large and rows * workload.n_components * products >= MIN_WORK and _installed()
+        large = workload.n_rows >= min(MIN_ROWS, MIN_CELLS / workload.n_features)
+        large |= rows > 32 * MIN_ROWS
+        work = workload.n_passes * rows * workload.n_components * products
+        return large and work >= MIN_WORK and _installed()
+
+    def free_precision(self, workload: Workload) -> Precision:
+        (structure,) = workload.family.structures()
+        if structure.shared or not structure.dense:  # which have shortcuts
+            return Precision.NATIVE
+        return Precision.EXACT if workload.dtype == torch.float64 else Precision.CENTRED
 
     def expect(
         self, p: Parameters, rows: Rows, precision: Precision, normalize: bool
@@ -79,8 +86,7 @@ class CpuKernel(Kernel):
         from . import launch
 
         floor = estimator.floor
-        slight = torch.zeros_like(floor.ridge) if floor.slight is None else floor.slight
-        bounds = floor.ridge, floor.eps, floor.least, slight
+        bounds = floor.ridge, floor.eps, floor.least, floor.near
         found = launch.maximize(statistics.count, mean, spread, bounds, rounding(spread))
         logits, factor, clear = map(torch.from_numpy, found)
         return Parameters(p.family, logits, {"means": mean, "factor": factor}), clear

@@ -93,7 +93,7 @@ def maximize(
     """The logits and factors of a plain M-step, and the models, (M,), for which they are valid.
 
     Those are the ones whose components all have rows, and are clear of the `floor`: its `ridge`,
-    `eps`, `least` and `slight`, each (M, 1, D or 1).
+    `eps`, `least` and `near`, each (M, 1, D or 1).
     """
     m, k, d, columns = spread.shape
     if count.shape != (m, k) or mean.shape != (m, k, d) or columns not in (1, d):

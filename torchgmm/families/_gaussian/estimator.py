@@ -11,7 +11,7 @@ from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments
 from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Estimator, Held
-from torchgmm.families._gaussian.floor import Floor, factorize
+from torchgmm.families._gaussian.floor import Floor, factorize, point_masses
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._gaussian.wishart import Wishart
@@ -60,6 +60,10 @@ class GaussianEstimator(Estimator):
         sd, before = mx.diagonal(guess["factor"]), mx.diagonal(result["factor"])
         undone = self.floor.ridge * (sd.pow(-2) - before.pow(-2))
         return ((sd > before / 2) & (undone < 1e-5)).flatten(1).all(-1)
+
+    def point_masses(self, components: Tensors) -> Tensor:
+        variance = mx.row_squares(components["factor"])
+        return point_masses(variance, components["means"], self.structure, self.floor).any(-1)
 
     def log_prior(self, components: Tensors) -> Tensor | float:
         if self.prior is None:

@@ -38,6 +38,10 @@ class Gaussian(Family):
         """The kernels call neither of these, so they would ignore a subclass's own."""
         return type(self).log_prob is Gaussian.log_prob and type(self).moments is Gaussian.moments
 
+    @property
+    def closed_form(self) -> bool:
+        return self.structure.is_linear
+
     def normal(self, components: Tensors, purpose: str) -> Normal:
         if not self.is_normal:
             raise ValueError(

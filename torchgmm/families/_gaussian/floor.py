@@ -1,15 +1,16 @@
 """The floor under a covariance: it binds only where the dtype cannot tell it from singular."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import on_host
+from torchgmm._devices import any_or_unknown, on_host
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import ratio
+from torchgmm.families._gaussian.atoms import Atoms, find_atoms
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._summary import Summary
 
@@ -24,6 +25,7 @@ class Floor:
         ridge: Added to the variances always. It is `reg_covar`, or props up redundant columns.
         redundant: The columns in which the data does not vary, where a floor is no fault.
         slight: A variance under this rests on the ridge alone, which is too small to be meant.
+        atoms: On which a component may rest. Without `reg_covar`, their grain is its floor.
     """
 
     eps: Tensor
@@ -31,12 +33,19 @@ class Floor:
     ridge: Tensor
     redundant: Tensor
     slight: Tensor | None = None
+    atoms: Atoms | None = None
+
+    @property
+    def near(self) -> Tensor:
+        """A variance under this, beyond the least that the dtype holds, needs a closer look."""
+        near = torch.zeros_like(self.ridge) if self.atoms is None else self.atoms.grain
+        return near if self.slight is None else near + self.slight
 
 
 def for_data(summary: Summary, structure: Structure, reg_covar: float | None) -> Floor:
     info = torch.finfo(summary.x.dtype)
-    scale = structure.restrict(summary.scale.unsqueeze(-1)).squeeze(-1)
-    varying = structure.restrict((~summary.constant).to(scale.dtype).unsqueeze(-1)).squeeze(-1)
+    scale = _restricted(summary.scale, structure)
+    varying = _restricted((~summary.constant).to(scale.dtype), structure)
     constant = varying == 0
     dependent = summary.dependent() if structure.dense else torch.zeros_like(constant)
     if reg_covar is None:
@@ -50,7 +59,10 @@ def for_data(summary: Summary, structure: Structure, reg_covar: float | None) ->
     eps = torch.full_like(scale[..., :1], info.eps)
     least = (scale / 1024).clamp(min=info.tiny**0.5 / info.eps)
     slight = (1e-4 * scale.square()).minimum(1.001 * ridge) * ~redundant if reg_covar else None
-    return _tree.apply(lambda leaf: leaf.unsqueeze(-2), Floor(eps, least, ridge, redundant, slight))
+    floor = _tree.apply(
+        lambda leaf: leaf.unsqueeze(-2), Floor(eps, least, ridge, redundant, slight)
+    )
+    return floor if structure.shared else replace(floor, atoms=find_atoms(summary))
 
 
 def for_steps(location: Tensor, scale: Tensor, ridge: Tensor, dtype: torch.dtype) -> Floor:
@@ -68,31 +80,42 @@ def factorize(
     lowest = (floor.eps * means.detach().abs().maximum(floor.least)).square()
     if structure.shared:
         lowest = _pooled(lowest, count)
-    lowest = structure.restrict(lowest.unsqueeze(-1)).squeeze(-1)
+    lowest = _restricted(lowest, structure)
     if not mx.is_dense(covariance) or not on_host(covariance) or covariance.requires_grad:
-        return _floored(covariance, lowest, count, floor)
+        return _floored(covariance, means, lowest, count, structure, floor)
 
     # Most are nowhere near the floor, and where looking is free they can be spared the tests:
     # the least eigenvalue of a correlation matrix is over a third of its determinant.
     factor, variance = mx.cholesky(covariance), mx.diagonal(covariance)
     determinant = (mx.diagonal(factor).square() / variance).prod(-1, keepdim=True)
-    bound = lowest + floor.slight if floor.slight is not None else lowest
     surely = determinant - 3 * rounding(covariance)
-    clear = (surely * variance > 3 * bound).numpy().reshape(len(factor), -1)
+    clear = (surely * variance > 3 * (lowest + floor.near)).numpy().reshape(len(factor), -1)
     floored = torch.zeros_like(determinant.squeeze(-1), dtype=torch.bool)
     if not clear.all():
         near = torch.from_numpy(np.flatnonzero(~clear.all(-1)))
         factor[near], floored[near] = _floored(
-            *_tree.take((covariance, lowest, count, floor), near)
+            *_tree.take((covariance, means, lowest, count, structure, floor), near)
         )
     return factor, floored
 
 
 def _floored(
-    covariance: Tensor, lowest: Tensor, count: Tensor, floor: Floor
+    covariance: Tensor,
+    means: Tensor,
+    lowest: Tensor,
+    count: Tensor,
+    structure: Structure,
+    floor: Floor,
 ) -> tuple[Tensor, Tensor]:
-    variance = mx.diagonal(covariance)
-    floored = ((variance <= lowest) & ~floor.redundant).any(-1)
+    variance, excused, slight = mx.diagonal(covariance), floor.redundant, floor.slight
+    if floor.atoms is not None and any_or_unknown(floor.atoms.grain):
+        on_atom = point_masses(variance, means, structure, floor)
+        excused = excused | on_atom
+        if slight is None:
+            lowest = lowest.maximum(_restricted(floor.atoms.grain * on_atom, structure))
+        else:
+            slight = slight * ~on_atom
+    floored = ((variance <= lowest) & ~excused).any(-1)
     variance = variance.maximum(lowest)
     if mx.is_dense(covariance):
         covariance = covariance.diagonal_scatter(variance, dim1=-2, dim2=-1)
@@ -101,9 +124,21 @@ def _floored(
         floored = floored | singular
     else:
         factor = variance.sqrt().unsqueeze(-1)
-    if floor.slight is not None:
-        floored = floored | _rests_on(factor, floor.slight)
+    if slight is not None:
+        floored = floored | _rests_on(factor, slight)
     return factor, floored
+
+
+def point_masses(variance: Tensor, means: Tensor, structure: Structure, floor: Floor) -> Tensor:
+    """The columns, `(*B, K, D)`, in which a component has shrunk onto an atom."""
+    if floor.atoms is None:
+        return torch.zeros_like(means, dtype=torch.bool)
+    on_atom = _restricted(floor.atoms.under(means).to(variance), structure) == 1
+    return on_atom & (variance <= 1.001 * _restricted(floor.near, structure))
+
+
+def _restricted(variance: Tensor, structure: Structure) -> Tensor:
+    return structure.restrict(variance.unsqueeze(-1)).squeeze(-1)
 
 
 def _lift(covariance: Tensor, lowest: Tensor, count: Tensor, eps: Tensor) -> tuple[Tensor, Tensor]:

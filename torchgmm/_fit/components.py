@@ -1,0 +1,19 @@
+"""Trees with an axis of components, `(M, K, ...)`, which is 1 in a leaf that they all share."""
+
+from torch import Tensor
+
+from torchgmm import _tree
+
+
+def alone(tree: _tree.T, n_components: int) -> _tree.T:
+    """Each component as a model of its own, `(M K, 1, ...)`."""
+
+    def spread(leaf: Tensor) -> Tensor:
+        return leaf.expand(-1, n_components, *leaf.shape[2:]).flatten(0, 1).unsqueeze(1)
+
+    return _tree.apply(spread, tree)
+
+
+def together(tree: _tree.T, n_models: int) -> _tree.T:
+    """The components of neighbouring models side by side, in `n_models`. It undoes `alone`."""
+    return _tree.apply(lambda leaf: leaf.reshape(n_models, -1, *leaf.shape[2:]), tree)

@@ -1,0 +1,80 @@
+"""How hard to search. Shapes alone decide, so that a seed repeats its fit."""
+
+from dataclasses import dataclass, replace
+
+from torchgmm._fit.plan import Plan
+from torchgmm._fit.survey import Survey
+from torchgmm._passes.kernel import Workload
+
+_MOST_STARTS, _MOST_TRIMMED = 96, 20
+_STARTS_BEFORE_MOVES, _SECOND_STARTS = 8, 16
+_MOST_ROUNDS = 8
+_MOVING_ROWS = 8000
+# In multiplications, unless the fit's own passes take far more: one pass of the race, all moves.
+_RACE_BUDGET, _MOVE_BUDGET = 24e6, 2.4e9
+
+
+@dataclass(frozen=True)
+class Effort:
+    """For each model.
+
+    Attributes:
+        n_starts: That race.
+        n_passes: The most that they make on the sample. 0: the race is left out.
+        n_rounds: The most rounds of moves.
+        n_rows: In the sample for the moves. 0: none is drawn, and far rows are not looked for.
+    """
+
+    n_starts: int = 1
+    n_passes: int = 0
+    n_rounds: int = 0
+    n_rows: int = 0
+
+
+def effort(plan: Plan, sample: Workload, survey: Survey) -> Effort:
+    """From the workload of one start on the survey's sample."""
+    if not plan.searches or (survey.labelled and plan.is_default):
+        return Effort()
+    n_rows = survey.length
+    n_starts, n_rounds, moving = _n_starts(plan, sample, n_rows), 0, 0
+    complete, thin = sample.n_rows == n_rows, n_rows > 4 * sample.n_rows
+    # On a small table, starts cost less than moves and find more.
+    if plan.may_move and not sample.labels and not (complete and n_starts == _MOST_STARTS):
+        moving = min(max(_MOVING_ROWS, sample.n_rows), n_rows)
+        n_rounds = _n_rounds(replace(sample, n_rows=moving), replace(sample, n_rows=n_rows))
+    if n_rounds and not complete:
+        n_starts = min(n_starts, _STARTS_BEFORE_MOVES)
+        return Effort(n_starts, 20, n_rounds, moving)
+    # Even a lone start does well to make its slow early progress on a small sample.
+    races = n_starts > 1 or n_rounds or (thin and plan.is_default and plan.max_iter != 0)
+    n_passes = 0 if not races else 1000 if complete else 200 if thin else 10
+    return Effort(n_starts, n_passes, n_rounds, moving if n_rounds or (thin and races) else 0)
+
+
+def second_effort(plan: Plan, sample: Workload, survey: Survey, first: Effort) -> Effort | None:
+    """For the models that ended degenerate, if more can be done for them than was."""
+    if not plan.is_default or plan.max_iter == 0 or survey.labelled:
+        return None
+    n_rows = survey.length
+    alone = _n_starts(replace(plan, n_models=1), replace(sample, n_models=1), n_rows)
+    n_starts, complete = min(alone, _SECOND_STARTS), sample.n_rows == n_rows
+    if n_starts <= (first.n_starts if complete else 2):
+        return None
+    return Effort(n_starts, 1000 if complete else 200)
+
+
+def _n_starts(plan: Plan, sample: Workload, n_rows: int) -> int:
+    cost = replace(sample, n_rows=sample.n_rows + 64).work  # an M-step costs as much as 64 rows
+    affordable = int(max(_RACE_BUDGET, replace(sample, n_rows=n_rows).work / 16) // cost)
+    if plan.kind == "trimmed":  # which is useless from only a few tries
+        usual = _MOST_TRIMMED if affordable or plan.n_models == 1 else _MOST_TRIMMED // 2
+        return max(usual, plan.n_init or 0)
+    most = _MOST_STARTS if plan.n_components > 1 else 1
+    return plan.n_init or min(most, max(affordable, 2 if plan.n_models == 1 else 1))
+
+
+def _n_rounds(sample: Workload, whole: Workload) -> int:
+    """As many as take about as long as the fit's own passes."""
+    cost = sample.work * (90 + 250 / sample.n_components)  # of the trials, and of the splits
+    affordable = int(max(_MOVE_BUDGET, 50 * whole.work) // cost)
+    return min(affordable, 2 + int(whole.work / whole.n_models / 4e6), _MOST_ROUNDS)
