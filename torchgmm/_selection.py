@@ -15,7 +15,7 @@ from torchgmm._inputs.loaders import is_loader, unpack
 from torchgmm._inputs.observations import Observations
 from torchgmm._math import criteria
 from torchgmm._methods.registry import as_method
-from torchgmm._modules import scoring
+from torchgmm._modules import fitting, scoring
 from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian
@@ -24,6 +24,9 @@ from torchgmm.families._gaussian.structures import USUAL
 
 _CRITERIA = ("bic", "aic", "icl", "heldout")
 _FOLDS = 5
+_CONTENDERS, _CLOSE = 3, 10  # the most that may yet win, and by how little they are behind
+# Past these, a fit's time is in its passes, which padding would only lengthen.
+_SMALL_ROWS, _SMALL_WORK = 2000, 4e6
 
 
 @dataclass(frozen=True)
@@ -88,28 +91,82 @@ def select_among(
     fewest, most = _possible_sizes(x, criterion, options, fit_options)
     sizes = [size for size in sizes if fewest <= size <= most] or sizes[:1]
 
-    candidates = []
-    for kind in kinds:
-        for size in sizes:
-            model = model_for(kind, size, **options)
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", FitWarning)
-                row = _scores(model.fit(x, **fit_options), x, fit_options.get("sample_weight"))
-            if criterion == "heldout":
-                row["heldout"] = _heldout(kind, size, options, x, fit_options)
-            candidates.append((row, model, caught))
+    def fitted(model: MixtureModel, **start: Any) -> _Candidate:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FitWarning)
+            model.fit(x, **fit_options | start)
+        return _Candidate(model, _scores(model, x, weight), caught)
 
-    sign = -1 if criterion == "heldout" else 1
-    candidates.sort(key=lambda found: (found[0]["degenerate"], sign * found[0][criterion]))
-    row, best, caught = candidates[0]
-    if row["degenerate"]:
+    candidates, weight = [], fit_options.get("sample_weight")
+    for kind in kinds:
+        models = [model_for(kind, size, **options) for size in sizes]
+        if _fit_together(models, x, fit_options):
+            candidates += [_Candidate(model, _scores(model, x, weight)) for model in models]
+        else:
+            candidates += map(fitted, models)
+    if criterion == "heldout":
+        for each in candidates:
+            each.row["heldout"] = _heldout(
+                each.model.family, each.model.n_components, options, x, fit_options
+            )
+
+    # A batch shares out its starts, so those that it leaves in contention get their own search.
+    while rough := _contender(_ranked(candidates, criterion), criterion):
+        own = fitted(model_for(rough.model.family, rough.model.n_components, **options))
+        if own.rank("bic") > rough.rank("bic", slack=0.01):
+            own = fitted(rough.model, warm_start=True)
+        rough.model, rough.row, rough.caught = own.model, rough.row | own.row, own.caught
+
+    ranked = _ranked(candidates, criterion)
+    if ranked[0].row["degenerate"]:
         raise ValueError(
             "Every candidate is degenerate. Include fewer components or simpler covariance types, "
             'or pass method=EM(prior="auto").'
         )
-    for warning in caught:  # only the winner's concern the user
+    for warning in ranked[0].caught or ():  # only the winner's concern the user
         warnings.warn(warning.message, stacklevel=2)
-    return Selection(best, [found[0] for found in candidates], criterion)
+    return Selection(ranked[0].model, [each.row for each in ranked], criterion)
+
+
+@dataclass
+class _Candidate:
+    model: MixtureModel
+    row: dict[str, Any]
+    caught: list[warnings.WarningMessage] | None = None  # None until it has had a fit of its own
+
+    def rank(self, criterion: str, slack: float = 0) -> tuple[bool, float]:
+        """The lower, the better."""
+        sign = -1 if criterion == "heldout" else 1
+        return self.row["degenerate"], sign * self.row[criterion] + slack
+
+
+def _ranked(candidates: list[_Candidate], criterion: str) -> list[_Candidate]:
+    return sorted(candidates, key=lambda each: each.rank(criterion))
+
+
+def _contender(ranked: list[_Candidate], criterion: str) -> _Candidate | None:
+    """The next that could win, and has had no fit of its own. A held-out score would not change."""
+    bar = ranked[0].rank(criterion, slack=0 if criterion == "heldout" else _CLOSE)
+    close = (each for each in ranked[:_CONTENDERS] if each.rank(criterion) <= bar)
+    return next((each for each in close if each.caught is None), None)
+
+
+def _fit_together(models: list[MixtureModel], x: Any, fit_options: dict[str, Any]) -> bool:
+    """Fit them as one batch, if that saves time and changes nothing. Returns whether it did."""
+    method = as_method(fit_options.get("method", "em"))
+    starting = "init", "n_init", "labels", "warm_start"
+    plain = all(fit_options.get(name) is None for name in starting) and not fit_options.get(
+        "frozen"
+    )
+    # A prior is scaled by K.
+    if len(models) < 3 or is_loader(x) or not plain or not method._races or method._prior:
+        return False
+    n_rows, n_features = Observations.of(x, None, None, None).x.shape[-2:]
+    largest = models[-1].n_components * models[-1].family.width(n_features)
+    if n_rows > _SMALL_ROWS or n_rows * largest * len(models) > _SMALL_WORK:
+        return False
+    fitting.fit_sizes(models, x, **fit_options)
+    return True
 
 
 def _possible_sizes(

@@ -8,6 +8,7 @@ from torchgmm._passes.kernel import Workload
 
 _MOST_STARTS, _MOST_TRIMMED = 96, 20
 _STARTS_BEFORE_MOVES, _SECOND_STARTS = 8, 16
+_TO_CHOOSE, _BEFORE_MOVES, _MOST_OF_THE_WAY, _TO_THE_END = 10, 20, 200, 1000  # passes
 _MOST_ROUNDS = 8
 _MOVING_ROWS = 8000
 # In multiplications, unless the fit's own passes take far more: one pass of the race, all moves.
@@ -23,12 +24,14 @@ class Effort:
         n_passes: The most that they make on the sample. 0: the race is left out.
         n_rounds: The most rounds of moves.
         n_rows: In the sample for the moves. 0: none is drawn, and far rows are not looked for.
+        shakes: Whether the moves are shakes, in the place of splits and merges.
     """
 
     n_starts: int = 1
     n_passes: int = 0
     n_rounds: int = 0
     n_rows: int = 0
+    shakes: bool = False
 
 
 def effort(plan: Plan, sample: Workload, survey: Survey) -> Effort:
@@ -38,17 +41,25 @@ def effort(plan: Plan, sample: Workload, survey: Survey) -> Effort:
     n_rows = survey.length
     n_starts, n_rounds, moving = _n_starts(plan, sample, n_rows), 0, 0
     complete, thin = sample.n_rows == n_rows, n_rows > 4 * sample.n_rows
-    # On a small table, starts cost less than moves and find more.
-    if plan.may_move and not sample.labels and not (complete and n_starts == _MOST_STARTS):
+    may_move = plan.may_move and not sample.labels
+    if complete and n_starts == _MOST_STARTS:
+        # On so small a table, starts find more than splits and merges do in the same time.
+        few = n_rows < 8 * plan.n_components * plan.family.min_rows(sample.n_features)
+        return (
+            Effort(n_starts, _TO_THE_END, 1, n_rows, True)
+            if few and may_move
+            else Effort(n_starts, _TO_THE_END)
+        )
+    if may_move:
         moving = min(max(_MOVING_ROWS, sample.n_rows), n_rows)
         n_rounds = _n_rounds(replace(sample, n_rows=moving), replace(sample, n_rows=n_rows))
     if n_rounds and not complete:
-        n_starts = min(n_starts, _STARTS_BEFORE_MOVES)
-        return Effort(n_starts, 20, n_rounds, moving)
-    # Even a lone start does well to make its slow early progress on a small sample.
-    races = n_starts > 1 or n_rounds or (thin and plan.is_default and plan.max_iter != 0)
-    n_passes = 0 if not races else 1000 if complete else 200 if thin else 10
-    return Effort(n_starts, n_passes, n_rounds, moving if n_rounds or (thin and races) else 0)
+        return Effort(min(n_starts, _STARTS_BEFORE_MOVES), _BEFORE_MOVES, n_rounds, moving)
+    # Even a lone start does well to make its slow early progress on a thin sample.
+    if n_starts == 1 and not n_rounds and not (thin and plan.is_default and plan.max_iter != 0):
+        return Effort()
+    n_passes = _TO_THE_END if complete else _MOST_OF_THE_WAY if thin else _TO_CHOOSE
+    return Effort(n_starts, n_passes, n_rounds, moving if n_rounds or thin else 0)
 
 
 def second_effort(plan: Plan, sample: Workload, survey: Survey, first: Effort) -> Effort | None:
@@ -60,7 +71,7 @@ def second_effort(plan: Plan, sample: Workload, survey: Survey, first: Effort) -
     n_starts, complete = min(alone, _SECOND_STARTS), sample.n_rows == n_rows
     if n_starts <= (first.n_starts if complete else 2):
         return None
-    return Effort(n_starts, 1000 if complete else 200)
+    return Effort(n_starts, _TO_THE_END if complete else _MOST_OF_THE_WAY)
 
 
 def _n_starts(plan: Plan, sample: Workload, n_rows: int) -> int:

@@ -1,4 +1,7 @@
-"""Ways out of a local optimum: merge two components, and use the spare one to split a third."""
+"""Ways out of a local optimum. Each gives the trials of `M` models, model by model.
+
+The first trial of each is the model as it is. `number` chooses the draws.
+"""
 
 from dataclasses import replace
 
@@ -6,57 +9,38 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import any_or_unknown, full_precision
+from torchgmm._devices import any_or_unknown, full_precision, widen
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.clusters import from_clusters
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.merges import Merges, find_merges
-from torchgmm._fit.race import sprint
 from torchgmm._fit.splits import N_DRAWS, Splits, find_splits
-from torchgmm._methods.registry import racer
 from torchgmm._passes.rows import Rows
 
-_TRIALS, _PASSES = 6, 12  # in a round
-_PATIENCE = 2  # rounds in a row that gain little
-_SOME, _LITTLE = 1e-4, 1e-3  # gains in the mean log-likelihood
+_TRIALS, _SHAKES = 6, 16
 
 
-def improve(fit: Fit, p: Parameters, rows: Rows, rounds: Tensor) -> tuple[Parameters, Tensor]:
-    """The models after at most so many `rounds` each, and which of them a move has changed."""
-    changed, failures = torch.zeros_like(rounds, dtype=torch.bool), torch.zeros_like(rounds)
-    for number in range(int(rounds.max())):
-        models = ((number < rounds) & (failures < _PATIENCE)).nonzero().squeeze(-1)
-        if not len(models):
-            break
-        some, theirs = fit.of_some(models), rows.for_models(models).block(slice(None))
-        better, gain = _round(some, _tree.take(p, models), theirs, number + 1)
-        p = _tree.put(p, models, better)
-        changed[models] |= gain > 0
-        failures[models] = (failures[models] + 1) * (gain < _LITTLE)
-    return p, changed
+def shake(fit: Fit, p: Parameters, rows: Rows, number: int) -> Parameters:
+    """Estimate the components again from random halves of their rows.
+
+    One with few rows for its shape fits each so well that EM would never take it away.
+    """
+    n_models, n_rows = len(p.logits), rows.x.shape[-2]
+    owner = torch.arange(n_models, device=fit.device).repeat_interleave(1 + _SHAKES)
+    kept = fit.draws((1 + _SHAKES, n_rows), number).flatten(0, 1) < 0.5
+    cluster = fit.problem.pass_.score(p, rows, "label")
+    p, rows, problem, cluster = _tree.take((p, fit.each(rows), fit.problem, cluster), owner)
+    weight = widen(rows.weights()) * kept
+    softness = (weight > 0).sum(-1, keepdim=True) / p.n_components
+    with full_precision(fit.device):
+        shaken = from_clusters(p, replace(rows, weight=weight), cluster, softness, problem)
+    return _tree.where(torch.arange(len(owner), device=fit.device) % (1 + _SHAKES) == 0, p, shaken)
 
 
-def _round(fit: Fit, p: Parameters, rows: Rows, number: int) -> tuple[Parameters, Tensor]:
-    """Race each model against some moves of it. Returns the winner, and what it has gained."""
-    starts = _propose(fit, p, rows, _TRIALS, number)
-    problem, owner = fit.for_starts(fit.problem, starts)
-    ended, objective = sprint(
-        racer(fit.plan.method),
-        starts,
-        problem,
-        rows if owner is None else rows.for_models(owner),
-        _PASSES,
-    )
-    objective = objective.view(len(p.logits), -1).clamp(min=-1e30)
-    # Near ties go to the earlier trial, lest rounding choose.
-    steps, best = ((objective - objective[:, :1]) / _SOME).trunc().max(-1)
-    first = torch.arange(len(best), device=best.device) * objective.shape[-1]
-    return _tree.take(ended, first + best), steps * _SOME
-
-
-def _propose(fit: Fit, p: Parameters, rows: Rows, n_trials: int, number: int) -> Parameters:
-    """Each model as it is, followed by its trials. `number` chooses the draws."""
+def split_and_merge(fit: Fit, p: Parameters, rows: Rows, number: int) -> Parameters:
+    """Merge two components, and use the spare one to split a third."""
     problem = fit.problem
-    draws = fit.draws((p.n_components, N_DRAWS + 3 * n_trials), number)
+    draws = fit.draws((p.n_components, N_DRAWS + 3 * _TRIALS), number)
     with full_precision(fit.device):
         joint = problem.pass_.score(p, rows, "joint").mT.contiguous()
         log_prob = joint.logsumexp(-2)
@@ -64,10 +48,10 @@ def _propose(fit: Fit, p: Parameters, rows: Rows, n_trials: int, number: int) ->
         posterior = log_posterior.clamp(min=-50).exp_()
         splits = find_splits(p, rows, posterior, log_prob, problem, draws[..., :N_DRAWS])
         merges = find_merges(p, rows, log_posterior, posterior, log_prob, problem)
-    slots = _choose(splits, merges, draws[..., N_DRAWS:].mT.reshape(len(draws), n_trials, -1))
+    slots = _choose(splits, merges, draws[..., N_DRAWS:].mT.reshape(len(draws), _TRIALS, -1))
     unmoved = torch.arange(p.n_components, device=fit.device).expand(len(draws), 1, -1)
-    slots = torch.cat([unmoved, slots.view(len(draws), n_trials, -1)], 1).flatten(0, 1)
-    owner = torch.arange(len(draws), device=fit.device).repeat_interleave(1 + n_trials)
+    slots = torch.cat([unmoved, slots.view(len(draws), _TRIALS, -1)], 1).flatten(0, 1)
+    owner = torch.arange(len(draws), device=fit.device).repeat_interleave(1 + _TRIALS)
 
     def assemble(own: Tensor, halves: Tensor, merged: Tensor) -> Tensor:
         if own.shape[1] == 1:  # shared

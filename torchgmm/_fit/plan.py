@@ -36,6 +36,7 @@ class Plan:
     Attributes:
         init: A kind of start, the means of one, or the start itself. None: the method's own.
         present: The model's own parameters, where it goes on from them or `frozen` keeps some.
+        sizes: The components that each model uses. Those after them have weight 0. None: all.
     """
 
     family: Family
@@ -49,6 +50,7 @@ class Plan:
     n_init: int | None = None
     init: str | Tensor | Parameters | None = None
     present: Parameters | None = None
+    sizes: Tensor | None = None
     frozen: Tensors = field(default_factory=dict)
     seed: int = 0
     progress: bool | None = None
@@ -84,7 +86,7 @@ class Plan:
     @property
     def may_move(self) -> bool:
         """Whether the search may put components in each other's places."""
-        return self.is_default and self.n_components > 1 and not self.frozen
+        return self.is_default and self.n_components > 1 and not self.frozen and self.sizes is None
 
     @property
     def kind(self) -> str:

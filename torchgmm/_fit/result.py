@@ -33,6 +33,11 @@ class Result:
         some = _tree.take(self, models)
         return replace(some, history=some.history[:, : int(some.n_iter.max())])
 
+    def first_components(self, size: int) -> "Result":
+        """Without the padding after them. What they all share has one entry, and stays."""
+        p, masses = _tree.apply(lambda leaf: leaf[:, :size], (self.parameters, self.point_masses))
+        return replace(self, parameters=p, point_masses=masses)
+
     def revised(self, models: Tensor, others: "Result", taken: Tensor) -> "Result":
         """With the `others` of some `models` in the place of their own, where they are `taken`."""
         n_models = len(self.n_iter)

@@ -10,9 +10,9 @@ from torchgmm import _tree
 from torchgmm._devices import full_precision
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.fit import Fit
-from torchgmm._fit.moves import improve
 from torchgmm._fit.race import agree, race
 from torchgmm._fit.result import Result
+from torchgmm._fit.rounds import improve
 from torchgmm._fit.starts import Starter
 from torchgmm._fit.surprise import resample
 from torchgmm._methods.registry import racer
@@ -40,7 +40,7 @@ def draw(fit: Fit, found: Candidates) -> Candidates:
     plan = fit.plan
     draws = fit.draws((fit.effort.n_starts, 2 * plan.n_components))
     means = plan.init if isinstance(plan.init, Tensor) else None
-    starter = Starter(fit.each(fit.sample), found.starts, fit.problem, draws, means)
+    starter = Starter(fit.each(fit.sample), found.starts, fit.problem, draws, means, plan.sizes)
     with full_precision(fit.device):
         return Candidates(starter.starts(plan.kind, plan.method._trim))
 
@@ -48,7 +48,7 @@ def draw(fit: Fit, found: Candidates) -> Candidates:
 def rehearse(fit: Fit, found: Candidates) -> Candidates:
     """The best candidate of each model, by a race on the sample."""
     plan, lone = fit.plan, len(found.starts.logits) == fit.plan.n_models
-    if not fit.effort.n_passes or (lone and not plan.is_default):
+    if not fit.effort.n_passes or (lone and not plan.is_default):  # as the best of trimmed tries is
         return found
     run = fit.run_on_sample(racer(plan.method), found.starts, fit.effort.n_passes)
     result, winners = race(run, [fit.sample], plan.n_models, prune=plan.n_init is None)
@@ -60,7 +60,7 @@ def rehearse(fit: Fit, found: Candidates) -> Candidates:
 
 
 def move(fit: Fit, found: Candidates) -> Candidates:
-    """Split and merge components where the starts disagreed, or some rows are far from them all."""
+    """Move components where the starts disagreed, or some rows are far from them all."""
     if not fit.effort.n_rows or found.agreed is None:
         return found
     rounds = fit.effort.n_rounds * ~found.agreed

@@ -9,14 +9,11 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.components import alone, together
+from torchgmm._fit.clusters import from_clusters
 from torchgmm._fit.kmeans import Points, centroids, settling
 from torchgmm._fit.trimmed import trimmed_kmeans
-from torchgmm._math.moments import Moments, ratio
-from torchgmm._methods.em import maximize
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
-from torchgmm._passes.statistics import Statistics
 
 INITS = ("kmeans", "kmeans++", "trimmed", "random")
 _POLISHED = 4
@@ -31,6 +28,7 @@ class Starter:
         fallback: What a start keeps where it is frozen, or finds no rows.
         draws: Uniform numbers, `(M, R, 2K)`, for R starts of each model.
         means: The user's own, `(M, K, D)`.
+        sizes: Of the models, if some have fewer than K components.
     """
 
     sample: Rows
@@ -38,6 +36,7 @@ class Starter:
     problem: Problem
     draws: Tensor
     means: Tensor | None = None
+    sizes: Tensor | None = None
 
     def starts(self, kind: str, trim: float) -> Parameters:
         """`(M·R,)`, model by model. Of its R tries, `"trimmed"` returns only the best."""
@@ -90,7 +89,8 @@ class Starter:
         known, given = _anchors(points, z[:, n_rows:], fixed, n_clusters)
 
         spread, polished = _recipe(kind, number)
-        first = index[polished & (number < views.shape[1])] if known is None else index[:0]
+        plain = known is None and each.sizes is None
+        first = index[polished & (number < views.shape[1])] if plain else index[:0]
         if len(first) == len(index):
             centres = points.thorough(each.draws)
         else:
@@ -104,29 +104,20 @@ class Starter:
                 chosen = widen(each.sample.x).take_along_dim(rows, -2)
                 chosen = chosen.where(~chosen.isnan(), each.fallback.components["means"])
                 each = replace(each, means=chosen)
+        if each.sizes is not None:  # a centre so far away gets no rows
+            surplus = torch.arange(n_clusters, device=x.device) >= each.sizes.unsqueeze(-1)
+            centres = centres.masked_fill(surplus.unsqueeze(-1), 1e15)
         if polished.any():
             some, theirs, held = _tree.take((points, centres, fixed), polished)
             centres[polished] = some.lloyd(theirs, settling(n_clusters), held)
         # Clusters around raw seeds have chance shapes, so they start near the pooled covariance.
-        softness = 2 * (points.weight > 0).sum(-1) / n_clusters * ~polished
+        sizes = n_clusters if each.sizes is None else each.sizes
+        softness = 2 * (points.weight > 0).sum(-1) / sizes * ~polished
         return each._from_clusters(points.nearest(centres), points.weight, softness.unsqueeze(-1))
 
     def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: Tensor) -> Parameters:
-        p, problem = self.fallback, self.problem
-        n_rows = (weight > 0).sum(-1, keepdim=True)
-        count, moments = _cluster_moments(p, replace(self.sample, weight=weight), cluster)
-        rows = n_rows * ratio(count, count.sum(-1, keepdim=True))
-        moments = p.family.soften(rows, moments, softness)
-        if self.means is not None and p.family.located:
-            # Hold the given means through this one step, and let those with no rows live.
-            free = ~problem.held(count < 0).means.unsqueeze(-1)
-            means = self.means.where(free, p.components["means"])
-            found = moments[0].mean.where(count.unsqueeze(-1) > 0, means)
-            moments = (replace(moments[0], mean=found),)
-            p = replace(p, components=p.components | {"means": means})
-            problem = replace(problem, frozen=problem.frozen | {"means": count >= 0})
-            count = count.maximum(problem.row.unsqueeze(-1))
-        return maximize(p, Statistics(count, moments, problem.total), problem)[0]
+        rows = replace(self.sample, weight=weight)
+        return from_clusters(self.fallback, rows, cluster, softness, self.problem, self.means)
 
 
 def _recipe(kind: str, number: Tensor) -> tuple[Tensor, Tensor]:
@@ -153,50 +144,3 @@ def _anchors(
     if fixed is None:
         return centres, count > 0
     return means.where(fixed.unsqueeze(-1), centres), fixed | (count > 0)
-
-
-def _cluster_moments(
-    p: Parameters, rows: Rows, cluster: Tensor
-) -> tuple[Tensor, tuple[Moments, ...]]:
-    """The weight and the moments of each cluster, at a cost that does not grow with K."""
-    k, weight = p.n_components, rows.weights()
-    owner, index, filled = _pieces(cluster.masked_fill(weight == 0, k), k)
-    models = torch.arange(len(index), device=index.device).unsqueeze(-1)
-    weight = weight[models.unsqueeze(-1), index] * filled
-    part = weight.sum(-1)
-    count = torch.zeros_like(p.logits).scatter_add_(-1, owner, part)
-    shares = ratio(weight, part.unsqueeze(-1))
-
-    # Each piece is a data set of its own, with one component.
-    lone = _tree.take(alone(p.components, k), (models * k + owner).flatten())
-    source, index, shares = (
-        models.expand_as(owner).flatten(),
-        index.flatten(0, 1),
-        shares.flatten(0, 1),
-    )
-    found = []
-    for some in spans(len(index), block_size(index.device) // (index.shape[-1] * rows.x.shape[-1])):
-        x = widen(rows.x[source[some, None], index[some]])
-        found.append(p.family.moments(_tree.take(lone, some), x, shares[some, None], rows.gaps))
-    pieces, shares = together(_tree.cat(found), len(count)), ratio(part, count[models, owner])
-    return count, tuple(each.pooled(owner, shares, k) for each in pieces)
-
-
-def _pieces(cluster: Tensor, n_clusters: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Cut the clusters into P pieces of equal length, leaving out rows of cluster `n_clusters`.
-
-    Returns the cluster of each, `(M, P)`, its rows, `(M, P, length)`, and which are no padding.
-    """
-    length, device = -(-cluster.shape[-1] // n_clusters), cluster.device
-    sizes = cluster.new_zeros(len(cluster), n_clusters + 1)
-    sizes = sizes.scatter_add_(-1, cluster, torch.ones_like(cluster))[:, :-1]
-    cuts = -(-sizes // length)
-    number = torch.arange(2 * n_clusters - 1, device=device).repeat(len(cluster), 1)
-    owner = torch.searchsorted(cuts.cumsum(-1), number, right=True).clamp(max=n_clusters - 1)
-    first = (sizes.cumsum(-1) - sizes).gather(-1, owner).unsqueeze(-1)
-    size = sizes.gather(-1, owner).unsqueeze(-1)
-    skipped = (number - (cuts.cumsum(-1) - cuts).gather(-1, owner)) * length
-    slots = skipped.unsqueeze(-1) + torch.arange(length, device=device)
-    places = (first + slots.minimum(size - 1)).clamp(min=0)
-    rows = cluster.argsort(stable=True).gather(-1, places.flatten(1))
-    return owner, rows.view_as(places), slots < size

@@ -3,6 +3,7 @@
 The module changes only in `adopt`, when all else has succeeded.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -36,6 +37,18 @@ def fit(model: Holder, x: Any, *, warn: bool = True, **options: Any) -> None:
     else:
         result = solve_groups(plan, feed.buckets(), len(feed.groups))
     adopt(model, plan, feed, result, warn)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def fit_sizes(models: Sequence[Holder], x: Any, **options: Any) -> None:
+    """Fit new models that differ in K alone, the largest last, as one batch and in silence."""
+    plan, feed = prepare(models[-1], x, **options)
+    sizes = torch.tensor([model.n_components for model in models], device=feed.first.x.device)
+    result = solve(Fit.of(replace(plan, n_models=len(models), sizes=sizes), feed.data()))
+    for model, place in zip(models, torch.arange(len(models), device=sizes.device), strict=True):
+        own = result.of_some(place[None]).first_components(model.n_components)
+        adopt(model, plan, feed, own, warn=False)
 
 
 def prepare(

@@ -1,0 +1,49 @@
+"""Rounds in which each model races against moves of itself, and the winner goes on."""
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.fit import Fit
+from torchgmm._fit.moves import shake, split_and_merge
+from torchgmm._fit.race import sprint
+from torchgmm._methods.registry import racer
+from torchgmm._passes.rows import Rows
+
+_PASSES = 12  # in a round
+_PATIENCE = 2  # rounds in a row that gain little
+_SOME, _LITTLE = 1e-4, 1e-3  # gains in the mean log-likelihood
+
+
+def improve(fit: Fit, p: Parameters, rows: Rows, rounds: Tensor) -> tuple[Parameters, Tensor]:
+    """The models after at most so many `rounds` each, and which of them a move has changed."""
+    changed, failures = torch.zeros_like(rounds, dtype=torch.bool), torch.zeros_like(rounds)
+    for number in range(int(rounds.max())):
+        models = ((number < rounds) & (failures < _PATIENCE)).nonzero().squeeze(-1)
+        if not len(models):
+            break
+        some, theirs = fit.of_some(models), rows.for_models(models).block(slice(None))
+        better, gain = _round(some, _tree.take(p, models), theirs, number + 1)
+        p = _tree.put(p, models, better)
+        changed[models] |= gain > 0
+        failures[models] = (failures[models] + 1) * (gain < _LITTLE)
+    return p, changed
+
+
+def _round(fit: Fit, p: Parameters, rows: Rows, number: int) -> tuple[Parameters, Tensor]:
+    """Race each model against some moves of it. Returns the winner, and what it has gained."""
+    starts = (shake if fit.effort.shakes else split_and_merge)(fit, p, rows, number)
+    problem, owner = fit.for_starts(fit.problem, starts)
+    ended, objective = sprint(
+        racer(fit.plan.method),
+        starts,
+        problem,
+        rows if owner is None else rows.for_models(owner),
+        _PASSES,
+    )
+    objective = objective.view(len(p.logits), -1).clamp(min=-1e30)
+    # Near ties go to the earlier trial, lest rounding choose.
+    steps, best = ((objective - objective[:, :1]) / _SOME).trunc().max(-1)
+    first = torch.arange(len(best), device=best.device) * objective.shape[-1]
+    return _tree.take(ended, first + best), steps * _SOME
