@@ -38,13 +38,13 @@ def effort(plan: Plan, sample: Workload, survey: Survey) -> Effort:
     """From the workload of one start on the survey's sample."""
     if not plan.searches or (survey.labelled and plan.is_default):
         return Effort()
-    n_rows = survey.length
+    n_rows = sample.n_rows if survey.exact else survey.length
     n_starts, n_rounds, moving = _n_starts(plan, sample, n_rows), 0, 0
     complete, thin = sample.n_rows == n_rows, n_rows > 4 * sample.n_rows
     may_move = plan.may_move and not sample.labels
     if complete and n_starts == _MOST_STARTS:
         # On so small a table, starts find more than splits and merges do in the same time.
-        few = n_rows < 8 * plan.n_components * plan.family.min_rows(sample.n_features)
+        few = survey.length < 8 * plan.n_components * plan.family.min_rows(sample.n_features)
         return (
             Effort(n_starts, _TO_THE_END, 1, n_rows, True)
             if few and may_move
@@ -56,7 +56,8 @@ def effort(plan: Plan, sample: Workload, survey: Survey) -> Effort:
     if n_rounds and not complete:
         return Effort(min(n_starts, _STARTS_BEFORE_MOVES), _BEFORE_MOVES, n_rounds, moving)
     # Even a lone start does well to make its slow early progress on a thin sample.
-    if n_starts == 1 and not n_rounds and not (thin and plan.is_default and plan.max_iter != 0):
+    saves = 4 * sample.n_rows < survey.length and plan.is_default and plan.max_iter != 0
+    if n_starts == 1 and not n_rounds and not saves:
         return Effort()
     n_passes = _TO_THE_END if complete else _MOST_OF_THE_WAY if thin else _TO_CHOOSE
     return Effort(n_starts, n_passes, n_rounds, moving if n_rounds or thin else 0)
@@ -66,7 +67,7 @@ def second_effort(plan: Plan, sample: Workload, survey: Survey, first: Effort) -
     """For the models that ended degenerate, if more can be done for them than was."""
     if not plan.is_default or plan.max_iter == 0 or survey.labelled:
         return None
-    n_rows = survey.length
+    n_rows = sample.n_rows if survey.exact else survey.length
     alone = _n_starts(replace(plan, n_models=1), replace(sample, n_models=1), n_rows)
     n_starts, complete = min(alone, _SECOND_STARTS), sample.n_rows == n_rows
     if n_starts <= (first.n_starts if complete else 2):

@@ -157,7 +157,7 @@ class Fit:
             pass_=self._paced(method, starts, self.sample.x.shape[-2]),
             tol=None,
             stochastic=False,
-            patience=self.problem.patience / (1 if self.survey.complete else 10),
+            patience=self.problem.patience / (1 if self.survey.exact else 10),
         )
         problem, source = self.for_starts(problem, starts)
         return Run(method, starts, problem, max_iter, source)
@@ -223,7 +223,7 @@ def checked_survey(plan: Plan, data: Data, combine: Combine = alone, rank: int =
             plan.check(rows)
             yield rows
 
-    found = survey(checked(), plan.sample_size, combine, rank)
+    found = survey(checked(), plan, combine, rank)
     if found is None:
         raise ValueError("There are no rows to fit. Pass at least one.")
     return found
@@ -239,11 +239,15 @@ def require_rows(plan: Plan, n_rows: Tensor) -> None:
 
 
 def _patience(plan: Plan, found: Survey) -> float:
-    """Where passes are costly, gains far below what the parameters fit of noise are let go."""
-    n_parameters = plan.n_components * plan.family.width(found.low.shape[-1])
-    if n_parameters * found.length < 5e6:
-        return 1.0
-    return 1 / min(max(1e4 * n_parameters / found.length, 1), 3000)
+    """How much stricter than usual EM's own stopping rule is."""
+    n_features = found.low.shape[-1]
+    n_parameters = plan.n_components * plan.family.width(n_features)
+    work = n_parameters * found.length
+    if all(plan.family.discrete(n_features)) and (work < 1e8 or found.exact):
+        # Latent classes are barely identified, and climb long ridges by very little a row.
+        return float((found.total.max() / 100).clamp(1, 100).cpu().numpy())
+    # Where passes are costly, gains far below what the parameters fit of noise are let go.
+    return 1 / min(max(1e4 * n_parameters / found.length, 1), 3000) if work >= 5e6 else 1.0
 
 
 def _require_range(scale: Tensor, dtype: torch.dtype) -> None:

@@ -4,25 +4,37 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgmm import _tree
-from torchgmm._devices import wide
+from torchgmm._devices import block_size, wide, widen
 from torchgmm._passes.rows import Rows
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Of `S` data sets: a priority sample (Duffield, Lund and Thorup 2007)."""
+    """Of `S` data sets: a priority sample (Duffield, Lund and Thorup 2007).
+
+    Attributes:
+        favour: `(S, n)`: how many times likelier than by its weight a row was to be kept.
+        cutoff: `(S,)`: the highest priority that was dropped.
+        counted: Equal rows are kept as one, of their summed weight, and none has been dropped.
+    """
 
     kept: Rows
-    favour: Tensor  # (S, n): how many times likelier than by its weight a row was to be kept
-    priority: Tensor
-    cutoff: Tensor  # (S,): the highest priority that was dropped
+    favour: Tensor
+    luck: Tensor  # one over a uniform number
+    cutoff: Tensor
     size: int
+    counted: bool = False
 
     @staticmethod
     def of(
-        rows: Rows, size: int, generator: torch.Generator, favour: Tensor | None = None
+        rows: Rows,
+        size: int,
+        generator: torch.Generator,
+        favour: Tensor | None = None,
+        counted: bool = False,
     ) -> "Sample":
         n_sets, length, _ = rows.x.shape
         dtype, device = wide(rows.x.device), rows.x.device
@@ -31,29 +43,51 @@ class Sample:
         if rows.labels is not None:  # they may be few, and a start needs them
             favour = favour * torch.where(rows.labels >= 0, 1e3, 1.0)
         draws = torch.rand(length, generator=generator, device="cpu", dtype=dtype).to(device)
-        priority = favour / (1 - draws)
-        priority = priority if rows.weight is None else priority * rows.weight
-        return Sample(rows, favour, priority, priority.new_zeros(n_sets), size)._trimmed()
+        luck, counted = 1 / (1 - draws), counted and n_sets == 1 and rows.labels is None
+        cutoff = luck.new_zeros(n_sets)
+        return Sample(rows, favour, luck.expand(n_sets, -1), cutoff, size, counted)._trimmed()
 
     def merge(self, other: "Sample") -> "Sample":
-        mine = _with_every_field(self.kept, other.kept), self.favour, self.priority
-        theirs = _with_every_field(other.kept, self.kept), other.favour, other.priority
-        kept, favour, priority = _tree.apply(lambda a, b: torch.cat([a, b], 1), mine, theirs)
+        mine = _with_every_field(self.kept, other.kept), self.favour, self.luck
+        theirs = _with_every_field(other.kept, self.kept), other.favour, other.luck
+        kept, favour, luck = _tree.apply(lambda a, b: torch.cat([a, b], 1), mine, theirs)
         kept = replace(kept, gaps=self.kept.gaps or other.kept.gaps)
-        cutoff = self.cutoff.maximum(other.cutoff)
-        return Sample(kept, favour, priority, cutoff, self.size)._trimmed()
+        cutoff, counted = self.cutoff.maximum(other.cutoff), self.counted and other.counted
+        return Sample(kept, favour, luck, cutoff, self.size, counted)._trimmed()
 
     def _trimmed(self) -> "Sample":
-        if self.priority.shape[-1] <= self.size:
+        if self.luck.shape[-1] <= self.size:
             return self
-        top = self.priority.topk(self.size + 1, -1)
-        index = top.indices[:, :-1].sort(-1).values
+        sample = self._distinct() if self.counted else self
+        if sample.luck.shape[-1] <= self.size:
+            return sample
+        priority = sample.favour * sample.luck
+        priority = priority if sample.kept.weight is None else priority * sample.kept.weight
+        top = priority.topk(self.size + 1, -1)
+        sample = sample._only(top.indices[:, :-1].sort(-1).values)
+        return replace(sample, cutoff=self.cutoff.maximum(top.values[:, -1]), counted=False)
 
+    def _distinct(self) -> "Sample":
+        """Of one data set of whole numbers, whose rows a hash of 64 bits tells apart."""
+        (x,), generator = self.kept.x, torch.Generator("cpu").manual_seed(0)
+        odd = 2 * torch.randint(2**62, x.shape[-1:], generator=generator, device="cpu") + 1
+        blocks = x.split(max(block_size(x.device) // len(odd), 1))
+        keys = torch.cat(
+            [(rows.nan_to_num(-0.5).mul(2).long() * odd.to(x.device)).sum(-1) for rows in blocks]
+        )
+        keys, order = keys.sort(stable=True)
+        first = (keys.diff(prepend=keys[:1] - 1) != 0).nonzero().squeeze(-1)
+        before = pad(widen(self.kept.weights())[0, order].cumsum(0), (1, 0))
+        weight = before[pad(first, (0, 1), value=len(x))].diff().to(x.dtype)
+        sample = self._only(order[first].unsqueeze(0))
+        return replace(sample, kept=replace(sample.kept, weight=weight.unsqueeze(0)))
+
+    def _only(self, index: Tensor) -> "Sample":
         def pick(leaf: Tensor) -> Tensor:
             return leaf.take_along_dim(index if leaf.ndim == 2 else index.unsqueeze(-1), 1)
 
-        kept, favour, priority = _tree.apply(pick, (self.kept, self.favour, self.priority))
-        return Sample(kept, favour, priority, self.cutoff.maximum(top.values[:, -1]), self.size)
+        kept, favour, luck = _tree.apply(pick, (self.kept, self.favour, self.luck))
+        return replace(self, kept=kept, favour=favour, luck=luck)
 
     def rows(self, length: int) -> Rows:
         """Weighted to stand for all `length` rows."""

@@ -23,7 +23,7 @@ class Candidates:
     """The same number for each model, model by model.
 
     Attributes:
-        ended: If the sample is the data: where EM, by its own rule, goes from each start.
+        ended: If the sample is exact: where EM, by its own rule, ends from each start.
         agreed: Whether most of a model's starts ended alike, as they do on easy data.
     """
 
@@ -54,7 +54,7 @@ def rehearse(fit: Fit, found: Candidates) -> Candidates:
     result, winners = race(run, [fit.sample], plan.n_models, prune=plan.n_init is None)
     agreed, best = agree(result, winners), result.of_some(winners)
     if not fit.survey.complete:
-        return Candidates(best.parameters, None, agreed)
+        return Candidates(best.parameters, best if fit.survey.exact else None, agreed)
     # The end of that run would leave the method nothing to do.
     return Candidates(_tree.take(found.starts, winners), best, agreed)
 

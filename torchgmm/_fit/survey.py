@@ -1,6 +1,5 @@
 """The pass before a fit: the range of each column, and a sample of rows for the starts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._devices import block_size, wide, widen
+from torchgmm._fit.plan import Plan
 from torchgmm._fit.sample import Sample
 from torchgmm._math.moments import ratio
 from torchgmm._passes.rows import Data, Rows
@@ -33,6 +33,11 @@ class Survey:
     def complete(self) -> bool:
         """Whether the sample is the data."""
         return self.drawn.kept.x.shape[-2] == self.length
+
+    @property
+    def exact(self) -> bool:
+        """Whether a fit to the sample is one to the data, as it is where equal rows are counted."""
+        return self.complete or self.drawn.counted
 
     def merge(self, other: "Survey") -> "Survey":
         return Survey(
@@ -91,25 +96,24 @@ def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]
     return mean, average(x.sub_(mean.unsqueeze(-1)).square_()).sqrt()
 
 
-def survey(
-    data: Data, size: Callable[[int], int], combine: Combine, rank: int = 0
-) -> Survey | None:
-    """Survey the data, keeping `size(D)` rows. The sample is the same from run to run."""
+def survey(data: Data, plan: Plan, combine: Combine, rank: int = 0) -> Survey | None:
+    """The sample is the same from run to run."""
     generator = torch.Generator("cpu").manual_seed(rank)
     found = None
     for rows in data:
         if rows.x.shape[-2]:
-            found = merged(found, _survey(rows, size(rows.x.shape[-1]), generator))
+            found = merged(found, _survey(rows, plan, generator))
     return combine(found)
 
 
-def _survey(rows: Rows, size: int, generator: torch.Generator) -> Survey:
-    n_sets, length, _ = rows.x.shape
+def _survey(rows: Rows, plan: Plan, generator: torch.Generator) -> Survey:
+    n_sets, length, n_features = rows.x.shape
+    size, discrete = plan.sample_size(n_features), all(plan.family.discrete(n_features))
     dtype, device = wide(rows.x.device), rows.x.device
     kept = rows
     if rows.weight is None:
         total = n_rows = torch.full((n_sets,), length, dtype=dtype, device=device)
-        if rows.labels is None and length > 4 * size:
+        if rows.labels is None and length > 4 * size and not (discrete and n_sets == 1):
             # Equal rows need no draw each: one from each span stands for it.
             stride = length / (2 * size)
             offsets = torch.rand(2 * size, generator=generator, device="cpu", dtype=dtype)
@@ -119,7 +123,7 @@ def _survey(rows: Rows, size: int, generator: torch.Generator) -> Survey:
     else:
         total, n_rows = rows.weight.sum(-1, dtype=dtype), (rows.weight > 0).sum(-1).to(dtype)
     labelled = rows.labels is not None and not ((rows.labels < 0) & (rows.weights() > 0)).any()
-    drawn = Sample.of(kept, size, generator)
+    drawn = Sample.of(kept, size, generator, counted=discrete and kept is rows)
     return Survey(total, n_rows, *_extremes(rows), drawn, length, labelled)
 
 

@@ -148,7 +148,11 @@ class EM(Method):
         else:
             parameters, floored = _maximize_quickly(p, tally, problem)
         trend, converged = state.trend.follow(state.objective, objective, problem)
-        converged = torch.ones_like(converged) if problem.direct else converged
+        if problem.direct:
+            converged = torch.ones_like(converged)
+        elif problem.tol is None and any_or_unknown(converged):
+            escaping = problem.estimator.escapes(parameters.components, p.components)
+            converged = converged ^ (converged & escaping)
         return EMState(
             parameters, objective, converged, state.halted, floored, trend, state.momentum
         )

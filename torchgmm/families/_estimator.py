@@ -38,6 +38,10 @@ class Estimator(ABC):
         """Whether a guess beyond a `result` of `maximize` is within bounds too, `(M,)`."""
         return True
 
+    def escapes(self, new: Tensors, old: Tensors) -> Tensor | bool:
+        """Whether a parameter is leaving a bound, `(M,)`, which it does long before it gains."""
+        return False
+
     def point_masses(self, components: Tensors) -> Tensor | bool:
         """Which components, `(M, K)`, rest on a value that is truly that common."""
         return False

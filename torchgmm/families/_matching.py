@@ -163,6 +163,12 @@ class MatchingEstimator(Estimator):
         natural = guess["natural"]
         return (self.family._valid(natural) & ~self._collapsed(natural)).flatten(1).all(-1)
 
+    def escapes(self, new: Tensors, old: Tensors) -> Tensor | bool:
+        if self.family._can_collapse:  # and so has units
+            return False
+        # A probability or a rate of next to 0 grows by a constant factor, and η is its logarithm.
+        return (old["natural"].abs() - new["natural"].abs() > 0.01).flatten(1).any(-1)
+
     def _collapsed(self, natural: Tensor) -> Tensor:
         if self.narrowest is None:
             return torch.zeros_like(natural[..., 0], dtype=torch.bool)

@@ -228,6 +228,11 @@ class ProductEstimator(Estimator):
         each = (e.admits(p.of(guess), p.of(result)) for p, e in self._each())
         return functools.reduce(operator.and_, each)
 
+    def escapes(self, new: Tensors, old: Tensors) -> Tensor | bool:
+        return functools.reduce(
+            operator.or_, (e.escapes(p.of(new), p.of(old)) for p, e in self._each())
+        )
+
     def point_masses(self, components: Tensors) -> Tensor | bool:
         return functools.reduce(
             operator.or_, (e.point_masses(p.of(components)) for p, e in self._each())
