@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.support import blobs, close, faithful
-from torchgmm import families, select
+from torchgmm import FitWarning, families, select
 
 
 def test_faithful_gets_three_tied_components_as_in_mclust():
@@ -57,3 +57,21 @@ def test_what_has_no_one_answer_is_refused():
         select(torch.randn(50, 2), method="l2e")
     with pytest.raises(ValueError, match="mean of 1"):
         select(torch.randn(50, 2), sample_weight=torch.full((50,), 0.02))
+
+
+@pytest.mark.parametrize("kind", [families.Gaussian("tied"), families.Poisson()], ids=repr)
+def test_sizes_fitted_as_one_batch_score_as_they_do_alone(kind):
+    x = torch.poisson(torch.tensor([[3.0, 30], [30, 3], [60, 60]]).double().repeat(100, 1))
+    weight = torch.rand(300).double() + 0.5
+    found = select(x, [1, 2, 3], family=kind, sample_weight=weight, seed=0)
+    for row in found.table:
+        alone = select(x, row["n_components"], family=kind, sample_weight=weight, seed=0)
+        close([row["bic"], row["icl"]], [alone.table[0]["bic"], alone.table[0]["icl"]], 1e-4)
+    assert found.best.weights.shape == found.best.report.point_masses.shape == (3,)
+
+
+def test_the_winner_of_a_batch_gives_its_warnings():
+    x = torch.cat([blobs()[0], torch.ones(300, 1)], -1)
+    with pytest.warns(FitWarning, match="Column 3 is constant") as caught:
+        select(x, range(1, 5), "full", seed=0)
+    assert len(caught) == 1

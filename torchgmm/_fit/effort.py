@@ -6,8 +6,7 @@ from torchgmm._fit.plan import Plan
 from torchgmm._fit.survey import Survey
 from torchgmm._passes.kernel import Workload
 
-_MOST_STARTS, _MOST_TRIMMED = 96, 20
-_STARTS_BEFORE_MOVES, _SECOND_STARTS = 8, 16
+_MOST_STARTS, _MOST_TRIMMED, _MOST_AGAIN_IN_A_BATCH = 96, 20, 16
 _TO_CHOOSE, _BEFORE_MOVES, _MOST_OF_THE_WAY, _TO_THE_END = 10, 20, 200, 1000  # passes
 _MOST_ROUNDS = 8
 _MOVING_ROWS = 8000
@@ -45,16 +44,15 @@ def effort(plan: Plan, sample: Workload, survey: Survey) -> Effort:
     if complete and n_starts == _MOST_STARTS:
         # On so small a table, starts find more than splits and merges do in the same time.
         few = survey.length < 8 * plan.n_components * plan.family.min_rows(sample.n_features)
-        return (
-            Effort(n_starts, _TO_THE_END, 1, n_rows, True)
-            if few and may_move
-            else Effort(n_starts, _TO_THE_END)
-        )
+        if few and may_move:
+            return Effort(n_starts, _TO_THE_END, n_rounds=1, n_rows=n_rows, shakes=True)
+        return Effort(n_starts, _TO_THE_END)
     if may_move:
         moving = min(max(_MOVING_ROWS, sample.n_rows), n_rows)
         n_rounds = _n_rounds(replace(sample, n_rows=moving), replace(sample, n_rows=n_rows))
     if n_rounds and not complete:
-        return Effort(min(n_starts, _STARTS_BEFORE_MOVES), _BEFORE_MOVES, n_rounds, moving)
+        fewer = _n_starts(plan, sample, n_rows, _RACE_BUDGET / 3)
+        return Effort(max(fewer, min(n_starts, 8)), _BEFORE_MOVES, n_rounds, moving)
     # Even a lone start does well to make its slow early progress on a thin sample.
     saves = 4 * sample.n_rows < survey.length and plan.is_default and plan.max_iter != 0
     if n_starts == 1 and not n_rounds and not saves:
@@ -69,15 +67,16 @@ def second_effort(plan: Plan, sample: Workload, survey: Survey, first: Effort) -
         return None
     n_rows = sample.n_rows if survey.exact else survey.length
     alone = _n_starts(replace(plan, n_models=1), replace(sample, n_models=1), n_rows)
-    n_starts, complete = min(alone, _SECOND_STARTS), sample.n_rows == n_rows
+    n_starts = alone if plan.n_models == 1 else min(alone, _MOST_AGAIN_IN_A_BATCH)
+    complete = sample.n_rows == n_rows
     if n_starts <= (first.n_starts if complete else 2):
         return None
     return Effort(n_starts, _TO_THE_END if complete else _MOST_OF_THE_WAY)
 
 
-def _n_starts(plan: Plan, sample: Workload, n_rows: int) -> int:
+def _n_starts(plan: Plan, sample: Workload, n_rows: int, budget: float = _RACE_BUDGET) -> int:
     cost = replace(sample, n_rows=sample.n_rows + 64).work  # an M-step costs as much as 64 rows
-    affordable = int(max(_RACE_BUDGET, replace(sample, n_rows=n_rows).work / 16) // cost)
+    affordable = int(max(budget, replace(sample, n_rows=n_rows).work / 16) // cost)
     if plan.kind == "trimmed":  # which is useless from only a few tries
         usual = _MOST_TRIMMED if affordable or plan.n_models == 1 else _MOST_TRIMMED // 2
         return max(usual, plan.n_init or 0)

@@ -45,13 +45,13 @@ class Points:
     labels: Tensor | None
 
     def _costs(self, centres: Tensor) -> Tensor:
-        """Squared distances, `(M, n, K)`, short of the points' own norms."""
-        return torch.baddbmm(centres.square().sum(-1).unsqueeze(-2), self.z, centres.mT, alpha=-2)
+        """Squared distances, `(M, K, n)`, short of the points' own norms."""
+        return torch.baddbmm(row_squares(centres).unsqueeze(-1), centres, self.z.mT, alpha=-2)
 
     def nearest(self, centres: Tensor) -> Tensor:
         step = max(block_size(centres.device) // centres[..., 0].numel(), 64)
         blocks = (replace(self, z=z)._costs(centres) for z in self.z.split(step, -2))
-        cluster = torch.cat([costs.min(-1).indices for costs in blocks], -1)
+        cluster = torch.cat([costs.min(-2).indices for costs in blocks], -1)
         return cluster if self.labels is None else self.labels.where(self.labels >= 0, cluster)
 
     def lloyd(self, centres: Tensor, steps: int, fixed: Tensor | None = None) -> Tensor:
@@ -75,15 +75,15 @@ class Points:
         rounding = 8 * torch.finfo(norms.dtype).eps * norms
         distance = torch.full_like(norms, 1e30)
         if known is not None and given is not None:
-            costs = self._costs(known).masked_fill(~given.unsqueeze(-2), 1e30)
-            distance = costs.amin(-1) + norms
+            costs = self._costs(known).masked_fill(~given.unsqueeze(-1), 1e30)
+            distance = costs.amin(-2) + norms
         rows = []
         for j, draw in enumerate(draws.unsqueeze(-1).unbind(-2)):
             apart = distance > rounding
             chances = distance if spread is None else distance.where(spread.unsqueeze(-1), 1)
             rows.append(choose(self.weight * chances * apart, draw))
             centre = self.z.take_along_dim(rows[-1].unsqueeze(-1), -2)
-            nearer = distance.minimum(self._costs(centre).squeeze(-1) + norms)
+            nearer = distance.minimum(self._costs(centre).squeeze(-2) + norms)
             distance = nearer if given is None else distance.where(given[:, j, None], nearer)
         return torch.cat(rows, -1)
 

@@ -60,5 +60,5 @@ def find_merges(
     cost = -widen(change.log_() @ weight.unsqueeze(-1)).squeeze(-1) / problem.total.unsqueeze(-1)
     # A component of weight 0 is not there to be moved.
     usable = (p.logits.gather(-1, first) > -torch.inf) & (first != second) & ~cost.isnan()
-    pairs = torch.stack([first, second], -1)
+    pairs = torch.stack([first, second], -1).sort().values
     return Merges(pairs, together(merged, n_models), cost.where(usable, torch.inf))

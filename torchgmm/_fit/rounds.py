@@ -19,31 +19,42 @@ _SOME, _LITTLE = 1e-4, 1e-3  # gains in the mean log-likelihood
 def improve(fit: Fit, p: Parameters, rows: Rows, rounds: Tensor) -> tuple[Parameters, Tensor]:
     """The models after at most so many `rounds` each, and which of them a move has changed."""
     changed, failures = torch.zeros_like(rounds, dtype=torch.bool), torch.zeros_like(rounds)
+    sound = p  # as each last came through a round unmoved
     for number in range(int(rounds.max())):
         models = ((number < rounds) & (failures < _PATIENCE)).nonzero().squeeze(-1)
         if not len(models):
             break
         some, theirs = fit.of_some(models), rows.for_models(models).block(slice(None))
-        better, gain = _round(some, _tree.take(p, models), theirs, number + 1)
-        p = _tree.put(p, models, better)
+        stayed, better, gain = _round(some, _tree.take(p, models), theirs, number + 1)
+        # What a move gained may have been the beginning of a collapse.
+        misled = changed[models] & gain.isinf()
+        before = _tree.where(gain.isfinite(), stayed, _tree.take(sound, models))
+        sound, p = (
+            _tree.put(sound, models, before),
+            _tree.put(p, models, _tree.where(misled, before, better)),
+        )
         changed[models] |= gain > 0
-        failures[models] = (failures[models] + 1) * (gain < _LITTLE)
+        failures[models] = (failures[models] + 1) * (misled | (gain < _LITTLE))
     return p, changed
 
 
-def _round(fit: Fit, p: Parameters, rows: Rows, number: int) -> tuple[Parameters, Tensor]:
-    """Race each model against some moves of it. Returns the winner, and what it has gained."""
+def _round(
+    fit: Fit, p: Parameters, rows: Rows, number: int
+) -> tuple[Parameters, Parameters, Tensor]:
+    """Race each model against some moves of it.
+
+    Returns the model, the winner, and the gain. That is infinite if the model has collapsed.
+    """
     starts = (shake if fit.effort.shakes else split_and_merge)(fit, p, rows, number)
     problem, owner = fit.for_starts(fit.problem, starts)
-    ended, objective = sprint(
-        racer(fit.plan.method),
-        starts,
-        problem,
-        rows if owner is None else rows.for_models(owner),
-        _PASSES,
-    )
-    objective = objective.view(len(p.logits), -1).clamp(min=-1e30)
+    rows = rows if owner is None else rows.for_models(owner)
+    ended, objective = sprint(racer(fit.plan.method), starts, problem, rows, _PASSES)
+    objective = objective.view(len(p.logits), -1)
+    # One that has lost a component is a fit of another model.
+    alive = (ended.logits > -torch.inf).sum(-1).view_as(objective)
+    objective = objective.masked_fill(alive < alive[:, :1], -torch.inf)
     # Near ties go to the earlier trial, lest rounding choose.
-    steps, best = ((objective - objective[:, :1]) / _SOME).trunc().max(-1)
+    steps, best = ((objective - objective[:, :1].clamp(min=-1e9)) / _SOME).trunc().max(-1)
+    gain = (steps * _SOME).masked_fill(objective[:, 0] == -torch.inf, torch.inf)
     first = torch.arange(len(best), device=best.device) * objective.shape[-1]
-    return _tree.take(ended, first + best), steps * _SOME
+    return _tree.take(ended, first), _tree.take(ended, first + best), gain

@@ -97,6 +97,11 @@ class Sample:
         return replace(self.kept, weight=weight.maximum(least.to(weight.dtype)) * (weight > 0))
 
 
+def generator_for(rank: int, number: int) -> torch.Generator:
+    """For the numbered sample of a process. A small seed might be the one that made the data."""
+    return torch.Generator("cpu").manual_seed(0x5EED_0000 + 2 * rank + number)
+
+
 def _with_every_field(rows: Rows, peer: Rows) -> Rows:
     """Spell out the weights, and the labels if the peer has any, so that rows can be joined."""
     labels = rows.labels

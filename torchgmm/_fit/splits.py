@@ -98,7 +98,8 @@ def _split(
 
     halves, objective = sprint(EM(), starts, problem, rows.for_models(source), _PASSES)
     objective = objective.view(n_sets, n_tries)
-    gain, best = (objective[:, 1:] - objective[:, :1]).nan_to_num(-1, -1, -1).max(-1, keepdim=True)
+    gain = (objective[:, 1:] - objective[:, :1]).nan_to_num(-1, -1, -1)
+    gain, best = gain.round(decimals=4).max(-1, keepdim=True)  # lest rounding break a tie
     return _tree.take(halves, source[::n_tries] * n_tries + best[:, 0] + 1), gain
 
 

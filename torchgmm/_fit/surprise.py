@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgmm._devices import widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.fit import Fit
-from torchgmm._fit.sample import Sample
+from torchgmm._fit.sample import Sample, generator_for
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import merged
 
@@ -42,7 +42,7 @@ def resample(fit: Fit, p: Parameters, size: int) -> tuple[Rows, Tensor]:
     """
     score = fit.problem.pass_.score
     usual = Surprise.of(score(p, fit.sample, "log_prob"), fit.sample.weights())
-    generator, drawn = torch.Generator("cpu").manual_seed(fit.rank), None
+    generator, drawn = generator_for(fit.rank, 1), None
     for rows in fit.data:
         favour = usual.favour(score(p, rows, "log_prob"))
         drawn = merged(drawn, Sample.of(fit.each(rows.block(slice(None))), size, generator, favour))

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import block_size, wide, widen
 from torchgmm._fit.plan import Plan
-from torchgmm._fit.sample import Sample
+from torchgmm._fit.sample import Sample, generator_for
 from torchgmm._math.moments import ratio
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import Combine, merged
@@ -98,7 +98,7 @@ def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]
 
 def survey(data: Data, plan: Plan, combine: Combine, rank: int = 0) -> Survey | None:
     """The sample is the same from run to run."""
-    generator = torch.Generator("cpu").manual_seed(rank)
+    generator = generator_for(rank, 0)
     found = None
     for rows in data:
         if rows.x.shape[-2]:

@@ -76,7 +76,7 @@ def _atoms(x: Tensor, weight: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     # Figures that were rounded more coarsely than the rest heap up at several values, in the thick
     # of the others. An atom has no rival, or has next to nothing on one side.
     rival = mass[:, [1] + [0] * (_MOST - 1)]
-    crowd = between(value - scale / 10, value).minimum(between(value, value + scale / 10)) - mass
+    crowd = between(value - scale / 4, value).minimum(between(value, value + scale / 4)) - mass
     is_atom = (mass >= _FEWEST_ROWS) & (mass >= _CONTRAST * adjacent.maximum(crowd.minimum(rival)))
 
     gaps = gaps.where((gaps > 0) & gaps.isfinite(), torch.nan)

@@ -37,7 +37,16 @@ class GaussianEstimator(Estimator):
             scatter, rows = self.prior.with_scale(scatter, count, self.structure)
         covariance = self.structure.estimate(scatter, rows, old["factor"])
         covariance = covariance + mx.from_diagonal(self.floor.ridge, covariance)
-        return self._floored(means, covariance, old, count, held)
+        components, floored = self._floored(means, covariance, old, count, held)
+        if mx.is_dense(covariance) and not self.structure.shared and any_or_unknown(floored):
+            # A singular covariance is lifted well clear of the floor. If that fits worse than the
+            # old one did, the next step would only undo it, again and again. But where all are
+            # singular the data is, and all must be lifted alike.
+            factor, before = components["factor"], old["factor"]
+            worse = _misfit(before, covariance) < _misfit(factor, covariance)
+            worse = worse & floored & ~(floored | (count == 0)).all(-1, keepdim=True)
+            components["factor"] = torch.where(worse[..., None, None], before, factor)
+        return components, floored
 
     def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
         means = torch.where(held.means.unsqueeze(-1), old["means"], new["means"])
@@ -83,3 +92,10 @@ class GaussianEstimator(Estimator):
 
     def redundant(self, like: Tensor) -> Tensor:
         return self.floor.redundant.squeeze(-2)
+
+
+@torch.no_grad()
+def _misfit(factor: Tensor, scatter: Tensor) -> Tensor:
+    """`log det Σ + tr Σ⁻¹ scatter`, which the M-step lowers."""
+    whitener = mx.invert(factor)
+    return 2 * mx.log_det(factor) + ((whitener @ scatter) * whitener).sum((-1, -2))
