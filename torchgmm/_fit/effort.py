@@ -8,7 +8,6 @@ from torchgmm._passes.kernel import Workload
 
 _MOST_STARTS, _MOST_TRIMMED, _MOST_AGAIN_IN_A_BATCH = 96, 20, 16
 _TO_CHOOSE, _BEFORE_MOVES, _MOST_OF_THE_WAY, _TO_THE_END = 10, 20, 200, 1000  # passes
-_MOST_ROUNDS = 8
 _MOVING_ROWS = 8000
 # In multiplications, unless the fit's own passes take far more: one pass of the race, all moves.
 _RACE_BUDGET, _MOVE_BUDGET = 24e6, 2.4e9
@@ -88,4 +87,5 @@ def _n_rounds(sample: Workload, whole: Workload) -> int:
     """As many as take about as long as the fit's own passes."""
     cost = sample.work * (90 + 250 / sample.n_components)  # of the trials, and of the splits
     affordable = int(max(_MOVE_BUDGET, 50 * whole.work) // cost)
-    return min(affordable, 2 + int(whole.work / whole.n_models / 4e6), _MOST_ROUNDS)
+    usual = min(affordable, 3 if whole.work > 1e7 * whole.n_models else 2)
+    return usual and usual + sample.n_components // 20  # more components need more moves

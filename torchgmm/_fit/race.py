@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgmm import _tree
+from torchgmm._devices import on_host
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
@@ -43,11 +45,19 @@ def sprint(
 ) -> tuple[Parameters, Tensor]:
     """A few passes with no review. Returns the models, and their objective: −inf if degenerate."""
     problem = replace(problem, pass_=problem.pass_.suited_to(starts, rows), tol=1e-300)
-    state = method._begin(starts, problem)
+    state, objective = method._begin(starts, problem), torch.full_like(problem.total, -torch.inf)
+    running = torch.arange(len(objective), device=objective.device)
     for _ in range(n_passes):
         state = method._update(state, problem, method._measure(state, problem, rows))
+        # An M-step at the floor takes longer than the rest together, and here it is in vain.
+        if on_host(state.floored) and state.floored.numpy().any():
+            if not len(clear := (~state.floored).nonzero().squeeze(-1)):
+                return starts, objective
+            state, problem, running = _tree.take((state, problem, running), clear)
+            rows = rows.for_models(clear)
     p, degenerate = method._estimate(state, problem)
-    return p, state.objective.where(p.is_finite() & ~degenerate, -torch.inf)
+    ended = p, state.objective.where(p.is_finite() & ~degenerate, -torch.inf)
+    return _tree.put((starts, objective), running, ended)
 
 
 def agree(result: Result, winners: Tensor) -> Tensor:

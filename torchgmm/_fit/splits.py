@@ -17,7 +17,7 @@ from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 
-N_DRAWS = 2  # cuts in a random direction
+N_DRAWS = 1  # cuts in a random direction
 _MOST_AXES = 4
 _PASSES = 8
 
@@ -115,8 +115,21 @@ def _cuts(views: list[Tensor], log_prob: Tensor, draws: Tensor) -> Tensor:
     around_the_worst = along(log_prob.argmin(-1, keepdim=True)) > 0.5
     halo = (log_prob < log_prob.median(-1, keepdim=True).values).unsqueeze(-2)
     at_random = along((draws * z.shape[-2]).long()) > 0
+    densest = _densest_slab(columns)
     # Real tables cluster along their columns, most where those are flattest.
     if columns.shape[-2] > _MOST_AXES:
         flatness = columns.pow(3).mean(-1).square() - columns.pow(4).mean(-1)
         columns = columns.take_along_dim(flatness.topk(_MOST_AXES).indices.unsqueeze(-1), -2)
-    return torch.cat([around_the_worst, halo, at_random, columns > 0], -2)
+    return torch.cat([around_the_worst, halo, at_random, densest, columns > 0], -2)
+
+
+def _densest_slab(columns: Tensor) -> Tensor:
+    """The quarter of the rows that lie closest together in any one column, `(L, 1, n)`."""
+    some = columns[..., :: max(columns.shape[-1] // 256, 1)].sort().values
+    quarter = some.shape[-1] // 4
+    width, first = (some[..., quarter:] - some[..., : some.shape[-1] - quarter]).min(-1, True)
+    varies = some[..., -1:] > some[..., :1]
+    column = width.where(varies, torch.inf).argmin(-2, keepdim=True)
+    low, high = (some.gather(-1, at).gather(-2, column) for at in (first, first + quarter))
+    values = columns.take_along_dim(column, -2)
+    return (values >= low) & (values <= high)
