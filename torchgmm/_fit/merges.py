@@ -50,7 +50,10 @@ def find_merges(
     each = Statistics(count, moments, torch.zeros_like(count[:, 0]))
     one, other = ((models[:, None] * n_components + index).flatten() for index in (first, second))
     both, owner = _tree.take(each, one).merge(_tree.take(each, other)), one // n_components
-    merged, _ = maximize(_tree.take(old, one), both, _tree.take(problem, owner))
+    old = _tree.take(old, one)
+    merged, _ = maximize(old, both, _tree.take(problem, owner))
+    # What all components share stays as it is.
+    merged = _tree.apply(lambda own, new, was: new if own.shape[1] > 1 else was, p, merged, old)
     merged = replace(merged, logits=ratio(both.count, problem.total[owner, None]).log())
 
     # Each row's density with the merged component in the place of the pair, relative to now.

@@ -48,6 +48,11 @@ def split_and_merge(fit: Fit, p: Parameters, rows: Rows, number: int) -> Paramet
         posterior = log_posterior.clamp(min=-50).exp_()
         splits = find_splits(p, rows, posterior, log_prob, problem, draws[..., :N_DRAWS])
         merges = find_merges(p, rows, log_posterior, posterior, log_prob, problem)
+    # One that has hardly the rows to determine it is about to collapse, and is merged first.
+    n_rows = (posterior * (rows.weights() > 0).unsqueeze(-2)).sum(-1)
+    frail = widen(n_rows < p.family.min_rows(p.n_features) + 1.5)
+    splits = replace(splits, gain=splits.gain - frail)
+    merges = replace(merges, cost=merges.cost - frail.repeat_interleave(2, -1))
     slots = _choose(splits, merges, draws[..., N_DRAWS:].mT.reshape(len(draws), _TRIALS, -1))
     unmoved = torch.arange(p.n_components, device=fit.device).expand(len(draws), 1, -1)
     slots = torch.cat([unmoved, slots.view(len(draws), _TRIALS, -1)], 1).flatten(0, 1)

@@ -19,7 +19,7 @@ _SOME, _LITTLE = 1e-4, 1e-3  # gains in the mean log-likelihood
 def improve(fit: Fit, p: Parameters, rows: Rows, rounds: Tensor) -> tuple[Parameters, Tensor]:
     """The models after at most so many `rounds` each, and which of them a move has changed."""
     changed, failures = torch.zeros_like(rounds, dtype=torch.bool), torch.zeros_like(rounds)
-    sound = p  # as each last came through a round unmoved
+    sound, proven = p, changed.clone()  # as each last came through a round unmoved, if it has
     for number in range(int(rounds.max())):
         models = ((number < rounds) & (failures < _PATIENCE)).nonzero().squeeze(-1)
         if not len(models):
@@ -27,12 +27,11 @@ def improve(fit: Fit, p: Parameters, rows: Rows, rounds: Tensor) -> tuple[Parame
         some, theirs = fit.of_some(models), rows.for_models(models).block(slice(None))
         stayed, better, gain = _round(some, _tree.take(p, models), theirs, number + 1)
         # What a move gained may have been the beginning of a collapse.
-        misled = changed[models] & gain.isinf()
+        misled = proven[models] & gain.isinf()
         before = _tree.where(gain.isfinite(), stayed, _tree.take(sound, models))
-        sound, p = (
-            _tree.put(sound, models, before),
-            _tree.put(p, models, _tree.where(misled, before, better)),
-        )
+        p = _tree.put(p, models, _tree.where(misled, before, better))
+        sound = _tree.put(sound, models, before)
+        proven[models] |= gain.isfinite()
         changed[models] |= gain > 0
         failures[models] = (failures[models] + 1) * (misled | (gain < _LITTLE))
     return p, changed
