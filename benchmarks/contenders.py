@@ -141,3 +141,15 @@ def from_scratch(library: str, n_components: int, **options: Any) -> Callable[..
     return lambda x, seed, **overrides: Theirs(
         n_components, random_state=seed, **options, **overrides
     ).fit(x)
+
+
+def lowest_bic(library: str, x: Any, seed: int) -> float:
+    if library == "torchgmm":
+        from torchgmm import select
+
+        return select(x, seed=seed, progress=False).table[0]["bic"]
+    return min(
+        from_scratch(library, size, covariance_type=kind)(x, seed).bic(x)
+        for size in range(1, 10)
+        for kind in ("full", "tied", "diag", "spherical")
+    )

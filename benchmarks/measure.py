@@ -81,6 +81,37 @@ class Bench:
             "n_iter": statistics.median(map(int, passes)),
         }
 
+    def batch(self, case: Case) -> Result:
+        """Default fits of many data sets, which scikit-learn makes in a loop."""
+        x = self._placed(Problem.of(case).x)
+        fit = contenders.from_scratch(self.library, case.n_components)
+        sets = [x] if self.library == "torchgmm" else x
+
+        def fit_all(seed: int) -> list[Any]:
+            return [fit(each, seed) for each in sets]
+
+        fit(sets[0], 0)
+        times, fits = zip(
+            *(self._once(partial(fit_all, s)) for s in range(self.repeats)), strict=True
+        )
+        scores = [
+            np.mean(
+                [model.score(each).mean().item() for model, each in zip(models, sets, strict=True)]
+            )
+            for models in fits
+        ]
+        return {"seconds": statistics.median(times), "log_likelihood": statistics.median(scores)}
+
+    def select(self, table: str) -> Result:
+        """The lowest BIC among one to nine components of the four covariance types."""
+        x = self._placed(tables.load(table))
+        search = partial(contenders.lowest_bic, self.library, x)
+        search(0)
+        times, bics = zip(
+            *(self._once(partial(search, s)) for s in range(self.repeats)), strict=True
+        )
+        return {"seconds": statistics.median(times), "bic": statistics.median(bics)}
+
     def l2e(self, case: Case) -> Result:
         x, start = contenders.on_device(Problem.of(case), self.device)
         fit = contenders.from_scratch(self.library, case.n_components)

@@ -44,6 +44,23 @@ def default(runner: Runner) -> None:
         _show(f"{Path(table).name}: K={n_components} {covariance_type}", results, columns)
 
 
+def many(runner: Runner) -> None:
+    """Many default fits in one call, against a loop of scikit-learn's: a batch, and `select`."""
+    entrants = runner.ours() + runner.peers("scikit-learn")
+
+    def show(title: str, results: Results, name: str, form: str) -> None:
+        columns = {
+            "seconds": lambda _, r: f"{r['seconds']:.3f}",
+            "ratio": _ratio(results),
+            name.replace("_", "-"): lambda _, r: format(r[name], form),
+        }
+        _show(title, results, columns)
+
+    for title, case in _cases(runner, ["many-small"]):
+        show(title, _run(runner, "batch", entrants, case=case), "log_likelihood", ".4f")
+    show("select on quakes", _run(runner, "select", entrants, table="quakes"), "bic", ".1f")
+
+
 def em(runner: Runner) -> None:
     """20 EM iterations in float32 from one start, with the whole call timed.
 
@@ -152,7 +169,8 @@ def quality(runner: Runner) -> None:
 
 
 SECTIONS = {
-    f.__name__: f for f in (default, em, float64, log_prob, l2e, head, trainer, memory, quality)
+    f.__name__: f
+    for f in (default, many, em, float64, log_prob, l2e, head, trainer, memory, quality)
 }
 
 
