@@ -96,7 +96,10 @@ class Bench:
         )
         scores = [
             np.mean(
-                [model.score(each).mean().item() for model, each in zip(models, sets, strict=True)]
+                [
+                    _mean(_on_host(model.score(each)))
+                    for model, each in zip(models, sets, strict=True)
+                ]
             )
             for models in fits
         ]
@@ -228,3 +231,7 @@ class Bench:
 
 def _mean(log_prob: Any) -> float:
     return float(np.asarray(log_prob).mean(dtype=np.float64))
+
+
+def _on_host(score: Any) -> Any:
+    return score.detach().cpu() if hasattr(score, "detach") else score

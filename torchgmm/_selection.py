@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchgmm._checks import one_of, whole
 from torchgmm._fit.report import FitWarning
@@ -15,7 +14,7 @@ from torchgmm._inputs.loaders import is_loader, unpack
 from torchgmm._inputs.observations import Observations
 from torchgmm._math import criteria
 from torchgmm._methods.registry import as_method
-from torchgmm._modules import fitting, scoring
+from torchgmm._modules import fitting, folds, scoring
 from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian
@@ -23,7 +22,6 @@ from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import USUAL
 
 _CRITERIA = ("bic", "aic", "icl", "heldout")
-_FOLDS = 5
 _CONTENDERS, _CLOSE = 3, 10  # the most that may yet win, and by how little they are behind
 # Past these, a fit's time is in its passes, which padding would only lengthen.
 _SMALL_ROWS, _SMALL_WORK = 2000, 4e6
@@ -106,9 +104,8 @@ def select_among(
             candidates += map(fitted, models)
     if criterion == "heldout":
         for each in candidates:
-            each.row["heldout"] = _heldout(
-                each.model.family, each.model.n_components, options, x, fit_options
-            )
+            kind, size = each.model.family, each.model.n_components
+            each.row["heldout"] = folds.heldout(kind, size, options, x, fit_options)
 
     # A batch shares out its starts, so those that it leaves in contention get their own search.
     while rough := _contender(_ranked(candidates, criterion), criterion):
@@ -152,14 +149,13 @@ def _contender(ranked: list[_Candidate], criterion: str) -> _Candidate | None:
 
 
 def _fit_together(models: list[MixtureModel], x: Any, fit_options: dict[str, Any]) -> bool:
-    """Fit them as one batch, if that saves time and changes nothing. Returns whether it did."""
+    """Fit them as one batch, if the table is small and the options allow. Says whether it did."""
     method = as_method(fit_options.get("method", "em"))
-    starting = "init", "n_init", "labels", "warm_start"
-    plain = all(fit_options.get(name) is None for name in starting) and not fit_options.get(
-        "frozen"
+    given = (
+        fit_options.get(name) is not None for name in ("init", "n_init", "labels", "warm_start")
     )
-    # A prior is scaled by K.
-    if len(models) < 3 or is_loader(x) or not plain or not method._races or method._prior:
+    plain = method._races and method._prior is None  # which is scaled by K
+    if len(models) < 3 or is_loader(x) or not plain or any(given) or fit_options.get("frozen"):
         return False
     n_rows, n_features = Observations.of(x, None, None, None).x.shape[-2:]
     largest = models[-1].n_components * models[-1].family.width(n_features)
@@ -225,32 +221,3 @@ def _scores(model: MixtureModel, x: Any, sample_weight: Any) -> dict[str, Any]:
         "converged": bool(model.report.converged),
         "degenerate": bool(model.report.degenerate),
     }
-
-
-def _heldout(
-    family: Family, size: int, options: dict[str, Any], x: Any, fit_options: dict[str, Any]
-) -> float:
-    """The folds are one batch of models, told apart by their weights."""
-    table = Observations.of(x, fit_options.get("sample_weight"), None, None)
-    weight = torch.ones(len(table.x)) if table.weight is None else table.weight.cpu().double()
-    held = _hold_out(weight)
-    model = model_for(family, size, **options | {"batch_shape": (_FOLDS,)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        if ((weight - held) > 0).sum(-1).max() < size:
-            return -math.inf
-        fit_options = {**fit_options, "sample_weight": weight - held}
-        model.fit(x, **fit_options)
-    return float(scoring.totals(model, x, held)[0].sum()) / float(weight.sum())
-
-
-def _hold_out(weight: Tensor) -> Tensor:
-    """The weight that each fold holds out, `(folds, N)`. All candidates get the same folds."""
-    generator = torch.Generator().manual_seed(0)
-    order = torch.randperm(len(weight), generator=generator)
-    folds = torch.arange(_FOLDS).unsqueeze(-1)
-    if (weight != weight.round()).any():
-        return weight * (order % _FOLDS == folds)
-    # Whole weights are repeated rows, which are dealt out to the folds one by one.
-    end = torch.empty_like(weight).index_copy_(0, order, weight[order].cumsum(0))
-    return ((end + folds) // _FOLDS) - ((end - weight + folds) // _FOLDS)

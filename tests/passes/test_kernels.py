@@ -58,7 +58,8 @@ class Case:
         return Case(p, Rows(x, None, labels, name == "gaps"), each + p.logits[:, None].numpy())
 
     def suits(self, kernel, scoring=False):
-        workload = replace(Workload.of(self.p.family, 2, 3, self.rows, True), scoring=scoring)
+        workload = Workload.of(self.p.family, 2, 3, self.rows, True)
+        workload = replace(workload, scoring=scoring, guarded=not scoring)
         shapes = (10, 3), (10**4, 3), (10**7, 3), (10**4, 100)
         return any(kernel.wins(replace(workload, n_rows=n, n_features=d)) for n, d in shapes)
 

@@ -1,4 +1,4 @@
-"""How hard to search. Shapes alone decide, so that a seed repeats its fit."""
+"""How hard a fit works. No clock decides, so that a seed repeats its result."""
 
 from dataclasses import dataclass, replace
 
@@ -53,7 +53,7 @@ def effort(plan: Plan, sample: Workload, survey: Survey) -> Effort:
         fewer = _n_starts(plan, sample, n_rows, _RACE_BUDGET / 3)
         return Effort(max(fewer, min(n_starts, 8)), _BEFORE_MOVES, n_rounds, moving)
     # Even a lone start does well to make its slow early progress on a thin sample.
-    saves = 4 * sample.n_rows < survey.length and plan.is_default and plan.max_iter != 0
+    saves = 4 * sample.n_rows < survey.length and plan.is_varied and plan.max_iter != 0
     if n_starts == 1 and not n_rounds and not saves:
         return Effort()
     n_passes = _TO_THE_END if complete else _MOST_OF_THE_WAY if thin else _TO_CHOOSE
@@ -71,6 +71,26 @@ def second_effort(plan: Plan, sample: Workload, survey: Survey, first: Effort) -
     if n_starts <= (first.n_starts if complete else 2):
         return None
     return Effort(n_starts, _TO_THE_END if complete else _MOST_OF_THE_WAY)
+
+
+def patience(plan: Plan, survey: Survey) -> float:
+    """How much stricter than usual EM's own stopping rule is."""
+    n_features = survey.low.shape[-1]
+    n_parameters = plan.n_components * plan.family.width(n_features)
+    work = n_parameters * survey.length
+    if all(plan.family.discrete(n_features)) and (work < 1e8 or survey.exact):
+        # Latent classes are barely identified, and climb long ridges by very little a row.
+        return float((survey.total.max() / 100).clamp(1, 100).cpu().numpy())
+    # Where passes are costly, gains far below what the parameters fit of noise are let go.
+    return (
+        1
+        / min(
+            max(1e4 * n_parameters / survey.length, 1),
+            3000,
+        )
+        if work >= 5e6
+        else 1.0
+    )
 
 
 def _n_starts(plan: Plan, sample: Workload, n_rows: int, budget: float = _RACE_BUDGET) -> int:

@@ -1,7 +1,7 @@
 """A plan bound to its data: the problem that they pose, the runs on it, and their last score."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import full_precision, is_ordinary, wide
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.effort import effort, second_effort
+from torchgmm._fit.effort import effort, patience, second_effort
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
@@ -33,6 +33,7 @@ class Fit:
 
     Args:
         combine: Merges tallies over processes that each hold a part of the data.
+        rank: Which of those processes this is.
         table_rows: If these models are some groups of a table, its rows, which choose the kernel.
     """
 
@@ -48,6 +49,7 @@ class Fit:
     ) -> None:
         self.plan, self.data, self.survey, self.combine = plan, data, found, combine
         self.rank = rank
+        self.tick: Callable[[Run], None] | None = None  # to be called after each pass of a run
         self.sample = sample = found.sample()
         self.device, family, n_components = sample.x.device, plan.family, plan.n_components
         with full_precision(self.device):
@@ -63,6 +65,9 @@ class Fit:
         on_sample = Workload.of(family, plan.n_models, n_components, sample, is_ordinary(sample.x))
         self.effort = effort(plan, on_sample, found)
         self.second_effort = second_effort(plan, on_sample, found, self.effort)
+        # A start of the user's own may lie so far from the rows that one pass would cancel.
+        direct = found.labelled and not sample.gaps and family.closed_form
+        direct = direct and plan.searches and plan.tol != 0
         self.problem = Problem(
             estimator,
             self._choose_pass(on_sample, table_rows),
@@ -73,8 +78,8 @@ class Fit:
             plan.tol,
             plan.projected,
             plan.method._is_stochastic(found.n_batches),
-            _patience(plan, found),
-            found.labelled and not sample.gaps and family.closed_form and plan.tol != 0,
+            patience(plan, found),
+            direct,
         )
         prepare = self.problem.pass_.kernel.prepare
         with full_precision(self.device):
@@ -84,7 +89,7 @@ class Fit:
 
     @staticmethod
     def of(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> "Fit":
-        """Check and survey the data, which costs a pass. `rank` says which process this is."""
+        """Check and survey the data, which costs a pass."""
         fit = Fit(plan, data, checked_survey(plan, data, combine, rank), combine, rank)
         require_rows(plan, fit.counted)
         if (unseen := (fit.survey.low > fit.survey.high).all(0)).any():
@@ -93,8 +98,8 @@ class Fit:
 
     def _choose_pass(self, on_sample: Workload, table_rows: int) -> Pass:
         """By the largest passes that the fit makes. It keeps to that kernel as they shrink."""
-        plan, normalize = self.plan, self.plan.method._normalize is not False
-        on_sample = replace(on_sample, normalize=normalize, n_passes=plan.n_passes)
+        plan, guarded = self.plan, bool(self.plan.method._normalize)
+        on_sample = replace(on_sample, guarded=guarded, n_passes=plan.n_passes)
         whole = replace(on_sample, n_rows=self.survey.length)
         n_racing = plan.n_models * (1 if plan.kind == "trimmed" else self.effort.n_starts)
         race = replace(on_sample if plan.n_init is None else whole, n_models=n_racing)
@@ -148,7 +153,7 @@ class Fit:
             pass_ = replace(pass_, interval=1)
         max_iter = plan.method._max_iter if plan.max_iter is None else plan.max_iter
         problem, source = self.for_starts(replace(self.problem, pass_=pass_), starts)
-        return Run(plan.method, starts, problem, max_iter, source, self.combine)
+        return Run(plan.method, starts, problem, max_iter, source, self.combine, self.tick)
 
     def run_on_sample(self, method: Method, starts: Parameters, max_iter: int) -> Run:
         """A run to be fed `sample`, by the method's own rule. That is looser on a mere part."""
@@ -160,7 +165,7 @@ class Fit:
             patience=self.problem.patience / (1 if self.survey.exact else 10),
         )
         problem, source = self.for_starts(problem, starts)
-        return Run(method, starts, problem, max_iter, source)
+        return Run(method, starts, problem, max_iter, source, tick=self.tick)
 
     def _paced(self, method: Method, starts: Parameters, n_rows: int) -> Pass:
         chosen = self.problem.pass_
@@ -236,18 +241,6 @@ def require_rows(plan: Plan, n_rows: Tensor) -> None:
             f"n_components={plan.n_components} needs at least as many rows of positive weight, "
             f"but there are {int(n_rows.max())}. Use fewer components."
         )
-
-
-def _patience(plan: Plan, found: Survey) -> float:
-    """How much stricter than usual EM's own stopping rule is."""
-    n_features = found.low.shape[-1]
-    n_parameters = plan.n_components * plan.family.width(n_features)
-    work = n_parameters * found.length
-    if all(plan.family.discrete(n_features)) and (work < 1e8 or found.exact):
-        # Latent classes are barely identified, and climb long ridges by very little a row.
-        return float((found.total.max() / 100).clamp(1, 100).cpu().numpy())
-    # Where passes are costly, gains far below what the parameters fit of noise are let go.
-    return 1 / min(max(1e4 * n_parameters / found.length, 1), 3000) if work >= 5e6 else 1.0
 
 
 def _require_range(scale: Tensor, dtype: torch.dtype) -> None:

@@ -12,7 +12,7 @@ from torchgmm._math.moments import ratio
 
 def choose(chances: Tensor, draws: Tensor) -> Tensor:
     """Rows, `(M, J)`, drawn in proportion to `chances` by uniform `draws`. N has no limit."""
-    edges = chances.cumsum(-1)
+    edges = chances.cumsum(-1, dtype=draws.dtype)
     index = torch.searchsorted(edges, draws * edges[:, -1:], right=True)
     return index.where(index < edges.shape[-1], 0)
 
@@ -20,6 +20,15 @@ def choose(chances: Tensor, draws: Tensor) -> Tensor:
 def settling(n_clusters: int) -> int:
     """Steps of k-means enough for a start. More clusters take longer to settle."""
     return min(n_clusters + 1, 10)
+
+
+def coarse_enough(z: Tensor, n_clusters: int) -> bool:
+    """Whether float32 would save much time on points `(..., n, E)`, and still tell them apart."""
+    if z.shape[-2] * z.shape[-1] * n_clusters < 1e7:
+        return False
+    some = z[..., :: -(-z.shape[-2] // 200), :]
+    apart = torch.cdist(some, some).topk(2, largest=False).values[..., 1].square()
+    return bool((apart > 1e-4 * row_squares(some)).float().mean(-1).amin() > 0.9)
 
 
 def centroids(

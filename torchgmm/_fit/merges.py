@@ -39,9 +39,7 @@ def find_merges(
     shares = posterior * weight.unsqueeze(-2)
     near = torch.stack([shares @ posterior.mT, shares @ log_posterior.clamp(min=-1e12).mT], -2)
     near.diagonal(dim1=1, dim2=3).fill_(-torch.inf)
-    second = (
-        near.masked_fill(p.logits[:, None, None] == -torch.inf, -torch.inf).argmax(-1).flatten(1)
-    )
+    second = near.masked_fill_(p.logits[:, None, None].isinf(), -torch.inf).argmax(-1).flatten(1)
     first = (torch.arange(2 * n_components, device=second.device) // 2).expand_as(second)
 
     pass_, models = problem.pass_.suited_to(p, rows), torch.arange(n_models, device=first.device)

@@ -79,9 +79,14 @@ class Plan:
         return self.init is None or isinstance(self.init, str)
 
     @property
+    def is_varied(self) -> bool:
+        """Whether the starts are the library's own mix of kinds."""
+        return self.init is None and self.kind == "varied"
+
+    @property
     def is_default(self) -> bool:
         """Whether the user has left it to the library to find the best start."""
-        return self.init is None and self.n_init is None and self.kind == "varied"
+        return self.is_varied and self.n_init is None
 
     @property
     def may_move(self) -> bool:

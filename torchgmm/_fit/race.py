@@ -1,6 +1,5 @@
 """Many starts of each model in one run, from which the laggards drop out."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,17 +19,21 @@ from torchgmm._passes.rows import Data, Rows
 _HEATS = ((10, 1 / 4), (24, 1 / 24), (64, 1 / 48), (128, 0))
 
 
-def race(
-    run: Run, data: Data, n_models: int, prune: bool, tick: Callable[[Run], None] | None = None
-) -> tuple[Result, Tensor]:
+def race(run: Run, data: Data, n_models: int, prune: bool) -> tuple[Result, Tensor]:
     """The result of every start, and which of them is each model's best."""
     n_starts = len(run.n_iter) // n_models
     for passes, share in _HEATS if prune else ():
-        run.advance(data, until=passes, tick=tick)
+        run.advance(data, until=passes)
         if not run.finished:
-            run.focus(_leaders(run.result(), n_models, int(np.ceil(share * n_starts)) or 1))
+            result = run.result()
+            leaders = _leaders(result, n_models, int(np.ceil(share * n_starts)) or 1).view(
+                n_models, -1
+            )
+            # Where most starts are already with the first, the others have nothing to show.
+            easy = agree(result, leaders[:, 0]).unsqueeze(-1)
+            run.focus(leaders[:, :1].where(easy, leaders).flatten())
     while True:
-        run.advance(data, tick=tick)
+        run.advance(data)
         result = run.result()
         winners = _leaders(result, n_models, 1)
         if run.over[winners.cpu().numpy()].all():

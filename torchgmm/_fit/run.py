@@ -41,6 +41,7 @@ class Run:
 
     Args:
         source: The model in the data that each of these stands for. None: the same one.
+        tick: What `advance` calls after each pass.
     """
 
     def __init__(
@@ -51,8 +52,9 @@ class Run:
         max_iter: int,
         source: Tensor | None = None,
         combine: Combine = alone,
+        tick: Callable[["Run"], None] | None = None,
     ) -> None:
-        self.method, self.max_iter, self.combine = method, max_iter, combine
+        self.method, self.max_iter, self.combine, self.tick = method, max_iter, combine, tick
         self.whole_problem = self.problem = problem
         self.whole_source = self.source = source
         self.pass_, self.guarded = problem.pass_, problem.pass_.least is not None
@@ -82,20 +84,14 @@ class Run:
         n_iter = self.n_iter[0]
         return float(self.history[0, n_iter - 1]) if n_iter else None
 
-    def advance(
-        self,
-        data: Data,
-        seed: int = 0,
-        until: float = math.inf,
-        tick: Callable[["Run"], None] | None = None,
-    ) -> "Run":
+    def advance(self, data: Data, seed: int = 0, until: float = math.inf) -> "Run":
         """Make passes over `data` until the run is finished, or has made so many."""
         while not self.finished and self.passes < until:
             for rows in self.batches(data, seed):
                 self.observe(rows)
             self.conclude(review=self.passes + 1 >= until)
-            if tick is not None:
-                tick(self)
+            if self.tick is not None:
+                self.tick(self)
         return self
 
     def batches(self, data: Data, seed: int) -> Data:

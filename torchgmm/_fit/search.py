@@ -48,7 +48,7 @@ def draw(fit: Fit, found: Candidates) -> Candidates:
 def rehearse(fit: Fit, found: Candidates) -> Candidates:
     """The best candidate of each model, by a race on the sample."""
     plan, lone = fit.plan, len(found.starts.logits) == fit.plan.n_models
-    if not fit.effort.n_passes or (lone and not plan.is_default):  # as the best of trimmed tries is
+    if not fit.effort.n_passes or (lone and not plan.is_varied):  # as the best of trimmed tries is
         return found
     run = fit.run_on_sample(racer(plan.method), found.starts, fit.effort.n_passes)
     result, winners = race(run, [fit.sample], plan.n_models, prune=plan.n_init is None)
@@ -77,7 +77,8 @@ def move(fit: Fit, found: Candidates) -> Candidates:
     some, starts = fit.of_some(models), _tree.take(moved, models)
     run = some.run_on_sample(racer(fit.plan.method), starts, fit.effort.n_passes)
     ended = run.advance([some.sample]).result()
-    sound = ~ended.degenerate
+    before = found.ended.of_some(models)
+    sound = ~ended.degenerate & (before.degenerate | (ended.objective > before.objective))
     starts = _tree.put(found.starts, models[sound], _tree.take(starts, sound))
     return replace(found, starts=starts, ended=found.ended.revised(models, ended, sound))
 

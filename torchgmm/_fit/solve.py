@@ -1,6 +1,6 @@
 """A whole fit: search for a start, run the method, and keep the best."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -12,7 +12,6 @@ from torchgmm._fit.plan import Plan
 from torchgmm._fit.progress import progress_bar
 from torchgmm._fit.race import race
 from torchgmm._fit.result import Result, join
-from torchgmm._fit.run import Run
 from torchgmm._fit.search import rehearse, search
 from torchgmm._passes.rows import Rows
 
@@ -20,20 +19,20 @@ from torchgmm._passes.rows import Rows
 @torch.no_grad()
 def solve(fit: Fit) -> Result:
     """Models that end degenerate get a second round, from other starts."""
-    with progress_bar(fit.plan.progress, type(fit.plan.method).__name__) as tick:
-        result = fit.finish(_best(fit, tick))
-        least = fit.plan.n_components * fit.plan.family.min_rows(result.scale.shape[-1])
+    with progress_bar(fit.plan.progress, type(fit.plan.method).__name__) as fit.tick:
+        result = fit.finish(_best(fit))
         if (again := fit.again()) is None:
             return result
+        least = fit.plan.n_components * fit.plan.family.min_rows(result.scale.shape[-1])
         models = (result.degenerate & (fit.counted >= least)).nonzero().squeeze(-1)
         if not len(models):
             return result
         again = again.of_some(models)
-        second = again.finish(_best(again, tick))
+        second = again.finish(_best(again))
         return result.revised(models, second, ~second.degenerate)
 
 
-def _best(fit: Fit, tick: Callable[[Run], None] | None) -> Result:
+def _best(fit: Fit) -> Result:
     plan = fit.plan
     # Starts that were asked for race on the data itself.
     racing = plan.method._races and plan.n_init is not None and plan.max_iter != 0
@@ -43,8 +42,8 @@ def _best(fit: Fit, tick: Callable[[Run], None] | None) -> Result:
         return found.ended
     run = fit.run(found.starts)
     if len(found.starts.logits) == plan.n_models:
-        return run.advance(fit.data, plan.seed, tick=tick).result()
-    result, winners = race(run, fit.data, plan.n_models, prune=False, tick=tick)
+        return run.advance(fit.data, plan.seed).result()
+    result, winners = race(run, fit.data, plan.n_models, prune=False)
     return result.of_some(winners)
 
 

@@ -37,14 +37,8 @@ def find_splits(
     rows, log_prob = _own_rows(rows, posterior, log_prob, min(size, n_rows))
     owner = torch.arange(n_models, device=draws.device).repeat_interleave(n_components)
     # From here on, each component is a model with a data set of its own.
-    lone = alone(p, n_components)
-    each = (
-        replace(lone, logits=torch.zeros_like(lone.logits)),
-        rows,
-        log_prob,
-        _tree.take(problem, owner),
-        draws.flatten(0, 1),
-    )
+    lone = alone(replace(p, logits=torch.zeros_like(p.logits)), n_components)
+    each = lone, rows, log_prob, _tree.take(problem, owner), draws.flatten(0, 1)
     step = block_size(draws.device) // rows.x[0].numel()  # of which each cut makes two copies
     found = _tree.cat([_split(*_tree.take(each, some)) for some in spans(len(owner), step)])
     halves, gain = together(found, n_models)

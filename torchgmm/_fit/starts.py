@@ -10,8 +10,9 @@ from torchgmm import _tree
 from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.clusters import from_clusters
-from torchgmm._fit.kmeans import Points, centroids, settling
+from torchgmm._fit.kmeans import Points, centroids, coarse_enough, settling
 from torchgmm._fit.trimmed import trimmed_kmeans
+from torchgmm._math.moments import ratio
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
 
@@ -78,13 +79,17 @@ class Starter:
             x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
         x = x.masked_fill(self.problem.redundant.unsqueeze(-2), 0)
         views = torch.stack(family.views(x, weight, n_starts), 1)
+        if coarse_enough(views, n_clusters):
+            views = views.float()
 
         # From here on, each start is a model of its own. Every third looks through the last view.
         index = torch.arange(n_models * n_starts, device=x.device)
         owner, number = index // n_starts, index % n_starts
         z = views[owner, (number % 3 == 1) * (views.shape[1] - 1)]
         each = replace(_tree.take(self, owner), draws=self.draws.flatten(0, 1))
-        points = Points(z[:, :n_rows], weight[owner, :n_rows], each.sample.labels)
+        weight = weight[owner, :n_rows]
+        relative = ratio(weight, weight.amax(-1, keepdim=True)).to(z)
+        points = Points(z[:, :n_rows], relative, each.sample.labels)
         fixed = None if fixed is None else fixed[owner]
         known, given = _anchors(points, z[:, n_rows:], fixed, n_clusters)
 
@@ -112,8 +117,8 @@ class Starter:
             centres[polished] = some.lloyd(theirs, settling(n_clusters), held)
         # Clusters around raw seeds have chance shapes, so they start near the pooled covariance.
         sizes = n_clusters if each.sizes is None else each.sizes
-        softness = 2 * (points.weight > 0).sum(-1) / sizes * ~polished
-        return each._from_clusters(points.nearest(centres), points.weight, softness.unsqueeze(-1))
+        softness = 2 * (weight > 0).sum(-1) / sizes * ~polished
+        return each._from_clusters(points.nearest(centres), weight, softness.unsqueeze(-1))
 
     def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: Tensor) -> Parameters:
         rows = replace(self.sample, weight=weight)

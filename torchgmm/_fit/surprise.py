@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgmm._devices import widen
+from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.sample import Sample, generator_for
@@ -44,7 +44,9 @@ def resample(fit: Fit, p: Parameters, size: int) -> tuple[Rows, Tensor]:
     usual = Surprise.of(score(p, fit.sample, "log_prob"), fit.sample.weights())
     generator, drawn = generator_for(fit.rank, 1), None
     for rows in fit.data:
-        favour = usual.favour(score(p, rows, "log_prob"))
-        drawn = merged(drawn, Sample.of(fit.each(rows.block(slice(None))), size, generator, favour))
+        for span in spans(rows.x.shape[-2], max(block_size(fit.device) // len(p.logits), 4 * size)):
+            block = rows.block(span)
+            favour = usual.favour(score(p, block, "log_prob"))
+            drawn = merged(drawn, Sample.of(fit.each(block), size, generator, favour))
     drawn = fit.combine(drawn)
     return drawn.rows(fit.survey.length), drawn.favour.amax(-1) > _FAR

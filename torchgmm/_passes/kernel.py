@@ -36,7 +36,7 @@ class Workload:
     labels: bool = False
     plain: bool = True  # ordinary tensors, which neither autograd nor a tracer follows
     scoring: bool = False  # for `score`, and not for `expect`
-    normalize: bool = True  # that of `expect`
+    guarded: bool = False  # normalized passes of a run, which redoes those that cancel too much
     n_passes: int = 20  # about how many will be made. Steps and queries too come again and again
 
     @staticmethod

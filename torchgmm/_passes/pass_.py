@@ -43,7 +43,6 @@ class Pass:
     def for_step(p: Parameters, rows: Rows, normalize: bool = True) -> "Pass":
         """Exact, since a guard would have to read a value."""
         workload = Workload.of(p.family, len(p.logits), p.n_components, rows, is_plain((p, rows)))
-        workload = replace(workload, normalize=normalize)
         return Pass(choose(workload) if workload.plain else DIRECT, workload, normalize)
 
     @staticmethod

@@ -24,7 +24,7 @@ from torchgmm._passes.statistics import Statistics, merged
 
 class TiedKernel(Kernel):
     def wins(self, workload: Workload) -> bool:
-        if not (workload.is_normal and workload.normalize) or workload.scoring:
+        if not (workload.is_normal and workload.guarded):
             return False
         (structure,) = workload.family.structures()
         wide = workload.n_features >= 32 + 2 * workload.n_components
