@@ -101,7 +101,10 @@ def test_moves_follow_the_seed_and_are_free_of_units_and_of_neighbours():
     same_parameters(GaussianMixture(6).fit(x, seed=1, max_iter=0), model, 0)
     units = torch.tensor([1e4, 1e-2])
     close(GaussianMixture(6).fit(x * units, seed=1, max_iter=0).means / units, model.means, 1e-5)
-    close(GaussianMixture(6).fit(torch.stack([other, x]), seed=1, max_iter=0).means[1], model.means)
+    first, second = (
+        GaussianMixture(6).fit(torch.stack([y, x]), seed=1, max_iter=0) for y in (x, other)
+    )
+    close(first.means[1], second.means[1])
 
 
 def test_models_of_a_large_batch_that_collapse_get_a_second_round():

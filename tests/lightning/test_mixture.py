@@ -92,6 +92,21 @@ def test_a_run_resumed_from_any_batch_ends_as_an_unbroken_one(tmp_path, method, 
     assert_same(run(tmp_path / "a.ckpt"), run(), atol=1e-12)
 
 
+def test_a_default_run_with_moves_and_a_point_mass_resumes_to_the_same_end(tmp_path):
+    x = torch.cat([blobs(3000), torch.full((500, 2), -9.0).double()])
+
+    def run(ckpt_path=None, **options):
+        module = MixtureModule(4, seed=0)
+        trainer(**options).fit(module, loader(x, batch_size=2000), ckpt_path=ckpt_path)
+        return module.model
+
+    with pytest.raises(Interrupted):
+        run(callbacks=Interrupt(tmp_path / "a.ckpt", 2, 0))
+    resumed = run(tmp_path / "a.ckpt")
+    assert_same(resumed, run(), atol=1e-12)
+    assert resumed.report.point_masses.sum() == 1
+
+
 def test_resuming_refuses_other_data_and_other_settings(tmp_path):
     (t := trainer(max_epochs=2)).fit(MixtureModule(2), loader(blobs()))
     t.save_checkpoint(path := tmp_path / "a.ckpt")

@@ -56,6 +56,7 @@ def work(rank, port, folder):
     torch.manual_seed(rank)
     x, broken = blobs(), blobs()
     broken[3] = torch.nan
+    far = torch.cat([blobs(100_000), blobs(10) / 2 + 40]).chunk(4)  # all with the second process
     mixture(table(folder), max_iter=3, save=folder / "a.ckpt")
     found = {
         "table": mixture(table(folder)),
@@ -66,6 +67,9 @@ def work(rank, port, folder):
         "l2e": mixture(loader(x), method="l2e"),
         "gradient": mixture(table(folder), method="gradient", max_iter=5),
         "unseeded": mixture(table(folder), k="auto", init=None, max_components=2, max_iter=None),
+        "far": mixture(
+            DataLoader(Stream(far[rank::2]), None), k=3, init=None, max_iter=None, seed=0
+        ),
         "unshared": mixture(DataLoader(Stream(x.split(26)), None)),
         "uneven": mixture(DataLoader(Stream(x.split(40)[rank::2]), None)),
         "broken": mixture(loader(broken)),
@@ -114,6 +118,11 @@ def test_gradient_ascent_takes_the_steps_of_one_process(ranks, folder):
 
 def test_processes_with_different_seeds_share_their_choice_and_start(ranks):
     assert_same(ranks[0]["unseeded"][0], ranks[1]["unseeded"][0], atol=0)
+
+
+def test_a_far_cluster_that_only_one_process_holds_is_found(ranks):
+    assert_same(ranks[0]["far"][0], ranks[1]["far"][0], atol=0)
+    assert ranks[0]["far"][0].weights.min().item() * 100_010 == pytest.approx(10)
 
 
 def test_scores_count_each_row_once(ranks):

@@ -38,7 +38,9 @@ def _best(fit: Fit) -> Result:
     racing = plan.method._races and plan.n_init is not None and plan.max_iter != 0
     found = search(fit, skip=[rehearse] if racing else [])
     as_rehearsed = plan.method._races and plan.max_iter is None and plan.tol is None
-    if found.ended is not None and as_rehearsed and fit.survey.n_batches == 1:
+    # A small stream is still read, since a loader may mask or jitter its rows anew each time.
+    small_stream = fit.survey.n_batches > 1 and fit.survey.complete
+    if found.ended is not None and as_rehearsed and not small_stream:
         return found.ended
     run = fit.run(found.starts)
     if len(found.starts.logits) == plan.n_models:
