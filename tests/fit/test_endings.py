@@ -49,6 +49,14 @@ def test_a_point_mass_rests_on_reg_covar_where_that_is_given():
     close(model.covariances.min() * 1e6, 1)
 
 
+def test_a_point_mass_is_seen_in_one_set_of_a_large_batch():
+    x = torch.randn(600, 1000, 1) + 10 * (torch.arange(1000) % 3).unsqueeze(-1)
+    x[7, :, 0] = amounts()
+    report = GaussianMixture(3).fit(x, seed=0).report
+    assert report.point_masses.any(-1).nonzero().tolist() == [[7]]
+    assert not report.degenerate.any()
+
+
 def test_one_column_of_many_rows_can_have_a_point_mass():
     x = torch.stack([amounts().repeat(30), torch.randn(30_000).double()], -1)
     x[:, 0] += (x[:, 0] != 0) * 0.01 * torch.randn(30_000)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgmm._devices import on_host, widen
+from torchgmm._devices import block_size, on_host, widen
 from torchgmm._math.moments import ratio
 from torchgmm.families._summary import Summary
 
@@ -33,27 +33,34 @@ class Atoms:
 
 def find_atoms(summary: Summary) -> Atoms:
     stride = -(-summary.x.shape[-2] // 2000)
-    x, weight = summary.x[:, ::stride].mT, summary.weight[:, ::stride] * stride
-    n_rows = (weight > 0).sum(-1, keepdim=True)
-    weight = weight * ratio(n_rows, weight.sum(-1, keepdim=True)).clamp(min=1)  # if scaled down
+    x, weight = summary.x[:, ::stride], summary.weight[:, ::stride]
+    # The rows that a unit of weight counts as. Weights that were scaled down are scaled up again.
+    heaviest = weight.amax(-1, keepdim=True)
+    unit = stride * ratio(torch.ones_like(heaviest), heaviest).clamp(min=1)
     values = summary.mean.new_full((*summary.mean.shape, _MOST), torch.nan)
     grain = torch.zeros_like(summary.mean)
-    sets, columns = _suspects(x, weight).nonzero(as_tuple=True)
+    run = math.ceil(_FEWEST_ROWS / max(float((heaviest * unit).max().cpu().numpy()), 1))
+    sets, columns = _suspects(x.mT, run).nonzero(as_tuple=True)
     if len(sets):
-        found = _atoms(widen(x[sets, columns]), weight[sets], summary.scale[sets, columns, None])
+        x, weight = widen(x[sets, :, columns]), weight[sets] * unit[sets]
+        found = _atoms(x, weight, summary.scale[sets, columns, None])
         values[sets, columns], grain[sets, columns] = found
     return Atoms(values.mT, grain.unsqueeze(-2))
 
 
-def _suspects(x: Tensor, weight: Tensor) -> Tensor:
-    """A quick test of columns `(M, D, n)`, which those without equal values fail."""
-    lightest = weight.masked_fill(weight == 0, torch.inf).amin(-1)
-    needed = ((_CONTRAST * lightest).clamp(min=_FEWEST_ROWS) / weight.amax(-1)).amin()
-    run = math.ceil(min(float(needed.cpu().numpy()), x.shape[-1] + 1))
+def _suspects(x: Tensor, run: int) -> Tensor:
+    """The columns, `(M, D, n)`, that may have `run` equal values: a quick test, which few pass."""
+    n_rows = x.shape[-1]
+    if n_rows < max(run, _FEWEST_VALUES):
+        return torch.zeros_like(x[..., 0], dtype=torch.bool)
+    if x.numel() > block_size(x.device) and run == _FEWEST_ROWS:
+        # Of so many, two are in a random quarter 998 times in 1,000.
+        generator = torch.Generator("cpu").manual_seed(0)
+        some = torch.randperm(n_rows, generator=generator, device="cpu")[: n_rows // 4]
+        x, run = x.gather(-1, some.sort().values.to(x.device).expand(*x.shape[:-1], -1)), 2
     # numpy sorts ten times as fast.
     x = torch.from_numpy(np.sort(x.contiguous().numpy())) if on_host(x) else x.sort().values
-    enough = x.shape[-1] >= _FEWEST_VALUES
-    return (x[..., run - 1 :] == x[..., : x.shape[-1] + 1 - run]).any(-1) & enough
+    return (x[..., run - 1 :] == x[..., : x.shape[-1] + 1 - run]).any(-1)
 
 
 def _atoms(x: Tensor, weight: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
