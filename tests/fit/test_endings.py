@@ -49,6 +49,19 @@ def test_a_point_mass_rests_on_reg_covar_where_that_is_given():
     close(model.covariances.min() * 1e6, 1)
 
 
+def test_a_fixed_number_of_iterations_from_a_given_start_is_so_many_steps():
+    x, start = amounts(), torch.tensor([[0.0], [10], [30]]).double()
+    fitted, stepped = (
+        GaussianMixture.from_parameters(torch.ones(3) / 3, start, torch.ones(3, 1, 1))
+        for _ in range(2)
+    )
+    with pytest.warns(FitWarning, match="degenerate"):
+        fitted.fit(x, max_iter=3, tol=0)
+    for _ in range(3):
+        stepped.em_step(x)
+    close(fitted.covariances, stepped.covariances)
+
+
 def test_a_point_mass_is_seen_in_one_set_of_a_large_batch():
     x = torch.randn(600, 1000, 1) + 10 * (torch.arange(1000) % 3).unsqueeze(-1)
     x[7, :, 0] = amounts()

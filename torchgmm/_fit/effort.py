@@ -82,15 +82,9 @@ def patience(plan: Plan, survey: Survey) -> float:
         # Latent classes are barely identified, and climb long ridges by very little a row.
         return float((survey.total.max() / 100).clamp(1, 100).cpu().numpy())
     # Where passes are costly, gains far below what the parameters fit of noise are let go.
-    return (
-        1
-        / min(
-            max(1e4 * n_parameters / survey.length, 1),
-            3000,
-        )
-        if work >= 5e6
-        else 1.0
-    )
+    if work < 5e6:
+        return 1.0
+    return 1 / min(max(1e4 * n_parameters / survey.length, 1), 3000)
 
 
 def _n_starts(plan: Plan, sample: Workload, n_rows: int, budget: float = _RACE_BUDGET) -> int:

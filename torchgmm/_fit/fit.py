@@ -53,7 +53,8 @@ class Fit:
         self.sample = sample = found.sample()
         self.device, family, n_components = sample.x.device, plan.family, plan.n_components
         with full_precision(self.device):
-            self.summary = summary = found.summary()
+            textbook = plan.tol == 0 and not plan.searches
+            self.summary = summary = replace(found.summary(), textbook=textbook)
             _require_range(summary.scale, sample.x.dtype)
             prior = plan.method._prior
             estimator = family.estimator_for(summary, n_components, plan.reg_covar, prior)

@@ -25,10 +25,8 @@ def race(run: Run, data: Data, n_models: int, prune: bool) -> tuple[Result, Tens
     for passes, share in _HEATS if prune else ():
         run.advance(data, until=passes)
         if not run.finished:
-            result = run.result()
-            leaders = _leaders(result, n_models, int(np.ceil(share * n_starts)) or 1).view(
-                n_models, -1
-            )
+            result, keep = run.result(), int(np.ceil(share * n_starts)) or 1
+            leaders = _leaders(result, n_models, keep).view(n_models, -1)
             # Where most starts are already with the first, the others have nothing to show.
             easy = agree(result, leaders[:, 0]).unsqueeze(-1)
             run.focus(leaders[:, :1].where(easy, leaders).flatten())
@@ -47,7 +45,8 @@ def sprint(
     method: Method, starts: Parameters, problem: Problem, rows: Rows, n_passes: int
 ) -> tuple[Parameters, Tensor]:
     """A few passes with no review. Returns the models, and their objective: −inf if degenerate."""
-    problem = replace(problem, pass_=problem.pass_.suited_to(starts, rows), tol=1e-300)
+    pass_ = problem.pass_.suited_to(starts, rows)
+    problem = replace(problem, pass_=pass_, tol=1e-300)  # never met, but 0 would turn off momentum
     state, objective = method._begin(starts, problem), torch.full_like(problem.total, -torch.inf)
     running = torch.arange(len(objective), device=objective.device)
     for _ in range(n_passes):

@@ -20,6 +20,7 @@ class Summary:
     maximum: Tensor  # over all the data sets, whose models share their support
     x: Tensor  # (M, n, D) in the data's dtype, with NaN for gaps
     weight: Tensor  # (M, n)
+    textbook: bool = False  # the fit stands for so many steps, and takes no value as special
 
     def columns(self, index: list[int]) -> "Summary":
         names = ("mean", "scale", "constant", "maximum", "x")

@@ -62,7 +62,9 @@ def for_data(summary: Summary, structure: Structure, reg_covar: float | None) ->
     floor = _tree.apply(
         lambda leaf: leaf.unsqueeze(-2), Floor(eps, least, ridge, redundant, slight)
     )
-    return floor if structure.shared else replace(floor, atoms=find_atoms(summary))
+    if structure.shared or summary.textbook:
+        return floor
+    return replace(floor, atoms=find_atoms(summary))
 
 
 def for_steps(location: Tensor, scale: Tensor, ridge: Tensor, dtype: torch.dtype) -> Floor:
