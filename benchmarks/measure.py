@@ -70,13 +70,11 @@ class Bench:
         fit = contenders.from_scratch(self.library, n_components, covariance_type=covariance_type)
         # Whole for us, since a fit can come to need a more precise kernel, which must be compiled.
         fit(x, 0, **({} if self.library == "torchgmm" else {"max_iter": WARM_UP}))
-        times, models = zip(
-            *(self._once(partial(fit, x, s)) for s in range(self.repeats)), strict=True
-        )
+        seconds, models = self._over_seeds(partial(fit, x))
         passes = [m.report.n_iter if self.library == "torchgmm" else m.n_iter_ for m in models]
         return {
             "shape": list(x.shape),
-            "seconds": statistics.median(times),
+            "seconds": seconds,
             "log_likelihood": statistics.median(float(model.score(x)) for model in models),
             "n_iter": statistics.median(map(int, passes)),
         }
@@ -91,9 +89,7 @@ class Bench:
             return [fit(each, seed) for each in sets]
 
         fit(sets[0], 0)
-        times, fits = zip(
-            *(self._once(partial(fit_all, s)) for s in range(self.repeats)), strict=True
-        )
+        seconds, fits = self._over_seeds(fit_all)
         scores = [
             np.mean(
                 [
@@ -103,17 +99,15 @@ class Bench:
             )
             for models in fits
         ]
-        return {"seconds": statistics.median(times), "log_likelihood": statistics.median(scores)}
+        return {"seconds": seconds, "log_likelihood": statistics.median(scores)}
 
     def select(self, table: str) -> Result:
         """The lowest BIC among one to nine components of the four covariance types."""
         x = self._placed(tables.load(table))
         search = partial(contenders.lowest_bic, self.library, x)
         search(0)
-        times, bics = zip(
-            *(self._once(partial(search, s)) for s in range(self.repeats)), strict=True
-        )
-        return {"seconds": statistics.median(times), "bic": statistics.median(bics)}
+        seconds, bics = self._over_seeds(search)
+        return {"seconds": seconds, "bic": statistics.median(bics)}
 
     def l2e(self, case: Case) -> Result:
         x, start = contenders.on_device(Problem.of(case), self.device)
@@ -200,6 +194,11 @@ class Bench:
         value = call()
         self._synchronize()
         return time.perf_counter() - start, value
+
+    def _over_seeds(self, call: Callable[[int], Any]) -> tuple[float, list[Any]]:
+        """The median time over as many seeds as there are repeats, and each value."""
+        runs = [self._once(partial(call, seed)) for seed in range(self.repeats)]
+        return statistics.median(seconds for seconds, _ in runs), [value for _, value in runs]
 
     def _time(self, call: Callable[[], Any]) -> tuple[float, Any]:
         """The median time, and the last value."""

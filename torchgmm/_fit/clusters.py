@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.components import alone, together
+from torchgmm._fit.components import apart, side_by_side
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._methods.em import maximize
 from torchgmm._methods.problem import Problem
@@ -56,7 +56,7 @@ def _moments(p: Parameters, rows: Rows, cluster: Tensor) -> tuple[Tensor, tuple[
     shares = ratio(weight, part.unsqueeze(-1))
 
     # Each piece is a data set of its own, with one component.
-    lone = _tree.take(alone(p.components, k), (models * k + owner).flatten())
+    lone = _tree.take(apart(p.components, k), (models * k + owner).flatten())
     source, index, shares = (
         models.expand_as(owner).flatten(),
         index.flatten(0, 1),
@@ -66,7 +66,7 @@ def _moments(p: Parameters, rows: Rows, cluster: Tensor) -> tuple[Tensor, tuple[
     for some in spans(len(index), block_size(index.device) // (index.shape[-1] * rows.x.shape[-1])):
         x = widen(rows.x[source[some, None], index[some]])
         found.append(p.family.moments(_tree.take(lone, some), x, shares[some, None], rows.gaps))
-    pieces, shares = together(_tree.cat(found), len(count)), ratio(part, count[models, owner])
+    pieces, shares = side_by_side(_tree.cat(found), len(count)), ratio(part, count[models, owner])
     return count, tuple(each.pooled(owner, shares, k) for each in pieces)
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 from torchgmm import _tree
 
 
-def alone(tree: _tree.T, n_components: int) -> _tree.T:
+def apart(tree: _tree.T, n_components: int) -> _tree.T:
     """Each component as a model of its own, `(M K, 1, ...)`."""
 
     def spread(leaf: Tensor) -> Tensor:
@@ -14,6 +14,6 @@ def alone(tree: _tree.T, n_components: int) -> _tree.T:
     return _tree.apply(spread, tree)
 
 
-def together(tree: _tree.T, n_models: int) -> _tree.T:
-    """The components of neighbouring models side by side, in `n_models`. It undoes `alone`."""
+def side_by_side(tree: _tree.T, n_models: int) -> _tree.T:
+    """The components of neighbouring models side by side, in `n_models`. It undoes `apart`."""
     return _tree.apply(lambda leaf: leaf.reshape(n_models, -1, *leaf.shape[2:]), tree)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import widen
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.components import alone, together
+from torchgmm._fit.components import apart, side_by_side
 from torchgmm._math.moments import ratio
 from torchgmm._methods.em import maximize
 from torchgmm._methods.problem import Problem
@@ -44,7 +44,7 @@ def find_merges(
 
     pass_, models = problem.pass_.suited_to(p, rows), torch.arange(n_models, device=first.device)
     found = pass_.expect(p, rows)
-    count, moments, old = alone((found.count, found.moments, p), n_components)
+    count, moments, old = apart((found.count, found.moments, p), n_components)
     each = Statistics(count, moments, torch.zeros_like(count[:, 0]))
     one, other = ((models[:, None] * n_components + index).flatten() for index in (first, second))
     both, owner = _tree.take(each, one).merge(_tree.take(each, other)), one // n_components
@@ -62,4 +62,4 @@ def find_merges(
     # A component of weight 0 is not there to be moved.
     usable = (p.logits.gather(-1, first) > -torch.inf) & (first != second) & ~cost.isnan()
     pairs = torch.stack([first, second], -1).sort().values
-    return Merges(pairs, together(merged, n_models), cost.where(usable, torch.inf))
+    return Merges(pairs, side_by_side(merged, n_models), cost.where(usable, torch.inf))

@@ -43,7 +43,7 @@ class Sample:
         if rows.labels is not None:  # they may be few, and a start needs them
             favour = favour * torch.where(rows.labels >= 0, 1e3, 1.0)
         draws = torch.rand(length, generator=generator, device="cpu", dtype=dtype).to(device)
-        luck, counted = 1 / (1 - draws), counted and n_sets == 1 and rows.labels is None
+        luck = 1 / (1 - draws)
         cutoff = luck.new_zeros(n_sets)
         return Sample(rows, favour, luck.expand(n_sets, -1), cutoff, size, counted)._trimmed()
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.components import alone, together
+from torchgmm._fit.components import apart, side_by_side
 from torchgmm._fit.race import sprint
 from torchgmm._fit.surprise import Surprise
 from torchgmm._math.moments import ratio
@@ -37,11 +37,11 @@ def find_splits(
     rows, log_prob = _own_rows(rows, posterior, log_prob, min(size, n_rows))
     owner = torch.arange(n_models, device=draws.device).repeat_interleave(n_components)
     # From here on, each component is a model with a data set of its own.
-    lone = alone(replace(p, logits=torch.zeros_like(p.logits)), n_components)
+    lone = apart(replace(p, logits=torch.zeros_like(p.logits)), n_components)
     each = lone, rows, log_prob, _tree.take(problem, owner), draws.flatten(0, 1)
     step = block_size(draws.device) // rows.x[0].numel()  # of which each cut makes two copies
     found = _tree.cat([_split(*_tree.take(each, some)) for some in spans(len(owner), step)])
-    halves, gain = together(found, n_models)
+    halves, gain = side_by_side(found, n_models)
     logits = halves.logits + p.logits.repeat_interleave(2, -1)
     gain = (gain * p.weights).masked_fill(p.logits == -torch.inf, -torch.inf)
     return Splits(replace(halves, logits=logits), gain)
@@ -81,10 +81,8 @@ def _split(
     parts = (torch.stack([sides, 1 - sides], 2) * weight[:, None, None]).flatten(0, 2)
     parents, parted = _tree.take(whole, twice), Rows(rows.x[twice], parts, gaps=rows.gaps)
     found = problem.pass_.suited_to(parents, parted).expect(parents, parted)
-    count, moments, n_rows = _tree.apply(
-        lambda leaf: leaf.reshape(-1, 2, *leaf.shape[2:]),
-        (found.count, found.moments, parts.count_nonzero(-1).unsqueeze(-1).to(found.count.dtype)),
-    )
+    n_rows = parts.count_nonzero(-1).unsqueeze(-1).to(found.count.dtype)
+    count, moments, n_rows = side_by_side((found.count, found.moments, n_rows), len(source))
     moments = family.soften(n_rows, moments, torch.zeros_like(count[:, :1]))
     problem = replace(_tree.take(problem, source), total=count.sum(-1))
     old = replace(_tree.take(whole, source), logits=torch.zeros_like(count))

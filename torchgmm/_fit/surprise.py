@@ -12,7 +12,7 @@ from torchgmm._fit.sample import Sample, generator_for
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import merged
 
-_FAR = 100  # a favour that none of a billion Gaussian rows would have
+_FAR = 100  # a favour that under one Gaussian row in a million has
 
 
 @dataclass(frozen=True)

@@ -108,12 +108,13 @@ def survey(data: Data, plan: Plan, combine: Combine, rank: int = 0) -> Survey | 
 
 def _survey(rows: Rows, plan: Plan, generator: torch.Generator) -> Survey:
     n_sets, length, n_features = rows.x.shape
-    size, discrete = plan.sample_size(n_features), all(plan.family.discrete(n_features))
+    size = plan.sample_size(n_features)
+    counted = n_sets == 1 and rows.labels is None and all(plan.family.discrete(n_features))
     dtype, device = wide(rows.x.device), rows.x.device
     kept = rows
     if rows.weight is None:
         total = n_rows = torch.full((n_sets,), length, dtype=dtype, device=device)
-        if rows.labels is None and length > 4 * size and not (discrete and n_sets == 1):
+        if rows.labels is None and length > 4 * size and not counted:
             # Equal rows need no draw each: one from each span stands for it.
             stride = length / (2 * size)
             offsets = torch.rand(2 * size, generator=generator, device="cpu", dtype=dtype)
@@ -123,7 +124,7 @@ def _survey(rows: Rows, plan: Plan, generator: torch.Generator) -> Survey:
     else:
         total, n_rows = rows.weight.sum(-1, dtype=dtype), (rows.weight > 0).sum(-1).to(dtype)
     labelled = rows.labels is not None and not ((rows.labels < 0) & (rows.weights() > 0)).any()
-    drawn = Sample.of(kept, size, generator, counted=discrete and kept is rows)
+    drawn = Sample.of(kept, size, generator, counted=counted)
     return Survey(total, n_rows, *_extremes(rows), drawn, length, labelled)
 
 
