@@ -24,6 +24,19 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return dtype if dtype == torch.float64 else torch.float32
 
 
+def dtype_for(x: Tensor) -> torch.dtype:
+    """The dtype in which to compute on `x`."""
+    return wide(x.device) if outgrows_float32(x) else working_dtype(x.dtype)
+
+
+def outgrows_float32(x: Tensor) -> bool:
+    """Whether it has integers so large that float32 would merge neighbours."""
+    if x.is_floating_point() or x.element_size() < 4 or not x.numel() or x.is_meta:
+        return False
+    low, high = (x if x.dtype.is_signed else x.double()).aminmax()
+    return bool((low < -(2**24)) | (high > 2**24))
+
+
 def is_ordinary(tensor: Tensor) -> bool:
     """Whether `tensor` is just its values, which no tracer or transform stands behind."""
     return (

@@ -205,6 +205,7 @@ def _scores(model: MixtureModel, x: Any, sample_weight: Any) -> dict[str, Any]:
         table = model._observations(rows, weight)
         joint = scoring.checked(model, table, "joint").cpu().double()
         weight = joint.new_ones(len(joint)) if table.weight is None else table.weight.cpu().double()
+        joint = joint.where(weight.unsqueeze(-1) > 0, 0)
         total += weight.sum()
         log_likelihood += weight @ joint.logsumexp(-1)
         entropy += weight @ torch.special.entr(joint.softmax(-1)).sum(-1)

@@ -11,6 +11,10 @@ T = TypeVar("T")
 Tensors = dict[str, Tensor]
 
 
+class Opaque:
+    """Passes through whole, even as a dataclass: its tensors lack the tree's leading axes."""
+
+
 def apply(function: Callable[..., Tensor], tree: T, *others: T) -> T:
     """Map over the tensors in dicts, tuples and dataclasses. Other values pass through."""
     node: Any = tree
@@ -23,7 +27,7 @@ def apply(function: Callable[..., Tensor], tree: T, *others: T) -> T:
         node = _apply_by_key(function, node, rest)
     elif issubclass(kind, tuple):
         node = tuple([apply(function, *items) for items in zip(node, *rest, strict=True)])
-    elif dataclasses.is_dataclass(kind):
+    elif _is_record(kind):
         node = kind(**_apply_by_key(function, vars(node), [vars(other) for other in rest]))
     return node
 
@@ -96,4 +100,8 @@ def _children(tree: object) -> dict[Any, Any]:
         return tree
     if isinstance(tree, tuple):
         return dict(enumerate(tree))
-    return vars(tree) if dataclasses.is_dataclass(type(tree)) else {}
+    return vars(tree) if _is_record(type(tree)) else {}
+
+
+def _is_record(kind: type) -> bool:
+    return dataclasses.is_dataclass(kind) and not issubclass(kind, Opaque)

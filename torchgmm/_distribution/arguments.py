@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgmm._devices import working_dtype
+from torchgmm._devices import dtype_for, outgrows_float32, working_dtype
 from torchgmm._distribution.parameters import Parameters
 from torchgmm.families import Gaussian
 from torchgmm.families._gaussian import given
@@ -61,17 +61,20 @@ def gaussian_parameters(
     return Parameters.from_weights(family, mixing.expand(*batch, -1), components)
 
 
+def require_distribution(weights: Tensor) -> None:
+    """A module's weights are not normalized for it, since a slip would go unseen."""
+    if (weights < 0).any() or ((weights.sum(-1) - 1).abs() > 1e-2).any():
+        raise ValueError("weights must be at least 0, and must sum to 1. Divide them by their sum.")
+
+
 def _alike(*values: Any, dtype: torch.dtype | None) -> list[Tensor]:
     """Tensors of one dtype and device. Plain lists follow whatever has a dtype of its own."""
-    typed = [
-        value if isinstance(value, Tensor) else torch.tensor(np.array(value))
-        for value in values
-        if hasattr(value, "dtype")
-    ]
-    dtypes = [tensor.dtype for tensor in typed] or [torch.get_default_dtype()]
+    tensors = [v if isinstance(v, Tensor) else torch.from_numpy(np.array(v)) for v in values]
+    dtypes = [
+        dtype_for(tensor)
+        for tensor, value in zip(tensors, values, strict=True)
+        if hasattr(value, "dtype") or outgrows_float32(tensor)
+    ] or [torch.get_default_dtype()]
     dtype = working_dtype(torch.float64 if torch.float64 in [dtype, *dtypes] else dtypes[0])
     device = next((value.device for value in values if isinstance(value, Tensor)), None)
-    return [
-        torch.as_tensor(v if isinstance(v, Tensor) else np.array(v), dtype=dtype, device=device)
-        for v in values
-    ]
+    return [torch.as_tensor(tensor, dtype=dtype, device=device) for tensor in tensors]

@@ -80,6 +80,9 @@ class Parameters:
     def with_normal(self, normal: Normal) -> "Parameters":
         return replace(self, components=normal.components)
 
+    def with_means(self, means: Tensor) -> "Parameters":
+        return replace(self, components=self.family.with_means(self.components, means))
+
     def expand(self, shape: Sequence[int]) -> "Parameters":
         skip = len(self.batch_shape)
         return _tree.apply(lambda leaf: leaf.expand(*shape, *leaf.shape[skip:]), self)

@@ -1,7 +1,7 @@
 """A plan bound to its data: the problem that they pose, the runs on it, and their last score."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,6 +14,7 @@ from torchgmm._fit.effort import effort, patience, second_effort
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
+from torchgmm._fit.scales import within_range
 from torchgmm._fit.survey import Survey, survey
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method
@@ -54,13 +55,13 @@ class Fit:
         self.device, family, n_components = sample.x.device, plan.family, plan.n_components
         with full_precision(self.device):
             textbook = plan.tol == 0 and not plan.searches
-            self.summary = summary = replace(found.summary(), textbook=textbook)
-            _require_range(summary.scale, sample.x.dtype)
+            summary = replace(found.summary(), textbook=textbook)
+            self.summary = summary = within_range(summary, plan.reg_covar)
             prior = plan.method._prior
             estimator = family.estimator_for(summary, n_components, plan.reg_covar, prior)
         row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
         estimator, scale, total, row = self.each((estimator, summary.scale, found.total, row))
-        self.n_rows = self.each(found.n_rows)
+        self.n_rows, self.unseen = self.each((found.n_rows, found.unseen))
         self.counted = (total / row).round()  # the rows that each model's weights count as
 
         on_sample = Workload.of(family, plan.n_models, n_components, sample, is_ordinary(sample.x))
@@ -77,7 +78,7 @@ class Fit:
             row,
             plan.frozen,
             plan.tol,
-            plan.projected,
+            plan.projected and not on_sample.labels,  # a labelled row needs a weight above 0
             plan.method._is_stochastic(found.n_batches),
             patience(plan, found),
             direct,
@@ -91,10 +92,8 @@ class Fit:
     @staticmethod
     def of(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> "Fit":
         """Check and survey the data, which costs a pass."""
-        fit = Fit(plan, data, checked_survey(plan, data, combine, rank), combine, rank)
-        require_rows(plan, fit.counted)
-        if (unseen := (fit.survey.low > fit.survey.high).all(0)).any():
-            raise ValueError(f"Column {int(unseen.byte().argmax())} has only NaN. Drop it.")
+        fit = Fit(plan, data, survey(plan, data, combine, rank), combine, rank)
+        require_rows([fit])
         return fit
 
     def _choose_pass(self, on_sample: Workload, table_rows: int) -> Pass:
@@ -118,8 +117,8 @@ class Fit:
         some = copy.copy(self)
         some.plan = replace(_tree.take(self.plan, models), n_models=len(models))
         some.data = _OfSome(self.data, models)
-        each = self.problem, self.n_rows, self.counted
-        some.problem, some.n_rows, some.counted = _tree.take(each, models)
+        each = self.problem, self.n_rows, self.counted, self.unseen
+        some.problem, some.n_rows, some.counted, some.unseen = _tree.take(each, models)
         if len(self.sample.x) > 1:
             some.sample, some.summary = _tree.take((self.sample, self.summary), models)
         return some
@@ -194,12 +193,14 @@ class Fit:
         enough = self.counted >= self.plan.n_components
         # With no more rows than features, columns depend on each other through no fault of theirs.
         telling = self.n_rows > result.scale.shape[-1] + 1
+        unseen = self.unseen & (self.n_rows > 0).unsqueeze(-1)
         return replace(
             result,
             log_likelihood=self.combine(tally).value / result.total,
             converged=result.converged & enough,
-            degenerate=result.degenerate | ~enough,
-            redundant=result.redundant & telling.unsqueeze(-1),
+            degenerate=result.degenerate | ~enough | unseen.any(-1),
+            redundant=result.redundant & telling.unsqueeze(-1) & ~unseen,
+            unseen=unseen,
         )
 
 
@@ -222,35 +223,13 @@ class _Sum:
         return _Sum(self.value + other.value)
 
 
-@torch.no_grad()
-def checked_survey(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> Survey:
-    def checked() -> Iterator[Rows]:
-        for rows in data:
-            plan.check(rows)
-            yield rows
-
-    found = survey(checked(), plan, combine, rank)
-    if found is None:
-        raise ValueError("There are no rows to fit. Pass at least one.")
-    return found
-
-
-def require_rows(plan: Plan, n_rows: Tensor) -> None:
-    """A data set that is too small is only flagged, unless all are."""
+def require_rows(fits: Sequence[Fit]) -> None:
+    """A data set that is too small, or lacks a column, is only flagged, unless all do."""
+    plan, n_rows = fits[0].plan, torch.cat([fit.counted for fit in fits])
     if not (n_rows >= plan.n_components).any():
         raise ValueError(
             f"n_components={plan.n_components} needs at least as many rows of positive weight, "
             f"but there are {int(n_rows.max())}. Use fewer components."
         )
-
-
-def _require_range(scale: Tensor, dtype: torch.dtype) -> None:
-    info = torch.finfo(dtype)
-    beyond = ~((scale > 1e2 * info.tiny**0.5) & (scale < 1e-2 * info.max**0.5))
-    if beyond.any():
-        place = tuple(beyond.nonzero()[0].tolist())
-        raise ValueError(
-            f"Column {place[-1]} has a scale of about {float(scale[place]):.0e}, and {dtype} "
-            "cannot hold its variance. Rescale that column"
-            + (", or use float64." if info.bits < 64 else ".")
-        )
+    if (unseen := torch.cat([fit.unseen for fit in fits]).all(0)).any():
+        raise ValueError(f"Column {int(unseen.byte().argmax())} has only NaN. Drop it.")

@@ -13,6 +13,7 @@ from torchgmm._methods.method import Method
 from torchgmm._passes.kernel import Workload
 from torchgmm._passes.rows import Rows
 from torchgmm._tree import Tensors
+from torchgmm.families._estimator import Held
 from torchgmm.families._family import Family
 
 _SMALLER = 'Use covariance_type="diag", or fewer features, components or models at once.'
@@ -79,6 +80,11 @@ class Plan:
         return self.init is None or isinstance(self.init, str)
 
     @property
+    def given(self) -> Parameters | None:
+        """The parameters that the fit goes on from, or keeps some of."""
+        return self.init if isinstance(self.init, Parameters) else self.present
+
+    @property
     def is_varied(self) -> bool:
         """Whether the starts are the library's own mix of kinds."""
         return self.init is None and self.kind == "varied"
@@ -102,6 +108,12 @@ class Plan:
     def n_passes(self) -> int:
         """Roughly those that the fit will make."""
         return 200 if self.max_iter is None else max(min(self.max_iter, 200), Workload.n_passes)
+
+    def n_frozen(self, p: Parameters) -> Tensor:
+        """How many of the free parameters of the fitted `p` were not estimated, `(M,)`."""
+        none = torch.zeros_like(p.logits, dtype=torch.bool)
+        weights = self.frozen.get("weights", none).sum(-1).clamp(max=self.n_components - 1)
+        return weights + self.family.n_held(p.components, Held.of(self.frozen, none))
 
     def sample_size(self, n_features: int) -> int:
         """Rows enough to tell the starts apart, and to start each covariance from."""

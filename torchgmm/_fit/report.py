@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 
@@ -20,7 +21,7 @@ class Report:
         converged: Whether it met its tolerance.
         n_iter: Passes over the data.
         degenerate: Whether a live component has too few rows for its type, or a variance at the
-            floor where the data varies.
+            floor where the data varies. Also if the model saw no value in some column.
         log_likelihood: Mean per row, of the parameters that the fit left in the model.
             NaN for a data set with no rows.
         history: `(iterations, *B)`: the method's objective at each pass. A model that stopped
@@ -41,31 +42,45 @@ class Report:
     point_masses: Tensor | None = None
 
 
-def warn_about(
-    report: Report, redundant: Tensor, names: list[str] | None, to_converge: bool, remedy: str
+def warn_about_columns(
+    redundant: Tensor, unseen: Tensor, names: list[str] | None, dtype: torch.dtype
 ) -> None:
-    """Warn of redundant columns, `(*B, D)`, of degenerate fits, and of fits that were cut short."""
-    columns = redundant.reshape(-1, redundant.shape[-1]).any(0).nonzero().squeeze(-1).tolist()
-    if columns:
-        shown = [repr(names[j]) if names else str(j) for j in columns]
-        listed = ", ".join(shown[:10]) + (f" and {len(shown) - 10} more" if shown[10:] else "")
-        subject = f"Columns {listed} are" if shown[1:] else f"Column {listed} is"
-        _warn(
-            f"{subject} constant or determined by other columns{_among(redundant.any(-1))}. "
-            "The fit gives such a column a small fixed variance, which inflates the likelihood. "
-            "Drop it."
+    """Warn of the columns, `(*B, D)`, that left a model nothing to fit."""
+    if redundant.any():
+        warn(
+            f"{named(redundant, names)} constant or determined by other columns"
+            f"{_among(redundant.any(-1))}, as far as {dtype} can tell. The fit gives such a column "
+            "a small fixed variance, which inflates the likelihood. Drop it."
         )
-    if report.degenerate.any():
-        _warn(
-            f"The fit is degenerate{_among(report.degenerate)}: a component has too few rows, or "
+    if unseen.any():
+        warn(
+            f"{named(unseen, names)} all NaN{_among(unseen.any(-1))}. Such a model is marked "
+            "degenerate, and what it says or imputes of that column means nothing. Leave out "
+            "those rows, or the column."
+        )
+
+
+def warn_about(report: Report, explained: Tensor, to_converge: bool, remedy: str) -> None:
+    """Warn of degenerate fits, unless they are `explained`, and of fits that were cut short."""
+    if (degenerate := report.degenerate & ~explained).any():
+        warn(
+            f"The fit is degenerate{_among(degenerate)}: a component has too few rows, or "
             f"a variance at the floor. {remedy}"
         )
     short = ~(report.converged | report.degenerate)  # the latter have had their warning
     if to_converge and short.any():
-        _warn(
+        warn(
             f"The fit did not converge in {len(report.history)} iterations{_among(short)}. "
             "Raise max_iter or tol, or go on with warm_start=True."
         )
+
+
+def named(flags: Tensor, names: list[str] | None) -> str:
+    """The start of a sentence about the columns that are flagged in `(*B, D)`."""
+    columns = flags.reshape(-1, flags.shape[-1]).any(0).nonzero().squeeze(-1).tolist()
+    shown = [repr(names[j]) if names else str(j) for j in columns]
+    listed = ", ".join(shown[:10]) + (f" and {len(shown) - 10} more" if shown[10:] else "")
+    return f"Columns {listed} are" if shown[1:] else f"Column {listed} is"
 
 
 def _among(flags: Tensor) -> str:
@@ -75,7 +90,7 @@ def _among(flags: Tensor) -> str:
     return f" for {int(flags.sum())} of {flags.numel()} models (the first is {first})"
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     """Point at the caller's line, however deep in the library the fit was."""
     package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
     while frame.f_back and (

@@ -28,6 +28,7 @@ class Result:
     scale: Tensor  # (M, D)
     ridge: Tensor
     redundant: Tensor
+    unseen: Tensor  # the columns in which a model that has rows saw no value
 
     def of_some(self, models: Tensor) -> "Result":
         some = _tree.take(self, models)

@@ -153,7 +153,7 @@ class Run:
         sound = state.parameters.is_finite()
         facts = [
             last + 1,
-            self.pass_.needed(state.parameters),
+            self._needed(state, last),
             sound,
             state.converged,
             state.halted,
@@ -181,6 +181,23 @@ class Run:
         self._reviewed = self.state
         self.over[self.active] = failed | halted | spent | ((converged == 1) & ~undone)
         self._retire(self.over[self.active])
+
+    def _needed(self, state: State, last: Tensor) -> Tensor:
+        """The precision for `state`, which is number `last` of the trail, and for the way to it.
+
+        A pass that is too coarse for a collapsing component blows it up, which hides the collapse.
+        """
+        needed = self.pass_.needed(state.parameters)
+        if not self.guarded or len(self._trail) == 1:
+            return needed
+        earlier = [each.parameters for each in self._trail[:-1]]
+        sd = torch.stack([p.normal().conditional_sd for p in earlier])
+        narrower = (2 * sd < state.parameters.normal().conditional_sd).flatten(2).any(-1)
+        narrower &= self._index(np.arange(len(earlier))).unsqueeze(-1) < last
+        if not any_or_unknown(narrower):
+            return needed
+        then = self.pass_.needed(_tree.cat(earlier)).view_as(narrower)
+        return needed.maximum((then * narrower).amax(0))
 
     def _record(self, objectives: np.ndarray, taken: np.ndarray) -> None:
         step, model = np.nonzero(np.arange(len(objectives))[:, None] < taken)
@@ -241,6 +258,7 @@ class Run:
             scale=problem.scale,
             ridge=problem.ridge,
             redundant=problem.redundant,
+            unseen=torch.zeros_like(problem.redundant),
         )
 
     def snapshot(self) -> Snapshot:

@@ -40,8 +40,6 @@ class Sample:
         dtype, device = wide(rows.x.device), rows.x.device
         if favour is None:
             favour = torch.ones((), dtype=dtype, device=device).expand(n_sets, length)
-        if rows.labels is not None:  # they may be few, and a start needs them
-            favour = favour * torch.where(rows.labels >= 0, 1e3, 1.0)
         draws = torch.rand(length, generator=generator, device="cpu", dtype=dtype).to(device)
         luck = 1 / (1 - draws)
         cutoff = luck.new_zeros(n_sets)

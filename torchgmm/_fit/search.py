@@ -92,11 +92,20 @@ def search(fit: Fit, skip: Collection[Stage] = ()) -> Candidates:
     plan = fit.plan
     if isinstance(plan.init, Parameters):
         return Candidates(plan.init)
-    found = Candidates(plan.present or _broad(fit))
+    found = Candidates(_first(fit))
     for stage in STAGES:
         if stage not in skip:
             found = stage(fit, found)
     return found
+
+
+def _first(fit: Fit) -> Parameters:
+    """What a start keeps where it is frozen, or finds no rows."""
+    plan = fit.plan
+    p = plan.present or _broad(fit)
+    if isinstance(plan.init, Tensor) and "means" in plan.frozen:
+        return p.with_means(plan.init)
+    return p
 
 
 def _broad(fit: Fit) -> Parameters:

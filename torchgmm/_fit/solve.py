@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._fit.fit import Fit, checked_survey, require_rows
+from torchgmm._fit.fit import Fit, require_rows
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.progress import progress_bar
 from torchgmm._fit.race import race
 from torchgmm._fit.result import Result, join
 from torchgmm._fit.search import rehearse, search
+from torchgmm._fit.survey import survey
 from torchgmm._passes.rows import Rows
 
 
@@ -24,7 +25,8 @@ def solve(fit: Fit) -> Result:
         if (again := fit.again()) is None:
             return result
         least = fit.plan.n_components * fit.plan.family.min_rows(result.scale.shape[-1])
-        models = (result.degenerate & (fit.counted >= least)).nonzero().squeeze(-1)
+        hopeful = (fit.counted >= least) & ~result.unseen.any(-1)
+        models = (result.degenerate & hopeful).nonzero().squeeze(-1)
         if not len(models):
             return result
         again = again.of_some(models)
@@ -52,11 +54,11 @@ def _best(fit: Fit) -> Result:
 def solve_groups(plan: Plan, buckets: Sequence[tuple[Tensor, Rows]], table_rows: int) -> Result:
     """For the groups of one table, in buckets: the places of some models, and their rows."""
     parts = [(replace(_tree.take(plan, at), n_models=len(at)), [rows]) for at, rows in buckets]
-    surveys = [checked_survey(*part) for part in parts]
+    surveys = [survey(*part) for part in parts]
     maximum = torch.cat([found.high for found in surveys]).amax(0)
     fits = [
         Fit(*part, replace(found, maximum=maximum), table_rows=table_rows)
         for part, found in zip(parts, surveys, strict=True)
     ]
-    require_rows(plan, torch.cat([fit.counted for fit in fits]))
+    require_rows(fits)
     return join([solve(fit) for fit in fits], [at for at, _ in buckets])

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._devices import block_size, wide, widen
+from torchgmm._fit import classes
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.sample import Sample, generator_for
 from torchgmm._math.moments import ratio
-from torchgmm._passes.rows import Data, Rows
-from torchgmm._passes.statistics import Combine, merged
+from torchgmm._passes.rows import Data, Rows, defuse
+from torchgmm._passes.statistics import Combine, alone, merged
 from torchgmm.families._summary import Summary
 
 
@@ -23,6 +24,7 @@ class Survey:
     n_rows: Tensor  # (S,): rows of positive weight
     low: Tensor  # (S, D)
     high: Tensor
+    classes: Tensor  # (S, 1 + K): the weight with no label, and with each
     drawn: Sample
     length: int  # rows, padding included
     labelled: bool  # whether every row that counts has a label
@@ -39,12 +41,18 @@ class Survey:
         """Whether a fit to the sample is one to the data, as it is where equal rows are counted."""
         return self.complete or self.drawn.counted
 
+    @property
+    def unseen(self) -> Tensor:
+        """The columns that have no value, `(S, D)`."""
+        return self.low > self.high
+
     def merge(self, other: "Survey") -> "Survey":
         return Survey(
             self.total + other.total,
             self.n_rows + other.n_rows,
             self.low.minimum(other.low),
             self.high.maximum(other.high),
+            self.classes + other.classes,
             self.drawn.merge(other.drawn),
             self.length + other.length,
             self.labelled and other.labelled,
@@ -52,7 +60,10 @@ class Survey:
         )
 
     def sample(self) -> Rows:
-        return self.drawn.rows(self.length)
+        rows = self.drawn.rows(self.length)
+        if self.n_batches == 1 or len(rows.x) == 1:
+            return rows
+        return replace(rows, x=defuse(rows.x, rows.weights()))  # now with each set's own rows
 
     def summary(self) -> Summary:
         sample = self.sample()
@@ -96,17 +107,29 @@ def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]
     return mean, average(x.sub_(mean.unsqueeze(-1)).square_()).sqrt()
 
 
-def survey(data: Data, plan: Plan, combine: Combine, rank: int = 0) -> Survey | None:
-    """The sample is the same from run to run."""
-    generator = generator_for(rank, 0)
-    found = None
-    for rows in data:
-        if rows.x.shape[-2]:
-            found = merged(found, _survey(rows, plan, generator))
-    return combine(found)
+@torch.no_grad()
+def survey(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> Survey:
+    """Costs a pass, or two if the first misses a class. The sample is the same from run to run."""
+
+    def read(favour: Tensor | None) -> Survey:
+        generator, found = generator_for(rank, 0), None
+        for rows in data:
+            plan.check(rows)
+            if rows.x.shape[-2]:
+                found = merged(found, _survey(rows, plan, generator, favour))
+        if (found := combine(found)) is None:
+            raise ValueError("There are no rows of positive weight to fit. Pass at least one.")
+        return found
+
+    found = read(None)
+    if found.complete or found.drawn.kept.labels is None:
+        return found
+    least = plan.family.min_rows(found.low.shape[-1])
+    favour = classes.remedy(found.classes, found.drawn.kept, least)
+    return found if favour is None else read(favour)
 
 
-def _survey(rows: Rows, plan: Plan, generator: torch.Generator) -> Survey:
+def _survey(rows: Rows, plan: Plan, generator: torch.Generator, favour: Tensor | None) -> Survey:
     n_sets, length, n_features = rows.x.shape
     size = plan.sample_size(n_features)
     counted = n_sets == 1 and rows.labels is None and all(plan.family.discrete(n_features))
@@ -124,8 +147,13 @@ def _survey(rows: Rows, plan: Plan, generator: torch.Generator) -> Survey:
     else:
         total, n_rows = rows.weight.sum(-1, dtype=dtype), (rows.weight > 0).sum(-1).to(dtype)
     labelled = rows.labels is not None and not ((rows.labels < 0) & (rows.weights() > 0)).any()
-    drawn = Sample.of(kept, size, generator, counted=counted)
-    return Survey(total, n_rows, *_extremes(rows), drawn, length, labelled)
+    drawn = Sample.of(kept, size, generator, classes.for_rows(favour, kept), counted)
+    low, high = _extremes(rows)
+    if rows.weight is not None:  # a set with no row that counts holds stand-ins from elsewhere
+        empty = (n_rows == 0).unsqueeze(-1)
+        low, high = low.masked_fill(empty, torch.inf), high.masked_fill(empty, -torch.inf)
+    totals = classes.totals(rows, total, plan.n_components)
+    return Survey(total, n_rows, low, high, totals, drawn, length, labelled)
 
 
 def _extremes(rows: Rows) -> tuple[Tensor, Tensor]:

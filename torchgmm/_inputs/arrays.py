@@ -1,5 +1,6 @@
 """Whatever holds numbers, as a tensor."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,18 @@ def as_tensor(value: Any, name: str = "x") -> Tensor:
             f"{name} must be a rectangular table of real numbers ({error}). "
             "Select the numeric columns, and turn categories into integer codes."
         ) from None
-    shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
-    return torch.from_numpy(array if shareable else array.copy())
+    return torch.from_numpy(_shareable(array))
+
+
+def _shareable(array: np.ndarray) -> np.ndarray:
+    """The array as torch takes it, and with no copy unless its layout needs one."""
+    if not array.flags.aligned or any(step < 0 or step % array.itemsize for step in array.strides):
+        return array.copy()
+    if array.flags.writeable:
+        return array
+    # torch has no read-only tensors, and warns of such arrays. The library never writes to data.
+    interface = dict(array.__array_interface__, data=(array.ctypes.data, False))
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
 def _as_array(value: Any) -> np.ndarray:
@@ -47,7 +58,8 @@ def _as_array(value: Any) -> np.ndarray:
         array = np.where(np.asarray(value.isna()), np.nan, array)
     if array.dtype.kind not in "biufO" or value is None:
         raise TypeError(f"it holds {'None' if value is None else array.dtype}")
-    if array.dtype.kind == "O" or array.dtype.itemsize > 8:
+    past_int64 = array.dtype.kind == "u" and array.itemsize == 8 and array.max(initial=0) >= 2**63
+    if array.dtype.kind == "O" or array.itemsize > 8 or past_int64:
         return array.astype(np.float64)
     if array.dtype.kind == "u":
         return array.astype(np.int64 if array.dtype.itemsize > 1 else np.uint8, copy=False)

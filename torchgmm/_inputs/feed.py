@@ -35,7 +35,7 @@ class Feed:
     def data(self) -> Data:
         """Checked now, or for a loader in its first pass."""
         if self.loader is not None:
-            return _Stream(self, self.loader)
+            return Stream(self, self.loader)
         return [self._lay_out(self.first, self.support.check(self.first))]
 
     def buckets(self) -> list[tuple[Tensor, Rows]]:
@@ -62,7 +62,7 @@ class Feed:
         return data.rows(self.batch_shape, gaps)
 
 
-class _Stream:
+class Stream:
     """A loader as data for a fit. Its values are checked in the first pass."""
 
     def __init__(self, feed: Feed, loader: Iterable[Any]) -> None:
@@ -74,7 +74,7 @@ class _Stream:
         for batch in self.loader:
             rows = self.feed.rows_of(batch, check=self.length is None, first_row=length)
             length += rows.x.shape[-2]
-            if rows.x.shape[-2]:
+            if not rows.count_for_nothing():
                 yield rows
         if self.length not in (None, length):
             raise ValueError(

@@ -24,7 +24,9 @@ class Bucket:
         weight = self.real.to(table.x.dtype)
         weight = weight if table.weight is None else weight * table.weight[self.rows]
         labels = None if table.labels is None else table.labels[self.rows]
-        return Observations(table.x[self.rows], weight, labels).to(table.x.dtype, table.x.device)
+        taken = Observations(table.x[self.rows], weight, labels)
+        # If nothing counts, the table's own rows are the best stand-ins that there are.
+        return taken.to(table.x.dtype, table.x.device) if weight.any() else taken
 
 
 def group_codes(

@@ -56,6 +56,9 @@ class Observations:
                 f"broadcast, but they are {[tuple(shape) for shape in (*own, *others)]}."
             ) from None
 
+    def count_for_nothing(self) -> bool:
+        return Rows(self.x, self.weight).count_for_nothing()
+
     def to(self, dtype: torch.dtype, device: torch.device) -> "Observations":
         """Also puts harmless values in the rows of weight 0."""
         x, labels = (

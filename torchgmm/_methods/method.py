@@ -10,7 +10,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import Tally
-from torchgmm._tree import Tensors
+from torchgmm._tree import Opaque, Tensors
 from torchgmm.families._family import Family
 from torchgmm.families._prior import Prior
 
@@ -31,7 +31,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Method(ABC):
+class Method(Opaque, ABC):
     """A way to fit, whose fields are its options. Each update follows one pass over the data.
 
     Its other members have an underscore, because users hold instances of it.

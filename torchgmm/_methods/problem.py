@@ -57,8 +57,7 @@ class Problem:
 
     def held(self, empty: Tensor) -> Held:
         """What is frozen stays as it is, and so do the components that are `empty`."""
-        frozen, names = self.frozen, ("means", "covariances")
-        return Held(*(frozen[name] | empty if name in frozen else empty for name in names))
+        return Held.of(self.frozen, empty)
 
     def respect_weights(self, weights: Tensor, old: Tensor) -> Tensor:
         """Keep the frozen ones of `old`, and share what is left in proportion to `weights`."""

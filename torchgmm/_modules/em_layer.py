@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchgmm import _tree
 from torchgmm._checks import whole
-from torchgmm._devices import wide, working_dtype
+from torchgmm._devices import dtype_for, wide, working_dtype
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.observations import Observations
@@ -64,7 +64,7 @@ class EMLayer(nn.Module):
         data = Observations.of(x, sample_weight, None, self.start.n_features)
         if not data.x.shape[-2]:
             raise ValueError("The point sets have no rows. Pass at least one.")
-        dtype = working_dtype(torch.promote_types(data.x.dtype, self.start.scale.dtype))
+        dtype = working_dtype(torch.promote_types(dtype_for(data.x), self.start.scale.dtype))
         batch = data.batch_shape(() if start is None else start.batch_shape)
         rows = data.to(wide(data.x.device), data.x.device).rows(batch, gaps=False)
         mean, sd = _tree.apply(lambda t: t.expand(batch.numel(), -1, -1), _units(rows))

@@ -11,10 +11,9 @@ import torch
 
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
-from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.plan import Plan
-from torchgmm._fit.report import Report, warn_about
+from torchgmm._fit.report import Report, warn_about, warn_about_columns
 from torchgmm._fit.result import Result
 from torchgmm._fit.solve import solve, solve_groups
 from torchgmm._inputs.arrays import as_tensor
@@ -23,6 +22,7 @@ from torchgmm._inputs.frames import match_columns, names_to_fit
 from torchgmm._inputs.groups import group_codes
 from torchgmm._inputs.loaders import first_batch, is_loader, unpack
 from torchgmm._inputs.observations import Observations
+from torchgmm._inputs.rounding import warn_about_rounding
 from torchgmm._modules.holder import Holder
 from torchgmm._modules.planning import make_plan
 
@@ -72,7 +72,9 @@ def prepare(
             )
     names = names_to_fit(x, model.feature_names)
     first = Observations.of(match_columns(x, names), sample_weight, labels, model.n_features)
-    first = first.detach().to(*model._placement(first.x))
+    dtype, device = model._placement(first.x)
+    warn_about_rounding(first, dtype, names)
+    first = first.detach().to(dtype, device)
     batch = first.batch_shape() if model.batch_shape is None else model.batch_shape
     if groups is not None:
         groups, n_groups = group_codes(groups, first, model.batch_shape)
@@ -83,8 +85,7 @@ def prepare(
         raise ValueError(f"x has no rows: its shape is {tuple(first.x.shape)}. Pass some.")
     plan = make_plan(model, first.x, batch, **options)
     # A start that is given settles the support, such as the levels of a category.
-    given = plan.init if isinstance(plan.init, Parameters) else plan.present
-    return plan, Feed(first, names, batch, model._support(given), loader, groups)
+    return plan, Feed(first, names, batch, model._support(plan.given), loader, groups)
 
 
 def adopt(model: Holder, plan: Plan, feed: Feed, result: Result, warn: bool = True) -> None:
@@ -98,18 +99,21 @@ def adopt(model: Holder, plan: Plan, feed: Feed, result: Result, warn: bool = Tr
             f"The fitted parameters overflow {dtype}. Rescale the data, drop its wildest rows, "
             "or use float64."
         )
-    if "weights" in plan.frozen and plan.frozen["weights"].all():
-        p = replace(p, logits=model._current().logits.detach())
+    if plan.given is not None and "weights" in plan.frozen and plan.frozen["weights"].all():
+        p = replace(p, logits=plan.given.logits.to(dtype).reshape_as(p.logits))
     # An objective that is not a logarithm can be too small for float32.
     history = (kept if plan.method._loss == "nll" else shaped).history.movedim(-1, 0)
     facts = kept.converged, kept.n_iter, kept.degenerate, kept.log_likelihood, history
     report = Report(*facts, point_masses=kept.point_masses, **kept.extras)
     if warn:
         to_converge = plan.tol != 0 and bool(history.numel())
-        warn_about(report, kept.redundant, feed.names, to_converge, plan.method._remedy)
+        warn_about_columns(kept.redundant, kept.unseen, feed.names, dtype)
+        warn_about(report, kept.unseen.any(-1), to_converge, plan.method._remedy)
     buffers = {"ridge": kept.ridge, "seen": kept.total}
     # Units last as long as the parameters in them, once data has given them.
     if plan.present is None or not model.seen.any():
         buffers["scale"] = kept.scale
+    n_frozen = plan.n_frozen(result.parameters).reshape(batch) if plan.frozen else None
     model._hold(p, **buffers)
+    model._count_frozen(n_frozen)
     model.report, model.feature_names, model._early = report, feed.names, None

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchgmm import _tree
-from torchgmm._distribution.arguments import gaussian_parameters
+from torchgmm._distribution.arguments import gaussian_parameters, require_distribution
 from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
@@ -64,9 +64,9 @@ class GaussianMixture(MixtureModel):
                 "The weights, means and covariances must be finite, the weights at least 0, and "
                 "the covariances positive definite."
             )
-        sums = (weights if torch.is_tensor(weights) else torch.tensor(np.array(weights))).sum(-1)
-        if ((sums - 1).abs() > 1e-2).any():
-            raise ValueError("weights must sum to 1. Divide them by their sum.")
+        require_distribution(
+            torch.as_tensor(weights if torch.is_tensor(weights) else np.array(weights))
+        )
         model = cls(p.n_components, **options)
         dtype, device = model._placement(p.logits)
         p = _tree.apply(lambda leaf: leaf.to(device, dtype), p.detach())

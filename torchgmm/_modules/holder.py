@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchgmm import _tree
 from torchgmm._checks import one_of, real, whole
-from torchgmm._devices import full_precision, wide, working_dtype
+from torchgmm._devices import dtype_for, full_precision, wide, working_dtype
 from torchgmm._distribution.parameters import Parameters, project_to_simplex
 from torchgmm._fit.plan import require_room
 from torchgmm._fit.report import Report
@@ -30,7 +30,8 @@ class Holder(nn.Module):
 
     Parameters: `logits` or `simplex` for the weights, and `offset` for the components.
     Buffers: `origin`, from which the offsets count; each column's `scale` and `ridge`; and how
-    much data the model has `seen`. Only a fit or `init_from` moves the origin.
+    much data the model has `seen`. Only a fit, `init_from` or an assignment moves the origin.
+    After a fit with `frozen`, `n_frozen` counts the parameters that it did not estimate.
     """
 
     report: Report | None = None
@@ -78,6 +79,15 @@ class Holder(nn.Module):
             self._shape(
                 whole("n_features", n_features), self.batch_shape or (), dtype, torch.device(device)
             )
+        else:
+            self._reserve()
+
+    @torch.inference_mode(False)
+    def _reserve(self) -> None:
+        """Empty parameters, which data will fill in place: an optimizer may hold them by then."""
+        for path in self._weight_name, *(f"offset.{name}" for name in self.family.names()):
+            self._set(path, torch.empty(0, device="cpu"))
+        self.register_state_dict_post_hook(_drop_reserved)
 
     def _shape(
         self, n_features: int, batch: Sequence[int], dtype: torch.dtype, device: torch.device
@@ -108,7 +118,7 @@ class Holder(nn.Module):
         """Where the model computes, or would if `x` were its first data."""
         if self.n_features is not None:
             return working_dtype(self.scale.dtype), self.scale.device
-        dtype, device = self._wanted["dtype"] or x.dtype, self._wanted["device"] or x.device
+        dtype, device = self._wanted["dtype"] or dtype_for(x), self._wanted["device"] or x.device
         return working_dtype(dtype), torch.device(device)
 
     def _origin(self) -> Tensors:
@@ -174,6 +184,14 @@ class Holder(nn.Module):
         for name, value in self._encode(p.reshape(*self.seen.shape), self._origin()).items():
             self.get_parameter(name).copy_(value)
         self.report = None  # it was of other parameters
+        self._count_frozen(None)
+
+    @torch.inference_mode(False)
+    def _count_frozen(self, n_frozen: Tensor | None) -> None:
+        if n_frozen is not None:
+            self.register_buffer("n_frozen", n_frozen.to(self.scale.device, copy=True))
+        elif hasattr(self, "n_frozen"):
+            del self.n_frozen
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -211,8 +229,8 @@ class Holder(nn.Module):
         present = getattr(owner, name, None)
         if present is not None and present.shape == value.shape:
             present.copy_(value)
-        elif present is not None:  # a categorical column has turned out to have more levels
-            present.data, present.grad = value, None
+        elif present is not None and present.is_meta == value.is_meta:
+            present.data, present.grad = value, None  # it was reserved, or has more levels now
         elif owner is self.offset:
             self.offset[name] = nn.Parameter(value, self._wanted["requires_grad"])
         elif name == self._weight_name:
@@ -248,6 +266,10 @@ class Holder(nn.Module):
         scale = state_dict.get(prefix + "scale")
         if self.n_features is None and scale is not None:
             self._shape(scale.shape[-1], scale.shape[:-1], *self._placement(scale))
+        if self.n_features is None:  # both are still waiting for data
+            state_dict |= dict(self.named_parameters(prefix.removesuffix(".")))
+        elif scale is not None:
+            self._count_frozen(state_dict.get(prefix + "n_frozen"))
         for path, present in self.state_dict(keep_vars=True).items():
             shape = state_dict.get(prefix + path, present).shape
             resized = shape != present.shape and shape[:-1] == present.shape[:-1]
@@ -255,3 +277,10 @@ class Holder(nn.Module):
             if resized and name and self.family.grows(name):
                 self._set(path, present.new_zeros(shape))
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _drop_reserved(model: Holder, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Until it has a shape, a model has no state. Pickles name this function."""
+    if model.n_features is None:
+        for path, _parameter in model.named_parameters():
+            del state_dict[prefix + path]

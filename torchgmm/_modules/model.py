@@ -18,6 +18,7 @@ from torchgmm._math import criteria
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method
 from torchgmm._modules import fitting, scoring, steps
+from torchgmm._modules.assigning import assign
 from torchgmm._modules.holder import Holder
 from torchgmm.families._family import Family
 
@@ -135,6 +136,7 @@ class MixtureModel(Holder):
             labels: `(*B, N)`: each row's component, or −1 where it is unknown.
             frozen: Which of `"weights"`, `"means"` and `"covariances"` keep their values, or a
                 dict from these names to boolean masks over K.
+                The values are those of `init`, where it has them, and else the model's own.
             groups: `(N,)` codes from 0 to G − 1: one model for each group of an `(N, D)` table.
             max_iter: The most passes over the data: 1000, or 2000 for gradient ascent.
             tol: Stop when the mean objective changes by less (L2E: when the step is smaller).
@@ -192,6 +194,12 @@ class MixtureModel(Holder):
         return self
 
     # Parameters
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("weights", "means", "covariances"):
+            assign(self, name, value)
+        else:
+            super().__setattr__(name, value)
 
     @property
     def weights(self) -> Tensor:
@@ -276,7 +284,9 @@ class MixtureModel(Holder):
         return scoring.by_row(self._current(), Parameters.impute, data, groups)
 
     def _n_parameters(self) -> Tensor | int:
-        return self.n_components - 1 + self.family.n_parameters(self._current().components)
+        """Those that were estimated."""
+        free = self.n_components - 1 + self.family.n_parameters(self._current().components)
+        return free - getattr(self, "n_frozen", 0)
 
     def score(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """The mean log-likelihood of a row, `(*B,)`. NaN for a model with no rows."""

@@ -12,6 +12,7 @@ from torchgmm._devices import widen
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.plan import Plan
+from torchgmm._fit.report import warn
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._methods.method import Method
 from torchgmm._methods.problem import FREEZABLE
@@ -46,13 +47,13 @@ def make_plan(
         placeholder = model.n_features is not None and not model.seen.any()
         warm_start = (model._given or bool(frozen)) and not (asks_for_starts or placeholder)
     masks = _masks(model, frozen or (), batch, x.device)
-    present = model._flat() if warm_start or masks else None
-    start = present if warm_start else _start(model, init, batch, x)
-    if masks and isinstance(start, Parameters) and not warm_start:
-        raise ValueError(
-            "frozen keeps the model's own parameters, which a Mixture as init would replace. "
-            "Make the model from that start with from_parameters instead."
-        )
+    start: Any
+    present: Parameters | None
+    if warm_start:
+        start = present = model._flat()
+    else:
+        start = _start(model, init, batch, x)
+        present = _to_keep(model, masks, start)
     if seed is None:  # from the global generator, so that torch.manual_seed holds
         seed = int(torch.randint(2**62, (), device="cpu").numpy())
     return Plan(
@@ -71,6 +72,34 @@ def make_plan(
         seed=whole("seed", seed, 0) % 2**63,
         progress=progress,
     )
+
+
+def _to_keep(model: Holder, masks: Tensors, start: Any) -> Parameters | None:
+    """The model's own parameters, if something is frozen for which the start has no value."""
+    wanted = masks.keys() - ({"means"} if isinstance(start, Tensor) else set())
+    if isinstance(start, Parameters) or not wanted:
+        return None
+    if model.n_features is None:
+        raise ValueError(
+            f"frozen keeps the {' and '.join(sorted(wanted))} at their starting values, but the "
+            "model is not fitted and has none. Give them as init, which takes means or a Mixture."
+        )
+    present = model._flat()
+    if "means" in wanted and _are_placeholders(present, masks["means"]):
+        warn(
+            "frozen keeps means that were never set, and mean nothing. Give them as init, or "
+            "assign model.means first."
+        )
+    return present
+
+
+def _are_placeholders(p: Parameters, mask: Tensor) -> bool:
+    with torch.device("cpu"):
+        unset = p.family.placeholder(p.n_components, p.n_features)
+    # Values that were chosen, such as a mean of 0, may well meet one placeholder, but not all.
+    pairs = ((p.components[name].cpu(), unset[name]) for name in unset)
+    same = all(now.shape[1:] == then.shape and now.allclose(then.to(now)) for now, then in pairs)
+    return same and p.n_components > 1 and bool(mask.any())
 
 
 def _masks(model: Holder, frozen: Frozen, batch: torch.Size, device: torch.device) -> Tensors:

@@ -20,8 +20,9 @@ from torchgmm._passes.rows import Rows
 
 
 def em_step(model: Holder, data: Observations) -> Tensor:
-    p, before = em.step(*_arguments(model, data, model._gaps))
-    model._step_to(p)
+    old, rows, problem = _arguments(model, data, model._gaps)
+    p, before = em.step(old, rows, problem)
+    model._step_to(_tree.where(problem.total == 0, old, p))
     return before.reshape(model.seen.shape).to(data.x.dtype)
 
 
@@ -46,7 +47,7 @@ def partial_fit(model: Holder, x: Any, sample_weight: Any) -> None:
     names = model.feature_names or column_names(x)
     width = model.n_features if early is None else early.table.x.shape[-1]
     data = Observations.of(match_columns(x, names), sample_weight, None, width).detach()
-    if not data.x.shape[-2]:
+    if data.count_for_nothing():
         return
     data = data.to(*model._placement(data.x))
     model._support().check(data)
@@ -61,7 +62,7 @@ def partial_fit(model: Holder, x: Any, sample_weight: Any) -> None:
 
 
 def _online_step(model: Holder, data: Observations) -> None:
-    if not data.x.shape[-2]:
+    if data.count_for_nothing():
         return
     p, rows, problem = _arguments(model, data, model._check(data))
     p, seen = em.online_step(p, widen(model.seen).flatten(), rows, problem)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._devices import any_or_unknown
 from torchgmm._math.moments import Moments
 
 
@@ -46,6 +47,9 @@ class Rows:
     def weights(self) -> Tensor:
         return self.x.new_ones(self.x.shape[:-1]) if self.weight is None else self.weight
 
+    def count_for_nothing(self) -> bool:
+        return not self.x.shape[-2] or (self.weight is not None and not self.weight.any())
+
     def obey_labels(self, log_joint: Tensor) -> Tensor:
         """Rule out, in `(M, K, N)`, every component but its own for a labelled row."""
         if self.labels is None:
@@ -60,7 +64,16 @@ Data = Iterable[Rows]  # can be iterated again and again
 
 
 def defuse(x: Tensor, weight: Tensor) -> Tensor:
-    """Replace rows of weight 0, which may hold anything, by a row that counts."""
+    """Replace rows of weight 0, which may hold anything, by a row that counts.
+
+    It is of their own set if that has one, and else of another, so it is in the family's support.
+    If no row at all counts, they are zeros.
+    """
     counts = (weight != 0).unsqueeze(-1)
-    stand_in = x.detach().take_along_dim(weight.argmax(-1)[..., None, None], -2)
-    return x.where(counts, stand_in.where(counts.any(-2, keepdim=True), 0))
+    if not any_or_unknown(~counts):
+        return x
+    own = x.detach().take_along_dim(weight.argmax(-1)[..., None, None], -2)
+    has_one = counts.any(-2, keepdim=True)
+    first = has_one.flatten().byte().argmax(0, keepdim=True)
+    spare = own.where(has_one, 0).reshape(-1, x.shape[-1]).index_select(0, first)
+    return x.where(counts, own.where(has_one, spare))

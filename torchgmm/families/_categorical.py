@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgmm._checks import whole
 from torchgmm._devices import require_memory
 from torchgmm._tree import Tensors
-from torchgmm.families._counts import RAREST, is_count
+from torchgmm.families._counts import RAREST, UNSEEN, is_count
 from torchgmm.families._family import spread_out
 from torchgmm.families._matching import MomentMatching
 from torchgmm.families._summary import Summary, standardize
@@ -123,7 +123,10 @@ class Categorical(MomentMatching):
         return mixed.argmax(-1).to(x.dtype)
 
     def n_parameters(self, components: Tensors) -> Tensor:
-        return (self._present(components["natural"]).sum(-1) - 1).sum((-1, -2))
+        """Of the levels that some row had, so that it does not matter how they are coded."""
+        natural = components["natural"]
+        seen = (natural.softmax(-1) > UNSEEN).any(-3)
+        return natural.shape[-3] * (seen.sum(-1) - 1).sum(-1)
 
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
         uniform = self._uniform(self._levels(torch.full((n_features,), 2.0, device="cpu")))

@@ -1,11 +1,15 @@
 """What the families of whole numbers share."""
 
+import math
+
 from torch import Tensor
 
+from torchgmm._tree import Tensors
 from torchgmm.families._exponential import ExponentialFamily
 
 # No probability or rate falls below this, so that a value unseen in training scores finitely.
 RAREST = 1e-12
+UNSEEN = 1e-9  # what is rarer than this in every component was in no row
 
 
 def is_count(x: Tensor) -> Tensor:
@@ -19,6 +23,14 @@ class Scalar(ExponentialFamily):
 
     def statistic(self, x: Tensor) -> Tensor:
         return x.unsqueeze(-1)
+
+    def n_parameters(self, components: Tensors) -> Tensor:
+        """Of the columns in which there was something to estimate."""
+        natural = components["natural"]
+        unseen = (natural < math.log(UNSEEN)).all(-3)
+        if self.most_levels:
+            unseen |= (natural > -math.log(UNSEEN)).all(-3)
+        return natural.shape[-3] * (~unseen).sum((-1, -2))
 
     def _moment_of_x(self, moments: Tensor) -> Tensor:
         return moments.squeeze(-1)

@@ -19,6 +19,12 @@ class Held:
     means: Tensor
     covariances: Tensor
 
+    @staticmethod
+    def of(frozen: Tensors, others: Tensor) -> "Held":
+        """What the `frozen` masks name, and all of the `others`."""
+        names = "means", "covariances"
+        return Held(*(frozen[name] | others if name in frozen else others for name in names))
+
 
 @dataclass(frozen=True)
 class Estimator(ABC):

@@ -152,12 +152,27 @@ class ExponentialFamily(MomentMatching):
 
     def broad(self, summary: Summary) -> Tensors:
         natural = self._inside().to(summary.mean).expand(*summary.mean.unsqueeze(-2).shape, -1)
-        target = self._observed_mean(summary, natural.contiguous())
+        return {"natural": self._solve(self._observed_mean(summary, natural.contiguous()), natural)}
+
+    def with_means(self, components: Tensors, means: Tensor) -> Tensors:
+        if components["natural"].shape[-1] > 1:
+            return super().with_means(components, means)
+        target = means.unsqueeze(-1)
+        moved = {"natural": self._solve(target, components["natural"].expand_as(target))}
+        if not (reached := self.means(moved).isclose(means, 1e-4, 1e-6)).all():
+            raise ValueError(
+                f"No {self} component has a mean of {float(means[~reached][0]):g}. "
+                "Give means within the range of its values."
+            )
+        return moved
+
+    def _solve(self, target: Tensor, natural: Tensor) -> Tensor:
+        """`_match`, until it has arrived."""
         for _ in range(16):
             natural, before = self._match(target, natural.contiguous()), natural
             if natural.allclose(before, rtol=1e-3, atol=0):
                 break
-        return {"natural": natural}
+        return natural
 
     def _breadth(self, natural: Tensor) -> Tensor:
         """The standard deviation of each statistic, given the earlier ones. 0 if there is none."""

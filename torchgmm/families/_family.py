@@ -9,14 +9,14 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._tree import Tensors
-from torchgmm.families._estimator import Estimator
+from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary, standardize
 
 
-class Family(ABC):
+class Family(_tree.Opaque, ABC):
     """The formulas of one kind of component. A family holds no tensors of its own.
 
     `components` are the parameters of K components, each of shape `(*B, K, ...)`, or
@@ -102,6 +102,10 @@ class Family(ABC):
                     "or use another type."
                 )
 
+    def names(self) -> list[str]:
+        """Of the tensors in `components`."""
+        return list(self.placeholder(1, 1))
+
     def grows(self, name: str) -> bool:
         """Whether data decides the length of the last axis of this parameter."""
         return False
@@ -125,6 +129,10 @@ class Family(ABC):
         """Free parameters of all K components together."""
         n_axes = self.means(components).ndim - 2
         return sum(leaf.shape[n_axes:].numel() for leaf in components.values())
+
+    def n_held(self, components: Tensors, held: Held) -> Tensor:
+        """How many of those a fit leaves alone."""
+        return self.n_parameters(components) * held.means.sum(-1) // held.means.shape[-1]
 
     def n_statistics(self, components: Tensors) -> int:
         """The numbers that one cell of the data becomes in a pass."""
@@ -169,6 +177,15 @@ class Family(ABC):
     def convert(self, family: "Family", components: Tensors, weights: Tensor) -> Tensors:
         """The components of another family, as a start for this one."""
         raise ValueError(f"The start has {family} components, but the model has {self}.")
+
+    def with_means(self, components: Tensors, means: Tensor) -> Tensors:
+        """The components, moved to have these `means`, `(*B, K, D)`."""
+        if not self.located:
+            raise ValueError(
+                f"Means do not determine {self} components. To give all their parameters, "
+                "pass another model's distribution() as init, or load its state dict."
+            )
+        return components | {"means": means}
 
     def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         """Up to `most` sets of coordinates, free of units, in which to look for clusters."""

@@ -73,6 +73,9 @@ class MomentMatching(Family):
         product = natural.flatten(-2) @ statistics.flatten(-2).mT
         return (product - partition + base.sum(-1).unsqueeze(-2)).to(x.dtype)
 
+    def names(self) -> list[str]:
+        return ["natural"]
+
     def n_features(self, components: Tensors) -> int:
         return components["natural"].shape[-2]
 

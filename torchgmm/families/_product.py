@@ -79,6 +79,9 @@ class Product(Family):
         each = [found for p in self._parts for found in p.family.discrete(len(p.columns))]
         return [each[place] for place in self._places]
 
+    def names(self) -> list[str]:
+        return [part.prefix + name for part in self._parts for name in part.family.names()]
+
     def grows(self, name: str) -> bool:
         parts = (part for part in self._parts if name.startswith(part.prefix))
         return any(part.family.grows(name.removeprefix(part.prefix)) for part in parts)
@@ -126,6 +129,9 @@ class Product(Family):
 
     def n_parameters(self, components: Tensors) -> Tensor | int:
         return sum(p.family.n_parameters(p.of(components)) for p in self._parts)
+
+    def n_held(self, components: Tensors, held: Held) -> Tensor:
+        return torch.stack([p.family.n_held(p.of(components), held) for p in self._parts]).sum(0)
 
     def unsupported(self, x: Tensor, components: Tensors | None) -> tuple[Tensor, str] | None:
         self._require(x.shape[-1])
@@ -175,6 +181,11 @@ class Product(Family):
 
     def broad(self, summary: Summary) -> Tensors:
         return self._named(p.family.broad(summary.columns(p.columns)) for p in self._parts)
+
+    def with_means(self, components: Tensors, means: Tensor) -> Tensors:
+        return self._named(
+            p.family.with_means(p.of(components), means[..., p.columns]) for p in self._parts
+        )
 
     def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         views = []

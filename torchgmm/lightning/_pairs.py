@@ -25,7 +25,7 @@ def unpack_pair(batch: Any) -> tuple[Any, Tensor, Tensor | None]:
 
 def sample_pairs(share: Share) -> tuple[Any, tuple[Tensor | None, Tensor]] | None:
     """Check every row. Return a batch of inputs, and rows spread evenly over the data."""
-    example, kept, stride, n_rows = None, [], 1, 0
+    example, kept, stride, n_rows, n_counted = None, [], 1, 0, 0
     for batch in share:
         inputs, y, weight = unpack_pair(batch)
         if not len(y):
@@ -38,12 +38,15 @@ def sample_pairs(share: Share) -> tuple[Any, tuple[Tensor | None, Tensor]] | Non
                 raise ValueError(f"{name} has NaN or infinity in row {row}. Drop those rows.")
         if weight is not None and (weight < 0).any():
             raise ValueError("sample_weight has a negative entry. Weights must be at least 0.")
-        index = torch.arange(n_rows, n_rows + len(y))
         n_rows += len(y)
-        kept.append((index, inputs.cpu() if tabular else None, y.reshape(len(y), -1).cpu()))
+        pairs = inputs.cpu() if tabular else None, y.reshape(len(y), -1).cpu()
+        if weight is not None:  # rows that count for nothing must not set the units
+            pairs = _tree.take(pairs, weight.cpu().flatten() > 0)
+        index = torch.arange(n_counted, n_counted := n_counted + len(pairs[1]))
+        kept.append((index, *pairs))
         if stride > 1:
             kept[-1] = _tree.take(kept[-1], index % stride == 0)
-        while n_rows > stride * _SAMPLE:
+        while n_counted > stride * _SAMPLE:
             stride, rows = 2 * stride, _tree.cat(kept)
             kept = [_tree.take(rows, rows[0] % stride == 0)]
-    return (_tree.take(example, slice(2)), _tree.cat(kept)[1:]) if kept else None
+    return (_tree.take(example, slice(2)), _tree.cat(kept)[1:]) if n_counted else None

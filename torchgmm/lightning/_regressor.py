@@ -110,7 +110,7 @@ class DensityRegressor(Module):
         parts = together(self.trainer, lambda: sample_pairs(Share(self.trainer)))
         found = [part for part in parts if part is not None]
         if not found:
-            raise ValueError("The loader has no rows. Pass some.")
+            raise ValueError("The loader has no rows of positive weight. Pass some.")
         example, (x, y) = found[0][0], _tree.cat([sample for _, sample in found])
         x, y = _tree.apply(Tensor.cpu, (x, y))
         levels, schema = None, self._schema

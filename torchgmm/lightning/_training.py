@@ -9,6 +9,7 @@ from pytorch_lightning import Trainer
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.search import search
 from torchgmm._formats import checkpoint
+from torchgmm._inputs.feed import Stream
 from torchgmm._inputs.loaders import unpack
 from torchgmm._modules import fitting
 from torchgmm._modules.model import MixtureModel
@@ -36,12 +37,14 @@ class Training:
             )
         if trainer.world_size > 1:
             require_shared(trainer, share, self.feed)
-        self.fit = Fit.of(plan, self.feed.data(), partial(combine, trainer), trainer.global_rank)
+        data = Stream(self.feed, share)
+        self.fit = Fit.of(plan, data, partial(combine, trainer), trainer.global_rank)
         if stored is not None:
             checkpoint.restore_fit(self.fit, stored)
         self.run = self.fit.run(all_gather(trainer, search(self.fit).starts)[0], every_pass=True)
         if stored is not None:
             checkpoint.restore_run(self.run, stored)
+        self._length = sum(all_gather(trainer, data.length or 0))
         self._n_rows = 0  # that this process has seen in this epoch
 
     @property
@@ -51,16 +54,17 @@ class Training:
     def observe(self, batch: Any, index: int) -> None:
         batch = unpadded(self.trainer.train_dataloader, batch, index)
         n_rows = len(unpack(batch)[0])
-        self.run.observe(self.feed.rows_of(batch) if n_rows else None)
+        rows = self.feed.rows_of(batch) if n_rows else None
+        self.run.observe(None if rows is None or rows.count_for_nothing() else rows)
         self._n_rows += n_rows
 
     def conclude(self) -> None:
         """End an epoch."""
         seen, self._n_rows = sum(all_gather(self.trainer, self._n_rows)), 0
-        if seen != (length := self.fit.survey.length):
+        if seen != self._length:
             raise ValueError(
-                f"The loader gave {length} rows in one epoch and {seen} in another, but a fit "
-                "needs the same data in each. For data that comes only once, call partial_fit."
+                f"The loader gave {self._length} rows in one epoch and {seen} in another, but a "
+                "fit needs the same data in each. For data that comes only once, call partial_fit."
             )
         self.run.conclude()
 

@@ -10,6 +10,7 @@ from torchgmm._devices import widen
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._tree import Tensors
+from torchgmm.families._estimator import Held
 from torchgmm.families._family import Family, spread_out
 from torchgmm.families._gaussian import floor, wishart
 from torchgmm.families._gaussian.estimator import GaussianEstimator
@@ -93,6 +94,11 @@ class Gaussian(Family):
     def n_parameters(self, components: Tensors) -> int:
         n_components, n_features = components["means"].shape[-2:]
         return n_components * n_features + self.structure.n_parameters(n_components, n_features)
+
+    def n_held(self, components: Tensors, held: Held) -> Tensor:
+        n_components, n_features = components["means"].shape[-2:]
+        spread = self.structure.n_parameters(n_components, n_features)
+        return n_features * held.means.sum(-1) + spread * held.covariances.sum(-1) // n_components
 
     def width(self, n_features: int) -> int:
         return n_features + max(self.structure.size(n_features), n_features)

@@ -1,0 +1,31 @@
+"""Columns whose variance the data's dtype cannot hold."""
+
+from dataclasses import replace
+
+import torch
+
+from torchgmm.families._summary import Summary
+
+
+def within_range(summary: Summary, reg_covar: float | None) -> Summary:
+    """Count the dead ones as constant, and refuse the others, which are merely in awkward units.
+
+    A dead one, as embeddings have, holds only what rounding left of zeros. It is known by its
+    company: others are in range, and either it has no square at all or few are like it.
+    """
+    scale, dtype = summary.scale, summary.x.dtype
+    info = torch.finfo(dtype)
+    small, large = scale <= 1e2 * info.tiny**0.5, ~(scale < 1e-2 * info.max**0.5)
+    if not (small | large).any():
+        return summary
+    share = small.sum(-1, keepdim=True) / (small | ~summary.constant).sum(-1, keepdim=True)
+    vanishes = scale < info.tiny**0.5 * info.eps**0.5
+    dead = small & ((share <= 0.1) | (vanishes & (share < 1)) | summary.constant | bool(reg_covar))
+    if (beyond := large | (small & ~dead)).any():
+        place = tuple(beyond.nonzero()[0].tolist())
+        raise ValueError(
+            f"Column {place[-1]} has a scale of about {float(scale[place]):.0e}, and {dtype} "
+            "cannot hold its variance. Rescale that column"
+            + (", or use float64." if info.bits < 64 else ".")
+        )
+    return replace(summary, scale=scale.masked_fill(dead, 1), constant=summary.constant | dead)

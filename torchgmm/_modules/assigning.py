@@ -1,0 +1,40 @@
+"""Setting one kind of a module's parameters by value, as under torch's `parametrize`."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._devices import wide
+from torchgmm._distribution.arguments import require_distribution
+from torchgmm._distribution.parameters import Parameters, log_weights
+from torchgmm._inputs.arrays import as_tensor
+from torchgmm._modules.holder import Holder
+from torchgmm.families._gaussian import given
+
+
+@torch.no_grad()
+def assign(model: Holder, name: str, value: Any) -> None:
+    """Copy `value`, which is for each model or for all. A refusal leaves the model as it was."""
+    dtype, batch = model._current().logits.dtype, model.seen.shape
+    p = _tree.cast(model._current(), wide(model.seen.device))
+    value, shape = as_tensor(value, name).to(p.logits), getattr(model, name).shape
+    if value.shape not in (shape, shape[len(batch) :]):
+        raise ValueError(f"{name} must have shape {tuple(shape)}, not {tuple(value.shape)}.")
+    p = _tree.cast(_with(p, name, value.expand(shape)), dtype)
+    if not (value.isfinite().all() and p.is_finite().all()):
+        raise ValueError(f"{name} must be finite in {dtype}. Correct or rescale them.")
+    model._hold(p)
+    model.report, model._early = None, None
+
+
+def _with(p: Parameters, name: str, value: Tensor) -> Parameters:
+    if name == "weights":
+        require_distribution(value)
+        return replace(p, logits=log_weights(value), vacant=None)
+    if name == "means":
+        return p.with_means(value)
+    normal = p.normal(name)
+    return p.with_normal(given.from_covariances(normal.means, value, normal.structure))
