@@ -12,8 +12,18 @@ from torchgmm._methods.registry import METHODS
 ROOT = Path(torchgmm.__file__).parent
 # Each may import itself and those before it. "" is the package's own `__init__`.
 LEVELS = [
-    *("_checks", "_files", "_tree", "_devices", "_math", "families", "_distribution", "_passes"),
-    *("_methods", "_fit", "_inputs", "_formats", "_modules", "_selection", ""),
+    *("_checks", "_files", "_tree", "_devices", "_memory", "_random", "_math", "families"),
+    *(
+        "_distribution",
+        "_passes",
+        "_methods",
+        "_fit",
+        "_inputs",
+        "_formats",
+        "_modules",
+        "_selection",
+        "",
+    ),
     *("_tables", "metrics", "plot", "sklearn", "lightning", "_cli", "__main__"),
 ]
 PATHS = {

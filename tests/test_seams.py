@@ -108,8 +108,9 @@ class WaitingTime(Family):
     def log_prob(self, components, x, gaps=False):
         return -(components["log_mean"].sum(-1, keepdim=True) + (1 / self.means(components)) @ x.mT)
 
-    def draw(self, components):
-        return self.means(components) * torch.ones_like(self.means(components)).exponential_()
+    def draw(self, components, chosen, generator):
+        means = self.means(components).take_along_dim(chosen.unsqueeze(-1), -2)
+        return means * torch.ones_like(means).exponential_(generator=generator)
 
     def means(self, components):
         return components["log_mean"].exp()

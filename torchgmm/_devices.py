@@ -1,9 +1,10 @@
-"""What differs between devices: precision, memory, and whether a value is free to read."""
+"""What differs between devices: precision, block sizes, and whether a value is free to read."""
 
+import os
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-import psutil
 import torch
 from torch import Tensor
 
@@ -74,38 +75,31 @@ def full_precision(device: torch.device) -> Iterator[None]:
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
         if not torch.compiler.is_compiling():
+            stack.enter_context(_IEEE)
+        yield
+
+
+class _Ieee:
+    """The setting is the whole process's, so it is put back by the last thread to leave."""
+
+    def __init__(self) -> None:
+        self.lock, self.inside, self.undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
             for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
                 if (setting := backend.fp32_precision) not in ("none", "ieee"):
-                    stack.callback(setattr, backend, "fp32_precision", setting)
+                    self.undo.callback(setattr, backend, "fp32_precision", setting)
                     backend.fp32_precision = "ieee"
-        yield
+            self.inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.inside -= 1
+            if not self.inside:
+                self.undo.close()
 
 
-@contextmanager
-def seeded(seed: int | None, device: torch.device) -> Iterator[None]:
-    """Draw from `seed` inside the block, and leave the global generators as they were."""
-    if seed is None:
-        yield
-        return
-    accelerators = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(accelerators, device_type=device.type):
-        torch.default_generator.manual_seed(seed)
-        if accelerators:
-            state = torch.Generator(device).manual_seed(seed).get_state()
-            torch.get_device_module(device).set_rng_state(state, device)
-        yield
-
-
-def require_memory(n_bytes: float, device: torch.device, what: str, remedy: str) -> None:
-    """Refuse at once what would otherwise fail late, or take the machine down."""
-    if device.type == "meta":
-        return
-    if device.type == "cuda":
-        total = torch.cuda.get_device_properties(device).total_memory
-    else:
-        total = psutil.virtual_memory().total
-    if n_bytes > total:
-        raise ValueError(
-            f"{what} needs about {n_bytes / 1e9:,.0f} GB of memory, and {device} has "
-            f"{total / 1e9:,.0f} GB. {remedy}"
-        )
+_IEEE = _Ieee()
+if hasattr(os, "register_at_fork"):  # a child has none of the threads that may hold the lock
+    os.register_at_fork(after_in_child=lambda: setattr(_IEEE, "lock", threading.Lock()))

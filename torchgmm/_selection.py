@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchgmm._checks import one_of, whole
-from torchgmm._fit.report import FitWarning
+from torchgmm._fit.report import FitWarning, warn
 from torchgmm._inputs.loaders import is_loader, unpack
 from torchgmm._inputs.observations import Observations
 from torchgmm._math import criteria
@@ -195,7 +195,15 @@ def _possible_sizes(
             f"{criterion} takes the sum of the weights as the number of rows, but {n_rows} rows "
             f"weigh {float(table.weight.sum()):.3g}. Scale the weights to a mean of 1."
         )
-    return 1 if table.labels is None or not n_rows else int(table.labels.max()) + 1, n_rows
+    if table.labels is None or not n_rows:
+        return 1, n_rows
+    labels = (table.labels if table.weight is None else table.labels[table.weight > 0]).unique()
+    if labels[0] >= 0 and len(labels) <= labels[-1]:
+        warn(
+            f"labels are component numbers, and skip some below {int(labels[-1])}, which every "
+            "candidate will have at weight 0. Number the classes from 0."
+        )
+    return int(labels[-1]) + 1, n_rows
 
 
 @torch.no_grad()

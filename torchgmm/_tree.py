@@ -44,6 +44,14 @@ def take(tree: T, index: Tensor | slice | int) -> T:
     return apply(lambda leaf: leaf[index], tree)
 
 
+def pick(leaf: Tensor, index: Tensor) -> Tensor:
+    """From `(*B, K, ...)`, the entries that `index`, `(*B, n)`, names."""
+    batch, size = index.shape[:-1], leaf.shape[index.ndim - 1]
+    first = size * torch.arange(batch.numel(), device=index.device).view(*batch, 1)
+    picked = leaf.flatten(0, len(batch)).index_select(0, (first + index).flatten())
+    return picked.view(*index.shape, *leaf.shape[index.ndim :])
+
+
 def put(tree: T, index: Tensor, values: T) -> T:
     """The inverse of `take`, on a copy."""
     return apply(lambda leaf, value: leaf.index_put((index,), value), tree, values)

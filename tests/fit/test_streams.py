@@ -107,7 +107,7 @@ def test_a_run_resumed_mid_pass_ends_where_an_unbroken_one_does(method):
         run.conclude()
     run.observe(*fit.data)
     resumed = begin()[1]
-    checkpoint.restore_run(resumed, checkpoint.store(fit, run))
+    checkpoint.restore_run(resumed, checkpoint.store(fit, run, 0.0))
     ended, unbroken = (run.advance(fit.data).result() for run in (resumed, begin()[1]))
     assert ended.history.equal(unbroken.history)
     assert ended.parameters.logits.equal(unbroken.parameters.logits)

@@ -1,5 +1,6 @@
 """The `torchgmm` command. Each subcommand imports what it needs, so that help comes at once."""
 
+import io
 import os
 import sys
 import warnings
@@ -12,6 +13,8 @@ from torchgmm._cli import usage
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # whose encoding may lack a letter of some name
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _warn

@@ -1,9 +1,11 @@
-"""The folder of a run. Each file in it appears whole or not at all."""
+"""The folder of a run. Each file in it appears whole or not at all, and all are of one run."""
 
 import json
 import os
+import shutil
 import sys
 import time
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,8 @@ from torchgmm._formats.names import LIMITS_KEY
 
 _PICTURES = ("fit.png", "convergence.png", "selection.png")
 _RESULTS = (saved.NAME, "report.json", *_PICTURES)
+_FILES = (*_RESULTS, "last.ckpt", "config.yaml")
+_REPLACED = ".replaced"  # the folder in which an earlier run waits until this one has ended
 _SAVING_SHARE = 0.03  # of the time, at most
 
 
@@ -33,9 +37,7 @@ class RunFolder(Checkpoint):
         )
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise ValueError(f"{nearest} is not a folder that can be written. Give another --out.")
-        found = [
-            name for name in (*_RESULTS, "last.ckpt", "config.yaml") if (self.path / name).exists()
-        ]
+        found = [name for name in _FILES if (self.path / name).exists()]
         if found and not (overwrite or self.resumed):
             resume = f", resume with --ckpt_path {self.path / 'last.ckpt'}" * ("last.ckpt" in found)
             raise ValueError(
@@ -55,10 +57,23 @@ class RunFolder(Checkpoint):
             return
         if self._due is None:  # nothing is touched before the first epoch has succeeded
             self.path.mkdir(parents=True, exist_ok=True)
-            if not (self.resumed and (self.path / "config.yaml").exists()):
+            if not self.resumed:
+                self._make_way()
+            if not (self.path / "config.yaml").exists():
                 self._write("config.yaml", self.config)
-        with replacing(self.path / "last.ckpt") as draft:
+        with self._replacing("last.ckpt") as draft:
             trainer.save_checkpoint(draft)
+
+    def _make_way(self) -> None:
+        """Set the earlier run aside. If that never ended, it leaves its place to one that did."""
+        aside = self.path / _REPLACED
+        ended = (self.path / saved.NAME).exists()
+        if ended:
+            shutil.rmtree(aside, ignore_errors=True)
+        for name in _FILES:
+            if (file := self.path / name).exists():
+                aside.mkdir(exist_ok=True)
+                file.unlink() if (aside / name).exists() else file.replace(aside / name)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         """A run that is resumed keeps the limits that it has yet to reach."""
@@ -72,6 +87,8 @@ class RunFolder(Checkpoint):
         stopped = isinstance(exception, KeyboardInterrupt | SystemExit)
         if stopped and self._due is not None and trainer.is_global_zero:
             print(f"Stopped. Resume with --ckpt_path {self.path / 'last.ckpt'}", file=sys.stderr)
+            if (aside := self.path / _REPLACED).exists():
+                print(f"The run that this one replaces is in {aside}.", file=sys.stderr)
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         data = trainer.datamodule  # type: ignore[attr-defined]
@@ -79,16 +96,21 @@ class RunFolder(Checkpoint):
         self._save_checkpoint(trainer)
         if not trainer.is_global_zero:
             return
-        saved.write(self.path / saved.NAME, module)
+        with self._replacing(saved.NAME) as draft:
+            saved.write(draft, module)
         self._write("report.json", json.dumps(facts, indent=1, ensure_ascii=False) + "\n")
         print(summary.of_fit(facts))
-        for name in _PICTURES:  # of an earlier run
+        for name in _PICTURES:  # of this run's earlier end
             (self.path / name).unlink(missing_ok=True)
         for name, figure in pictures.draw(module, data):
-            with replacing(self.path / name) as draft:
+            with self._replacing(name) as draft:
                 figure.savefig(draft, dpi=110)
+        shutil.rmtree(self.path / _REPLACED, ignore_errors=True)
         print(f"Wrote {saved.NAME}, report.json and fit.png in {self.path}.", flush=True)
 
+    def _replacing(self, name: str) -> AbstractContextManager[Path]:
+        return replacing(self.path / name, like=self.path / _REPLACED / name)
+
     def _write(self, name: str, text: str) -> None:
-        with replacing(self.path / name) as draft:
+        with self._replacing(name) as draft:
             draft.write_text(text, encoding="utf-8")

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from torchgmm import _tree, plot
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 from torchgmm.lightning._batches import Batch
+from torchgmm.plot._canvas import as_text
 
 _ROWS = 5000
 
@@ -41,7 +42,7 @@ def _predictions(module: DensityRegressor, data: TableDataModule) -> Figure:
         along, label = p.icdf(0.5)[:, 0], f"predicted median of {schema.targets[0]}"
     figure = plot.predictive(p, along, rows["y"][:, 0])
     title = "Held-out rows" if data.n_val else "Training rows"
-    figure.axes[0].set(xlabel=label, ylabel=schema.targets[0], title=title)
+    figure.axes[0].set(xlabel=as_text(label), ylabel=as_text(schema.targets[0]), title=title)
     return figure
 
 

@@ -12,14 +12,14 @@ from torch import Tensor
 from torchgmm._checks import whole
 from torchgmm._cli import saved
 from torchgmm._cli.saved import Saved
-from torchgmm._devices import seeded
+from torchgmm._distribution import tails
 from torchgmm._modules.model import MixtureModel
+from torchgmm._random import generator_from
 from torchgmm._tables import Table, write_table
 from torchgmm._tables.names import default_name, has
 from torchgmm._tables.table import choose, open_source
 
 _CHUNK_CELLS = 2**20
-_DRAWS = 100_000
 Answers = dict[str, Tensor]
 
 
@@ -102,16 +102,15 @@ def _in_line(values: Tensor, usable: Tensor) -> np.ndarray:
 
 
 def _mixture(model: MixtureModel) -> Callable[[Tensor], Answers]:
-    assert model.n_features is not None
-    n_draws = min(_DRAWS, max(4 * _CHUNK_CELLS // model.n_features, 1000))
-    reference = model.log_prob(model.sample(n_draws, seed=0)).sort().values
+    p = model._current()
+    reference = tails.reference(p, tails.n_draws(p))
 
     def answer(x: Tensor) -> Answers:
         log_density = model.log_prob(x)
         # A row that no component can produce has no posterior.
         possible = log_density > -torch.inf
         probabilities = model.distribution().posterior(x)
-        rarer = torch.searchsorted(reference, log_density, right=True).double() / n_draws
+        rarer = tails.share(reference, log_density).double()
         return {
             "log_density": log_density,
             "component": probabilities.argmax(-1).where(possible, -1),
@@ -145,17 +144,19 @@ def sample(model: str, n: int, seed: int | None, out: str | None) -> None:
             f"{found.path} is a density head, which needs inputs. Use torchgmm predict."
         )
     whole("-n", n)
-    with seeded(seed if seed is None else whole("--seed", seed, 0) % 2**63, torch.device("cpu")):
-        write_table(out, _draws(found.model, found, n))
+    seed = seed if seed is None else whole("--seed", seed, 0) % 2**63
+    write_table(out, _draws(found.model, found, n, generator_from(seed, torch.device("cpu"))))
 
 
-def _draws(model: MixtureModel, found: Saved, n: int) -> Iterator[dict[str, np.ndarray]]:
+def _draws(
+    model: MixtureModel, found: Saved, n: int, generator: torch.Generator | None
+) -> Iterator[dict[str, np.ndarray]]:
     assert model.n_features is not None
     names = found.columns or [default_name(j) for j in range(model.n_features)]
     discrete = model.family.discrete(len(names))
     length = max(_CHUNK_CELLS // len(names), 1)
     for start in range(0, n, length):
-        x = model.sample(min(length, n - start)).numpy()
+        x = model._current().sample(min(length, n - start), generator).numpy()
         columns = {
             name: x[:, j].astype(int) if discrete[j] else x[:, j] for j, name in enumerate(names)
         }

@@ -53,6 +53,14 @@ def write(path: Path, module: "MixtureModule | DensityRegressor") -> None:
 def read(name: str) -> Saved:
     path = Path(name).expanduser()
     path = path / NAME if path.is_dir() else path
+    if (
+        path.name == NAME
+        and not path.exists()
+        and (checkpoint := path.with_name("last.ckpt")).exists()
+    ):
+        raise ValueError(
+            f"That run has not ended. Resume it: torchgmm fit --ckpt_path {checkpoint}"
+        )
     if path.suffix == ".ckpt":
         raise ValueError(f"{path} is a checkpoint, for resuming. Give the run's folder or {NAME}.")
     try:

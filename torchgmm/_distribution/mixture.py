@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints
 from torchgmm import _tree
 from torchgmm._checks import whole
 from torchgmm._devices import full_precision, working_dtype
-from torchgmm._distribution import conditionals, overlap
+from torchgmm._distribution import conditionals, overlap, tails
 from torchgmm._distribution.arguments import gaussian_parameters
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
@@ -68,13 +68,13 @@ class Mixture(Distribution):
         super().__init__(parameters.batch_shape, event_shape, validate_args=False)
 
     def expand(self, batch_shape: Shape, _instance: Any = None) -> "Mixture":
-        return Mixture._of(self._parameters.expand(batch_shape), self._gaps)
+        return Mixture._of(self._parameters.broadcast(batch_shape), self._gaps)
 
     def __getitem__(self, index: Any) -> "Mixture":
         """Some mixtures of the batch, indexed as a tensor of shape `B` would be."""
         p, count = self._parameters, self.batch_shape.numel()
         places = torch.arange(count, device=p.logits.device).reshape(self.batch_shape)[index]
-        return Mixture._of(_tree.take(p.reshape(count), places), self._gaps)
+        return Mixture._of(p.at(places), self._gaps)
 
     def __repr__(self) -> str:
         p = self._parameters
@@ -119,9 +119,12 @@ class Mixture(Distribution):
     @property
     def covariance_matrix(self) -> Tensor:
         """Of the whole mixture, `(*B, D, D)`."""
-        within = self.covariance_matrices
-        between = mx.outer(self.means - self.mean.unsqueeze(-2), within)
-        return (self.weights[..., None, None] * (within + between)).sum(-3)
+        each = mx.to_dense(self._parameters.normal("covariance_matrix").rounded_covariance())
+        weights, apart = self.weights, self.means - self.mean.unsqueeze(-2)
+        with full_precision(each.device):
+            within = torch.einsum("...k,...kij->...ij", weights, each)
+            between = (weights.unsqueeze(-1) * apart).mT @ apart
+        return within + (between + between.mT) / 2
 
     # Densities
 
@@ -132,6 +135,10 @@ class Mixture(Distribution):
     def posterior(self, value: Tensor) -> Tensor:
         """The probability of each component: `(..., *B, D)` to `(..., *B, K)`."""
         return self._at(value, lambda p, rows: p.log_joint(rows, self._gaps).softmax(-1))
+
+    def tail_probability(self, value: Tensor) -> Tensor:
+        """The share of the mass whose density is no higher, as in `MixtureModel`: `(..., *B)`."""
+        return self._at(value, lambda p, rows: tails.tail_probability(p, rows)[..., None])[..., 0]
 
     def log_prob_rows(self, x: Tensor) -> Tensor:
         """In the module's axis order: `(*B, N, D)` to `(*B, N)`."""

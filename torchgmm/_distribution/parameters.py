@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchgmm import _tree
-from torchgmm._devices import any_or_unknown, block_size, full_precision, spans, widen
+from torchgmm._devices import any_or_unknown, block_size, full_precision, on_host, widen
 from torchgmm._math.moments import ratio
+from torchgmm._memory import require_memory
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.normal import Normal
@@ -38,9 +39,15 @@ def project_to_simplex(weights: Tensor) -> Tensor:
     return (weights - (excess / sizes).amax(-1, keepdim=True)).clamp(min=0)
 
 
+def _mean_square_of_gaps(x: Tensor) -> int:
+    if not on_host(x):
+        return x.shape[-1] ** 2
+    return int((x.isnan().sum(-1).numpy() ** 2).mean())
+
+
 @dataclass(frozen=True)
 class Parameters:
-    """Every tensor here starts with the same batch shape `B`.
+    """Every tensor here starts with the same batch shape `B`, except as `broadcast` leaves it.
 
     Attributes:
         logits: Log weights, `(*B, K)`, normalized, and −inf for a weight of 0.
@@ -87,9 +94,29 @@ class Parameters:
         skip = len(self.batch_shape)
         return _tree.apply(lambda leaf: leaf.expand(*shape, *leaf.shape[skip:]), self)
 
+    def broadcast(self, shape: Sequence[int]) -> "Parameters":
+        """As `expand`, but for queries alone: normal components go on sharing their factors."""
+        expanded = self.expand(shape)
+        return (
+            expanded.with_normal(self.normal().expand(shape)) if self.family.is_normal else expanded
+        )
+
     def reshape(self, *shape: int) -> "Parameters":
-        skip = len(self.batch_shape)
-        return _tree.apply(lambda leaf: leaf.reshape((*shape, *leaf.shape[skip:])), self)
+        skip, whole = len(self.batch_shape), self.expand(self.batch_shape)
+        return _tree.apply(lambda leaf: leaf.reshape((*shape, *leaf.shape[skip:])), whole)
+
+    def at(self, places: Tensor) -> "Parameters":
+        """The models at these places in the flattened batch. What all share is not copied."""
+        batch, skip = self.batch_shape, len(self.batch_shape)
+
+        def take(leaf: Tensor) -> Tensor:
+            own, tail = leaf.shape[:skip], leaf.shape[skip:]
+            if own.numel() == 1 and own != batch:
+                return leaf.reshape(*[1] * places.ndim, *tail)
+            numbers = torch.arange(own.numel(), device=places.device).view(own).expand(batch)
+            return leaf.reshape(own.numel(), *tail)[numbers.flatten()[places]]
+
+        return _tree.apply(take, self)
 
     def detach(self) -> "Parameters":
         return _tree.apply(Tensor.detach, replace(self, vacant=None))
@@ -103,13 +130,12 @@ class Parameters:
 
     def is_finite(self) -> Tensor:
         axis = len(self.batch_shape)
-        numbers = [leaf.flatten(axis) for leaf in (self.weights, *self.components.values())]
-        return (torch.cat(numbers, -1) * 0).sum(-1) == 0
+        numbers = (leaf.flatten(axis) for leaf in self.components.values())
+        return sum(((leaf * 0).sum(-1) for leaf in numbers), (self.weights * 0).sum(-1)) == 0
 
     def row_cost(self, gaps: bool) -> int:
         """Elements of temporaries that one row takes in one model."""
-        statistics, n_features = self.family.n_statistics(self.components), self.n_features
-        return n_features * (statistics + self.n_components * (n_features if gaps else 1))
+        return self.family.row_cost(self.components, self.n_components) * (2 if gaps else 1)
 
     def mix(self, log_probs: Tensor) -> Tensor:
         """`log Σ_k w_k p_k` from the components' log-densities, `(*B, K, N)`."""
@@ -155,31 +181,29 @@ class Parameters:
         blocks = x.split(max(4 * block_size(x.device) // cost, 256), -2)
         if len(blocks) == 1:
             return answer(x)
+        if gaps and torch.is_grad_enabled():  # the graph also has a matrix for each row's gaps
+            cost += n_models * self.n_components * _mean_square_of_gaps(x)
         huge = cost * x.shape[-2] > _LARGEST_GRAPH and torch.is_grad_enabled()
         if huge and not torch._C._are_functorch_transforms_active():
             return torch.cat([checkpoint(answer, rows, use_reentrant=False) for rows in blocks], -1)
         return torch.cat([answer(rows) for rows in blocks], -1)
 
     @torch.no_grad()
-    def sample(self, n: int) -> Tensor:
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """`(*B, n, D)`, in random order."""
-        edges = widen(self.logits).exp().cumsum(-1)
-        draws = torch.rand(*self.batch_shape, n, dtype=edges.dtype, device=edges.device)
+        edges, n_models = widen(self.logits).exp().cumsum(-1), max(self.batch_shape.numel(), 1)
+        size = n * n_models * (2 * self.n_features * self.logits.element_size() + 32)
+        require_memory(size, edges.device, f"A sample of {n:,} rows", "Draw fewer at a time.")
+        shape = *self.batch_shape, n
+        draws = torch.rand(shape, generator=generator, dtype=edges.dtype, device=edges.device)
         chosen = torch.searchsorted(edges.contiguous(), draws * edges[..., -1:], right=True)
         chosen = chosen.clamp(max=self.n_components - 1)
-        axis = len(self.batch_shape)
-
-        def draw(index: Tensor) -> Tensor:
-            def pick(leaf: Tensor) -> Tensor:
-                leaf = leaf.expand(*self.logits.shape, *leaf.shape[axis + 1 :])
-                return leaf.take_along_dim(index[(..., *[None] * (leaf.ndim - axis - 1))], axis)
-
-            return self.family.draw(_tree.apply(pick, self.components))
-
-        cost = sum(leaf.numel() for leaf in self.components.values()) // self.n_components
-        step = 16 * block_size(edges.device) // max(cost, 1)
+        blocks = chosen.split(
+            max(8 * block_size(edges.device) // (n_models * self.n_features), 1), -1
+        )
         with full_precision(edges.device):
-            return torch.cat([draw(chosen[..., span]) for span in spans(n, step)], -2)
+            rows = [self.family.draw(self.components, some, generator) for some in blocks]
+        return rows[0] if len(rows) == 1 else torch.cat(rows, -2)
 
     def mean(self) -> Tensor:
         return (self.weights.unsqueeze(-1) * self.family.means(self.components)).sum(-2)

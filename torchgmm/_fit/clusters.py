@@ -10,6 +10,7 @@ from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.components import apart, side_by_side
 from torchgmm._math.moments import Moments, ratio
+from torchgmm._math.pieces import pieces
 from torchgmm._methods.em import maximize
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
@@ -48,7 +49,7 @@ def from_clusters(
 def _moments(p: Parameters, rows: Rows, cluster: Tensor) -> tuple[Tensor, tuple[Moments, ...]]:
     """The weight and the moments of each cluster, at a cost that does not grow with K."""
     k, weight = p.n_components, rows.weights()
-    owner, index, filled = _pieces(cluster.masked_fill(weight == 0, k), k)
+    owner, index, filled = pieces(cluster.masked_fill(weight == 0, k), k, -(-weight.shape[-1] // k))
     models = torch.arange(len(index), device=index.device).unsqueeze(-1)
     weight = weight[models.unsqueeze(-1), index] * filled
     part = weight.sum(-1)
@@ -66,25 +67,5 @@ def _moments(p: Parameters, rows: Rows, cluster: Tensor) -> tuple[Tensor, tuple[
     for some in spans(len(index), block_size(index.device) // (index.shape[-1] * rows.x.shape[-1])):
         x = widen(rows.x[source[some, None], index[some]])
         found.append(p.family.moments(_tree.take(lone, some), x, shares[some, None], rows.gaps))
-    pieces, shares = side_by_side(_tree.cat(found), len(count)), ratio(part, count[models, owner])
-    return count, tuple(each.pooled(owner, shares, k) for each in pieces)
-
-
-def _pieces(cluster: Tensor, n_clusters: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Cut the clusters into P pieces of equal length, leaving out rows of cluster `n_clusters`.
-
-    Returns the cluster of each, `(M, P)`, its rows, `(M, P, length)`, and which are no padding.
-    """
-    length, device = -(-cluster.shape[-1] // n_clusters), cluster.device
-    sizes = cluster.new_zeros(len(cluster), n_clusters + 1)
-    sizes = sizes.scatter_add_(-1, cluster, torch.ones_like(cluster))[:, :-1]
-    cuts = -(-sizes // length)
-    number = torch.arange(2 * n_clusters - 1, device=device).repeat(len(cluster), 1)
-    owner = torch.searchsorted(cuts.cumsum(-1), number, right=True).clamp(max=n_clusters - 1)
-    first = (sizes.cumsum(-1) - sizes).gather(-1, owner).unsqueeze(-1)
-    size = sizes.gather(-1, owner).unsqueeze(-1)
-    skipped = (number - (cuts.cumsum(-1) - cuts).gather(-1, owner)) * length
-    slots = skipped.unsqueeze(-1) + torch.arange(length, device=device)
-    places = (first + slots.minimum(size - 1)).clamp(min=0)
-    rows = cluster.argsort(stable=True).gather(-1, places.flatten(1))
-    return owner, rows.view_as(places), slots < size
+    parts, shares = side_by_side(_tree.cat(found), len(count)), ratio(part, count[models, owner])
+    return count, tuple(each.pooled(owner, shares, k) for each in parts)

@@ -9,6 +9,7 @@ from torchgmm._passes.kernel import Workload
 _MOST_STARTS, _MOST_TRIMMED, _MOST_AGAIN_IN_A_BATCH = 96, 20, 16
 _TO_CHOOSE, _BEFORE_MOVES, _MOST_OF_THE_WAY, _TO_THE_END = 10, 20, 200, 1000  # passes
 _MOVING_ROWS = 8000
+_MOST_HELD = 2**18  # parameters of all starts
 # In multiplications, unless the fit's own passes take far more: one pass of the race, all moves.
 _RACE_BUDGET, _MOVE_BUDGET = 24e6, 2.4e9
 
@@ -94,12 +95,20 @@ def _n_starts(plan: Plan, sample: Workload, n_rows: int, budget: float = _RACE_B
         usual = _MOST_TRIMMED if affordable or plan.n_models == 1 else _MOST_TRIMMED // 2
         return max(usual, plan.n_init or 0)
     most = _MOST_STARTS if plan.n_components > 1 else 1
+    # Categories with many levels cost a pass little, but a race keeps many copies of each start.
+    if sample.extent > plan.family.width(sample.n_features):
+        affordable = min(
+            affordable, _MOST_HELD // (plan.n_models * plan.n_components * sample.extent)
+        )
     return plan.n_init or min(most, max(affordable, 2 if plan.n_models == 1 else 1))
 
 
 def _n_rounds(sample: Workload, whole: Workload) -> int:
     """As many as take about as long as the fit's own passes."""
-    cost = sample.work * (90 + 250 / sample.n_components)  # of the trials, and of the splits
+    held = 20 * sample.n_models * sample.n_components * sample.extent
+    cost = (sample.work + held) * (
+        90 + 250 / sample.n_components
+    )  # of the trials, and of the splits
     affordable = int(max(_MOVE_BUDGET, 50 * whole.work) // cost)
     usual = min(affordable, 3 if whole.work > 1e7 * whole.n_models else 2)
     return usual and usual + sample.n_components // 20  # more components need more moves

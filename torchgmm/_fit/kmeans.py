@@ -1,6 +1,6 @@
 """k-means on `M` weighted point sets at once: points `(M, n, E)` and centres `(M, K, E)`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -59,7 +59,10 @@ class Points:
 
     def nearest(self, centres: Tensor) -> Tensor:
         step = max(block_size(centres.device) // centres[..., 0].numel(), 64)
-        blocks = (replace(self, z=z)._costs(centres) for z in self.z.split(step, -2))
+        # Whole numbers are often equally far from two, and rounding must not decide between them.
+        later = torch.arange(centres.shape[-2], dtype=centres.dtype, device=centres.device)
+        norms = torch.add(row_squares(centres), later, alpha=1e-12).unsqueeze(-1)
+        blocks = (torch.baddbmm(norms, centres, z.mT, alpha=-2) for z in self.z.split(step, -2))
         cluster = torch.cat([costs.min(-2).indices for costs in blocks], -1)
         return cluster if self.labels is None else self.labels.where(self.labels >= 0, cluster)
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchgmm._checks import one_of, real, whole
-from torchgmm._devices import require_memory
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.starts import INITS
+from torchgmm._memory import require_memory
 from torchgmm._methods.method import Method
 from torchgmm._passes.kernel import Workload
 from torchgmm._passes.rows import Rows
@@ -16,7 +16,7 @@ from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Held
 from torchgmm.families._family import Family
 
-_SMALLER = 'Use covariance_type="diag", or fewer features, components or models at once.'
+SMALLER = 'Use covariance_type="diag", or fewer features, components or models at once.'
 
 
 def require_room(
@@ -27,7 +27,7 @@ def require_room(
     size = n_components * family.width(n_features)
     if copies < 2:  # no fit, whose statistics would be each component's own even where tied
         size = family.size(n_components, n_features)
-    require_memory(16 * copies * size, device, what, _SMALLER)
+    require_memory(16 * copies * size, device, what, SMALLER)
 
 
 @dataclass(frozen=True)

@@ -42,8 +42,11 @@ class Starter:
     def starts(self, kind: str, trim: float) -> Parameters:
         """`(M·R,)`, model by model. Of its R tries, `"trimmed"` returns only the best."""
         n_models, n_starts, n_seeds = self.draws.shape
-        _, n_rows, n_features = self.sample.x.shape
-        step = 4 * block_size(self.draws.device) // (n_starts * n_rows * (n_seeds + n_features))
+        n_rows, width = (
+            self.sample.x.shape[-2],
+            self.fallback.family.row_cost(self.fallback.components, 0),
+        )
+        step = 4 * block_size(self.draws.device) // (n_starts * n_rows * (n_seeds + width))
         chunks = [_tree.take(self, models) for models in spans(n_models, step)]
         return _tree.cat(
             [c._trimmed(trim) if kind == "trimmed" else c._spread(kind) for c in chunks]
@@ -74,7 +77,7 @@ class Starter:
         n_models, n_starts, _ = self.draws.shape
         family, n_clusters = self.fallback.family, self.fallback.n_components
         x, weight = widen(self.sample.x), widen(self.sample.weights())
-        n_rows, (means, fixed) = x.shape[-2], self._fixed_means()
+        means, fixed = self._fixed_means()
         if means is not None:  # as rows of no weight, they get the same coordinates
             x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
         x = x.masked_fill(self.problem.redundant.unsqueeze(-2), 0)
@@ -82,12 +85,19 @@ class Starter:
         if coarse_enough(views, n_clusters):
             views = views.float()
 
-        # From here on, each start is a model of its own. Every third looks through the last view.
-        index = torch.arange(n_models * n_starts, device=x.device)
-        owner, number = index // n_starts, index % n_starts
+        step = max(8 * block_size(x.device) // views[0, 0].numel(), 1)
+        blocks = torch.arange(n_models * n_starts, device=x.device).split(step)
+        return _tree.cat([self._through(views, kind, fixed, some) for some in blocks])
+
+    def _through(self, views: Tensor, kind: str, fixed: Tensor | None, some: Tensor) -> Parameters:
+        """The numbered starts, each a model of its own. Every third looks through the last view."""
+        family, n_clusters = self.fallback.family, self.fallback.n_components
+        n_starts, n_rows = self.draws.shape[1], self.sample.x.shape[-2]
+        owner, number = some // n_starts, some % n_starts
+        index = torch.arange(len(some), device=some.device)
         z = views[owner, (number % 3 == 1) * (views.shape[1] - 1)]
-        each = replace(_tree.take(self, owner), draws=self.draws.flatten(0, 1))
-        weight = weight[owner, :n_rows]
+        each = replace(_tree.take(self, owner), draws=self.draws[owner, number])
+        weight = widen(each.sample.weights())
         relative = ratio(weight, weight.amax(-1, keepdim=True)).to(z)
         points = Points(z[:, :n_rows], relative, each.sample.labels)
         fixed = None if fixed is None else fixed[owner]
@@ -110,11 +120,11 @@ class Starter:
                 chosen = chosen.where(~chosen.isnan(), each.fallback.components["means"])
                 each = replace(each, means=chosen)
         if each.sizes is not None:  # a centre so far away gets no rows
-            surplus = torch.arange(n_clusters, device=x.device) >= each.sizes.unsqueeze(-1)
+            surplus = torch.arange(n_clusters, device=z.device) >= each.sizes.unsqueeze(-1)
             centres = centres.masked_fill(surplus.unsqueeze(-1), 1e15)
         if polished.any():
-            some, theirs, held = _tree.take((points, centres, fixed), polished)
-            centres[polished] = some.lloyd(theirs, settling(n_clusters), held)
+            own, theirs, held = _tree.take((points, centres, fixed), polished)
+            centres[polished] = own.lloyd(theirs, settling(n_clusters), held)
         # Clusters around raw seeds have chance shapes, so they start near the pooled covariance.
         sizes = n_clusters if each.sizes is None else each.sizes
         softness = 2 * (weight > 0).sum(-1) / sizes * ~polished

@@ -1,7 +1,7 @@
 """A fit under way, as the tensors and plain values of a checkpoint.
 
 Format 1 has the `run` as of its last review, an outline of the `data`, and the estimator's floors
-and priors as `limits`.
+and priors as `limits`. The first release stored no `fingerprint` of the rows.
 """
 
 from dataclasses import replace
@@ -11,13 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgmm import _tree
+from torchgmm._devices import spans
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.run import Run, Snapshot
 from torchgmm._formats import trees
 from torchgmm._formats.names import PRECISIONS
+from torchgmm._math.moments import ratio
 
 
-def store(fit: Fit, run: Run) -> dict[str, Any]:
+def store(fit: Fit, run: Run, mark: float) -> dict[str, Any]:
     snapshot = run.snapshot()
     precision = np.array([PRECISIONS[each] for each in snapshot.precision], dtype=np.int64)
     stored = {
@@ -27,13 +30,15 @@ def store(fit: Fit, run: Run) -> dict[str, Any]:
         "n_iter": torch.from_numpy(snapshot.n_iter),
         "history": torch.from_numpy(snapshot.history),
     }
-    return {"run": stored, "data": _outline(fit), "limits": trees.store(fit.problem.estimator)}
+    limits = trees.store(fit.problem.estimator)
+    return {"run": stored, "data": _outline(fit), "fingerprint": mark, "limits": limits}
 
 
-def restore_fit(fit: Fit, stored: dict[str, Any]) -> None:
+def restore_fit(fit: Fit, stored: dict[str, Any], mark: float) -> None:
     """Before its run is made."""
     then, now = stored["data"].cpu(), _outline(fit)
-    if then.shape != now.shape or not torch.allclose(then, now, rtol=1e-9, atol=0):
+    alike = then.shape == now.shape and torch.allclose(then, now, rtol=1e-9, atol=0)
+    if not (alike and abs(stored.get("fingerprint", mark) - mark) < 1e-7):
         raise ValueError(
             f"The checkpoint was fitted to other data: {int(then[0])} rows, against {int(now[0])} "
             "here, or other values. Resume on the same data, or start a new run with its "
@@ -53,7 +58,25 @@ def restore_run(run: Run, stored: dict[str, Any]) -> None:
 
 
 def _outline(fit: Fit) -> Tensor:
-    """Enough of the data to tell it from other data, in whatever order it comes."""
     survey = fit.survey
     parts = survey.n_rows, survey.total, survey.low[0], survey.high[0]
     return torch.cat([part.cpu().double() for part in parts])
+
+
+def fingerprint(fit: Fit) -> float:
+    """This process's part of a number that tells the rows from others, in any order. Costs a pass.
+
+    It sums a wave over whole rows, so it knows which values go together. Unlike a hash, it forgives
+    the last bits, in which a loader's arithmetic may differ from one machine to the next.
+    """
+    found = _outline(fit)
+    (n_rows, total), (low, high) = found[:2], found[2:].chunk(2)
+    wave = 1000 * torch.arange(3, 3 + len(low), dtype=low.dtype, device="cpu").log()
+    sums = 0.0
+    for batch in fit.data:
+        for span in spans(batch.x.shape[-2], 2**20 // len(low)):
+            rows = _tree.apply(lambda leaf: leaf[0].cpu().double(), batch.block(span))
+            phase = ratio(rows.x - low, high - low).nan_to_num(-1) @ wave
+            phase = phase if rows.labels is None else phase + rows.labels + 1
+            sums += float(rows.weights() @ phase.sin())
+    return sums * float(n_rows.sqrt() / total)

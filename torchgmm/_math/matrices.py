@@ -4,8 +4,12 @@ A diagonal matrix is stored as a column, so that one formula serves every covari
 Vectors are columns too.
 """
 
+import math
+
 import torch
 from torch import Tensor
+
+from torchgmm._math.pieces import pieces
 
 
 def is_dense(a: Tensor) -> bool:
@@ -14,7 +18,25 @@ def is_dense(a: Tensor) -> bool:
 
 def times(a: Tensor, b: Tensor) -> Tensor:
     """`a b`, where `b` is a matrix like `a` or any number of column vectors."""
-    return a @ b if is_dense(a) else a * b
+    if not is_dense(a):
+        return a * b
+    eager = not torch.compiler.is_compiling()  # where a test would fix a dynamic size
+    if eager and b.shape[-1] < a.shape[-1] and a.shape[:-2] != b.shape[:-2]:
+        return torch.einsum("...ij,...jk->...ik", a, b)  # matmul would copy `a` to broadcast it
+    return a @ b
+
+
+def times_each(matrices: Tensor, which: Tensor, vectors: Tensor) -> Tensor:
+    """Each of the vectors, `(N, D)`, times its own one of the matrices, `(F, D, D or 1)`."""
+    (n, d), share = vectors.shape, len(vectors) / max(len(matrices), 1)
+    if matrices.shape[-1] <= 4 or share <= 1:
+        return times(matrices.index_select(0, which), vectors.unsqueeze(-1)).squeeze(-1)
+    # Longer pieces have more padding, and shorter ones more copies of the matrices.
+    length = math.ceil(min(share, math.sqrt(share * d) / 2))
+    (owner,), (rows,), (filled,) = pieces(which.unsqueeze(0), len(matrices), length)
+    taken = vectors.index_select(0, rows.flatten()).view(*rows.shape, d)
+    products = (taken @ matrices.index_select(0, owner).mT).flatten(0, 1)
+    return vectors.new_empty(n + 1, d).index_copy_(0, rows.where(filled, n).flatten(), products)[:n]
 
 
 def transpose(a: Tensor) -> Tensor:

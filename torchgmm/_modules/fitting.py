@@ -3,7 +3,9 @@
 The module changes only in `adopt`, when all else has succeeded.
 """
 
-from collections.abc import Sequence
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +14,7 @@ import torch
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.fit import Fit
-from torchgmm._fit.plan import Plan
+from torchgmm._fit.plan import SMALLER, Plan
 from torchgmm._fit.report import Report, warn_about, warn_about_columns
 from torchgmm._fit.result import Result
 from torchgmm._fit.solve import solve, solve_groups
@@ -21,8 +23,11 @@ from torchgmm._inputs.feed import Feed
 from torchgmm._inputs.frames import match_columns, names_to_fit
 from torchgmm._inputs.groups import group_codes
 from torchgmm._inputs.loaders import first_batch, is_loader, unpack
+from torchgmm._inputs.mapped import in_blocks, needs_blocks
 from torchgmm._inputs.observations import Observations
 from torchgmm._inputs.rounding import warn_about_rounding
+from torchgmm._inputs.seeding import seeded
+from torchgmm._memory import explaining_shortage
 from torchgmm._modules.holder import Holder
 from torchgmm._modules.planning import make_plan
 
@@ -31,11 +36,15 @@ from torchgmm._modules.planning import make_plan
 @torch.no_grad()
 def fit(model: Holder, x: Any, *, warn: bool = True, **options: Any) -> None:
     """`options` are those of `MixtureModel.fit`."""
-    plan, feed = prepare(model, x, **options)
-    if feed.groups is None:
-        result = solve(Fit.of(plan, feed.data()))
-    else:
-        result = solve_groups(plan, feed.buckets(), len(feed.groups))
+    if is_loader(x) and options.get("seed") is not None:
+        x = seeded(x, options["seed"])
+    remedy = f"{SMALLER} Or give the rows in batches, by a loader."
+    with explaining_shortage("The fit", remedy), _leaving_no_mode_behind():
+        plan, feed = prepare(model, x, **options)
+        if feed.groups is None:
+            result = solve(Fit.of(plan, feed.data()))
+        else:
+            result = solve_groups(plan, feed.buckets(), len(feed.groups))
     adopt(model, plan, feed, result, warn)
 
 
@@ -51,6 +60,19 @@ def fit_sizes(models: Sequence[Holder], x: Any, **options: Any) -> None:
         adopt(model, plan, feed, own, warn=False)
 
 
+@contextmanager
+def _leaving_no_mode_behind() -> Iterator[None]:
+    """Ctrl-C can strike as a pass leaves inference mode, whose guard then lives in the traceback.
+
+    When that is freed it turns gradients off, so it must be freed before `fit` restores them.
+    """
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        traceback.clear_frames(interrupt.__traceback__)
+        raise
+
+
 def prepare(
     model: Holder,
     x: Any,
@@ -61,6 +83,8 @@ def prepare(
     **options: Any,
 ) -> tuple[Plan, Feed]:
     """Check the options and the shapes, though not yet the values."""
+    if groups is None and needs_blocks(x, sample_weight, model._placement):
+        x, sample_weight, labels = in_blocks(x, sample_weight, labels), None, None
     loader = x if is_loader(x) else None
     if loader is not None:
         x, sample_weight, labels = unpack(first_batch(loader, sample_weight, labels, groups))

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from torchgmm._checks import whole
-from torchgmm._devices import seeded, widen
-from torchgmm._distribution import overlap
+from torchgmm._devices import widen
+from torchgmm._distribution import overlap, tails
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._formats import model_file
-from torchgmm._inputs.loaders import is_loader
 from torchgmm._math import criteria
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method
 from torchgmm._modules import fitting, scoring, steps
 from torchgmm._modules.assigning import assign
 from torchgmm._modules.holder import Holder
+from torchgmm._random import generator_from
 from torchgmm.families._family import Family
 
 
@@ -136,7 +136,7 @@ class MixtureModel(Holder):
             labels: `(*B, N)`: each row's component, or −1 where it is unknown.
             frozen: Which of `"weights"`, `"means"` and `"covariances"` keep their values, or a
                 dict from these names to boolean masks over K.
-                The values are those of `init`, where it has them, and else the model's own.
+                The values are those of `init`, or else the model's own.
             groups: `(N,)` codes from 0 to G − 1: one model for each group of an `(N, D)` table.
             max_iter: The most passes over the data: 1000, or 2000 for gradient ascent.
             tol: Stop when the mean objective changes by less (L2E: when the step is smaller).
@@ -148,25 +148,22 @@ class MixtureModel(Holder):
             seed: Makes the result repeatable, and leaves the global generator alone.
             progress: Show a bar. By default on a terminal or in a notebook, once it takes long.
         """
-        # A DataLoader draws from the global generator, even when it does not shuffle.
-        loader_seed = whole("seed", seed, 0) % 2**63 if seed is not None and is_loader(x) else None
-        with seeded(loader_seed, torch.device("cpu")):
-            fitting.fit(
-                self,
-                x,
-                method=method,
-                sample_weight=sample_weight,
-                labels=labels,
-                frozen=frozen,
-                groups=groups,
-                max_iter=max_iter,
-                tol=tol,
-                n_init=n_init,
-                init=init,
-                warm_start=warm_start,
-                seed=seed,
-                progress=progress,
-            )
+        fitting.fit(
+            self,
+            x,
+            method=method,
+            sample_weight=sample_weight,
+            labels=labels,
+            frozen=frozen,
+            groups=groups,
+            max_iter=max_iter,
+            tol=tol,
+            n_init=n_init,
+            init=init,
+            warm_start=warm_start,
+            seed=seed,
+            progress=progress,
+        )
         return self
 
     def init_from(self, x: Any, sample_weight: Any = None, seed: int | None = None) -> Self:
@@ -281,7 +278,18 @@ class MixtureModel(Holder):
         """`x` with each NaN replaced by its expected value, or by the likeliest category."""
         data = self._observations(x)
         self._check(data, gaps=True)
-        return scoring.by_row(self._current(), Parameters.impute, data, groups)
+        return scoring.by_row(self._current(), Parameters.impute, data, groups, data.x.shape[-1])
+
+    @torch.no_grad()
+    def tail_probability(self, x: Any, *, groups: Any = None) -> Tensor:
+        """The share of the model's mass whose density is no higher than each row's, `(*B, N)`.
+
+        It is uniform for the model's own rows, near 0 for an outlier, and NaN for a row with gaps.
+        It is counted among 10,000 to 100,000 draws, which are the same at each call.
+        """
+        data = self._observations(x)
+        self._check(data)
+        return scoring.by_row(self._current(), tails.tail_probability, data, groups)
 
     def _n_parameters(self) -> Tensor | int:
         """Those that were estimated."""
@@ -308,8 +316,7 @@ class MixtureModel(Holder):
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """`(*B, n, D)`, in random order."""
         p = self._current()
-        with seeded(seed, p.logits.device):
-            return p.sample(whole("n", n, 0))
+        return p.sample(whole("n", n, 0), generator_from(seed, p.logits.device))
 
 
 def _mean(values: Tensor, weight: Tensor | None) -> Tensor:

@@ -44,7 +44,7 @@ def make_plan(
     if warm_start is None:
         asks_for_starts = init is not None or n_init not in (None, 1)
         # The placeholders of a model that has seen no data are no start.
-        placeholder = model.n_features is not None and not model.seen.any()
+        placeholder = model.n_features is None or not model.seen.any()
         warm_start = (model._given or bool(frozen)) and not (asks_for_starts or placeholder)
     masks = _masks(model, frozen or (), batch, x.device)
     start: Any

@@ -11,6 +11,7 @@ from torchgmm._devices import widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.groups import buckets, group_codes
 from torchgmm._inputs.observations import Observations
+from torchgmm._memory import require_memory
 from torchgmm._modules.holder import Holder
 from torchgmm._passes.choice import score
 from torchgmm._passes.kernel import Want
@@ -18,9 +19,17 @@ from torchgmm._passes.kernel import Want
 Query = Callable[[Parameters, Tensor], Tensor]
 
 
-def by_row(p: Parameters, query: Query, data: Observations, groups: Any) -> Tensor:
+def by_row(p: Parameters, query: Query, data: Observations, groups: Any, width: int = 1) -> Tensor:
+    """The answers to a query that has `width` numbers for each row."""
     if groups is None:
-        data.batch_shape(p.batch_shape)
+        n_rows = data.batch_shape(p.batch_shape).numel() * data.x.shape[-2]
+        if not torch.compiler.is_compiling():
+            remedy = (
+                "Pass fewer rows at a time, or give groups= if each row has a model of its own."
+            )
+            require_memory(
+                n_rows * width * data.x.element_size(), data.x.device, "The answer", remedy
+            )
         return query(p, data.x)
     codes, n_groups = group_codes(groups, data, p.batch_shape)
     if not len(codes):
@@ -31,10 +40,21 @@ def by_row(p: Parameters, query: Query, data: Observations, groups: Any) -> Tens
 
 
 def unchecked(
-    model: Holder, data: Observations, want: Want, gaps: bool, groups: Any = None
+    model: Holder,
+    data: Observations,
+    want: Want,
+    gaps: bool,
+    groups: Any = None,
+    wide: bool = False,
 ) -> Tensor:
     """Differentiable, and lets NaN through."""
-    return by_row(model._current(), lambda p, x: score(p, x, want, gaps), data, groups)
+
+    def query(p: Parameters, x: Tensor) -> Tensor:
+        p, x = _tree.apply(widen, (p, x)) if wide else (p, x)
+        return score(p, x, want, gaps)
+
+    width = model.n_components if want in ("joint", "posterior") else 1
+    return by_row(model._current(), query, data, groups, width)
 
 
 def checked(model: Holder, data: Observations, want: Want, groups: Any = None) -> Tensor:
@@ -42,11 +62,8 @@ def checked(model: Holder, data: Observations, want: Want, groups: Any = None) -
     # A wild value, or a new one in a column that never varied, lowers every component's
     # log-density by so much that float32 loses the differences between them.
     propped = model.reg_covar is None and want != "log_prob" and model.ridge.any()
-    if not (propped or (x.numel() and x.amax().maximum(-x.amin()) > 1e15)):
-        return unchecked(model, data, want, gaps, groups)
-    return by_row(
-        model._current(), lambda p, x: score(*_tree.apply(widen, (p, x)), want, gaps), data, groups
-    )
+    wild = x.numel() and x.amax().maximum(-x.amin()) > 1e15
+    return unchecked(model, data, want, gaps, groups, wide=bool(propped or wild))
 
 
 @torch.no_grad()

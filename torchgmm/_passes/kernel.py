@@ -37,6 +37,7 @@ class Workload:
     plain: bool = True  # ordinary tensors, which neither autograd nor a tracer follows
     scoring: bool = False  # for `score`, and not for `expect`
     guarded: bool = False  # normalized passes of a run, which redoes those that cancel too much
+    extent: int = 0  # the numbers that hold a component, where the data decides that
     n_passes: int = 20  # about how many will be made. Steps and queries too come again and again
 
     @staticmethod

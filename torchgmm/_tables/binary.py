@@ -1,8 +1,9 @@
 """Parquet and .npy files, which are read by ranges and hold no open handle."""
 
 import copy
+import re
 import tokenize
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -24,6 +25,10 @@ def _not_numbers(name: str, dtype: object) -> ValueError:
     )
 
 
+class _Unsupported(ValueError):
+    """The file is valid, but some of it cannot be decoded."""
+
+
 @contextmanager
 def _reading_parquet() -> Iterator[None]:
     try:
@@ -32,6 +37,9 @@ def _reading_parquet() -> Iterator[None]:
         raise
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         cause = str(error).partition("\n")[0]
+        if found := re.search(r'"(\w+)"-encoded.* not yet', cause):
+            encoding = re.sub("(?<=[a-z])(?=[A-Z])", "_", found[1]).upper()
+            raise _Unsupported(f"in the encoding {encoding}, which polars cannot read") from None
         raise ValueError(f"it is not a whole Parquet file ({cause}). Save it again.") from None
 
 
@@ -42,12 +50,6 @@ class ParquetFile:
             schema = self._scan().collect_schema()
             check_width(len(schema))
             self.n_rows: int = self._scan().select(pl.len()).collect().item()
-            # One stray word makes pandas store a whole numeric column as text.
-            texts = [i for i, dtype in enumerate(schema.dtypes()) if dtype == pl.String]
-            # Before 1.32, polars refuses to select no columns.
-            self._texts = (
-                self._scan().select(pl.nth(texts)).head(1000).collect() if texts else pl.DataFrame()
-            )
         self._types = schema.dtypes()
         self._stored = schema.names()
         self.names = [name or default_name(i) for i, name in enumerate(self._stored)]
@@ -57,6 +59,8 @@ class ParquetFile:
         name, dtype = self._stored[position], self._types[position]
         if is_index(name, position):
             return "a row index"
+        if position in self._undecodable:
+            return self._undecodable[position]
         if dtype == pl.String:
             return TextColumn(name, self._texts.get_column(name), str).objection
         if not dtype.is_numeric():
@@ -64,9 +68,38 @@ class ParquetFile:
         return "empty" if position in self._empty else None
 
     @cached_property
+    def _undecodable(self) -> dict[int, str]:
+        usable = [
+            i for i, dtype in enumerate(self._types) if dtype.is_numeric() or dtype == pl.String
+        ]
+        return self._find_undecodable(usable, 0, 1) if usable else {}
+
+    def _find_undecodable(self, positions: list[int], start: int, length: int) -> dict[int, str]:
+        """The columns in an encoding that polars lacks. It names the encoding, but no column."""
+        try:
+            self._collect(positions, start, length)
+        except _Unsupported as error:
+            if len(positions) == 1:
+                return {positions[0]: str(error)}
+            halves = positions[: len(positions) // 2], positions[len(positions) // 2 :]
+            first, second = (self._find_undecodable(half, start, length) for half in halves)
+            return first | second
+        return {}
+
+    def _decodable(self, wanted: Callable[[pl.DataType], bool]) -> list[int]:
+        return [
+            i for i, dtype in enumerate(self._types) if wanted(dtype) and i not in self._undecodable
+        ]
+
+    @cached_property
+    def _texts(self) -> pl.DataFrame:
+        """One stray word makes pandas store a whole numeric column as text."""
+        return self._slice(self._decodable(lambda dtype: dtype == pl.String), 0, 1000)
+
+    @cached_property
     def _empty(self) -> set[int]:
         """The numeric columns with no value at all. Most show one in the first rows."""
-        empty = [i for i, dtype in enumerate(self._types) if dtype.is_numeric()]
+        empty = self._decodable(lambda dtype: dtype.is_numeric())
         start, length = 0, 1000
         while empty and start < self.n_rows:
             frame = self._slice(empty, start, length)
@@ -118,6 +151,17 @@ class ParquetFile:
         self._start, self._window = start, window
 
     def _slice(self, positions: list[int], start: int, length: int) -> pl.DataFrame:
+        try:
+            return self._collect(positions, start, length)
+        except _Unsupported:
+            for i, why in self._find_undecodable(positions, start, length).items():
+                raise ValueError(
+                    f"column {shown(self.names[i])} is {why}. Save it with the PLAIN encoding, or "
+                    f"choose others with {flag('columns')}."
+                ) from None
+            raise
+
+    def _collect(self, positions: list[int], start: int, length: int) -> pl.DataFrame:
         with _reading_parquet():
             return self._scan().select(pl.nth(positions)).slice(start, length).collect()
 

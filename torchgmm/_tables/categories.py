@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from .cells import PADDING
+from .names import ESCAPED_PATTERN, unescape
 from .options import flag, shown
 from .sources import Source
 
@@ -19,7 +20,8 @@ _MISSING = ["", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "
 def _words(source: Source, position: int, start: int, stop: int) -> pl.Series:
     """The same category is the same word, whichever kind of file or number holds it."""
     cells = source.cells(position, start, stop).rename("").cast(pl.String).str.strip_chars(PADDING)
-    cells = cells.str.normalize("NFC").str.replace(r"^(-?[0-9]+)\.0+$", "${1}")
+    cells = cells.str.normalize("NFC").str.replace_all(ESCAPED_PATTERN, "${1}${2}")
+    cells = cells.str.replace(r"^(-?[0-9]+)\.0+$", "${1}")
     return cells.set(cells.is_in(_MISSING).fill_null(False), None)
 
 
@@ -63,7 +65,9 @@ class CodedRows:
 
     def _codes(self, position: int, start: int, stop: int) -> np.ndarray:
         words, levels = _words(self._source, position, start, stop), self._levels[position]
-        codes = words.cast(pl.Enum(levels), strict=False).to_physical()
+        # The levels of format 1 could keep a spreadsheet's apostrophe.
+        known = {unescape(level): code for code, level in enumerate(levels)}
+        codes = words.replace_strict(known, default=None, return_dtype=pl.Float64)
         if (unknown := codes.is_null() & words.is_not_null()).any():
             row = unknown.arg_true()[0]
             raise ValueError(
@@ -71,4 +75,4 @@ class CodedRows:
                 f"{shown(words[row])}, a category that the model has not seen. Use one of "
                 f"{', '.join(map(shown, levels[:10]))}{' ...' * (len(levels) > 10)}, or empty it."
             )
-        return codes.cast(pl.Float64).to_numpy()
+        return codes.to_numpy()

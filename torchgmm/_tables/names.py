@@ -11,6 +11,7 @@ from .options import flag, shown
 _CELL_START = r"(^|[,;\t\r\n])"
 _FORMULA = r"""([\s"]*[-=+@＝＋－＠])"""
 FORMULA_PATTERN = _CELL_START + _FORMULA
+ESCAPED_PATTERN = f"{_CELL_START}'{_FORMULA}"
 
 # What pandas and readr call a row index that has no name.
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|\.\.\.1")
@@ -29,7 +30,7 @@ def escape(text: str) -> str:
 
 
 def unescape(text: str) -> str:
-    return re.sub(f"{_CELL_START}'{_FORMULA}", r"\1\2", text)
+    return re.sub(ESCAPED_PATTERN, r"\1\2", text)
 
 
 def _loose(name: str) -> str:

@@ -19,8 +19,8 @@ class Bernoulli(Scalar):
     def log_base(self, x: Tensor) -> Tensor:
         return torch.where((x == 0) | (x == 1), 0.0, -torch.inf)
 
-    def sample(self, natural: Tensor) -> Tensor:
-        return torch.bernoulli(natural.squeeze(-1).sigmoid())
+    def sample(self, natural: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        return torch.bernoulli(natural.squeeze(-1).sigmoid(), generator=generator)
 
     def _expectation(self, natural: Tensor) -> Tensor:
         return natural.sigmoid()

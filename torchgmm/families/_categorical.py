@@ -6,9 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgmm._checks import whole
-from torchgmm._devices import require_memory
+from torchgmm._devices import block_size, widen
+from torchgmm._memory import require_memory
 from torchgmm._tree import Tensors
 from torchgmm.families._counts import RAREST, UNSEEN, is_count
 from torchgmm.families._family import spread_out
@@ -17,6 +19,10 @@ from torchgmm.families._summary import Summary, standardize
 
 # The logit of a level that a column does not have: finite, so that it can be multiplied by 0.
 _ABSENT = -1e4
+# Up to so many levels, a product with indicators is faster than looking each code up.
+_FEW = 16
+# Starts tell so many levels of a column apart. It is prime, so that codes in steps stay apart.
+_IN_VIEW = 31
 
 
 class Categorical(MomentMatching):
@@ -60,7 +66,7 @@ class Categorical(MomentMatching):
     def _uniform(levels: Tensor) -> Tensor:
         most = int(levels.max())
         remedy = "Recode the categories as 0, 1, 2 and so on."
-        require_memory(8e4 * most * levels.shape[-1], levels.device, f"Code {most - 1}", remedy)
+        require_memory(2e3 * most * levels.shape[-1], levels.device, f"Code {most - 1}", remedy)
         absent = torch.arange(most, device=levels.device) >= levels.unsqueeze(-1)
         return (absent * _ABSENT).to(levels.dtype)
 
@@ -70,6 +76,28 @@ class Categorical(MomentMatching):
 
     def _statistics(self, x: Tensor, natural: Tensor) -> Tensor:
         return (x.unsqueeze(-1) == torch.arange(natural.shape[-1], device=x.device)).to(x.dtype)
+
+    def _products(self, natural: Tensor, x: Tensor, gaps: bool) -> Tensor:
+        if natural.shape[-1] <= _FEW:
+            return super()._products(natural, x, gaps)
+        batch = torch.broadcast_shapes(natural.shape[:-2], (*x.shape[:-2], 1))
+        table = pad(natural, (0, 1)).expand(*batch, -1, -1)
+        return table.gather(-1, _places(x, natural).expand(*batch, -1, -1)).sum(-2)
+
+    def _sums(self, natural: Tensor, x: Tensor, shares: Tensor, gaps: bool) -> Tensor:
+        n_features, size = natural.shape[-2:]
+        if size <= _FEW:
+            return super()._sums(natural, x, shares, gaps)
+        places, shares = torch.broadcast_tensors(_places(x, natural), shares.unsqueeze(-2))
+        sums = shares.new_zeros(*shares.shape[:-2], n_features, size + 1)
+        return sums.scatter_add(-1, places, shares)[..., :size].flatten(-2)
+
+    def row_cost(self, components: Tensors, n_components: int) -> int:
+        n_features, size = components["natural"].shape[-2:]
+        return n_features * (min(size, _FEW) + n_components)
+
+    def extent(self, summary: Summary) -> int:
+        return summary.maximum.shape[-1] * int(self._levels(summary.maximum.clamp(min=0) + 1).max())
 
     def _log_partition(self, natural: Tensor) -> Tensor:
         return natural.logsumexp(-1)
@@ -109,18 +137,29 @@ class Categorical(MomentMatching):
     def variances(self, components: Tensors) -> Tensor:
         return self._code_moment(components, 2) - self.means(components).square()
 
-    def draw(self, components: Tensors) -> Tensor:
+    def draw(
+        self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        # Component k's cumulative probabilities run from k to k + 1, so one search serves all.
         natural = components["natural"]
-        race = natural.softmax(-1) / natural.new_empty(natural.shape).exponential_()
-        return race.argmax(-1).to(natural.dtype)
+        edges, (k, _, size) = widen(natural).softmax(-1).cumsum(-1), natural.shape[-3:]
+        edges = edges / edges[..., -1:] + torch.arange(k, device=edges.device)[:, None, None]
+        edges, chosen = edges.transpose(-3, -2).flatten(-2).contiguous(), chosen.unsqueeze(-2)
+        shape = *edges.shape[:-1], chosen.shape[-1]
+        draws = torch.rand(shape, generator=generator, dtype=edges.dtype, device=edges.device)
+        draws = (chosen + draws).minimum((chosen + 1).to(edges).nextafter(chosen.to(edges)))
+        return (torch.searchsorted(edges, draws, right=True) - chosen * size).mT.to(natural.dtype)
 
     def describe(self, components: Tensors) -> Tensors:
         return {"probabilities": components["natural"].softmax(-1)}
 
     def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
         probabilities = components["natural"].softmax(-1)
-        mixed = (posterior.mT @ probabilities.flatten(-2)).unflatten(-1, probabilities.shape[-2:])
-        return mixed.argmax(-1).to(x.dtype)
+        table, shape = probabilities.flatten(-2), probabilities.shape[-2:]
+        step = 4 * block_size(x.device) // (posterior.shape[:-2].numel() * shape.numel() + 1)
+        blocks = posterior.mT.split(max(step, 1), -2)
+        likeliest = [(some @ table).unflatten(-1, shape).max(-1).indices for some in blocks]
+        return torch.cat(likeliest, -2).to(x.dtype)
 
     def n_parameters(self, components: Tensors) -> Tensor:
         """Of the levels that some row had, so that it does not matter how they are coded."""
@@ -139,6 +178,17 @@ class Categorical(MomentMatching):
         return {"natural": self._match(self._observed_mean(summary, uniform), uniform)}
 
     def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
-        codes = torch.arange(int(x.nan_to_num().max()) + 1, device=x.device)
-        indicators = self._statistics(x, codes).masked_fill(x.isnan().unsqueeze(-1), torch.nan)
-        return [standardize(indicators.flatten(-2), weight, common=True)]
+        codes = x.round() % _IN_VIEW  # the means of a start need not be whole
+        highest = codes.nan_to_num().flatten(0, -2).amax(0, keepdim=True)
+        columns, levels = (
+            (torch.arange(_IN_VIEW, device=x.device) <= highest.mT).nonzero().unbind(-1)
+        )
+        codes = codes[..., columns]
+        indicators = (codes == levels).to(x.dtype).masked_fill_(codes.isnan(), torch.nan)
+        return [standardize(indicators, weight, common=True)]
+
+
+def _places(x: Tensor, natural: Tensor) -> Tensor:
+    """The codes, `(*B, 1, D, N)`. A gap, or any other value, is one past the last level."""
+    size = natural.shape[-1]
+    return x.where((x >= 0) & (x < size), size).long().mT.contiguous().unsqueeze(-3)

@@ -1,5 +1,6 @@
 """Components with independent columns, each from a family given by T, A and h."""
 
+import inspect
 import itertools
 from abc import abstractmethod
 
@@ -8,7 +9,8 @@ from torch import Tensor
 
 from torchgmm._devices import widen
 from torchgmm._math import matrices as mx
-from torchgmm._tree import Tensors
+from torchgmm._random import lent
+from torchgmm._tree import Tensors, pick
 from torchgmm.families._family import spread_out
 from torchgmm.families._matching import MomentMatching
 from torchgmm.families._summary import Summary
@@ -49,7 +51,7 @@ class ExponentialFamily(MomentMatching):
         return torch.zeros_like(x)
 
     def sample(self, natural: Tensor) -> Tensor:
-        """One value for each η: `(..., S)` to `(...)`."""
+        """One value for each η: `(..., S)` to `(...)`. It may also take a `generator`."""
         raise NotImplementedError(f"To draw samples, give {type(self).__name__} a sample method.")
 
     def _statistics(self, x: Tensor, natural: Tensor) -> Tensor:
@@ -127,8 +129,14 @@ class ExponentialFamily(MomentMatching):
     def variances(self, components: Tensors) -> Tensor:
         return self._moment_of_x(self._curvature(components["natural"]).diagonal(0, -2, -1))
 
-    def draw(self, components: Tensors) -> Tensor:
-        return self.sample(components["natural"])
+    def draw(
+        self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        natural = pick(components["natural"], chosen)
+        if "generator" in inspect.signature(self.sample).parameters:
+            return self.sample(natural, generator=generator)  # type: ignore[call-arg]
+        with lent(generator):
+            return self.sample(natural)
 
     def describe(self, components: Tensors) -> Tensors:
         natural = components["natural"]

@@ -37,8 +37,10 @@ class Family(_tree.Opaque, ABC):
         """Each component's log-density at each row, in a form that does not cancel."""
 
     @abstractmethod
-    def draw(self, components: Tensors) -> Tensor:
-        """One row from each component, `(*B, K, D)`."""
+    def draw(
+        self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """A row, `(*B, n, D)`, from each of the `chosen` components, `(*B, n)`."""
 
     @abstractmethod
     def means(self, components: Tensors) -> Tensor:
@@ -134,9 +136,13 @@ class Family(_tree.Opaque, ABC):
         """How many of those a fit leaves alone."""
         return self.n_parameters(components) * held.means.sum(-1) // held.means.shape[-1]
 
-    def n_statistics(self, components: Tensors) -> int:
-        """The numbers that one cell of the data becomes in a pass."""
-        return 1
+    def row_cost(self, components: Tensors, n_components: int) -> int:
+        """Elements of temporaries that one row takes in a pass of one model."""
+        return self.n_features(components) * (1 + n_components)
+
+    def extent(self, summary: Summary) -> int:
+        """Roughly how many numbers hold a component that is fitted to such data."""
+        return self.width(summary.mean.shape[-1])
 
     def width(self, n_features: int) -> int:
         """Roughly how many numbers describe a component, which is also what a row costs it."""

@@ -62,16 +62,28 @@ class MomentMatching(Family):
     def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
         # The three terms cancel, for large counts by more than float32 has to give.
         natural, values = widen(components["natural"]), widen(x)
-        statistics, base = self._statistics(values, natural), self._log_base(values)
-        partition = self._log_partition(natural)
+        base, partition = self._log_base(values), self._log_partition(natural)
         if gaps:
             present = ~x.isnan()
-            statistics, base = statistics.where(present.unsqueeze(-1), 0), base.where(present, 0)
-            partition = partition @ present.mT.to(partition.dtype)
+            base, partition = base.where(present, 0), partition @ present.mT.to(partition.dtype)
         else:
             partition = partition.sum(-1, keepdim=True)
-        product = natural.flatten(-2) @ statistics.flatten(-2).mT
+        product = self._products(natural, values, gaps)
         return (product - partition + base.sum(-1).unsqueeze(-2)).to(x.dtype)
+
+    def _products(self, natural: Tensor, x: Tensor, gaps: bool) -> Tensor:
+        """η·T(x), summed over the observed columns, `(*B, K, N)`."""
+        return natural.flatten(-2) @ self._observed(x, natural, gaps).mT
+
+    def _sums(self, natural: Tensor, x: Tensor, shares: Tensor, gaps: bool) -> Tensor:
+        """T(x), summed by `shares` over the rows that observed it, `(*B, K, D S)`."""
+        return shares @ self._observed(x, natural, gaps)
+
+    def _observed(self, x: Tensor, natural: Tensor, gaps: bool) -> Tensor:
+        statistics = self._statistics(x, natural)
+        return (statistics.masked_fill(x.isnan().unsqueeze(-1), 0) if gaps else statistics).flatten(
+            -2
+        )
 
     def names(self) -> list[str]:
         return ["natural"]
@@ -82,19 +94,18 @@ class MomentMatching(Family):
     def n_parameters(self, components: Tensors) -> Tensor | int:
         return components["natural"].shape[-3:].numel()
 
-    def n_statistics(self, components: Tensors) -> int:
-        return components["natural"].shape[-1]
+    def row_cost(self, components: Tensors, n_components: int) -> int:
+        n_features, n_statistics = components["natural"].shape[-2:]
+        return n_features * (n_statistics + n_components)
 
     def moments(
         self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
     ) -> tuple[Moments, ...]:
         natural = components["natural"]
-        statistics = self._statistics(x, natural)
+        seen = self._sums(natural, x, shares, gaps)
         if not gaps:
-            return (Moments(shares @ statistics.flatten(-2)),)
-        absent = x.isnan()
-        seen = shares @ statistics.masked_fill(absent.unsqueeze(-1), 0).flatten(-2)
-        unseen = (shares @ absent.to(x.dtype)).unsqueeze(-1) * self._expectation(natural)
+            return (Moments(seen),)
+        unseen = (shares @ x.isnan().to(x.dtype)).unsqueeze(-1) * self._expectation(natural)
         return (Moments(seen + unseen.flatten(-2)),)
 
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
@@ -120,10 +131,10 @@ class MomentMatching(Family):
 
     def _observed_mean(self, summary: Summary, natural: Tensor) -> Tensor:
         """The sample's mean of T(x), `(M, 1, D, S)`, or `natural`'s own where nothing was seen."""
-        weight = (summary.weight.unsqueeze(-1) * ~summary.x.isnan()).unsqueeze(-1)
-        total = weight.sum(-3, keepdim=True)
-        statistics = self._statistics(widen(summary.x), natural).where(weight > 0, 0)
-        mean = ratio((weight * statistics).sum(-3, keepdim=True), total)
+        weight = summary.weight.unsqueeze(-2)
+        x = widen(summary.x).masked_fill(weight.mT == 0, torch.nan)
+        total = (weight @ (~x.isnan()).to(x.dtype)).unsqueeze(-1)
+        mean = ratio(self._sums(natural, x, weight, True).unflatten(-1, natural.shape[-2:]), total)
         return mean.where(total > 0, self._expectation(natural))
 
     def origin(self, components: Tensors, scale: Tensor | None) -> Tensors:

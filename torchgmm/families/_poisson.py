@@ -18,8 +18,8 @@ class Poisson(Scalar):
     def log_base(self, x: Tensor) -> Tensor:
         return torch.where(is_count(x), -torch.lgamma(x + 1), -torch.inf)
 
-    def sample(self, natural: Tensor) -> Tensor:
-        return torch.poisson(natural.squeeze(-1).exp())
+    def sample(self, natural: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        return torch.poisson(natural.squeeze(-1).exp(), generator=generator)
 
     def _expectation(self, natural: Tensor) -> Tensor:
         return natural.exp()

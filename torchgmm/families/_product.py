@@ -107,8 +107,10 @@ class Product(Family):
         each = [p.family.log_prob(p.of(components), x[..., p.columns], gaps) for p in self._parts]
         return sum(each[1:], each[0])
 
-    def draw(self, components: Tensors) -> Tensor:
-        return self._columns(lambda p: p.family.draw(p.of(components)))
+    def draw(
+        self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        return self._columns(lambda p: p.family.draw(p.of(components), chosen, generator))
 
     def means(self, components: Tensors) -> Tensor:
         return self._columns(lambda p: p.family.means(p.of(components)))
@@ -174,6 +176,12 @@ class Product(Family):
 
     def width(self, n_features: int) -> int:
         return sum(p.family.width(len(p.columns)) for p in self._parts)
+
+    def row_cost(self, components: Tensors, n_components: int) -> int:
+        return sum(p.family.row_cost(p.of(components), n_components) for p in self._parts)
+
+    def extent(self, summary: Summary) -> int:
+        return sum(p.family.extent(summary.columns(p.columns)) for p in self._parts)
 
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
         self._require(n_features)

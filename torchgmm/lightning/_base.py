@@ -7,7 +7,7 @@ table's `schema`, and its `shape`. `"torchgmm"` is the training's progress as of
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self
 
 from pytorch_lightning import LightningModule
@@ -107,6 +107,8 @@ class Module(LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, TableDataModule):
             return
+        if not may_change and self._schema not in (None, data._schema):
+            data._prepare(replace(self._needs, schema=self._schema))  # it may be read that way too
         if not may_change and self._schema not in (None, data._schema):
             part = next(k for k, v in vars(data._schema).items() if v != vars(self._schema)[k])
             raise ValueError(

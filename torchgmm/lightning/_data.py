@@ -1,8 +1,8 @@
 """A table file as data for a Trainer."""
 
 import copy
+import math
 import os
-import re
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from pytorch_lightning import LightningDataModule
 from torchgmm._checks import one_of, real, whole
 from torchgmm._tables import Table, flag, open_table
 from torchgmm.lightning._batches import Batch, Batches
+from torchgmm.lightning._labels import as_known, components_of
 
 if TYPE_CHECKING:
     FilePath = str | os.PathLike[str]
@@ -27,22 +28,24 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
 @dataclass(frozen=True)
-class Needs:
-    """What a module asks of its data."""
-
-    gaps: bool = False  # keep the rows with missing features
-    shuffle: bool = False
-    batch_size: int | None = None
-
-
-@dataclass(frozen=True)
 class Schema:
     """What the columns of a batch stand for."""
 
     columns: list[str]
     targets: list[str] = field(default_factory=list)
     levels: dict[str, list[str]] = field(default_factory=dict)
-    classes: list[str] = field(default_factory=list)  # the labels, if they are words
+    classes: list[str] = field(default_factory=list)  # the labels, unless they number components
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a module asks of its data."""
+
+    gaps: bool = False  # keep the rows with missing features
+    shuffle: bool = False
+    batch_size: int | None = None
+    n_components: float = math.inf  # of which labels may be the numbers. 0: it is yet to be chosen
+    schema: Schema | None = None  # that its parameters stand for, if the table's own differs
 
 
 class TableDataModule(LightningDataModule):
@@ -150,7 +153,7 @@ class TableDataModule(LightningDataModule):
         if needs == self._needs:
             return
         self._needs, self._gaps = None, needs.gaps
-        self._table = table = self._open()
+        self._table = table = self._open(needs)
         width = len(table.columns)
         streams = table.n_rows * width > _HELD_CELLS if self.stream is None else self.stream
         unit = self.batch_size or 1
@@ -176,13 +179,15 @@ class TableDataModule(LightningDataModule):
     def _n_chunks(self) -> int:
         return -(-self._table.n_rows // self._length)
 
-    def _open(self) -> Table:
+    def _open(self, needs: Needs) -> Table:
         targets = self.target or []
         extra = [*targets, *(name for name in (self.weight, self.labels) if name is not None)]
         coded = [*(self.categorical or []), *([] if self.labels is None else [self.labels])]
-        table = open_table(
-            self.path, self.columns, extra=extra, categorical=dict.fromkeys(coded), **self._format
-        )
+        read = partial(open_table, self.path, self.columns, extra=extra, **self._format)
+        table, known = read(categorical=dict.fromkeys(coded)), needs.schema
+        if known is not None:
+            own = {k: as_known(v, known.levels.get(k)) for k, v in table.levels.items()}
+            table = table if own == table.levels else read(categorical=own)
         columns = list(table.columns[: len(table.columns) - len(extra)])
         if not columns:
             raise ValueError(f"{self.path}: no column is left as a feature. Set {flag('columns')}.")
@@ -190,12 +195,18 @@ class TableDataModule(LightningDataModule):
             raise ValueError(
                 f"{misused[0]!r} must be numeric. Take it out of {flag('categorical')}."
             )
-        classes = [] if self.labels is None else table.levels[self.labels]
-        numbered = all(re.fullmatch("-?[0-9]{1,9}", level) for level in classes)
-        # The last entry is for a missing label.
-        self._components = np.array([*(map(int, classes) if numbered else range(len(classes))), -1])
+        labels = [] if self.labels is None else table.levels[self.labels]
+        components, classes = components_of(
+            labels, needs.n_components, known.classes if known else None
+        )
+        if 0 < needs.n_components < len(classes):
+            raise ValueError(
+                f"{self.labels!r} has {len(classes)} classes, but n_components is "
+                f'{needs.n_components}. Raise it, or make it "auto".'
+            )
+        self._components = np.array([*components, -1])  # the last is for a missing label
         levels = {name: table.levels[name] for name in columns if name in table.levels}
-        self._schema = Schema(columns, targets, levels, [] if numbered else classes)
+        self._schema = Schema(columns, targets, levels, classes)
         return table
 
     def _chunk(self, held_out: bool, number: int) -> Batch:

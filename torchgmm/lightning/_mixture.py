@@ -112,7 +112,11 @@ class MixtureModule(Module):
             whole('n_components, unless it is "auto",', n_components)
         one_of("covariance_type", covariance_type, (*STRUCTURES, "auto"))
         self._method, self._family, self._init = method_from(self.hparams), family, init
-        self._needs = Needs(missing == "marginalize", shuffle=not self._method._whole_passes)
+        self._needs = Needs(
+            gaps=missing == "marginalize",
+            shuffle=not self._method._whole_passes,
+            n_components=0 if n_components == "auto" else int(n_components),
+        )
         self._chooses = "auto" in (n_components, covariance_type)
         self._training: Training | None = None
         self._selection: Selection | None = None

@@ -39,8 +39,9 @@ class Training:
             require_shared(trainer, share, self.feed)
         data = Stream(self.feed, share)
         self.fit = Fit.of(plan, data, partial(combine, trainer), trainer.global_rank)
+        self._mark = sum(all_gather(trainer, checkpoint.fingerprint(self.fit)))
         if stored is not None:
-            checkpoint.restore_fit(self.fit, stored)
+            checkpoint.restore_fit(self.fit, stored, self._mark)
         self.run = self.fit.run(all_gather(trainer, search(self.fit).starts)[0], every_pass=True)
         if stored is not None:
             checkpoint.restore_run(self.run, stored)
@@ -83,4 +84,4 @@ class Training:
         self.trainer.should_stop |= self.finished
 
     def store(self) -> dict[str, Any]:
-        return checkpoint.store(self.fit, self.run)
+        return checkpoint.store(self.fit, self.run, self._mark)

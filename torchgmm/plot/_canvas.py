@@ -72,7 +72,12 @@ def on_cpu(distribution: Mixture) -> Parameters:
     p = _tree.apply(lambda leaf: leaf.cpu().double(), distribution._parameters.detach())
     if not p.is_finite().all():
         raise ValueError("The mixture has NaN or infinity in its parameters, so it has no picture.")
-    return p
+    return p.expand(p.batch_shape)
+
+
+def as_text(name: object) -> str:
+    """Between dollar signs, matplotlib would read a name as a formula."""
+    return str(name).replace("$", r"\$")
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

@@ -18,7 +18,17 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.frames import column_names, match_columns
 from torchgmm._inputs.observations import Observations
 from torchgmm._modules.model import MixtureModel
-from torchgmm.plot._canvas import INK, POINTS, Limits, as_array, extent, fences, on_cpu, some_rows
+from torchgmm.plot._canvas import (
+    INK,
+    POINTS,
+    Limits,
+    as_array,
+    as_text,
+    extent,
+    fences,
+    on_cpu,
+    some_rows,
+)
 
 # The most that a picture shows of each, beyond which it is slow and no clearer.
 _ROWS, _LEGEND, _BINS = 20_000, 12, 60
@@ -56,9 +66,7 @@ class Scene:
         sample = rows[some_rows(len(rows), _ROWS)].cpu().double()
         sample = sample.where(sample.isfinite(), torch.nan)
         labels = p.predict(sample, gaps=True).numpy() if len(sample) else np.empty(0, int)
-        # Between dollar signs, matplotlib would read a name as a formula.
-        plain = [str(name).replace("$", r"\$") for name in names]
-        return Scene(p, as_array(sample), labels, plain, len(rows))
+        return Scene(p, as_array(sample), labels, list(map(as_text, names)), len(rows))
 
     @property
     def colours(self) -> np.ndarray:

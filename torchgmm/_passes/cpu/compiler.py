@@ -2,12 +2,14 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from numba import njit
+from numba.core.caching import FunctionCache
 
 # The size and number of vector registers. They decide speed alone: any values run anywhere.
 # The second pair also suits ARM's 32 registers of 16 bytes.
@@ -26,7 +28,23 @@ def compiled(function: Callable[..., Any], *variant: object) -> Any:
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     parts = function.__name__, *variant, BYTES, zlib.crc32(sources)
     function.__qualname__ = "_".join(map(str, parts))
-    try:
-        return _bare(function, nogil=True, cache=True)
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return _bare(function, nogil=True)
+    dispatcher = _bare(function, nogil=True)
+    with suppress(RuntimeError):  # neither the package's folder nor the user's cache is writable
+        dispatcher._cache = _Cache(function)
+    return dispatcher
+
+
+class _Cache(FunctionCache):
+    """A cache only saves time, so a full disk or a damaged file must cost no more than that."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)

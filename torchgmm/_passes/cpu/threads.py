@@ -6,8 +6,9 @@ the cores from threads of our own. So where we can, we run on those very workers
 
 import ctypes
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import torch
@@ -39,24 +40,27 @@ def run(work: Callable[[], None], most: int) -> None:
     team = torch.get_num_threads()
     if min(team, most) <= 1:
         return work()
-    places = iter(range(most))
-    outcomes: list[BaseException | None] = []
+    errors: list[BaseException] = []
 
-    def body(_: object) -> None:
+    def turn() -> Iterator[None]:
         try:
-            if next(places, None) is not None:
-                work()
-                outcomes.append(None)
+            yield
+            work()
         except BaseException as error:  # it cannot pass through the OpenMP runtime
-            outcomes.append(error)
+            errors.append(error)
 
+    # Ctrl-C can strike a function before its first line, and ctypes would swallow it there. So the
+    # threads enter Python only by resuming a generator that is inside its `try` already.
+    turns = [turn() for _ in range(min(team, most))]
+    for waiting in turns:
+        next(waiting)
+    take_turn = partial(next, map(next, turns))  # a finished turn returns the argument
     if _parallel:
-        _parallel(_Body(body), None, team, 0)  # a team of another size would restart the workers
+        _parallel(_Body(take_turn), None, team, 0)  # another size would restart the workers
     else:
         with ThreadPoolExecutor(team) as pool:
-            pool.map(body, range(min(team, most)))
-    for outcome in outcomes:
-        if outcome:
-            raise outcome
-    if not outcomes:  # an interrupt came before `try`
-        work()
+            pool.map(take_turn, turns)
+    for left in turns:  # the runtime may have given fewer threads
+        next(left, None)
+    if errors:
+        raise errors[0]

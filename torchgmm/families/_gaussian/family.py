@@ -68,8 +68,10 @@ class Gaussian(Family):
         filled = complete(normal.means, normal.factor, widen(x))
         return (normal.log_density(filled.residual) - filled.log_peak).to(x.dtype)
 
-    def draw(self, components: Tensors) -> Tensor:
-        return self.normal(components, "sample").draw()
+    def draw(
+        self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        return self.normal(components, "sample").draw(chosen, generator)
 
     def means(self, components: Tensors) -> Tensor:
         return components["means"]
@@ -116,9 +118,10 @@ class Gaussian(Family):
     ) -> tuple[Moments, ...]:
         if not gaps:
             return (Moments.of(x.mT.contiguous().unsqueeze(-3), shares, self.structure.dense),)
-        filled = complete(components["means"], components["factor"], x)
+        filled = complete(components["means"], components["factor"], x, shares)
         moments = Moments.of(filled.residual, shares, self.structure.dense)
-        spread = filled.uncertainty(shares) + moments.covariance
+        assert filled.uncertainty is not None
+        spread = filled.uncertainty + moments.covariance
         return (Moments(components["means"] + moments.mean, spread),)
 
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:

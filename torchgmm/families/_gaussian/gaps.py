@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchgmm._devices import on_host
 from torchgmm._math import matrices as mx
+from torchgmm.families._gaussian.blocks import solve
 from torchgmm.families._gaussian.normal import LOG_ROOT_2PI
+
+_MANY = 16  # gaps, from which it may be cheaper to solve for what was seen
 
 
 @dataclass(frozen=True)
@@ -16,39 +18,34 @@ class Completion:
 
     residual: Tensor  # (*B, K, D, N): the filled rows less the mean
     log_peak: Tensor  # (*B, K, N): the conditional log-density of the fill
-    root: Tensor  # (*B, K, N, gaps or 1, D): a root of the fill's conditional covariance
-    dense: bool
-
-    def uncertainty(self, shares: Tensor) -> Tensor:
-        """The conditional covariance, averaged over the rows."""
-        weighted = self.root * shares[..., None, None]
-        if self.dense:
-            return weighted.flatten(-3, -2).mT @ self.root.flatten(-3, -2)
-        return (weighted * self.root).sum(-3).mT
+    uncertainty: Tensor | None  # its conditional covariance, summed over the rows by their shares
 
 
-def complete(means: Tensor, factor: Tensor, x: Tensor) -> Completion:
+def complete(means: Tensor, factor: Tensor, x: Tensor, shares: Tensor | None = None) -> Completion:
     absent = x.isnan()
-    residual = x.masked_fill(absent, 0).unsqueeze(-3) - means.unsqueeze(-2)
-    residual = residual.masked_fill(absent.unsqueeze(-3), 0)
+    missed = absent.mT.contiguous().unsqueeze(-3)
+    residual = (
+        x.masked_fill(absent, 0).mT.contiguous().unsqueeze(-3) - means.unsqueeze(-1)
+    ).masked_fill(missed, 0)
     if not mx.is_dense(factor):
-        log_peak = -(factor.squeeze(-1).log() + LOG_ROOT_2PI) @ absent.mT.to(x.dtype)
-        root = (factor.mT * absent.unsqueeze(-3)).unsqueeze(-2)
-        return Completion(residual.mT, log_peak, root, dense=False)
+        gaps = absent.to(x.dtype)
+        log_peak = -(factor.squeeze(-1).log() + LOG_ROOT_2PI) @ gaps.mT
+        unsure = None if shares is None else (shares @ gaps).unsqueeze(-1) * factor.square()
+        return Completion(residual, log_peak, unsure)
 
-    # Given the rest, the gaps have the precision's own block as theirs. `pick` selects that
-    # block, padded with rows of zeros to the most gaps that any row has.
-    n_features = x.shape[-1]
-    width = int(absent.sum(-1).numpy().max(initial=1)) if on_host(x) else n_features
-    rank = torch.arange(1, width + 1, device=x.device).unsqueeze(-1)
-    pick = ((absent.cumsum(-1) * absent).unsqueeze(-2) == rank).to(x.dtype).unsqueeze(-4)
-    used = pick.sum(-1)
+    n_gaps = absent.sum(-1, keepdim=True)
+    sparse = (n_gaps > _MANY) & (3 * n_gaps > 2 * x.shape[-1]) & on_host(x)
+    # Given the rest, the gaps have the precision's own block as theirs.
     precision = mx.square(mx.invert(factor).mT)
-    rows = (pick.flatten(-3, -2) @ precision).unflatten(-2, (x.shape[-2], width))
-    block = mx.cholesky(rows @ pick.mT + (1 - used).diag_embed())
-    inverse = mx.invert(block)
-    root = mx.times(inverse, pick)
-    pull = mx.times(inverse, (rows * residual.unsqueeze(-2)).sum(-1, keepdim=True))
-    residual = residual - (root * pull).sum(-2)
-    log_peak = mx.log_det(block) - LOG_ROOT_2PI * used.sum(-1)
-    return Completion(residual.mT, log_peak, root, dense=True)
+    found = solve(precision, precision @ residual, absent & ~sparse, shares)
+    filled, log_peak, unsure = residual - found.solution, found.log_det, found.inverse
+    if on_host(x) and sparse.numpy().any():
+        # Of a row that is mostly gaps, the covariance of what was seen is the smaller block.
+        covariance, mine = mx.square(factor), sparse.mT
+        found = solve(covariance, residual, ~absent & sparse, shares)
+        filled = filled + (covariance @ found.solution) * missed
+        log_peak = log_peak + (found.log_det - mx.log_det(factor).unsqueeze(-1)) * mine
+        if shares is not None and unsure is not None and found.inverse is not None:
+            share = (shares * mine).sum(-1)[..., None, None]
+            unsure = unsure + share * covariance - mx.sandwich(covariance, found.inverse)
+    return Completion(filled, log_peak - LOG_ROOT_2PI * n_gaps.mT.to(x.dtype), unsure)

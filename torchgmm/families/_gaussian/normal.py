@@ -1,6 +1,7 @@
 """Normal components, and what they have in closed form."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchgmm._devices import widen
 from torchgmm._math import matrices as mx
-from torchgmm._tree import Tensors
+from torchgmm._tree import Tensors, pick
 from torchgmm.families._gaussian import floor
 from torchgmm.families._gaussian.structures import Structure
 
@@ -19,7 +20,7 @@ LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 class Normal:
     """`N(μ, L L')`, for `means` `(*B, K, D)` and a lower `factor` `(*B, K or 1, D, D or 1)`.
 
-    The matrices that it returns have the shape of the factor.
+    A batch axis of the factor may be 1. The matrices that it returns have the factor's shape.
     """
 
     means: Tensor
@@ -71,13 +72,18 @@ class Normal:
         whitened = mx.times(self.whitener, residual)
         return torch.sub(self.log_peak.unsqueeze(-1), (whitened * whitened).sum(-2), alpha=0.5)
 
-    def draw(self) -> Tensor:
-        noise = torch.randn_like(self.means.contiguous()).unsqueeze(-1)
-        return self.means + mx.times(self.factor, noise).squeeze(-1)
+    def draw(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
+        """A row, `(*B, n, D)`, from each of the `chosen` components."""
+        rows, factors = pick(self.means, chosen), self.factor.flatten(0, -3)
+        noise = torch.randn(rows.shape, generator=generator, dtype=rows.dtype, device=rows.device)
+        numbers = torch.arange(len(factors), device=rows.device).view(self.factor.shape[:-2])
+        which = numbers.expand(self.means.shape[:-1]).gather(-1, chosen).flatten()
+        return rows.add_(mx.times_each(factors, which, noise.flatten(0, -2)).view_as(rows))
 
-    def expand(self, batch: torch.Size) -> "Normal":
-        means, factor = self.means.expand(*batch, -1, -1), self.factor.expand(*batch, -1, -1, -1)
-        return Normal(means, factor, self.structure)
+    def expand(self, batch: Sequence[int]) -> "Normal":
+        """The factor only gets axes of length 1: a cast or an inverse would fill in a view."""
+        factor = self.factor[(None,) * (len(batch) + 3 - self.factor.ndim)]
+        return Normal(self.means.expand(*batch, -1, -1), factor, self.structure)
 
     # As users read them
 
@@ -103,7 +109,9 @@ class Normal:
         means, given, rest = self.means[..., n:], self.factor[..., :n, :], self.factor[..., n:, :]
         if mx.is_dense(self.factor):
             given, cross, rest = given[..., :n], rest[..., :n], rest[..., n:]
-            means = means + (cross @ mx.times(mx.invert(given), residual)).squeeze(-1)
+            means = means + torch.einsum(
+                "...ij,...j->...i", cross @ mx.invert(given), residual[..., 0]
+            )
         evidence = replace(self, means=self.means[..., :n], factor=given).log_density(residual)
         return replace(self, means=means, factor=rest), evidence.squeeze(-1)
 

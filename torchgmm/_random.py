@@ -1,0 +1,41 @@
+"""Random numbers that follow from a seed, whatever other threads draw meanwhile."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from torchgmm._checks import whole
+
+_LENDING = threading.RLock()
+
+
+def generator_from(seed: int | None, device: torch.device) -> torch.Generator | None:
+    """None stands for the global generator."""
+    if seed is None or device.type == "meta":
+        return None
+    return torch.Generator(device).manual_seed(whole("seed", seed, -(2**63)) % 2**64)
+
+
+@contextmanager
+def lent(generator: torch.Generator | None) -> Iterator[None]:
+    """Put it in the place of the global one, for a user's code that takes none.
+
+    Blocks take turns. But a thread that draws from the global generator meanwhile shares this one.
+    """
+    if generator is None:
+        yield
+        return
+    device = generator.device
+    module, where = (
+        (torch, ()) if device.type == "cpu" else (torch.get_device_module(device), (device,))
+    )
+    with _LENDING:
+        before = module.get_rng_state(*where)
+        module.set_rng_state(generator.get_state(), *where)
+        try:
+            yield
+        finally:
+            generator.set_state(module.get_rng_state(*where))
+            module.set_rng_state(before, *where)
