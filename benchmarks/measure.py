@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks import contenders, real, tables
+from benchmarks import awkward, contenders, growth, real, tables
 from benchmarks.cases import Case, Problem
+from benchmarks.peak import peak_of
 
 Result = dict[str, Any]
 
@@ -180,6 +181,21 @@ class Bench:
                 result["degenerate"] = [bool(model.report.degenerate) for _, model in runs]
             results.append(result)
         return {"tables": results}
+
+    def growth(self, shape: dict[str, int]) -> Result:
+        return self._costs(growth.calls(growth.Shape(**shape), self.device))
+
+    def awkward(self, name: str, scale: float) -> Result:
+        return self._costs(awkward.AWKWARD[name](scale))
+
+    def _costs(self, calls: dict[str, Callable[[], Any]]) -> Result:
+        """The seconds and the memory of each, after a warm-up."""
+        costs = {}
+        for name, call in calls.items():
+            call()
+            memory = peak_of(call) if self.device == "cpu" else None
+            costs[name] = {"seconds": self._time(call)[0], "memory": memory}
+        return {"costs": costs}
 
     def _placed(self, x: np.ndarray) -> Any:
         if self.device == "cpu":

@@ -1,12 +1,14 @@
 """What is compared with what. Each section prints Markdown tables under its docstring."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from statistics import median
 from typing import Any
 
+from benchmarks.awkward import AWKWARD
 from benchmarks.cases import CASES, Case
+from benchmarks.growth import AXES
 from benchmarks.measure import N_ITER, Result
 from benchmarks.real import REAL
 from benchmarks.runner import Contender, Runner
@@ -135,6 +137,46 @@ def memory(runner: Runner) -> None:
     _show(str(case), _run(runner, "em", runner.ours(), case=case), columns)
 
 
+def growth(runner: Runner) -> None:
+    """Each axis grown tenfold: milliseconds and peak MB before and after.
+
+    A fit is the default search and ten iterations. The mathematics "needs" at most so much more.
+    """
+    jobs = "fit", "score", "sample", "impute", "condition"
+    for who in runner.ours(each_kernel=False):
+        rows, failed = [[who.label({}), "needs", *jobs]], {}
+        for name, axis in AXES.items():
+            shapes = axis.shapes(runner.options.scale)
+            both = [runner.run("growth", who, shape=asdict(shape)) for shape in shapes]
+            if excused := [result for result in both if _excuse(result)]:
+                failed[who] = excused[0]
+                continue
+            sizes = " → ".join(f"{getattr(shape, axis.field):,}" for shape in shapes)
+            costs = [[r["costs"][job] for r in both if job in r["costs"]] for job in jobs]
+            rows.append([f"{name}: {sizes}", f"{10**axis.power}×", *map(_costs, costs)])
+        _print(rows, failed)
+
+
+def awkward(runner: Runner) -> None:
+    """Inputs that could cost far more than they need, each beside its plain counterpart."""
+    who, rows, failed = runner.ours(each_kernel=False)[0], [["job", "input", "cost"]], {}
+    for name, job in AWKWARD.items():
+        result = runner.run("awkward", who, name=name, scale=runner.options.scale)
+        failed |= {who: result} if _excuse(result) else {}
+        for i, (title, cost) in enumerate(result.get("costs", {}).items()):
+            rows.append(["" if i else job.__doc__, title, _costs([cost])])
+    _print(rows, failed)
+
+
+def _costs(costs: list[Result]) -> str:
+    if not costs:
+        return ""
+    text = " → ".join(f"{1e3 * cost['seconds']:,.0f}" for cost in costs) + " ms"
+    if costs[0]["memory"] is None:
+        return text
+    return f"{text}, " + " → ".join(f"{cost['memory'] / 1e6:,.0f}" for cost in costs) + " MB"
+
+
 def quality(runner: Runner) -> None:
     """Default fits to real tables in float64: total log-likelihoods and times, as medians.
 
@@ -170,7 +212,20 @@ def quality(runner: Runner) -> None:
 
 SECTIONS = {
     f.__name__: f
-    for f in (default, many, em, float64, log_prob, l2e, head, trainer, memory, quality)
+    for f in (
+        default,
+        many,
+        em,
+        float64,
+        log_prob,
+        l2e,
+        head,
+        trainer,
+        memory,
+        growth,
+        awkward,
+        quality,
+    )
 }
 
 

@@ -1,4 +1,4 @@
-"""However features combine, a model fitted among others or from a stream is the one fitted alone."""
+"""However features combine, a model fitted among others, or streamed, is the one fitted alone."""
 
 import os
 

@@ -141,3 +141,12 @@ def test_any_metadata_gives_a_working_model_or_a_clear_error(path, key, value):
         assert str(other) in str(error)  # noqa: PT017
     else:
         assert loaded.score(blobs()[0]) == model_of().score(blobs()[0])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o400])
+def test_a_file_that_is_replaced_keeps_its_mode(mode, tmp_path):
+    (path := tmp_path / "m.safetensors").touch()
+    path.chmod(mode)
+    model_of().save(path)
+    assert path.stat().st_mode & 0o777 == mode

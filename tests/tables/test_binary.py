@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -124,3 +125,13 @@ def test_npy_is_never_unpickled(tmp_path):
     with pytest.raises(ValueError, match="objects"):
         open_table(tmp_path / "x.npy")
     assert not marker.exists()
+
+
+def test_a_column_in_an_encoding_that_polars_lacks_is_named_and_left_out():
+    # From pyarrow, with that encoding for a = 0, 0.5, ..., price = a as decimals, and b = a².
+    path = Path(__file__).with_name("byte_stream_split.parquet")
+    table = open_table(path)
+    assert_array_equal(table.read(), (np.arange(8)[:, None] / 2) ** [1, 2])
+    assert "BYTE_STREAM_SPLIT" in table.left_out["price"]
+    with pytest.raises(ValueError, match="column 'price' is in the encoding BYTE_STREAM_SPLIT"):
+        open_table(path, ["a", "price"]).read()

@@ -1,4 +1,7 @@
+import contextlib
+import itertools
 import multiprocessing
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -61,3 +64,23 @@ def test_a_forked_child_can_run_a_pass():
     expected = p.expect()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         np.testing.assert_equal(pool.apply_async(p.expect).get(timeout=60), expected)
+
+
+@pytest.mark.parametrize("moment", range(12))
+def test_ctrl_c_is_delivered_wherever_it_strikes(moment):
+    """Python takes a signal as a function starts or resumes, and as a call returns."""
+    events, barrier = itertools.count(), threading.Barrier(2, timeout=0.2)
+
+    def work():
+        with contextlib.suppress(threading.BrokenBarrierError):
+            barrier.wait()  # so that the main thread takes a turn
+
+    def strike(frame, event, _):
+        ours = frame.f_code.co_filename == threads.__file__
+        if ours and event in ("call", "c_return") and next(events) == moment:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        sys.setprofile(strike)
+        threads.run(work, 2)
+    sys.setprofile(None)

@@ -1,0 +1,177 @@
+"""Groups with priors and gaps, streams with weights of 0, and labels with a rare class."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+
+from tests.compatibility.stored import Gamma
+from tests.lightning.support import trainer
+from tests.support import METHODS, blobs, close, quietly, same_parameters
+from torchgmm import EM, FitWarning, GaussianMixture, Gradient, MixtureModel, Prior, select
+from torchgmm.families import Categorical, Gaussian, Poisson
+from torchgmm.lightning import DensityRegressor, MixtureModule
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+
+
+@pytest.mark.parametrize("n_groups", [2, 3])
+def test_the_tensors_of_a_prior_are_not_indexed_by_group(n_groups):
+    x, groups = blobs(90, 2)[0] + torch.tensor([0, 100]), torch.arange(90) % n_groups
+
+    def fit(kind):
+        prior = Prior(mean=kind([0.0, 100.0]), scale=kind([1.0, 2.0]), mean_precision=10)
+        return GaussianMixture(1).fit(x, EM(prior), groups=groups)
+
+    same_parameters(model := fit(torch.tensor), fit(list))
+    rows = x[groups == 1]
+    close(model.means[1, 0], (rows.sum(0) + torch.tensor([0, 1000])) / (len(rows) + 10))
+
+
+def test_nor_are_those_of_a_family():
+    @dataclass(repr=False)
+    class Scaled(Poisson):
+        exposure: torch.Tensor
+
+    x = torch.arange(12.0)
+    model = MixtureModel(Scaled(torch.ones(1)), 1).fit(x, groups=torch.arange(12) // 4)
+    close(model.means.flatten(), [1.5, 5.5, 9.5], 1e-6)
+
+
+def test_groups_with_a_prior_share_a_level_that_only_a_large_one_has():
+    groups = torch.cat([torch.zeros(40_000), 1 + torch.arange(60) % 3]).long()
+    x = (torch.arange(len(groups)) % torch.where(groups == 0, 4, 2)).double()
+    model = MixtureModel(Categorical(), 1).fit(x, EM("auto"), groups=groups)
+    close(model.components["probabilities"][:2, 0, 0], [[0.25] * 4, [0.5, 0.5, 0, 0]], 1e-6)
+
+
+@pytest.mark.parametrize("layout", ["groups", "batch"])
+def test_a_model_that_never_saw_a_column_is_flagged(layout):
+    x, groups = 170 + torch.randn(3, 50, 2), torch.arange(150) // 50
+
+    def fit():
+        table = {"x": x} if layout == "batch" else {"x": x.flatten(0, 1), "groups": groups}
+        return GaussianMixture(1, missing="marginalize").fit(**table)
+
+    x[1, :, 1] = torch.nan
+    with pytest.warns(FitWarning, match=r"Column 1 is all NaN for 1 of 3 models .*\[1\]") as caught:
+        assert fit().report.degenerate.tolist() == [False, True, False]
+    assert len(caught) == 1
+    x[..., 1] = torch.nan
+    with pytest.raises(ValueError, match="Column 1 has only NaN"):
+        fit()
+
+
+def waits_and_a_constant(family):
+    x = torch.tensor(np.random.default_rng(0).gamma([3, 40], size=(100, 2)).reshape(-1, 1))
+    return x if isinstance(family, Gamma) else torch.cat([x, torch.full_like(x, 7)], -1)
+
+
+def with_and_without_nothing(x, place):
+    batches = [{"x": rows, "sample_weight": torch.ones(len(rows))} for rows in x.split(50)]
+    nothing = {"x": torch.full_like(x[:9], torch.nan), "sample_weight": torch.zeros(9)}
+    return [*batches[:place], nothing, *batches[place:]], batches
+
+
+@pytest.mark.parametrize("place", [0, 2])
+@pytest.mark.parametrize(
+    ("family", "method"), [(Gamma(), "em"), *((Gaussian(), method) for method in METHODS)]
+)
+def test_a_batch_of_no_weight_has_no_effect(family, method, place):
+    x, options = waits_and_a_constant(family), {"seed": 0, "n_init": 1, "max_iter": 5, "tol": 0}
+
+    def ways(batches):
+        yield MixtureModel(family, 2).fit(batches, method, **options)
+        module = MixtureModule(2, method, family=family, **options)
+        trainer().fit(module, torch.utils.data.DataLoader(batches, batch_size=None))
+        yield module.model
+        if method == "em":
+            yield select(batches, [1, 2], family=family, **options).best
+            torch.manual_seed(0)
+            online = MixtureModel(family, 2)
+            for batch in batches:
+                online.partial_fit(**batch)
+            yield online
+            for batch in batches:
+                online.em_step(**batch)
+            yield online
+
+    with quietly():
+        found, wanted = ([m(x) for m in ways(each)] for each in with_and_without_nothing(x, place))
+    close(torch.stack(found), torch.stack(wanted))
+
+
+def test_an_empty_group_or_set_harms_no_family():
+    x = waits_and_a_constant(Gamma())
+    wanted = MixtureModel(Gamma(), 1).fit(x).means
+    weight = torch.tensor([[0.0], [1.0]]).expand(2, 200)
+    for options in {"groups": torch.ones(200, dtype=int)}, {"sample_weight": weight}:
+        with pytest.warns(FitWarning, match="degenerate for 1 of 2"):
+            close(MixtureModel(Gamma(), 1).fit(x, **options).means[1], wanted)
+
+
+def test_rows_of_no_weight_do_not_set_a_regressors_units():
+    x, weight = torch.randn(40, 1), (torch.arange(40) < 20).float()
+    batch = {"x": x, "y": x + 1e6 * (1 - weight[:, None]), "sample_weight": weight}
+    module = DensityRegressor(1)
+    trainer(max_epochs=1).fit(module, torch.utils.data.DataLoader([batch], batch_size=None))
+    close(module.head.location, x[:20].mean(0), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "weight_mode", "known"),
+    [
+        ("gradient", "softmax", 1),
+        (Gradient(batch_size=20_000), "projected", 1),
+        ("em", "softmax", 0.5),
+    ],
+)
+def test_a_rare_class_keeps_its_component(method, weight_mode, known):
+    labels = (torch.arange(60_000) % 2).index_fill(0, 100 * torch.arange(20), 2)
+    x = torch.randn(60_000, 2) + 8 * labels.unsqueeze(-1)
+    given = labels.where(torch.rand(60_000) < known, -1)
+    model = GaussianMixture(3, weight_mode=weight_mode).fit(x, method, labels=given, seed=0)
+    close(model.weights[2] * 60_000 / 20, 1, 0.02)
+    close(model.means[2], x[labels == 2].mean(0), 0.01)
+
+
+def test_rows_with_no_label_keep_their_component_among_many_that_have_one():
+    cluster = torch.arange(60_000) % 3
+    x = torch.randn(60_000, 2) + 8 * cluster.unsqueeze(-1)
+    model = (
+        GaussianMixture(3)
+        .init_from(x[:9])
+        .fit(x, labels=cluster.where(cluster < 2, -1), max_iter=0)
+    )
+    close(model.covariances[2], torch.eye(2), 0.15)
+
+
+def test_select_says_that_labels_from_1_leave_a_component_empty():
+    x, labels = blobs(k=2)
+    with pytest.warns(FitWarning, match="Number the classes from 0"):
+        select(x, 3, "diag", labels=labels + 1)
+
+
+@pytest.mark.parametrize(
+    ("usual", "copies", "start"),
+    [
+        ([0], [10.0] * 10, ([0.9, 0.1], [0.0, 9.0])),
+        ([10, 30], [0.0] * 100, ([1 / 3] * 3, [0.0, 10.0, 30.0])),
+    ],
+)
+def test_a_collapse_between_two_reviews_leaves_the_history_sound(usual, copies, start, kernel):
+    x = np.append(np.random.default_rng(0).normal(usual, size=(100, len(usual))), copies)
+
+    def fit(**options):
+        model = GaussianMixture.from_parameters(
+            start[0], np.c_[start[1]], np.ones((len(start[0]), 1, 1))
+        )
+        with quietly():
+            return model.fit(x, **options).report
+
+    history = fit(max_iter=40, tol=0).history
+    assert (history.diff() > -1e-9).all()
+    for max_iter in range(1, 10):
+        close(fit(max_iter=max_iter, tol=0).history, history[:max_iter])
+    assert fit().converged
