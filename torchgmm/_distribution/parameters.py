@@ -137,6 +137,11 @@ class Parameters:
         """Elements of temporaries that one row takes in one model."""
         return self.family.row_cost(self.components, self.n_components) * (2 if gaps else 1)
 
+    def fewest_rows(self) -> int:
+        """In a block, for the work on the parameters to cost little beside that on the rows."""
+        size = sum(leaf.shape[len(self.batch_shape) :].numel() for leaf in self.components.values())
+        return min(max(4 * size // self.row_cost(gaps=False), 64), 512)
+
     def mix(self, log_probs: Tensor) -> Tensor:
         """`log Σ_k w_k p_k` from the components' log-densities, `(*B, K, N)`."""
         log_prob = (log_probs + self.logits.unsqueeze(-1)).logsumexp(-2)
@@ -178,7 +183,7 @@ class Parameters:
         gaps = gaps and any_or_unknown(x.isnan())
         n_models = math.prod(torch.broadcast_shapes(self.batch_shape, x.shape[:-2]))
         cost = max(n_models, 1) * self.row_cost(gaps)
-        blocks = x.split(max(4 * block_size(x.device) // cost, 256), -2)
+        blocks = x.split(max(4 * block_size(x.device) // cost, self.fewest_rows()), -2)
         if len(blocks) == 1:
             return answer(x)
         if gaps and torch.is_grad_enabled():  # the graph also has a matrix for each row's gaps
@@ -192,18 +197,25 @@ class Parameters:
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """`(*B, n, D)`, in random order."""
         edges, n_models = widen(self.logits).exp().cumsum(-1), max(self.batch_shape.numel(), 1)
-        size = n * n_models * (2 * self.n_features * self.logits.element_size() + 32)
+        size = n * n_models * self.n_features * self.logits.element_size()
         require_memory(size, edges.device, f"A sample of {n:,} rows", "Draw fewer at a time.")
-        shape = *self.batch_shape, n
-        draws = torch.rand(shape, generator=generator, dtype=edges.dtype, device=edges.device)
-        chosen = torch.searchsorted(edges.contiguous(), draws * edges[..., -1:], right=True)
-        chosen = chosen.clamp(max=self.n_components - 1)
-        blocks = chosen.split(
-            max(8 * block_size(edges.device) // (n_models * self.n_features), 1), -1
-        )
-        with full_precision(edges.device):
-            rows = [self.family.draw(self.components, some, generator) for some in blocks]
-        return rows[0] if len(rows) == 1 else torch.cat(rows, -2)
+
+        def draw(n: int) -> Tensor:
+            shape = *self.batch_shape, n
+            draws = torch.rand(shape, generator=generator, dtype=edges.dtype, device=edges.device)
+            chosen = torch.searchsorted(edges.contiguous(), draws * edges[..., -1:], right=True)
+            chosen = chosen.clamp(max=self.n_components - 1)
+            with full_precision(edges.device):
+                return self.family.draw(self.components, chosen, generator)
+
+        room = max(2 * block_size(edges.device), *map(Tensor.numel, self.components.values()))
+        step = max(room // (n_models * self.n_features), 1)
+        if n <= step:
+            return draw(n)
+        rows = self.logits.new_empty(*self.batch_shape, n, self.n_features)
+        for block in rows.split(step, -2):
+            block.copy_(draw(block.shape[-2]))
+        return rows
 
     def mean(self) -> Tensor:
         return (self.weights.unsqueeze(-1) * self.family.means(self.components)).sum(-2)

@@ -14,8 +14,6 @@ from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics, merged
 
-_FEWEST_ROWS = 512  # in a block, so that merging costs little beside it
-
 
 class DirectKernel(Kernel):
     def wins(self, workload: Workload) -> bool:
@@ -26,7 +24,7 @@ class DirectKernel(Kernel):
     ) -> Statistics:
         n_rows, dtype = rows.x.shape[-2], precision.centred_dtype(rows.x.dtype, p.logits.dtype)
         room = block_size(rows.x.device) // p.row_cost(rows.gaps)
-        step = min(max(room, _FEWEST_ROWS), n_rows)
+        step = min(max(room, p.fewest_rows()), n_rows)
         parts = []
         for models in spans(len(p.logits), room // max(step, 1)):
             some, theirs = _tree.cast(_tree.take(p, models), dtype), rows.for_models(models)

@@ -57,9 +57,9 @@ class Workload:
 
     @property
     def work(self) -> int:
-        """Roughly the multiplications of a pass, with the softmax counted as 16."""
+        """Roughly the multiplications of a pass, with the softmax as 16. Gaps are filled twice."""
         per_row = self.n_components * (self.family.width(self.n_features) + 16)
-        return self.n_models * self.n_rows * per_row
+        return self.n_models * self.n_rows * per_row * (4 if self.gaps else 1)
 
 
 class Kernel(ABC):
