@@ -130,7 +130,7 @@ def test_too_little_data_gives_a_valid_model_and_a_warning(way, kind, kernel):
         "crowded": (torch.randn(240, 2), 200),
         "duplicates": (torch.randn(4, 2).repeat(50, 1), 5),
     }[kind]
-    with pytest.warns(FitWarning, match="degenerate.*fewer components"):
+    with pytest.warns(FitWarning, match="degenerate.*(fewer components|prior)"):
         model = fit(x, way, k, max_iter=10, tol=0, n_init=1)
     assert_valid(model)
     torch.linalg.cholesky(model.covariances)

@@ -18,7 +18,7 @@ model, x = GaussianMixture(500, 2), torch.zeros(10**6, 2)
 for request in (
     lambda: GaussianMixture(8).fit(torch.randn(20, 2000)),
     lambda: GaussianMixture(50, 3000),
-    lambda: model.sample(10**8),
+    lambda: model.sample(10**9),
     lambda: model.predict_proba(x),
     lambda: model.distribution().condition(0, x[:, :1]),
 ):

@@ -12,7 +12,10 @@ import torch
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.report import FitWarning, Report
+from torchgmm._fit.plan import Plan
+from torchgmm._fit.remedies import degeneracy
+from torchgmm._fit.report import FitWarning
+from torchgmm._fit.result import Result
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._methods.em import EM
 from torchgmm._modules import fitting, gaussian_mixture
@@ -89,10 +92,13 @@ class GaussianMixture(mixture.GaussianMixture):
         # A warm start's first iteration is compared with the last one of the previous fit.
         previous = self.lower_bound_ if warm else -np.inf
         settled = warm and abs(self._score(X, "log_prob").mean().item() - previous) < self.tol
-        model, report = self._run(X, starts, min(self.max_iter, 1) if settled else self.max_iter)
+        model, plan, result = self._run(
+            X, starts, min(self.max_iter, 1) if settled else self.max_iter
+        )
 
-        n_iter, converged = report.n_iter.tolist(), (report.converged | settled).tolist()
-        bounds = [history[:n].tolist() for history, n in zip(report.history.T, n_iter, strict=True)]
+        n_iter, converged = result.n_iter.tolist(), (result.converged | settled).tolist()
+        history = result.history.to(model.scale.dtype)
+        bounds = [each[:n].tolist() for each, n in zip(history, n_iter, strict=True)]
         best = int(np.argmax([each[-1] if each else -np.inf for each in bounds]))
         self._keep(model, best)
         self.n_iter_, self.lower_bounds_ = n_iter[best], bounds[best]
@@ -101,7 +107,7 @@ class GaussianMixture(mixture.GaussianMixture):
         if self.verbose:
             self._recount(bounds, converged, previous)
         if self.max_iter:
-            _warn_about(self.converged_, bool(report.degenerate[best]))
+            _warn_about(self.converged_, plan, _tree.take(result, best))
 
     def _starts(self, X: np.ndarray) -> list[Parameters]:
         random_state, starts = check_random_state(self.random_state), []
@@ -120,14 +126,14 @@ class GaussianMixture(mixture.GaussianMixture):
 
     def _run(
         self, X: np.ndarray, starts: list[Parameters], max_iter: int
-    ) -> tuple[gaussian_mixture.GaussianMixture, Report]:
+    ) -> tuple[gaussian_mixture.GaussianMixture, Plan, Result]:
         """All starts at once, as a batch of models."""
         model = gaussian_mixture.GaussianMixture(
             self.n_components, covariance_type=self.covariance_type, reg_covar=self.reg_covar
         )
         init = Mixture._of(_tree.cat([start.reshape(1) for start in starts]))
         options: dict[str, Any] = {"max_iter": max_iter, "tol": self.tol, "init": init, "seed": 0}
-        fitting.fit(
+        plan, result = fitting.fit(
             model,
             X,
             method=EM(accelerate=False),
@@ -135,8 +141,7 @@ class GaussianMixture(mixture.GaussianMixture):
             progress=bool(self.verbose),
             **options,
         )
-        assert model.report is not None
-        return model, model.report
+        return model, plan, result
 
     @torch.no_grad()
     def _keep(self, model: gaussian_mixture.GaussianMixture, index: int) -> None:
@@ -192,13 +197,10 @@ class GaussianMixture(mixture.GaussianMixture):
                 print(f"Initialization {status}.{detail}")
 
 
-def _warn_about(converged: bool, degenerate: bool) -> None:
+def _warn_about(converged: bool, plan: Plan, result: Result) -> None:
     if not converged:
         message = "Best performing initialization did not converge. Raise max_iter or tol."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    if degenerate:
-        message = (
-            "The fit is degenerate: a component has too few rows, or a variance at the floor. "
-            "Use fewer components or a simpler covariance_type, or raise reg_covar."
-        )
+    if result.degenerate:
+        message = degeneracy(plan, result, result.degenerate, priors=False)
         warnings.warn(message, FitWarning, stacklevel=4)

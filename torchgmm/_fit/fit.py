@@ -152,9 +152,8 @@ class Fit:
         pass_ = self._paced(plan.method, starts, self.survey.length)
         if every_pass or self.survey.n_batches > 1:  # a pass in vain would read a stream again
             pass_ = replace(pass_, interval=1)
-        max_iter = plan.method._max_iter if plan.max_iter is None else plan.max_iter
         problem, source = self.for_starts(replace(self.problem, pass_=pass_), starts)
-        return Run(plan.method, starts, problem, max_iter, source, self.combine, self.tick)
+        return Run(plan.method, starts, problem, plan.most_passes, source, self.combine, self.tick)
 
     def run_on_sample(self, method: Method, starts: Parameters, max_iter: int) -> Run:
         """A run to be fed `sample`, by the method's own rule. That is looser on a mere part."""

@@ -105,6 +105,10 @@ class Plan:
         return self.init if isinstance(self.init, str) else self.method._start
 
     @property
+    def most_passes(self) -> int:
+        return self.method._max_iter if self.max_iter is None else self.max_iter
+
+    @property
     def n_passes(self) -> int:
         """Roughly those that the fit will make."""
         return 200 if self.max_iter is None else max(min(self.max_iter, 200), Workload.n_passes)

@@ -5,7 +5,6 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 
@@ -42,39 +41,6 @@ class Report:
     point_masses: Tensor | None = None
 
 
-def warn_about_columns(
-    redundant: Tensor, unseen: Tensor, names: list[str] | None, dtype: torch.dtype
-) -> None:
-    """Warn of the columns, `(*B, D)`, that left a model nothing to fit."""
-    if redundant.any():
-        warn(
-            f"{named(redundant, names)} constant or determined by other columns"
-            f"{_among(redundant.any(-1))}, as far as {dtype} can tell. The fit gives such a column "
-            "a small fixed variance, which inflates the likelihood. Drop it."
-        )
-    if unseen.any():
-        warn(
-            f"{named(unseen, names)} all NaN{_among(unseen.any(-1))}. Such a model is marked "
-            "degenerate, and what it says or imputes of that column means nothing. Leave out "
-            "those rows, or the column."
-        )
-
-
-def warn_about(report: Report, explained: Tensor, to_converge: bool, remedy: str) -> None:
-    """Warn of degenerate fits, unless they are `explained`, and of fits that were cut short."""
-    if (degenerate := report.degenerate & ~explained).any():
-        warn(
-            f"The fit is degenerate{_among(degenerate)}: a component has too few rows, or "
-            f"a variance at the floor. {remedy}"
-        )
-    short = ~(report.converged | report.degenerate)  # the latter have had their warning
-    if to_converge and short.any():
-        warn(
-            f"The fit did not converge in {len(report.history)} iterations{_among(short)}. "
-            "Raise max_iter or tol, or go on with warm_start=True."
-        )
-
-
 def named(flags: Tensor, names: list[str] | None) -> str:
     """The start of a sentence about the columns that are flagged in `(*B, D)`."""
     columns = flags.reshape(-1, flags.shape[-1]).any(0).nonzero().squeeze(-1).tolist()
@@ -83,7 +49,7 @@ def named(flags: Tensor, names: list[str] | None) -> str:
     return f"Columns {listed} are" if shown[1:] else f"Column {listed} is"
 
 
-def _among(flags: Tensor) -> str:
+def among(flags: Tensor) -> str:
     if flags.ndim == 0:
         return ""
     first = flags.nonzero()[0].tolist()

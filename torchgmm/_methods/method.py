@@ -42,10 +42,6 @@ class Method(Opaque, ABC):
     _name: ClassVar[str]  # in `fit`, in YAML and in checkpoints
     _loss: ClassVar[Literal["nll", "l2e"]] = "nll"  # what it lowers, and is validated by
     _max_iter: ClassVar[int] = 1000
-    _remedy: ClassVar[str] = (  # for a degenerate fit
-        "Use fewer components or a simpler covariance_type, set reg_covar, or fit with "
-        'EM(prior="auto").'
-    )
 
     # What it needs
 

@@ -15,7 +15,8 @@ from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.plan import SMALLER, Plan
-from torchgmm._fit.report import Report, warn_about, warn_about_columns
+from torchgmm._fit.remedies import warn_about
+from torchgmm._fit.report import Report
 from torchgmm._fit.result import Result
 from torchgmm._fit.solve import solve, solve_groups
 from torchgmm._inputs.arrays import as_tensor
@@ -34,7 +35,7 @@ from torchgmm._modules.planning import make_plan
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def fit(model: Holder, x: Any, *, warn: bool = True, **options: Any) -> None:
+def fit(model: Holder, x: Any, *, warn: bool = True, **options: Any) -> tuple[Plan, Result]:
     """`options` are those of `MixtureModel.fit`."""
     if is_loader(x) and options.get("seed") is not None:
         x = seeded(x, options["seed"])
@@ -46,6 +47,7 @@ def fit(model: Holder, x: Any, *, warn: bool = True, **options: Any) -> None:
         else:
             result = solve_groups(plan, feed.buckets(), len(feed.groups))
     adopt(model, plan, feed, result, warn)
+    return plan, result
 
 
 @torch.inference_mode(False)
@@ -130,9 +132,7 @@ def adopt(model: Holder, plan: Plan, feed: Feed, result: Result, warn: bool = Tr
     facts = kept.converged, kept.n_iter, kept.degenerate, kept.log_likelihood, history
     report = Report(*facts, point_masses=kept.point_masses, **kept.extras)
     if warn:
-        to_converge = plan.tol != 0 and bool(history.numel())
-        warn_about_columns(kept.redundant, kept.unseen, feed.names, dtype)
-        warn_about(report, kept.unseen.any(-1), to_converge, plan.method._remedy)
+        warn_about(plan, shaped, feed.names, dtype)
     buffers = {"ridge": kept.ridge, "seen": kept.total}
     # Units last as long as the parameters in them, once data has given them.
     if plan.present is None or not model.seen.any():

@@ -20,7 +20,7 @@ class Prior:
         mean_precision: How many rows the prior on a mean is worth.
         dof: By default `D + 2`.
         scale: A variance, `(D,)` variances or a `(D, D)` matrix. By default the data's
-            covariance over `K^(2/D)`.
+            covariance over `K^(2/D)`, or its diagonal if there are no more rows than features.
     """
 
     concentration: float = 1.0

@@ -71,7 +71,6 @@ class L2E(Method):
 
     _name = "l2e"
     _loss = "l2e"
-    _remedy = "Use fewer components or a simpler covariance_type, or set reg_covar or smoothing."
     _start = "trimmed"
     _normalize = False
 

@@ -14,6 +14,8 @@ from torchgmm.families._gaussian.atoms import Atoms, find_atoms
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._summary import Summary
 
+SLIGHT = 1e-4  # of a column's variance: a smaller `reg_covar` is not meant to shape the fit
+
 
 @dataclass(frozen=True)
 class Floor:
@@ -58,7 +60,7 @@ def for_data(summary: Summary, structure: Structure, reg_covar: float | None) ->
     redundant = constant | dependent
     eps = torch.full_like(scale[..., :1], info.eps)
     least = (scale / 1024).clamp(min=info.tiny**0.5 / info.eps)
-    slight = (1e-4 * scale.square()).minimum(1.001 * ridge) * ~redundant if reg_covar else None
+    slight = (SLIGHT * scale.square()).minimum(1.001 * ridge) * ~redundant if reg_covar else None
     floor = _tree.apply(
         lambda leaf: leaf.unsqueeze(-2), Floor(eps, least, ridge, redundant, slight)
     )

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgmm import _tree
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments
 from torchgmm.families._gaussian.normal import Normal
@@ -50,6 +51,9 @@ class Wishart:
 def for_data(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Wishart:
     n_features = summary.mean.shape[-1]
     covariance = summary.covariance(structure.dense)
+    # So few rows have a singular covariance, which would determine no component.
+    few = (~summary.x.isnan().all(-1) & (summary.weight > 0)).sum(-1) <= n_features
+    covariance = _tree.where(few, mx.from_diagonal(mx.diagonal(covariance), covariance), covariance)
     mean, scale = summary.mean, covariance / n_components ** (2 / n_features)
     if prior.mean is not None:
         mean = _given("mean", prior.mean, mean, [(), (n_features,)]).expand_as(mean)
