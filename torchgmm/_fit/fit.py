@@ -62,7 +62,6 @@ class Fit:
         row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
         estimator, scale, total, row = self.each((estimator, summary.scale, found.total, row))
         self.n_rows, self.unseen = self.each((found.n_rows, found.unseen))
-        self.counted = (total / row).round()  # the rows that each model's weights count as
 
         on_sample = Workload.of(family, plan.n_models, n_components, sample, is_ordinary(sample.x))
         on_sample = replace(on_sample, extent=family.extent(summary))
@@ -118,8 +117,8 @@ class Fit:
         some = copy.copy(self)
         some.plan = replace(_tree.take(self.plan, models), n_models=len(models))
         some.data = _OfSome(self.data, models)
-        each = self.problem, self.n_rows, self.counted, self.unseen
-        some.problem, some.n_rows, some.counted, some.unseen = _tree.take(each, models)
+        each = self.problem, self.n_rows, self.unseen
+        some.problem, some.n_rows, some.unseen = _tree.take(each, models)
         if len(self.sample.x) > 1:
             some.sample, some.summary = _tree.take((self.sample, self.summary), models)
         return some
@@ -190,7 +189,7 @@ class Fit:
             if rows.weight is not None:
                 log_prob = (log_prob * rows.weight).where(rows.weight > 0, 0)
             tally = merged(tally, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
-        enough = self.counted >= self.plan.n_components
+        enough = result.counted >= self.plan.n_components
         # With no more rows than features, columns depend on each other through no fault of theirs.
         telling = self.n_rows > result.scale.shape[-1] + 1
         unseen = self.unseen & (self.n_rows > 0).unsqueeze(-1)
@@ -225,7 +224,7 @@ class _Sum:
 
 def require_rows(fits: Sequence[Fit]) -> None:
     """A data set that is too small, or lacks a column, is only flagged, unless all do."""
-    plan, n_rows = fits[0].plan, torch.cat([fit.counted for fit in fits])
+    plan, n_rows = fits[0].plan, torch.cat([fit.problem.counted for fit in fits])
     if not (n_rows >= plan.n_components).any():
         raise ValueError(
             f"n_components={plan.n_components} needs at least as many rows of positive weight, "

@@ -38,7 +38,7 @@ def warn_about(plan: Plan, result: Result, names: list[str] | None, dtype: torch
 
 def degeneracy(plan: Plan, result: Result, which: Tensor, priors: bool = True) -> str:
     """The warning for the models in the mask `which`. Not every caller can offer `priors`."""
-    too_few = which & (result.n_rows < max(plan.n_components, 2))
+    too_few = which & (result.counted < max(plan.n_components, 2))
     advice = [
         f"The fit is degenerate{among(which)}: a component has too few rows, or a variance at the "
         "floor."
@@ -52,10 +52,10 @@ def degeneracy(plan: Plan, result: Result, which: Tensor, priors: bool = True) -
 
 
 def _ways(plan: Plan, result: Result, priors: bool) -> list[str]:
-    n_features, n_rows, k = result.scale.shape[-1], float(result.n_rows.min()), plan.n_components
+    n_features, n_rows, k = result.scale.shape[-1], float(result.counted.min()), plan.n_components
     least, structures = plan.family.min_rows(n_features), plan.family.structures()
     by_likelihood, wide = plan.method._loss == "nll", n_rows < n_features + k + 1
-    rows = result.parameters.weights * result.n_rows.unsqueeze(-1)
+    rows = result.parameters.weights * result.counted.unsqueeze(-1)
     starved = bool(((rows > 0) & (rows < least + 1)).any())  # or else its rows repeat a value
     ways = []
     if k > 1 and not wide and n_rows >= (1 if by_likelihood else 3) * least:

@@ -25,7 +25,7 @@ class Result:
     extras: Tensors  # the method's own fields of the report
     # What a module keeps of the data
     total: Tensor
-    n_rows: Tensor  # that its weights count as
+    counted: Tensor  # the rows that its weights count as
     scale: Tensor  # (M, D)
     ridge: Tensor
     redundant: Tensor

@@ -255,7 +255,7 @@ class Run:
             history=state.objective.new_tensor(np.take_along_axis(self.history, steps, 1)),
             extras=self.method._extras(state),
             total=problem.total,
-            n_rows=(problem.total / problem.row).round(),
+            counted=problem.counted,
             scale=problem.scale,
             ridge=problem.ridge,
             redundant=problem.redundant,

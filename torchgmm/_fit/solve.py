@@ -25,7 +25,7 @@ def solve(fit: Fit) -> Result:
         if (again := fit.again()) is None:
             return result
         least = fit.plan.n_components * fit.plan.family.min_rows(result.scale.shape[-1])
-        hopeful = (fit.counted >= least) & ~result.unseen.any(-1)
+        hopeful = (result.counted >= least) & ~result.unseen.any(-1)
         models = (result.degenerate & hopeful).nonzero().squeeze(-1)
         if not len(models):
             return result

@@ -45,6 +45,11 @@ class Problem:
         return self.pass_.workload.dtype
 
     @property
+    def counted(self) -> Tensor:
+        """The rows that each model's weights count as."""
+        return (self.total / self.row).round()
+
+    @property
     def ridge(self) -> Tensor:
         return self.estimator.ridge(self.scale)
 
