@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from tests.distribution.test_sharing import Largest
 from tests.support import close, model_of
+from torchgmm import GaussianMixture
 from torchgmm.families._gaussian import blocks
 
 D = 30
@@ -74,6 +75,16 @@ def test_the_gradient_passes_through_gaps(largest_graph, monkeypatch):
     assert torch.autograd.gradcheck(
         log_prob, (torch.zeros_like(x).requires_grad_(), *values), fast_mode=True
     )
+
+
+@pytest.mark.parametrize("noise", [1e-1, 1e-2, 1e-5])
+def test_rows_that_are_mostly_gaps_spare_the_narrow_directions(noise):
+    x = torch.randn(300, 3).double() @ torch.randn(3, D).double() + noise * torch.randn(300, D)
+    model = GaussianMixture(1, missing="marginalize").fit(x)
+    x[:20, 6:] = torch.nan
+    history = model.fit(x, warm_start=True, max_iter=8, tol=0).report.history
+    assert history.diff().min() > -1e-5
+    assert history[-1] - history[-2] < 1e-4
 
 
 def test_one_empty_row_does_not_widen_the_others():

@@ -8,7 +8,7 @@ import torch
 
 from tests.compatibility.stored import Gamma
 from tests.lightning.support import trainer
-from tests.support import METHODS, blobs, close, quietly, same_parameters
+from tests.support import METHODS, blobs, close, model_of, quietly, same_parameters
 from torchgmm import EM, FitWarning, GaussianMixture, Gradient, MixtureModel, Prior, select
 from torchgmm.families import Categorical, Gaussian, Poisson
 from torchgmm.lightning import DensityRegressor, MixtureModule
@@ -58,6 +58,8 @@ def test_a_model_that_never_saw_a_column_is_flagged(layout):
     with pytest.warns(FitWarning, match=r"Column 1 is all NaN for 1 of 3 models .*\[1\]") as caught:
         assert fit().report.degenerate.tolist() == [False, True, False]
     assert len(caught) == 1
+    with pytest.warns(FitWarning, match="all NaN"):
+        GaussianMixture(1, missing="marginalize").partial_fit(x)
     x[..., 1] = torch.nan
     with pytest.raises(ValueError, match="Column 1 has only NaN"):
         fit()
@@ -100,6 +102,14 @@ def test_a_batch_of_no_weight_has_no_effect(family, method, place):
     with quietly():
         found, wanted = ([m(x) for m in ways(each)] for each in with_and_without_nothing(x, place))
     close(torch.stack(found), torch.stack(wanted))
+
+
+@pytest.mark.parametrize("step", ["em_step", "l2e_step"])
+def test_a_step_leaves_a_model_with_no_weight_as_it_is(step):
+    model, weight = model_of(batch=(2,)), torch.tensor([[0.0], [1.0]]).expand(2, 300)
+    before = model.weights.detach()
+    getattr(model, step)(blobs(gap=2)[0], weight)
+    assert ((model.weights - before).abs().amax(-1) > 1e-12).tolist() == [False, True]
 
 
 def test_an_empty_group_or_set_harms_no_family():

@@ -96,7 +96,7 @@ def test_each_model_of_a_batch_counts_its_own():
     assert n_parameters(model, x) == [3, 5]
 
 
-@pytest.mark.parametrize("recode", [lambda x: x + 1, lambda x: 10 * x, lambda x: 3 - x])
+@pytest.mark.parametrize("recode", [lambda x: x + 1, lambda x: 32 * x, lambda x: 3 - x])
 def test_the_criteria_do_not_depend_on_how_levels_are_coded(recode):
     rng = np.random.default_rng(0)
     x = torch.tensor(rng.binomial(2, rng.choice([0.3, 0.62], (400, 1)), (400, 5))).double()

@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from torch import nn
+from torch import distributed, nn
 
 from tests.support import blobs, close, model_of, parameters, same_parameters
 from torchgmm import GaussianMixture, MixtureModel
@@ -43,12 +43,30 @@ def test_an_optimizer_made_before_the_data_trains_as_one_made_after(name, filled
     assert found.mean() > start(COUNTS[:40]).mean()
 
 
-def test_a_model_that_waits_for_data_has_no_state():
-    network = nn.Sequential(GaussianMixture(3), nn.Linear(1, 1))
-    assert list(network.state_dict()) == ["1.weight", "1.bias"]
-    network.load_state_dict(network.state_dict())
-    network[0].load_state_dict({})
-    assert network[0].n_features is None
+def test_a_model_that_waits_for_data_loads_the_state_of_another():
+    model = GaussianMixture(3)
+    for state in GaussianMixture(3).state_dict(), {}:  # the latter is format 1's
+        model.load_state_dict(state)
+    assert model.n_features is None
+    with torch.inference_mode():
+        model = copy.deepcopy(model)
+    model.init_from(COUNTS)(COUNTS).sum().backward()
+    assert model.state_dict().keys() == model_of().state_dict().keys()
+
+
+def test_ddp_does_not_wait_for_a_model_that_waits_for_data(tmp_path):
+    network = nn.Linear(2, 1)
+    network.mixture = GaussianMixture(3)
+    store = distributed.FileStore(str(tmp_path / "store"), 1)
+    distributed.init_process_group("gloo", store=store, rank=0, world_size=1)
+    try:
+        wrapped = nn.parallel.DistributedDataParallel(network)
+        for _ in range(2):
+            wrapped(torch.ones(2)).backward()
+            network.mixture.init_from(COUNTS)
+    finally:
+        distributed.destroy_process_group()
+    assert network.bias.grad == 2
 
 
 @pytest.mark.parametrize("weight_mode", ["softmax", "projected"])

@@ -7,9 +7,10 @@ import pytest
 import torch
 
 from tests.support import agreement, blobs, close, quietly, same_parameters
-from torchgmm import EMLayer, FitWarning, GaussianMixture, sklearn
+from torchgmm import EMLayer, FitWarning, GaussianMixture, MixtureModel, sklearn
 from torchgmm._inputs import mapped
 from torchgmm._inputs.arrays import as_tensor
+from torchgmm.families import Bernoulli, Categorical, Poisson
 
 TIMES = np.random.default_rng(0).normal([0, 100], 20, (500, 2)).astype(np.int64).reshape(-1, 1)
 TIMES += 1_700_000_000
@@ -33,19 +34,30 @@ def test_large_integers_keep_their_values_elsewhere():
     assert GaussianMixture.from_parameters([1], [[2**30 + 1]], [[[1]]]).means.item() == 2**30 + 1
 
 
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [(Poisson(), torch.int64), (Bernoulli(), torch.bool), (Categorical(), torch.uint8)],
+)
+def test_a_distribution_scores_whole_numbers_of_any_dtype(family, dtype):
+    x = torch.randint(2, (50, 3))
+    model = MixtureModel(family, 1).fit(x)
+    close(model.distribution().log_prob(x.to(dtype)), model(x.float()), 1e-6)
+
+
+@pytest.mark.parametrize("way", ["fit", "partial_fit"])
 @pytest.mark.parametrize("dtype", [np.int64, np.float64])
-def test_a_float32_model_says_when_it_merges_values(dtype):
+def test_a_float32_model_says_when_it_merges_values(dtype, way):
     with pytest.warns(FitWarning) as caught:
-        GaussianMixture(1, 1).fit(TIMES.astype(dtype))
+        getattr(GaussianMixture(1, 1), way)(TIMES.astype(dtype))
     assert "too far from 0 for torch.float32" in str(caught[0].message)
     with warnings.catch_warnings(action="error"):
         GaussianMixture(1, 1).fit((TIMES.astype(dtype) - 1_700_000_000) * 10**7 + 1)
 
 
-@pytest.mark.parametrize(("width", "size"), [(3, 2e-33), (30, 1e-20)])
+@pytest.mark.parametrize(("width", "size"), [(3, 2e-33), (100, 1e-20)])
 def test_dead_columns_count_as_constant(covariance_type, width, size):
-    x, labels = blobs(600, width, 2, gap=12, dtype=torch.float32)
-    dead = torch.cat([x, size * torch.randn(600, 2)], -1)
+    x, labels = blobs(2000, width, 2, gap=12, dtype=torch.float32)
+    dead = torch.cat([x, size * torch.randn(2000, 2)], -1)
     with quietly():
         found, wanted = (
             GaussianMixture(2, covariance_type=covariance_type).fit(each, n_init=2, seed=0)
@@ -57,10 +69,14 @@ def test_dead_columns_count_as_constant(covariance_type, width, size):
     assert not found.report.degenerate
 
 
-@pytest.mark.parametrize("units", [[1e-30, 1e-30], [1, 1e-20]])
-def test_columns_in_units_that_are_merely_too_small_are_refused(units):
+@pytest.mark.parametrize(
+    ("units", "reg_covar"), [([1e-30] * 2, None), ([1e-19] * 2, 1e-6), ([1] * 11 + [1e-20], None)]
+)
+def test_columns_in_units_that_are_merely_too_small_are_refused(units, reg_covar):
     with pytest.raises(ValueError, match="cannot hold its variance"):
-        GaussianMixture(1).fit(torch.randn(50, 2) * torch.tensor(units))
+        GaussianMixture(1, reg_covar=reg_covar).fit(
+            torch.randn(50, len(units)) * torch.tensor(units)
+        )
 
 
 def test_a_field_of_a_packed_record_array_fits():
@@ -68,6 +84,7 @@ def test_a_field_of_a_packed_record_array_fits():
     records["x"], records["weight"] = blobs()[0], 2
     found = GaussianMixture(1).fit(records["x"], sample_weight=records["weight"])
     same_parameters(found, GaussianMixture(1).fit(blobs()[0]))
+    close(found.distribution().log_prob(records["x"]), found(blobs()[0]))
 
 
 @pytest.mark.filterwarnings("error")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
@@ -152,14 +153,14 @@ class Mixture(Distribution):
         """The parameters and `value` in the more precise of their dtypes."""
         p = self._parameters
         if not isinstance(value, Tensor):
-            value = torch.as_tensor(value, dtype=p.logits.dtype, device=p.logits.device)
+            value = _tensor(value, p.logits)
         if value.shape[-1:] != (width,):
             raise ValueError(
                 f"Values must have {width} feature(s) on their last axis, but their shape is "
                 f"{tuple(value.shape)}. For one feature, add that axis with unsqueeze(-1)."
             )
         dtype = working_dtype(torch.promote_types(p.logits.dtype, value.dtype))
-        return _tree.cast((p, value), dtype)
+        return _tree.cast(p, dtype), value.to(dtype)
 
     def _broadcast(self, shape: Shape, remedy: str) -> torch.Size:
         try:
@@ -228,8 +229,8 @@ class Mixture(Distribution):
         """For one feature: probabilities `(...)` to values `(..., 1)`. Differentiable."""
         self._require_line("icdf")
         p = self._parameters
-        dtype = None if isinstance(value, Tensor) else p.logits.dtype
-        return conditionals.icdf(p, torch.as_tensor(value, dtype=dtype, device=p.logits.device))
+        q = value.to(p.logits.device) if isinstance(value, Tensor) else _tensor(value, p.logits)
+        return conditionals.icdf(p, q)
 
     def _require_line(self, purpose: str) -> None:
         self._parameters.normal(purpose)
@@ -273,3 +274,8 @@ class Mixture(Distribution):
                 f"The other distribution has event shape {tuple(other.event_shape)}, and this one "
                 f"{tuple(self.event_shape)}. Wrap an elementwise one in Independent(q, 1)."
             )
+
+
+def _tensor(value: Any, like: Tensor) -> Tensor:
+    value = value.copy() if isinstance(value, np.ndarray) else value  # torch takes few layouts
+    return torch.as_tensor(value, dtype=like.dtype, device=like.device)

@@ -20,13 +20,8 @@ def warn_about(plan: Plan, result: Result, names: list[str] | None, dtype: torch
             f"{among(redundant.any(-1))}, as far as {dtype} can tell. The fit gives such a column "
             "a small fixed variance, which inflates the likelihood. Drop it."
         )
-    if (blind := result.unseen.any(-1)).any():
-        warn(
-            f"{named(result.unseen, names)} all NaN{among(blind)}. Such a model is marked "
-            "degenerate, and what it says or imputes of that column means nothing. Drop the "
-            "column, or leave out that model's rows."
-        )
-    if (degenerate := result.degenerate & ~blind).any():
+    warn_about_unseen(result.unseen, names)
+    if (degenerate := result.degenerate & ~result.unseen.any(-1)).any():
         warn(degeneracy(plan, result, degenerate))
     short, n_iter = ~(result.converged | result.degenerate), result.history.shape[-1]
     if plan.tol != 0 and n_iter and short.any():
@@ -34,6 +29,15 @@ def warn_about(plan: Plan, result: Result, names: list[str] | None, dtype: torch
         if n_iter < plan.most_passes:
             remedy = "The Trainer stopped it. Raise max_epochs or its other limits, and resume."
         warn(f"The fit did not converge in {n_iter} iterations{among(short)}. {remedy}")
+
+
+def warn_about_unseen(unseen: Tensor, names: list[str] | None) -> None:
+    if unseen.any():
+        warn(
+            f"{named(unseen, names)} all NaN{among(unseen.any(-1))}. Such a model is degenerate, "
+            "and what it says or imputes of that column means nothing. Drop the column, or leave "
+            "out that model's rows."
+        )
 
 
 def degeneracy(plan: Plan, result: Result, which: Tensor, priors: bool = True) -> str:

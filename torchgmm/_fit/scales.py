@@ -11,7 +11,7 @@ def within_range(summary: Summary, reg_covar: float | None) -> Summary:
     """Count the dead ones as constant, and refuse the others, which are merely in awkward units.
 
     A dead one, as embeddings have, holds only what rounding left of zeros. It is known by its
-    company: others are in range, and either it has no square at all or few are like it.
+    company: others are in range, and it has no square at all, is under a ridge, or is rare.
     """
     scale, dtype = summary.scale, summary.x.dtype
     info = torch.finfo(dtype)
@@ -20,7 +20,8 @@ def within_range(summary: Summary, reg_covar: float | None) -> Summary:
         return summary
     share = small.sum(-1, keepdim=True) / (small | ~summary.constant).sum(-1, keepdim=True)
     vanishes = scale < info.tiny**0.5 * info.eps**0.5
-    dead = small & ((share <= 0.1) | (vanishes & (share < 1)) | summary.constant | bool(reg_covar))
+    harmless = (share < 1) & (vanishes | bool(reg_covar))
+    dead = small & (harmless | (share <= 0.02) | summary.constant)
     if (beyond := large | (small & ~dead)).any():
         place = tuple(beyond.nonzero()[0].tolist())
         raise ValueError(

@@ -139,5 +139,5 @@ def adopt(model: Holder, plan: Plan, feed: Feed, result: Result, warn: bool = Tr
         buffers["scale"] = kept.scale
     n_frozen = plan.n_frozen(result.parameters).reshape(batch) if plan.frozen else None
     model._hold(p, **buffers)
-    model._count_frozen(n_frozen)
+    model._n_frozen = n_frozen
     model.report, model.feature_names, model._early = report, feed.names, None

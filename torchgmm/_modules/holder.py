@@ -1,7 +1,7 @@
 """How a module holds a mixture: as unconstrained offsets from an origin in the data's units."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from torchgmm.families._family import Family
 
 # The logit of a weight of 0. It is finite because weight decay would turn −inf to NaN.
 _NO_WEIGHT = -1e4
+_RESERVED = "reserved_"
 
 
 class Holder(nn.Module):
@@ -31,12 +32,13 @@ class Holder(nn.Module):
     Parameters: `logits` or `simplex` for the weights, and `offset` for the components.
     Buffers: `origin`, from which the offsets count; each column's `scale` and `ridge`; and how
     much data the model has `seen`. Only a fit, `init_from` or an assignment moves the origin.
-    After a fit with `frozen`, `n_frozen` counts the parameters that it did not estimate.
     """
 
     report: Report | None = None
     feature_names: list[str] | None = None
     _early: EarlyRows | None = None
+    # What the last fit did not estimate. No buffer, since code pairs two models' buffers in order.
+    _n_frozen: Tensor | None = None
     _given = False  # made from parameters, which `fit` then starts from
     scale: Tensor
     ridge: Tensor
@@ -85,9 +87,15 @@ class Holder(nn.Module):
     @torch.inference_mode(False)
     def _reserve(self) -> None:
         """Empty parameters, which data will fill in place: an optimizer may hold them by then."""
-        for path in self._weight_name, *(f"offset.{name}" for name in self.family.names()):
-            self._set(path, torch.empty(0, device="cpu"))
-        self.register_state_dict_post_hook(_drop_reserved)
+        for name in self._weight_name, *self.family.names():
+            self.register_parameter(_RESERVED + name, nn.Parameter(torch.empty(0, device="cpu")))
+
+    def named_parameters(
+        self, prefix: str = "", recurse: bool = True, *args: Any, **more: Any
+    ) -> Iterator[tuple[str, nn.Parameter]]:
+        """DDP asks each module for its own, and would wait for the gradients of reserved ones."""
+        if recurse or self.n_features is not None:
+            yield from super().named_parameters(prefix, recurse, *args, **more)
 
     def _shape(
         self, n_features: int, batch: Sequence[int], dtype: torch.dtype, device: torch.device
@@ -184,14 +192,7 @@ class Holder(nn.Module):
         for name, value in self._encode(p.reshape(*self.seen.shape), self._origin()).items():
             self.get_parameter(name).copy_(value)
         self.report = None  # it was of other parameters
-        self._count_frozen(None)
-
-    @torch.inference_mode(False)
-    def _count_frozen(self, n_frozen: Tensor | None) -> None:
-        if n_frozen is not None:
-            self.register_buffer("n_frozen", n_frozen.to(self.scale.device, copy=True))
-        elif hasattr(self, "n_frozen"):
-            del self.n_frozen
+        self._n_frozen = None
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -229,14 +230,22 @@ class Holder(nn.Module):
         present = getattr(owner, name, None)
         if present is not None and present.shape == value.shape:
             present.copy_(value)
-        elif present is not None and present.is_meta == value.is_meta:
-            present.data, present.grad = value, None  # it was reserved, or has more levels now
+        elif present is not None:  # a categorical column has turned out to have more levels
+            present.data, present.grad = value, None
         elif owner is self.offset:
-            self.offset[name] = nn.Parameter(value, self._wanted["requires_grad"])
+            self.offset[name] = self._claim(name, value)
         elif name == self._weight_name:
-            self.register_parameter(name, nn.Parameter(value, self._wanted["requires_grad"]))
+            self.register_parameter(name, self._claim(name, value))
         else:
             owner.register_buffer(name, value)
+
+    def _claim(self, name: str, value: Tensor) -> nn.Parameter:
+        """The reserved parameter, filled. Pickles of format 1 have none."""
+        reserved = self._parameters.pop(_RESERVED + name, None)
+        if reserved is None or reserved.is_inference() or reserved.is_meta != value.is_meta:
+            return nn.Parameter(value, self._wanted["requires_grad"])
+        reserved.data, reserved.grad = value, None
+        return reserved
 
     @torch.no_grad()
     def project_(self) -> Self:
@@ -262,14 +271,21 @@ class Holder(nn.Module):
                 self._wanted["device"] = probe.device
         return super()._apply(fn, recurse)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._n_frozen is not None:
+            destination[prefix + "n_frozen"] = self._n_frozen
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         scale = state_dict.get(prefix + "scale")
         if self.n_features is None and scale is not None:
             self._shape(scale.shape[-1], scale.shape[:-1], *self._placement(scale))
-        if self.n_features is None:  # both are still waiting for data
-            state_dict |= dict(self.named_parameters(prefix.removesuffix(".")))
+        if self.n_features is None:  # both wait for data, and format 1 had nothing reserved
+            for name, reserved in self._parameters.items():
+                state_dict.setdefault(prefix + name, reserved)
         elif scale is not None:
-            self._count_frozen(state_dict.get(prefix + "n_frozen"))
+            n_frozen = state_dict.pop(prefix + "n_frozen", None)
+            self._n_frozen = None if n_frozen is None else n_frozen.clone()
         for path, present in self.state_dict(keep_vars=True).items():
             shape = state_dict.get(prefix + path, present).shape
             resized = shape != present.shape and shape[:-1] == present.shape[:-1]
@@ -277,10 +293,3 @@ class Holder(nn.Module):
             if resized and name and self.family.grows(name):
                 self._set(path, present.new_zeros(shape))
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-def _drop_reserved(model: Holder, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
-    """Until it has a shape, a model has no state. Pickles name this function."""
-    if model.n_features is None:
-        for path, _parameter in model.named_parameters():
-            del state_dict[prefix + path]

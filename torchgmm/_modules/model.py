@@ -13,6 +13,7 @@ from torchgmm._distribution import overlap, tails
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._formats import model_file
+from torchgmm._inputs.arrays import as_tensor
 from torchgmm._math import criteria
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method
@@ -240,7 +241,7 @@ class MixtureModel(Holder):
     def elbo(self, x: Any, responsibilities: Any, *, groups: Any = None) -> Tensor:
         """`log_prob` less `KL(q ‖ posterior)`, for responsibilities `q` of shape `(*B, N, K)`."""
         joint = scoring.unchecked(self, self._observations(x), "joint", self._gaps, groups)
-        q = torch.as_tensor(responsibilities).to(joint)
+        q = as_tensor(responsibilities, "responsibilities").to(joint)
         if q.shape[-2:] != joint.shape[-2:]:
             raise ValueError(
                 f"responsibilities must have shape {tuple(joint.shape)}, not {tuple(q.shape)}."
@@ -294,7 +295,7 @@ class MixtureModel(Holder):
     def _n_parameters(self) -> Tensor | int:
         """Those that were estimated."""
         free = self.n_components - 1 + self.family.n_parameters(self._current().components)
-        return free - getattr(self, "n_frozen", 0)
+        return free if self._n_frozen is None else free - self._n_frozen.to(self.seen.device)
 
     def score(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """The mean log-likelihood of a row, `(*B,)`. NaN for a model with no rows."""

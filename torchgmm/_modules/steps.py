@@ -1,5 +1,6 @@
 """Updates of a module in place, one batch at a time, from the origin that it has."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,8 +9,10 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import widen
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.remedies import warn_about_unseen
 from torchgmm._inputs.frames import column_names, match_columns
 from torchgmm._inputs.observations import Observations
+from torchgmm._inputs.rounding import warn_about_rounding
 from torchgmm._methods import em
 from torchgmm._methods.l2e.step import safeguarded_step
 from torchgmm._methods.problem import Problem
@@ -18,25 +21,30 @@ from torchgmm._modules.holder import Holder
 from torchgmm._modules.online import EarlyRows
 from torchgmm._passes.rows import Rows
 
+Step = Callable[[Parameters, Rows, Problem], tuple[Parameters, Tensor]]
+
 
 def em_step(model: Holder, data: Observations) -> Tensor:
-    old, rows, problem = _arguments(model, data, model._gaps)
-    p, before = em.step(old, rows, problem)
-    model._step_to(_tree.where(problem.total == 0, old, p))
-    return before.reshape(model.seen.shape).to(data.x.dtype)
+    return _step(model, em.step, *_arguments(model, data, model._gaps))
 
 
 def l2e_step(model: Holder, data: Observations) -> Tensor:
-    p, before = safeguarded_step(*_arguments(model, data, gaps=False, normalize=False))
-    model._step_to(p)
-    return before.reshape(model.seen.shape).to(data.x.dtype)
+    return _step(model, safeguarded_step, *_arguments(model, data, gaps=False, normalize=False))
+
+
+def _step(model: Holder, step: Step, old: Parameters, rows: Rows, problem: Problem) -> Tensor:
+    """A model for which no row counts stays as it is."""
+    p, before = step(old, rows, problem)
+    model._step_to(_tree.where(problem.total == 0, old, p))
+    return before.reshape(model.seen.shape).to(problem.dtype)
 
 
 def start(model: Holder, x: Any, sample_weight: Any, **options: Any) -> None:
     """A fresh start for steps: the search's one winner, and `max_iter` iterations of EM."""
     options |= {"sample_weight": sample_weight, "warm_start": False, "progress": False}
-    fitting.fit(model, x, warn=False, **options)
+    _, result = fitting.fit(model, x, warn=False, **options)
     model.report = None
+    warn_about_unseen(result.unseen.reshape(model.scale.shape), model.feature_names)
 
 
 def partial_fit(model: Holder, x: Any, sample_weight: Any) -> None:
@@ -49,7 +57,9 @@ def partial_fit(model: Holder, x: Any, sample_weight: Any) -> None:
     data = Observations.of(match_columns(x, names), sample_weight, None, width).detach()
     if data.count_for_nothing():
         return
-    data = data.to(*model._placement(data.x))
+    dtype, device = model._placement(data.x)
+    warn_about_rounding(data, dtype, names)
+    data = data.to(dtype, device)
     model._support().check(data)
     early = EarlyRows(Observations.cat([data])) if early is None else early.add(data)
     enough = early.suffice(model.n_components, model.family.min_rows(data.x.shape[-1]))

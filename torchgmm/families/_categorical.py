@@ -21,8 +21,7 @@ from torchgmm.families._summary import Summary, standardize
 _ABSENT = -1e4
 # Up to so many levels, a product with indicators is faster than looking each code up.
 _FEW = 16
-# Starts tell so many levels of a column apart. It is prime, so that codes in steps stay apart.
-_IN_VIEW = 31
+_IN_VIEW = 32  # the levels of a column that starts tell apart. Further ones share their places
 
 
 class Categorical(MomentMatching):
@@ -178,7 +177,9 @@ class Categorical(MomentMatching):
         return {"natural": self._match(self._observed_mean(summary, uniform), uniform)}
 
     def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
-        codes = x.round() % _IN_VIEW  # the means of a start need not be whole
+        ordered, order = x.round().sort(-2)  # the means of a start need not be whole
+        ranks = (ordered.diff(dim=-2, prepend=ordered[..., :1, :]) > 0).cumsum(-2).to(x.dtype)
+        codes = ranks.scatter(-2, order, ranks % _IN_VIEW).masked_fill_(x.isnan(), torch.nan)
         highest = codes.nan_to_num().flatten(0, -2).amax(0, keepdim=True)
         columns, levels = (
             (torch.arange(_IN_VIEW, device=x.device) <= highest.mT).nonzero().unbind(-1)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchgmm._devices import on_host
@@ -33,19 +34,26 @@ def complete(means: Tensor, factor: Tensor, x: Tensor, shares: Tensor | None = N
         unsure = None if shares is None else (shares @ gaps).unsqueeze(-1) * factor.square()
         return Completion(residual, log_peak, unsure)
 
-    n_gaps = absent.sum(-1, keepdim=True)
-    sparse = (n_gaps > _MANY) & (3 * n_gaps > 2 * x.shape[-1]) & on_host(x)
     # Given the rest, the gaps have the precision's own block as theirs.
-    precision = mx.square(mx.invert(factor).mT)
-    found = solve(precision, precision @ residual, absent & ~sparse, shares)
+    precision, n_gaps = mx.square(mx.invert(factor).mT), absent.sum(-1, keepdim=True)
+    sparse = (n_gaps > _MANY) & (3 * n_gaps > 2 * x.shape[-1])
+    shortcut = on_host(x) and sparse.numpy().any() and _well_conditioned(factor, precision)
+    found = solve(precision, precision @ residual, absent & ~sparse if shortcut else absent, shares)
     filled, log_peak, unsure = residual - found.solution, found.log_det, found.inverse
-    if on_host(x) and sparse.numpy().any():
-        # Of a row that is mostly gaps, the covariance of what was seen is the smaller block.
-        covariance, mine = mx.square(factor), sparse.mT
-        found = solve(covariance, residual, ~absent & sparse, shares)
-        filled = filled + (covariance @ found.solution) * missed
+    if shortcut:
+        # Of a row that is mostly gaps, the covariance of what was seen is the smaller block. It is
+        # applied factor by factor, which keeps rounding small in the narrow directions too.
+        found, mine = solve(mx.square(factor), residual, ~absent & sparse, shares), sparse.mT
+        filled = filled + (factor @ (factor.mT @ found.solution)) * missed
         log_peak = log_peak + (found.log_det - mx.log_det(factor).unsqueeze(-1)) * mine
         if shares is not None and unsure is not None and found.inverse is not None:
-            share = (shares * mine).sum(-1)[..., None, None]
-            unsure = unsure + share * covariance - mx.sandwich(covariance, found.inverse)
+            share = (shares * mine).sum(-1, keepdim=True).expand_as(residual[..., 0])
+            left = share.diag_embed() - mx.sandwich(factor.mT, found.inverse)
+            unsure = unsure + mx.sandwich(factor, left)
     return Completion(filled, log_peak - LOG_ROOT_2PI * n_gaps.mT.to(x.dtype), unsure)
+
+
+def _well_conditioned(factor: Tensor, precision: Tensor) -> bool:
+    """Whether what is left of a covariance can be had by subtracting what was explained."""
+    inflation = (mx.row_squares(factor) * mx.diagonal(precision)).detach()
+    return bool(inflation.numpy().max() * torch.finfo(factor.dtype).eps < 1e-10)
