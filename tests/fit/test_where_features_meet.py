@@ -8,7 +8,7 @@ import torch
 
 from tests.compatibility.stored import Gamma
 from tests.lightning.support import trainer
-from tests.support import METHODS, blobs, close, model_of, quietly, same_parameters
+from tests.support import METHODS, blobs, close, model_of, quietly, r_table, same_parameters
 from torchgmm import EM, FitWarning, GaussianMixture, Gradient, MixtureModel, Prior, select
 from torchgmm.families import Categorical, Gaussian, Poisson
 from torchgmm.lightning import DensityRegressor, MixtureModule
@@ -185,3 +185,18 @@ def test_a_collapse_between_two_reviews_leaves_the_history_sound(usual, copies, 
     for max_iter in range(1, 10):
         close(fit(max_iter=max_iter, tol=0).history, history[:max_iter])
     assert fit().converged
+
+
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_nor_does_a_collapse_empty_its_component_unseen(accelerate):
+    x = r_table("MASS", "geyser", "duration")  # of which 53 were noted as 4 minutes
+    with quietly():
+        report = GaussianMixture(4).fit(x, EM(accelerate=accelerate), init="kmeans", seed=0).report
+    assert report.history.diff().min() > -1e-9
+
+
+def test_momentum_does_not_shrink_a_point_mass_past_its_floor():
+    x = r_table("MASS", "Boston", "zn", "tax")
+    report = GaussianMixture(5).fit(x, init="kmeans++", n_init=1, seed=0).report
+    assert report.point_masses.any()
+    assert report.history.diff().min() > -1e-6

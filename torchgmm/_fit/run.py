@@ -185,19 +185,21 @@ class Run:
     def _needed(self, state: State, last: Tensor) -> Tensor:
         """The precision for `state`, which is number `last` of the trail, and for the way to it.
 
-        A pass that is too coarse for a collapsing component blows it up, which hides the collapse.
+        A pass too coarse for a collapsing component blows it up or empties it, which hides that.
         """
         needed = self.pass_.needed(state.parameters)
         if not self.guarded or len(self._trail) == 1:
             return needed
         earlier = [each.parameters for each in self._trail[:-1]]
         sd = torch.stack([p.normal().conditional_sd for p in earlier])
-        narrower = (2 * sd < state.parameters.normal().conditional_sd).flatten(2).any(-1)
-        narrower &= self._index(np.arange(len(earlier))).unsqueeze(-1) < last
-        if not any_or_unknown(narrower):
+        alive, end = torch.stack([p.logits for p in earlier]).isfinite(), state.parameters
+        suspect = (2 * sd < end.normal().conditional_sd).any(-1) | end.logits.isinf()
+        suspect = (suspect & alive).any(-1)
+        suspect &= self._index(np.arange(len(earlier))).unsqueeze(-1) < last
+        if not any_or_unknown(suspect):
             return needed
-        then = self.pass_.needed(_tree.cat(earlier)).view_as(narrower)
-        return needed.maximum((then * narrower).amax(0))
+        then = self.pass_.needed(_tree.cat(earlier)).view_as(suspect)
+        return needed.maximum((then * suspect).amax(0))
 
     def _record(self, objectives: np.ndarray, taken: np.ndarray) -> None:
         step, model = np.nonzero(np.arange(len(objectives))[:, None] < taken)

@@ -68,7 +68,11 @@ class GaussianEstimator(Estimator):
         # would take away again.
         sd, before = mx.diagonal(guess["factor"]), mx.diagonal(result["factor"])
         undone = self.floor.ridge * (sd.pow(-2) - before.pow(-2))
-        return ((sd > before / 2) & (undone < 1e-5)).flatten(1).all(-1)
+        within = (sd > before / 2) & (undone < 1e-5)
+        if (atoms := self.floor.atoms) is not None and any_or_unknown(atoms.grain):
+            now, then = (mx.row_squares(each["factor"]) for each in (guess, result))
+            within &= now >= (1 - 1e-9) * then.minimum(atoms.grain)
+        return within.flatten(1).all(-1)
 
     def point_masses(self, components: Tensors) -> Tensor:
         variance = mx.row_squares(components["factor"])
