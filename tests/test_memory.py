@@ -18,6 +18,7 @@ model, x = GaussianMixture(500, 2), torch.zeros(10**6, 2)
 for request in (
     lambda: GaussianMixture(8).fit(torch.randn(20, 2000)),
     lambda: GaussianMixture(50, 3000),
+    lambda: torchgmm.MixtureModel(torchgmm.families.Categorical(), 9).fit(torch.arange(20) * 10**4),
     lambda: model.sample(10**9),
     lambda: model.predict_proba(x),
     lambda: model.distribution().condition(0, x[:, :1]),
@@ -32,7 +33,7 @@ for request in (
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
 def test_a_request_past_the_address_space_is_refused():
     done = subprocess.run([sys.executable, "-c", LIMITED], capture_output=True, text=True)
-    assert done.stdout.count("GB of memory, and this process can have") == 5, done.stderr
+    assert done.stdout.count("GB of memory, and this process can have") == 6, done.stderr
 
 
 @pytest.mark.parametrize(

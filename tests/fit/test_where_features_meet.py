@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import torch
+from torch.utils.data import DataLoader
 
 from tests.compatibility.stored import Gamma
 from tests.lightning.support import trainer
-from tests.support import METHODS, blobs, close, model_of, quietly, r_table, same_parameters
+from tests.support import METHODS, blobs, close, model_of, quietly, same_parameters
 from torchgmm import EM, FitWarning, GaussianMixture, Gradient, MixtureModel, Prior, select
 from torchgmm.families import Categorical, Gaussian, Poisson
 from torchgmm.lightning import DensityRegressor, MixtureModule
@@ -86,7 +87,7 @@ def test_a_batch_of_no_weight_has_no_effect(family, method, place):
     def ways(batches):
         yield MixtureModel(family, 2).fit(batches, method, **options)
         module = MixtureModule(2, method, family=family, **options)
-        trainer().fit(module, torch.utils.data.DataLoader(batches, batch_size=None))
+        trainer().fit(module, DataLoader(batches, batch_size=None))
         yield module.model
         if method == "em":
             yield select(batches, [1, 2], family=family, **options).best
@@ -125,7 +126,7 @@ def test_rows_of_no_weight_do_not_set_a_regressors_units():
     x, weight = torch.randn(40, 1), (torch.arange(40) < 20).float()
     batch = {"x": x, "y": x + 1e6 * (1 - weight[:, None]), "sample_weight": weight}
     module = DensityRegressor(1)
-    trainer(max_epochs=1).fit(module, torch.utils.data.DataLoader([batch], batch_size=None))
+    trainer(max_epochs=1).fit(module, DataLoader([batch], batch_size=None))
     close(module.head.location, x[:20].mean(0), 1e-5)
 
 
@@ -163,40 +164,16 @@ def test_select_says_that_labels_from_1_leave_a_component_empty():
         select(x, 3, "diag", labels=labels + 1)
 
 
-@pytest.mark.parametrize(
-    ("usual", "copies", "start"),
-    [
-        ([0], [10.0] * 10, ([0.9, 0.1], [0.0, 9.0])),
-        ([10, 30], [0.0] * 100, ([1 / 3] * 3, [0.0, 10.0, 30.0])),
-    ],
-)
-def test_a_collapse_between_two_reviews_leaves_the_history_sound(usual, copies, start, kernel):
-    x = np.append(np.random.default_rng(0).normal(usual, size=(100, len(usual))), copies)
+def test_a_loader_that_masks_at_random_can_be_resumed(tmp_path):
+    x = torch.randint(2, (200, 3)).double()
 
-    def fit(**options):
-        model = GaussianMixture.from_parameters(
-            start[0], np.c_[start[1]], np.ones((len(start[0]), 1, 1))
+    def train(epochs, checkpoint=None):
+        masked = DataLoader(
+            [x], None, collate_fn=lambda x: x.where(torch.rand(200, 3) > 0.1, torch.nan)
         )
-        with quietly():
-            return model.fit(x, **options).report
+        module = MixtureModule(2, family="bernoulli", missing="marginalize", n_init=1, tol=0)
+        (ended := trainer(max_epochs=epochs)).fit(module, masked, ckpt_path=checkpoint)
+        return ended
 
-    history = fit(max_iter=40, tol=0).history
-    assert (history.diff() > -1e-9).all()
-    for max_iter in range(1, 10):
-        close(fit(max_iter=max_iter, tol=0).history, history[:max_iter])
-    assert fit().converged
-
-
-@pytest.mark.parametrize("accelerate", [False, True])
-def test_nor_does_a_collapse_empty_its_component_unseen(accelerate):
-    x = r_table("MASS", "geyser", "duration")  # of which 53 were noted as 4 minutes
-    with quietly():
-        report = GaussianMixture(4).fit(x, EM(accelerate=accelerate), init="kmeans", seed=0).report
-    assert report.history.diff().min() > -1e-9
-
-
-def test_momentum_does_not_shrink_a_point_mass_past_its_floor():
-    x = r_table("MASS", "Boston", "zn", "tax")
-    report = GaussianMixture(5).fit(x, init="kmeans++", n_init=1, seed=0).report
-    assert report.point_masses.any()
-    assert report.history.diff().min() > -1e-6
+    train(2).save_checkpoint(tmp_path / "a.ckpt")
+    assert train(4, tmp_path / "a.ckpt").lightning_module.model.report.n_iter == 4

@@ -73,7 +73,10 @@ class RunFolder(Checkpoint):
         for name in _FILES:
             if (file := self.path / name).exists():
                 aside.mkdir(exist_ok=True)
-                file.unlink() if (aside / name).exists() else file.replace(aside / name)
+                if (aside / name).exists():
+                    file.unlink()
+                else:
+                    file.replace(aside / name)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         """A run that is resumed keeps the limits that it has yet to reach."""

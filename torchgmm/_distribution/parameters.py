@@ -96,10 +96,9 @@ class Parameters:
 
     def broadcast(self, shape: Sequence[int]) -> "Parameters":
         """As `expand`, but for queries alone: normal components go on sharing their factors."""
-        expanded = self.expand(shape)
-        return (
-            expanded.with_normal(self.normal().expand(shape)) if self.family.is_normal else expanded
-        )
+        if not self.family.is_normal:
+            return self.expand(shape)
+        return self.expand(shape).with_normal(self.normal().expand(shape))
 
     def reshape(self, *shape: int) -> "Parameters":
         skip, whole = len(self.batch_shape), self.expand(self.batch_shape)

@@ -97,18 +97,15 @@ def _n_starts(plan: Plan, sample: Workload, n_rows: int, budget: float = _RACE_B
     most = _MOST_STARTS if plan.n_components > 1 else 1
     # Categories with many levels cost a pass little, but a race keeps many copies of each start.
     if sample.extent > plan.family.width(sample.n_features):
-        affordable = min(
-            affordable, _MOST_HELD // (plan.n_models * plan.n_components * sample.extent)
-        )
+        size = plan.n_models * plan.n_components * sample.extent
+        affordable = min(affordable, _MOST_HELD // size)
     return plan.n_init or min(most, max(affordable, 2 if plan.n_models == 1 else 1))
 
 
 def _n_rounds(sample: Workload, whole: Workload) -> int:
     """As many as take about as long as the fit's own passes."""
-    held = 20 * sample.n_models * sample.n_components * sample.extent
-    cost = (sample.work + held) * (
-        90 + 250 / sample.n_components
-    )  # of the trials, and of the splits
+    work = sample.work + 20 * sample.n_models * sample.n_components * sample.extent  # and M-step
+    cost = work * (90 + 250 / sample.n_components)  # of the trials, and of the splits
     affordable = int(max(_MOVE_BUDGET, 50 * whole.work) // cost)
     usual = min(affordable, 3 if whole.work > 1e7 * whole.n_models else 2)
     return usual and usual + sample.n_components // 20  # more components need more moves

@@ -65,6 +65,7 @@ class Fit:
 
         on_sample = Workload.of(family, plan.n_models, n_components, sample, is_ordinary(sample.x))
         on_sample = replace(on_sample, extent=family.extent(summary))
+        plan.check_extent(on_sample.extent, on_sample.n_features, self.device)
         self.effort = effort(plan, on_sample, found)
         self.second_effort = second_effort(plan, on_sample, found, self.effort)
         # A start of the user's own may lie so far from the rows that one pass would cancel.

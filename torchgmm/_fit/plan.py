@@ -133,3 +133,11 @@ class Plan:
             raise ValueError("Trimmed starts cannot use labels. Use another init.")
         copies = 12 * self.method._memory(self.n_components) * self.n_models * (self.n_init or 1)
         require_room(self.family, self.n_components, rows.x.shape[-1], copies, rows.x.device)
+
+    def check_extent(self, extent: int, n_features: int, device: torch.device) -> None:
+        """Refuse components that the data has made larger than `check` could know."""
+        if extent > self.family.width(n_features):
+            size = 500 * extent * self.n_components * self.n_models * (self.n_init or 2)
+            what = f"A fit with codes up to about {extent // n_features:,}"
+            remedy = "Recode the categories as 0, 1, 2 and so on, or merge the rare ones."
+            require_memory(size, device, what, remedy)

@@ -42,10 +42,8 @@ class Starter:
     def starts(self, kind: str, trim: float) -> Parameters:
         """`(M·R,)`, model by model. Of its R tries, `"trimmed"` returns only the best."""
         n_models, n_starts, n_seeds = self.draws.shape
-        n_rows, width = (
-            self.sample.x.shape[-2],
-            self.fallback.family.row_cost(self.fallback.components, 0),
-        )
+        n_rows, p = self.sample.x.shape[-2], self.fallback
+        width = p.family.row_cost(p.components, n_components=0)  # roughly, of a row in a view
         step = 4 * block_size(self.draws.device) // (n_starts * n_rows * (n_seeds + width))
         chunks = [_tree.take(self, models) for models in spans(n_models, step)]
         return _tree.cat(

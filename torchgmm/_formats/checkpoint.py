@@ -4,6 +4,7 @@ Format 1 has the `run` as of its last review, an outline of the `data`, and the 
 and priors as `limits`. The first release stored no `fingerprint` of the rows.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,8 @@ from torchgmm._fit.run import Run, Snapshot
 from torchgmm._formats import trees
 from torchgmm._formats.names import PRECISIONS
 from torchgmm._math.moments import ratio
+
+_ROUNDING = 1e-7  # of a fingerprint
 
 
 def store(fit: Fit, run: Run, mark: float) -> dict[str, Any]:
@@ -34,11 +37,13 @@ def store(fit: Fit, run: Run, mark: float) -> dict[str, Any]:
     return {"run": stored, "data": _outline(fit), "fingerprint": mark, "limits": limits}
 
 
-def restore_fit(fit: Fit, stored: dict[str, Any], mark: float) -> None:
-    """Before its run is made."""
+def restore_fit(fit: Fit, stored: dict[str, Any], mark: float, again: Callable[[], float]) -> None:
+    """Before its run is made. `again` takes the fingerprint anew."""
     then, now = stored["data"].cpu(), _outline(fit)
     alike = then.shape == now.shape and torch.allclose(then, now, rtol=1e-9, atol=0)
-    if not (alike and abs(stored.get("fingerprint", mark) - mark) < 1e-7):
+    differs = abs(stored.get("fingerprint", mark) - mark) > _ROUNDING
+    # A loader that masks its rows at random has no fingerprint.
+    if not alike or (differs and abs(again() - mark) <= _ROUNDING):
         raise ValueError(
             f"The checkpoint was fitted to other data: {int(then[0])} rows, against {int(now[0])} "
             "here, or other values. Resume on the same data, or start a new run with its "

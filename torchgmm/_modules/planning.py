@@ -96,10 +96,9 @@ def _to_keep(model: Holder, masks: Tensors, start: Any) -> Parameters | None:
 def _are_placeholders(p: Parameters, mask: Tensor) -> bool:
     with torch.device("cpu"):
         unset = p.family.placeholder(p.n_components, p.n_features)
-    # Values that were chosen, such as a mean of 0, may well meet one placeholder, but not all.
     pairs = ((p.components[name].cpu(), unset[name]) for name in unset)
     same = all(now.shape[1:] == then.shape and now.allclose(then.to(now)) for now, then in pairs)
-    return same and p.n_components > 1 and bool(mask.any())
+    return same and bool(mask.any()) and p.n_components > 1  # a lone mean of 0 may be meant
 
 
 def _masks(model: Holder, frozen: Frozen, batch: torch.Size, device: torch.device) -> Tensors:

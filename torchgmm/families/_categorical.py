@@ -181,9 +181,8 @@ class Categorical(MomentMatching):
         ranks = (ordered.diff(dim=-2, prepend=ordered[..., :1, :]) > 0).cumsum(-2).to(x.dtype)
         codes = ranks.scatter(-2, order, ranks % _IN_VIEW).masked_fill_(x.isnan(), torch.nan)
         highest = codes.nan_to_num().flatten(0, -2).amax(0, keepdim=True)
-        columns, levels = (
-            (torch.arange(_IN_VIEW, device=x.device) <= highest.mT).nonzero().unbind(-1)
-        )
+        in_use = torch.arange(_IN_VIEW, device=x.device) <= highest.mT
+        columns, levels = in_use.nonzero(as_tuple=True)
         codes = codes[..., columns]
         indicators = (codes == levels).to(x.dtype).masked_fill_(codes.isnan(), torch.nan)
         return [standardize(indicators, weight, common=True)]

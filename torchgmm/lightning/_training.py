@@ -39,14 +39,17 @@ class Training:
             require_shared(trainer, share, self.feed)
         data = Stream(self.feed, share)
         self.fit = Fit.of(plan, data, partial(combine, trainer), trainer.global_rank)
-        self._mark = sum(all_gather(trainer, checkpoint.fingerprint(self.fit)))
+        self._mark = self._fingerprint()
         if stored is not None:
-            checkpoint.restore_fit(self.fit, stored, self._mark)
+            checkpoint.restore_fit(self.fit, stored, self._mark, self._fingerprint)
         self.run = self.fit.run(all_gather(trainer, search(self.fit).starts)[0], every_pass=True)
         if stored is not None:
             checkpoint.restore_run(self.run, stored)
         self._length = sum(all_gather(trainer, data.length or 0))
         self._n_rows = 0  # that this process has seen in this epoch
+
+    def _fingerprint(self) -> float:
+        return sum(all_gather(self.trainer, checkpoint.fingerprint(self.fit)))
 
     @property
     def finished(self) -> bool:
