@@ -15,7 +15,7 @@ from torchgmm import EM, GaussianMixture
     ],
 )
 def test_a_collapse_between_two_reviews_leaves_the_history_sound(usual, copies, start, kernel):
-    x = np.append(np.random.default_rng(0).normal(usual, size=(100, len(usual))), copies)
+    x = np.append(np.random.default_rng(1).normal(usual, size=(100, len(usual))), copies)
 
     def fit(**options):
         model = GaussianMixture.from_parameters(

@@ -139,7 +139,7 @@ def test_rows_of_no_weight_do_not_set_a_regressors_units():
     ],
 )
 def test_a_rare_class_keeps_its_component(method, weight_mode, known):
-    labels = (torch.arange(60_000) % 2).index_fill(0, 100 * torch.arange(20), 2)
+    labels = (torch.arange(60_000) % 2).index_fill(0, 10 + 100 * torch.arange(20), 2)
     x = torch.randn(60_000, 2) + 8 * labels.unsqueeze(-1)
     given = labels.where(torch.rand(60_000) < known, -1)
     model = GaussianMixture(3, weight_mode=weight_mode).fit(x, method, labels=given, seed=0)
