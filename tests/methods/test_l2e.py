@@ -210,3 +210,10 @@ def test_a_rare_indicator_column_does_not_spoil_the_clusters():
     x = torch.cat([x, torch.rand(600, 1) < 0.1], -1)
     with quietly():
         assert agreement(GaussianMixture(3).fit(x, "l2e", seed=0).predict(x), labels) > 0.9
+
+
+def test_columns_of_unequal_rounding_leave_a_spherical_fit_spherical():
+    x = blobs()[0]
+    x[:, 0] = x[:, 0].round()
+    model = GaussianMixture(3, covariance_type="spherical").fit(x, "l2e", seed=0)
+    close(model.report.log_likelihood, model.score(x))

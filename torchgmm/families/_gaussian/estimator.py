@@ -92,7 +92,8 @@ class GaussianEstimator(Estimator):
         return self.floor.ridge.squeeze(-2)
 
     def with_ridge(self, ridge: Tensor) -> Self:
-        return replace(self, floor=replace(self.floor, ridge=ridge.unsqueeze(-2)))
+        ridge = self.structure.restrict(ridge[..., None, :, None]).squeeze(-1)
+        return replace(self, floor=replace(self.floor, ridge=ridge))
 
     def redundant(self, like: Tensor) -> Tensor:
         return self.floor.redundant.squeeze(-2)
