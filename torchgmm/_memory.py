@@ -12,7 +12,8 @@ _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def require_memory(n_bytes: float, device: torch.device, what: str, remedy: str) -> None:
-    if n_bytes < _TRIFLE or device.type == "meta":
+    # To compare a size while compiling would fix it, where it may be dynamic.
+    if torch.compiler.is_compiling() or n_bytes < _TRIFLE or device.type == "meta":
         return
     if device.type == "cuda":
         room = torch.cuda.get_device_properties(device).total_memory

@@ -249,3 +249,10 @@ def test_importing_it_loads_no_leaf():
     slow = {"pytorch_lightning", "numba", "polars", "matplotlib", "sklearn"}
     code = f"import sys, torchgmm; print({slow} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("missing", ["raise", "marginalize"])
+def test_it_exports_for_any_number_of_data_sets(missing):
+    model, x = GaussianMixture(2, 3, missing=missing), torch.randn(5, 7, 3)
+    exported = torch.export.export(model, (x,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    close(exported.module()(x[:3]), model(x[:3]), 1e-5)

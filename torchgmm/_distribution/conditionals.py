@@ -20,9 +20,8 @@ def marginal(p: Parameters, dims: list[int]) -> Parameters:
 def condition(p: Parameters, dims: list[int], values: Tensor) -> Parameters:
     p = marginal(p, dims + [dim for dim in range(p.n_features) if dim not in dims])
     batch = torch.broadcast_shapes(p.batch_shape, values.shape[:-1])
-    if not torch.compiler.is_compiling():
-        size = 3 * batch.numel() * p.n_components * p.n_features * values.element_size()
-        require_memory(size, values.device, "The conditional", "Give fewer values at a time.")
+    size = 3 * math.prod(batch) * p.n_components * p.n_features * values.element_size()
+    require_memory(size, values.device, "The conditional", "Give fewer values at a time.")
     p = p.broadcast(batch)
     rest, evidence = p.normal().condition(values)
     return Parameters(p.family, (p.logits + evidence).log_softmax(-1), rest.components)

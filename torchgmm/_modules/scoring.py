@@ -1,5 +1,6 @@
 """A model's answers for rows, each perhaps under its own group's mixture."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,14 +23,9 @@ Query = Callable[[Parameters, Tensor], Tensor]
 def by_row(p: Parameters, query: Query, data: Observations, groups: Any, width: int = 1) -> Tensor:
     """The answers to a query that has `width` numbers for each row."""
     if groups is None:
-        n_rows = data.batch_shape(p.batch_shape).numel() * data.x.shape[-2]
-        if not torch.compiler.is_compiling():
-            remedy = (
-                "Pass fewer rows at a time, or give groups= if each row has a model of its own."
-            )
-            require_memory(
-                n_rows * width * data.x.element_size(), data.x.device, "The answer", remedy
-            )
+        size = math.prod(data.batch_shape(p.batch_shape)) * data.x.shape[-2] * width
+        remedy = "Pass fewer rows at a time, or give groups= if each row has a model of its own."
+        require_memory(size * data.x.element_size(), data.x.device, "The answer", remedy)
         return query(p, data.x)
     codes, n_groups = group_codes(groups, data, p.batch_shape)
     if not len(codes):
