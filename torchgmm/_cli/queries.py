@@ -154,9 +154,9 @@ def _draws(
     assert model.n_features is not None
     names = found.columns or [default_name(j) for j in range(model.n_features)]
     discrete = model.family.discrete(len(names))
-    length = max(_CHUNK_CELLS // len(names), 1)
+    p, length = model._current(), max(_CHUNK_CELLS // len(names), 1)
     for start in range(0, n, length):
-        x = model._current().sample(min(length, n - start), generator).numpy()
+        x = p.sample(min(length, n - start), generator).numpy()
         columns = {
             name: x[:, j].astype(int) if discrete[j] else x[:, j] for j, name in enumerate(names)
         }

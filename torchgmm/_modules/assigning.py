@@ -18,8 +18,9 @@ from torchgmm.families._gaussian import given
 @torch.no_grad()
 def assign(model: Holder, name: str, value: Any) -> None:
     """Copy `value`, which is for each model or for all. A refusal leaves the model as it was."""
-    dtype, batch = model._current().logits.dtype, model.seen.shape
-    p = _tree.cast(model._current(), wide(model.seen.device))
+    p = model._current()
+    dtype, batch = p.logits.dtype, p.batch_shape
+    p = _tree.cast(p, wide(p.logits.device))
     value, shape = as_tensor(value, name).to(p.logits), getattr(model, name).shape
     if value.shape not in (shape, shape[len(batch) :]):
         raise ValueError(f"{name} must have shape {tuple(shape)}, not {tuple(value.shape)}.")

@@ -72,6 +72,7 @@ class ParquetFile:
         usable = [
             i for i, dtype in enumerate(self._types) if dtype.is_numeric() or dtype == pl.String
         ]
+        # Before 1.32, polars refuses to select no columns.
         return self._find_undecodable(usable, 0, 1) if usable else {}
 
     def _find_undecodable(self, positions: list[int], start: int, length: int) -> dict[int, str]:

@@ -25,9 +25,7 @@ class Completion:
 def complete(means: Tensor, factor: Tensor, x: Tensor, shares: Tensor | None = None) -> Completion:
     absent = x.isnan()
     missed = absent.mT.contiguous().unsqueeze(-3)
-    residual = (
-        x.masked_fill(absent, 0).mT.contiguous().unsqueeze(-3) - means.unsqueeze(-1)
-    ).masked_fill(missed, 0)
+    residual = (x.mT.contiguous().unsqueeze(-3) - means.unsqueeze(-1)).masked_fill(missed, 0)
     if not mx.is_dense(factor):
         gaps = absent.to(x.dtype)
         log_peak = -(factor.squeeze(-1).log() + LOG_ROOT_2PI) @ gaps.mT

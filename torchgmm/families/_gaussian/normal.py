@@ -109,9 +109,7 @@ class Normal:
         means, given, rest = self.means[..., n:], self.factor[..., :n, :], self.factor[..., n:, :]
         if mx.is_dense(self.factor):
             given, cross, rest = given[..., :n], rest[..., :n], rest[..., n:]
-            means = means + torch.einsum(
-                "...ij,...j->...i", cross @ mx.invert(given), residual[..., 0]
-            )
+            means = means + mx.times(cross @ mx.invert(given), residual).squeeze(-1)
         evidence = replace(self, means=self.means[..., :n], factor=given).log_density(residual)
         return replace(self, means=means, factor=rest), evidence.squeeze(-1)
 
