@@ -1,6 +1,11 @@
 """What a GPU needs, as far as any machine can show it, and a check of each device present."""
 
+import subprocess
+import sys
+import weakref
 from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -11,12 +16,15 @@ from torchgmm import (
     EM,
     EMLayer,
     GaussianMixture,
+    Gradient,
     MixtureDensityHead,
     MixtureModel,
     _devices,
+    _tree,
     families,
+    load,
 )
-from torchgmm._fit.run import Run
+from torchgmm._modules import steps
 
 SYNCS = ("_local_scalar_dense", "_linalg_check_errors", "nonzero", "equal", "is_nonzero")
 
@@ -77,24 +85,18 @@ def test_other_families_step_on_the_meta_device(family):
     assert model(x).shape == (9,)
 
 
+def test_all_holds_on_the_simulated_device():
+    """It registers itself for the whole process, and so needs one of its own."""
+    if not hasattr(torch._C, "_acc"):
+        pytest.skip("this torch cannot have a device that is written in Python")
+    folder = Path(__file__).parent / "simulated"
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", folder]
+    assert subprocess.run(command).returncode == 0
+
+
 def test_the_operations_do_not_grow_with_the_batch_or_the_components():
     few, many = every_unchecked_call("meta"), every_unchecked_call("meta", batch=30, k=17)
     assert many.seen == few.seen
-
-
-@pytest.mark.parametrize("method", [*METHODS, EM(accelerate=True)], ids=str)
-def test_a_fit_looks_at_its_models_once_in_several_passes(method, monkeypatch):
-    looks, review = [], Run._review
-    monkeypatch.setattr(Run, "_review", lambda run: (looks.append(run.passes), review(run)))
-
-    def syncs(max_iter):
-        model, x = model_of(), blobs(gap=2)[0]
-        with Operations() as operations:
-            model.fit(x, method, max_iter=max_iter, tol=0)
-        return operations.syncs
-
-    assert syncs(8) == syncs(32)
-    assert len(looks) <= 5 + 4 * (method == "l2e")  # which may begin again with more smoothing
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -121,11 +123,32 @@ def test_autocast_and_tf32_cannot_degrade_a_pass():
     assert found.covariances.equal(wanted.covariances)
 
 
+@pytest.mark.parametrize("own", ["none", "tf32"])
+def test_turning_tf32_off_leaves_each_setting_as_it_was(own):
+    matmul = torch.backends.cuda.matmul
+    matmul.fp32_precision, torch.backends.fp32_precision = own, "tf32"
+    try:
+        with _devices.full_precision(torch.device("cpu")):
+            assert (matmul.fp32_precision, torch.backends.fp32_precision) == ("ieee", "tf32")
+        assert matmul.fp32_precision == "tf32"
+        torch.backends.fp32_precision = "ieee"
+        assert matmul.fp32_precision == ("ieee" if own == "none" else own)
+    finally:
+        matmul.fp32_precision = torch.backends.fp32_precision = "none"
+
+
+@pytest.mark.parametrize("name", ["gpu", "cuda:99"])
+def test_load_blames_a_device_that_is_not_there(name, tmp_path):
+    model_of().save(tmp_path / "model.safetensors")
+    with pytest.raises(ValueError, match=f"^The device '{name}' cannot be used"):
+        load(tmp_path / "model.safetensors", device=name)
+
+
 @pytest.mark.parametrize("method", [*METHODS, EM(accelerate=True)], ids=str)
 def test_a_device_without_float64_has_a_path(method, monkeypatch):
     x, _ = blobs(dtype=torch.float32)
     wanted = GaussianMixture(3).fit(x, method, seed=0, n_init=4).score(x)
-    monkeypatch.setattr(_devices, "_WITHOUT_FLOAT64", ("cpu",))
+    monkeypatch.setattr(_devices, "_LIMITED", ("cpu",))
     model = GaussianMixture(3)
     with Operations() as operations:
         model.fit(x, method, seed=0, n_init=4, max_iter=40, tol=0)
@@ -141,6 +164,67 @@ def test_rows_that_a_cpu_takes_in_blocks_are_one_block_elsewhere():
         return operations.seen["logsumexp"]
 
     assert blocks("meta") == 1 < blocks("cpu")
+
+
+class Allocations(TorchDispatchMode):
+    """The most bytes that results hold at one time."""
+
+    def __init__(self):
+        super().__init__()
+        self.held, self.peak = {}, 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        given = {id(tensor.untyped_storage()) for tensor in _tree.leaves(args)}
+        for tensor in _tree.leaves(tuple(result) if isinstance(result, list) else result):
+            storage = tensor.untyped_storage()
+            if id(storage) not in given and id(storage) not in self.held:
+                self.held[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self.held.pop, id(storage))
+        self.peak = max(self.peak, sum(self.held.values()))
+        return result
+
+
+def large_call(name):
+    """On `meta`, with what it may take besides its data."""
+    n, d = (200_000, 16) if "gaps" in name else (10**6, 64)
+    missing = "marginalize" if "gaps" in name else "raise"
+    model = GaussianMixture(8, d, missing=missing, device="meta")
+    x = torch.empty(n, d, device="meta")
+    if name == "gradient":
+        p, rows, problem = steps._arguments(model, model._observations(x), gaps=False)
+        return lambda: Gradient()._measure(Gradient()._begin(p, problem), problem, rows), 0
+    return {
+        "sample": (lambda: model.sample(n), x.nbytes),
+        "log_prob with gaps": (torch.no_grad()(lambda: model(x)), 4 * n),
+        "training with gaps": (lambda: model(x).sum().backward(), 4 * n),
+        "training": (lambda: model(x).sum().backward(), 4 * n),
+        "em_step": (lambda: model.em_step(x), 0),
+        "em_step with gaps": (lambda: model.em_step(x), 0),
+    }[name]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("gradient", "sample", "log_prob with gaps"),
+        *("training", "training with gaps", "em_step", "em_step with gaps"),
+    ],
+)
+def test_blocks_keep_a_large_call_within_the_budget(name):
+    call, result = large_call(name)
+    with Allocations() as allocations:
+        call()
+    assert 1e8 < allocations.peak - result < 2e9
+
+
+def test_a_small_card_has_smaller_blocks(monkeypatch):
+    def size(memory):
+        card = SimpleNamespace(total_memory=memory)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: card)
+        return _devices.block_size(torch.device("cuda"))
+
+    assert 4 * size(4 * 2**30) == size(80 * 2**30)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -2,22 +2,51 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 
-_WITHOUT_FLOAT64 = ("mps",)
+_LIMITED = ("mps",)  # with no float64, and without some operations
+_BUDGET = 2**31  # bytes for the temporaries of a block on a GPU, or an eighth of a smaller one
 
 
 def wide(device: torch.device) -> torch.dtype:
     """The most precise floating type that `device` has."""
-    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
+    return torch.float32 if device.type in _LIMITED else torch.float64
 
 
 def widen(tensor: Tensor) -> Tensor:
     return tensor.to(wide(tensor.device))
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """To `device`, in as much of its precision as that has."""
+    return tensor.to(device, wide(device) if tensor.dtype == torch.float64 else None)
+
+
+def upload(values: Any, device: torch.device) -> Tensor:
+    """Numbers of the host as a tensor on `device`, without waiting for the work queued there."""
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(values, device=device)
+    tensor = torch.as_tensor(values, device="cpu")
+    if device.type in _LIMITED:  # whose copy would not keep the source alive
+        return moved(tensor, device)
+    return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
+
+
+def columns_of(x: Tensor, columns: list[int]) -> Tensor:
+    """`x[..., columns]`, which on a GPU would wait for the list to be copied."""
+    return x[..., columns if x.is_cpu else upload(columns, x.device)]
+
+
+def anywhere(function: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """Apply a function that a limited device lacks, there by way of the CPU."""
+    if tensor.device.type in _LIMITED:
+        return function(tensor.cpu()).to(tensor.device)
+    return function(tensor)
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -58,9 +87,14 @@ def any_or_unknown(mask: Tensor) -> bool:
     return not on_host(mask) or bool(mask.numpy().any())
 
 
-def block_size(device: torch.device) -> int:
-    """Elements in a temporary: what the cache holds on a CPU, what memory spares elsewhere."""
-    return 2**19 if device.type == "cpu" else 2**26
+def block_size(device: torch.device, caches: int = 1) -> int:
+    """Elements in a temporary: on a CPU what so many caches hold, elsewhere what memory spares."""
+    if device.type == "cpu":
+        return caches * 2**19
+    budget = _BUDGET
+    if device.type == "cuda":
+        budget = min(budget, torch.cuda.get_device_properties(device).total_memory // 8)
+    return budget // 64  # for eight of them, in float64
 
 
 def spans(length: int, step: int) -> list[slice]:
@@ -87,10 +121,10 @@ class _Ieee:
 
     def __enter__(self) -> None:
         with self.lock:
-            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-                if (setting := backend.fp32_precision) not in ("none", "ieee"):
-                    self.undo.callback(setattr, backend, "fp32_precision", setting)
-                    backend.fp32_precision = "ieee"
+            for backend in "cuda", "mkldnn":
+                if _get_precision(backend, "matmul") not in ("none", "ieee"):
+                    self.undo.callback(_set_precision, backend, "matmul", _own_precision(backend))
+                    _set_precision(backend, "matmul", "ieee")
             self.inside += 1
 
     def __exit__(self, *_: object) -> None:
@@ -100,6 +134,18 @@ class _Ieee:
                 self.undo.close()
 
 
+def _own_precision(backend: str) -> str:
+    """As it was set for products. To read it gives what it inherits, and to write that pins it."""
+    with ExitStack() as stack:
+        for level in ("generic", "all"), (backend, "all"):
+            stack.callback(_set_precision, *level, _get_precision(*level))
+            _set_precision(*level, "none")
+        return _get_precision(backend, "matmul")
+
+
+# torch.backends.mkldnn.fp32_precision reads one level and writes another.
+_get_precision = torch._C._get_fp32_precision_getter
+_set_precision = torch._C._set_fp32_precision_setter
 _IEEE = _Ieee()
 if hasattr(os, "register_at_fork"):  # a child has none of the threads that may hold the lock
     os.register_at_fork(after_in_child=lambda: setattr(_IEEE, "lock", threading.Lock()))

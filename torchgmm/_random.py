@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+from torch import Tensor
 
 from torchgmm._checks import whole
+from torchgmm._devices import anywhere
 
 _LENDING = threading.RLock()
 
@@ -16,6 +18,16 @@ def generator_from(seed: int | None, device: torch.device) -> torch.Generator | 
     if seed is None or device.type == "meta":
         return None
     return torch.Generator(device).manual_seed(whole("seed", seed, -(2**63)) % 2**64)
+
+
+def poisson(rates: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw(here: Tensor) -> Tensor:
+        if generator is None or here.device == rates.device:
+            return torch.poisson(here, generator)
+        seed = torch.randint(2**31, (), generator=generator, device=rates.device)
+        return torch.poisson(here, generator_from(int(seed), here.device))
+
+    return anywhere(draw, rates)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ tensor(0.5000, dtype=torch.float64)
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torchgmm._checks import real
-from torchgmm._devices import widen
+from torchgmm._devices import moved, wide, widen
 from torchgmm._distribution import overlap
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._inputs.arrays import as_tensor
@@ -42,6 +43,11 @@ class _RowMean(Metric):
         for name in ("total", "weight"):
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **options: Any) -> Any:
+        """The sums stay where they are, rather than go to a device that has no float64."""
+        device = fn(torch.zeros((), dtype=torch.int64, device=self.device)).device
+        return super()._apply(fn, *args, **options) if wide(device) == torch.float64 else self
+
     @abstractmethod
     def _score(self, p: Mixture, x: Tensor) -> Tensor: ...
 
@@ -49,8 +55,8 @@ class _RowMean(Metric):
     def update(self, p: MixtureModel | Mixture, x: Any, sample_weight: Any = None) -> None:
         if isinstance(p, MixtureModel):
             x, p = match_columns(x, p.feature_names), p.distribution()
-        x = _values(p, as_tensor(x).to(p.weights.device))
-        weight = torch.ones(x.shape[:-1]) if sample_weight is None else as_tensor(sample_weight)
+        x = _values(p, moved(as_tensor(x), p.weights.device))
+        weight = x.new_ones(x.shape[:-1]) if sample_weight is None else as_tensor(sample_weight)
         if weight.shape != x.shape[:-1]:
             raise ValueError(
                 f"sample_weight must have shape {tuple(x.shape[:-1])}, one entry for each row, "

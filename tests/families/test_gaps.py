@@ -49,7 +49,7 @@ def by_the_book(p, x):
 @pytest.mark.parametrize("shared", [True, False], ids=["one table", "a table each"])
 @pytest.mark.parametrize("kind", ["full", "tied"])
 def test_gaps_are_exact_however_many(kind, shared, readable, monkeypatch):
-    monkeypatch.setattr(blocks, "block_size", lambda _: 2**16)
+    monkeypatch.setattr(blocks, "block_size", lambda *_: 2**16)
     if not readable:
         monkeypatch.setattr(blocks, "on_host", lambda _: False)
     model = model_of(kind, 2, D, batch=(2,), missing="marginalize")

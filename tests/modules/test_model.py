@@ -53,7 +53,7 @@ def test_a_graph_too_large_to_keep_gives_the_same_gradients(monkeypatch):
     model, x = model_of(), torch.randn(700, 3).double()
     wanted = torch.autograd.grad(model(x).sum(), model.parameters())
     monkeypatch.setattr(parameters_module, "_LARGEST_GRAPH", 0)
-    monkeypatch.setattr(parameters_module, "block_size", lambda device: 1)
+    monkeypatch.setattr(parameters_module, "block_size", lambda *_: 1)
     for a, b in zip(torch.autograd.grad(model(x).sum(), model.parameters()), wanted, strict=True):
         close(a, b)
 

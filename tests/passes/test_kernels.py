@@ -61,7 +61,11 @@ class Case:
         workload = Workload.of(self.p.family, 2, 3, self.rows, True)
         workload = replace(workload, scoring=scoring, guarded=not scoring)
         shapes = (10, 3), (10**4, 3), (10**7, 3), (10**4, 100)
-        return any(kernel.wins(replace(workload, n_rows=n, n_features=d)) for n, d in shapes)
+        return any(
+            kernel.wins(replace(workload, n_rows=n, n_features=d, device=torch.device(where)))
+            for n, d in shapes
+            for where in ("cpu", "cuda")
+        )
 
 
 def pairs(scoring):
@@ -85,7 +89,7 @@ def test_each_kernel_meets_some_case():
 @pytest.mark.parametrize("normalize", [True, False])
 def test_a_kernel_yields_the_weighted_moments(candidate, name, precision, normalize, monkeypatch):
     for module in (direct, lifted, tied):
-        monkeypatch.setattr(module, "block_size", lambda device: 2**10)
+        monkeypatch.setattr(module, "block_size", lambda *_: 2**10)
     case, weight, order = Case.of(name, 2500), torch.rand(2, 2500).double(), torch.tensor([1, 1, 0])
     rows = replace(case.rows, weight=weight, source=order)  # as restarts share their rows
     found = candidate.expect(_tree.take(case.p, order), rows, precision, normalize)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import wide
+from torchgmm._devices import anywhere, wide
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
 from torchgmm._memory import require_memory
@@ -58,7 +58,7 @@ def icdf(p: Parameters, q: Tensor) -> Tensor:
         return side * (mass - tail)
 
     with torch.no_grad():
-        quantiles = means + sd * torch.special.ndtri(level)
+        quantiles = means + sd * anywhere(torch.special.ndtri, level)
         low, high = quantiles.amin(-1, keepdim=True), quantiles.amax(-1, keepdim=True)
         for _ in range(64):
             x = (low + high) / 2
@@ -66,7 +66,7 @@ def icdf(p: Parameters, q: Tensor) -> Tensor:
             low, high = low.where(above, x), x.where(above, high)
         density = (p.logits - sd.log() - ((x - means) / sd).square() / 2 - LOG_ROOT_2PI).exp()
     x = _implicit(x, excess(x), density.sum(-1, keepdim=True))
-    return x.where(inside, torch.special.ndtri(q.detach())).to(dtype)
+    return x.where(inside, anywhere(torch.special.ndtri, q.detach())).to(dtype)
 
 
 def reparameterize(p: Parameters, x: Tensor) -> Tensor:

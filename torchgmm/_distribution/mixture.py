@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints
 
 from torchgmm import _tree
 from torchgmm._checks import whole
-from torchgmm._devices import full_precision, working_dtype
+from torchgmm._devices import full_precision, moved, upload, working_dtype
 from torchgmm._distribution import conditionals, overlap, tails
 from torchgmm._distribution.arguments import gaussian_parameters
 from torchgmm._distribution.parameters import Parameters
@@ -229,7 +229,7 @@ class Mixture(Distribution):
         """For one feature: probabilities `(...)` to values `(..., 1)`. Differentiable."""
         self._require_line("icdf")
         p = self._parameters
-        q = value.to(p.logits.device) if isinstance(value, Tensor) else _tensor(value, p.logits)
+        q = moved(value, p.logits.device) if isinstance(value, Tensor) else _tensor(value, p.logits)
         return conditionals.icdf(p, q)
 
     def _require_line(self, purpose: str) -> None:
@@ -278,4 +278,6 @@ class Mixture(Distribution):
 
 def _tensor(value: Any, like: Tensor) -> Tensor:
     value = value.copy() if isinstance(value, np.ndarray) else value  # torch takes few layouts
-    return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    if isinstance(value, Tensor):
+        return value.to(like.device, like.dtype)
+    return upload(torch.as_tensor(value, dtype=like.dtype, device="cpu"), like.device)

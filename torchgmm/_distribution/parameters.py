@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torchgmm import _tree
 from torchgmm._devices import any_or_unknown, block_size, full_precision, on_host, widen
 from torchgmm._math.moments import ratio
+from torchgmm._math.repeatable import running_sum
 from torchgmm._memory import require_memory
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
@@ -34,7 +35,7 @@ def log_weights(weights: Tensor) -> Tensor:
 def project_to_simplex(weights: Tensor) -> Tensor:
     """The nearest point whose entries are at least 0 and sum to 1."""
     weights = weights - weights.amax(-1, keepdim=True)
-    excess = weights.sort(-1, descending=True).values.cumsum(-1) - 1
+    excess = running_sum(weights.sort(-1, descending=True).values) - 1
     sizes = torch.arange(1, weights.shape[-1] + 1, device=weights.device)
     return (weights - (excess / sizes).amax(-1, keepdim=True)).clamp(min=0)
 
@@ -182,7 +183,7 @@ class Parameters:
         gaps = gaps and any_or_unknown(x.isnan())
         n_models = math.prod(torch.broadcast_shapes(self.batch_shape, x.shape[:-2]))
         cost = max(n_models, 1) * self.row_cost(gaps)
-        blocks = x.split(max(4 * block_size(x.device) // cost, self.fewest_rows()), -2)
+        blocks = x.split(max(block_size(x.device, 4) // cost, self.fewest_rows()), -2)
         if len(blocks) == 1:
             return answer(x)
         if gaps and torch.is_grad_enabled():  # the graph also has a matrix for each row's gaps
@@ -195,7 +196,7 @@ class Parameters:
     @torch.no_grad()
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """`(*B, n, D)`, in random order."""
-        edges, n_models = widen(self.logits).exp().cumsum(-1), max(self.batch_shape.numel(), 1)
+        edges, n_models = running_sum(widen(self.logits).exp()), max(self.batch_shape.numel(), 1)
         size = n * n_models * self.n_features * self.logits.element_size()
         require_memory(size, edges.device, f"A sample of {n:,} rows", "Draw fewer at a time.")
 
@@ -207,7 +208,7 @@ class Parameters:
             with full_precision(edges.device):
                 return self.family.draw(self.components, chosen, generator)
 
-        room = max(2 * block_size(edges.device), *map(Tensor.numel, self.components.values()))
+        room = max(block_size(edges.device, 2), *map(Tensor.numel, self.components.values()))
         step = max(room // (n_models * self.n_features), 1)
         if n <= step:
             return draw(n)

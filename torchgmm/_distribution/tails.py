@@ -19,7 +19,7 @@ def tail_probability(p: Parameters, x: Tensor) -> Tensor:
         return log_prob
     p = p if p.batch_shape.numel() == 1 else p.broadcast(log_prob.shape[:-1])
     models, n = torch.arange(p.batch_shape.numel(), device=x.device), n_draws(p)
-    flat, step = log_prob.reshape(len(models), -1), 8 * block_size(x.device) // (n * p.n_features)
+    flat, step = log_prob.reshape(len(models), -1), block_size(x.device, 8) // (n * p.n_features)
     parts = [share(reference(p.at(models[s]), n), flat[s]) for s in spans(len(models), step)]
     return torch.cat(parts).view_as(log_prob)
 

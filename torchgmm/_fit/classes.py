@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchgmm._devices import widen
 from torchgmm._math.moments import ratio
+from torchgmm._math.repeatable import sums_by
 from torchgmm._passes.rows import Rows
 
 
@@ -41,4 +42,4 @@ def for_rows(favour: Tensor | None, rows: Rows) -> Tensor | None:
 
 
 def _sums(labels: Tensor, values: Tensor, size: int) -> Tensor:
-    return values.new_zeros(len(labels), size).scatter_add_(-1, labels + 1, values)
+    return sums_by(labels + 1, values, size)

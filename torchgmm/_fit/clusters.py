@@ -11,6 +11,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.components import apart, side_by_side
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._math.pieces import pieces
+from torchgmm._math.repeatable import sums_by
 from torchgmm._methods.em import maximize
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
@@ -53,7 +54,7 @@ def _moments(p: Parameters, rows: Rows, cluster: Tensor) -> tuple[Tensor, tuple[
     models = torch.arange(len(index), device=index.device).unsqueeze(-1)
     weight = weight[models.unsqueeze(-1), index] * filled
     part = weight.sum(-1)
-    count = torch.zeros_like(p.logits).scatter_add_(-1, owner, part)
+    count = sums_by(owner, part, k)
     shares = ratio(weight, part.unsqueeze(-1))
 
     # Each piece is a data set of its own, with one component.

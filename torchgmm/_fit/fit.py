@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import full_precision, is_ordinary, wide
+from torchgmm._devices import full_precision, is_ordinary, upload, wide
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.effort import effort, patience, second_effort
 from torchgmm._fit.plan import Plan
@@ -140,7 +140,7 @@ class Fit:
         generator = torch.Generator("cpu").manual_seed((self.plan.seed + number * 999_983) % 2**63)
         size = shape[0], n_sets, *shape[1:]
         draws = torch.rand(size, generator=generator, dtype=wide(self.device), device="cpu")
-        return self.each(draws.transpose(0, 1).to(self.device))
+        return self.each(upload(draws, self.device).transpose(0, 1))
 
     def run(self, starts: Parameters, every_pass: bool = False) -> Run:
         """A run of the method on the data, from the same number of starts for each model.

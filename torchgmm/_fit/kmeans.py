@@ -8,11 +8,12 @@ from torch import Tensor
 from torchgmm._devices import block_size
 from torchgmm._math.matrices import row_squares
 from torchgmm._math.moments import ratio
+from torchgmm._math.repeatable import running_sum, sums_by
 
 
 def choose(chances: Tensor, draws: Tensor) -> Tensor:
     """Rows, `(M, J)`, drawn in proportion to `chances` by uniform `draws`. N has no limit."""
-    edges = chances.cumsum(-1, dtype=draws.dtype)
+    edges = running_sum(chances.to(draws.dtype))
     index = torch.searchsorted(edges, draws * edges[:, -1:], right=True)
     return index.where(index < edges.shape[-1], 0)
 
@@ -35,13 +36,12 @@ def centroids(
     points: Tensor, weight: Tensor, cluster: Tensor, old: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The mean and the weight of each cluster. An empty one keeps its `old` centre."""
-    count = torch.zeros_like(old[..., 0]).scatter_add_(-1, cluster, weight)
-    if old.shape[-2] <= 32 or points.device.type != "cpu":
+    if old.shape[-2] <= 32 or not points.is_cpu:
         members = points.new_zeros(*old.shape[:-1], points.shape[-2])
         sums = members.scatter_(-2, cluster.unsqueeze(-2), weight.unsqueeze(-2)) @ points
     else:
-        index = cluster.unsqueeze(-1).expand_as(points)
-        sums = torch.zeros_like(old).scatter_add_(-2, index, points * weight.unsqueeze(-1))
+        sums = sums_by(cluster, points * weight.unsqueeze(-1), old.shape[-2])
+    count = sums_by(cluster, weight, old.shape[-2]) if points.is_cpu else members.sum(-1)
     return torch.where(count.unsqueeze(-1) > 0, ratio(sums, count.unsqueeze(-1)), old), count
 
 

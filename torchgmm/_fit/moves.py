@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import any_or_unknown, full_precision, widen
+from torchgmm._devices import any_or_unknown, anywhere, full_precision, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.clusters import from_clusters
 from torchgmm._fit.fit import Fit
@@ -75,7 +75,7 @@ def _choose(splits: Splits, merges: Merges, draws: Tensor) -> Tensor:
     """
     n_trials, k = draws.shape[1], splits.gain.shape[-1]
     heat = torch.linspace(0, 2, n_trials, device=draws.device).unsqueeze(-1)
-    noise = (heat * torch.special.ndtri(draws.clamp(1e-6, 1 - 1e-6))).exp()
+    noise = (heat * anywhere(torch.special.ndtri, draws.clamp(1e-6, 1 - 1e-6))).exp()
     gain = (splits.gain.unsqueeze(1) * noise[..., :k]).flatten(0, 1)
     cost = (merges.cost.unsqueeze(1) * noise[..., k:]).flatten(0, 1)
     pairs = merges.pairs.repeat_interleave(n_trials, 0)

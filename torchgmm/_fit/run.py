@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import any_or_unknown
+from torchgmm._devices import any_or_unknown, upload
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.result import Result
 from torchgmm._methods.method import Method, State
@@ -138,17 +138,17 @@ class Run:
         if (tally := self.combine(tally)) is not None:
             self.state = self.method._update(self.state, self.problem, tally)
 
-    def _index(self, index: np.ndarray) -> Tensor:
-        return torch.as_tensor(index, device=self.problem.total.device)
+    def _upload(self, values: np.ndarray) -> Tensor:
+        return upload(values, self.problem.total.device)
 
     def _review(self) -> None:
         statuses = [(state.converged | state.halted, state.objective) for state in self._trail]
         stopped, objectives = _tree.apply(lambda *leaves: torch.stack(leaves), *statuses)
         room = np.minimum(self.max_iter - self.n_iter[self.active], len(self._trail))
-        last = (~stopped).long().cumprod(0).sum(0).minimum(self._index(room - 1))
+        last = (~stopped).long().cumprod(0).sum(0).minimum(self._upload(room - 1))
         state = self._trail[-1]
         if any_or_unknown(last < len(self._trail) - 1):
-            models = self._index(np.arange(len(room)))
+            models = self._upload(np.arange(len(room)))
             state = _tree.apply(lambda *leaves: torch.stack(leaves)[last, models], *self._trail)
         sound = state.parameters.is_finite()
         facts = [
@@ -168,8 +168,8 @@ class Run:
         failed = (is_sound == 0) & careful
         undone = failed | ((needed > used) & self.guarded)
         if undone.any():
-            state = _tree.where(self._index(undone), self._reviewed, state)
-            state = replace(state, floored=state.floored | self._index(failed))
+            state = _tree.where(self._upload(undone), self._reviewed, state)
+            state = replace(state, floored=state.floored | self._upload(failed))
         self._record(record, np.where(undone, 0, taken))
         self.state, self.precision[self.active], self._trail = state, needed, []
 
@@ -195,7 +195,7 @@ class Run:
         alive, end = torch.stack([p.logits for p in earlier]).isfinite(), state.parameters
         suspect = (2 * sd < end.normal().conditional_sd).any(-1) | end.logits.isinf()
         suspect = (suspect & alive).any(-1)
-        suspect &= self._index(np.arange(len(earlier))).unsqueeze(-1) < last
+        suspect &= self._upload(np.arange(len(earlier))).unsqueeze(-1) < last
         if not any_or_unknown(suspect):
             return needed
         then = self.pass_.needed(_tree.cat(earlier)).view_as(suspect)
@@ -213,8 +213,8 @@ class Run:
     def _retire(self, done: np.ndarray) -> None:
         if not done.any():
             return
-        leaving, staying = self._index(np.flatnonzero(done)), self._index(np.flatnonzero(~done))
-        self._retired.append((_tree.take(self.state, leaving), self._index(self.active[done])))
+        leaving, staying = self._upload(np.flatnonzero(done)), self._upload(np.flatnonzero(~done))
+        self._retired.append((_tree.take(self.state, leaving), self._upload(self.active[done])))
         self.state, self.problem = _tree.take((self.state, self.problem), staying)
         self.source = staying if self.source is None else self.source[staying]
         self.active, self._reviewed = self.active[~done], self.state
@@ -235,7 +235,7 @@ class Run:
     def _whole_state(self) -> State:
         """Of every model, as of the last review."""
         states, places = zip(
-            *self._retired, (self._reviewed, self._index(self.active)), strict=True
+            *self._retired, (self._reviewed, self._upload(self.active)), strict=True
         )
         return _tree.join(states, places)
 
@@ -253,8 +253,8 @@ class Run:
             converged=state.converged,
             degenerate=degenerate,
             point_masses=alive & problem.estimator.point_masses(parameters.components),
-            n_iter=self._index(self.n_iter.copy()),
-            history=state.objective.new_tensor(np.take_along_axis(self.history, steps, 1)),
+            n_iter=self._upload(self.n_iter.copy()),
+            history=self._upload(np.take_along_axis(self.history, steps, 1)),
             extras=self.method._extras(state),
             total=problem.total,
             counted=problem.counted,

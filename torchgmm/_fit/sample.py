@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgmm import _tree
-from torchgmm._devices import block_size, wide, widen
+from torchgmm._devices import block_size, upload, wide, widen
+from torchgmm._math.repeatable import running_sum
 from torchgmm._passes.rows import Rows
 
 
@@ -40,7 +41,7 @@ class Sample:
         dtype, device = wide(rows.x.device), rows.x.device
         if favour is None:
             favour = torch.ones((), dtype=dtype, device=device).expand(n_sets, length)
-        draws = torch.rand(length, generator=generator, device="cpu", dtype=dtype).to(device)
+        draws = upload(torch.rand(length, generator=generator, device="cpu", dtype=dtype), device)
         luck = 1 / (1 - draws)
         cutoff = luck.new_zeros(n_sets)
         return Sample(rows, favour, luck.expand(n_sets, -1), cutoff, size, counted)._trimmed()
@@ -75,7 +76,7 @@ class Sample:
         )
         keys, order = keys.sort(stable=True)
         first = (keys.diff(prepend=keys[:1] - 1) != 0).nonzero().squeeze(-1)
-        before = pad(widen(self.kept.weights())[0, order].cumsum(0), (1, 0))
+        before = pad(running_sum(widen(self.kept.weights())[0, order]), (1, 0))
         weight = before[pad(first, (0, 1), value=len(x))].diff().to(x.dtype)
         sample = self._only(order[first].unsqueeze(0))
         return replace(sample, kept=replace(sample.kept, weight=weight.unsqueeze(0)))

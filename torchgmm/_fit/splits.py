@@ -12,6 +12,7 @@ from torchgmm._fit.components import apart, side_by_side
 from torchgmm._fit.race import sprint
 from torchgmm._fit.surprise import Surprise
 from torchgmm._math.moments import ratio
+from torchgmm._math.repeatable import median, running_sum
 from torchgmm._methods.em import EM, maximize
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
@@ -54,7 +55,7 @@ def _own_rows(rows: Rows, posterior: Tensor, log_prob: Tensor, size: int) -> tup
     # A surprising row is sure of a place, and takes no more than that.
     favour = Surprise.of(log_prob, weight).favour(log_prob).unsqueeze(-2)
     favour = favour.minimum((shares.sum(-1, keepdim=True) / size).clamp(min=1))
-    edges = (shares * favour).cumsum(-1)
+    edges = running_sum(shares * favour)
     step = edges[..., -1:] / size
     marks = (torch.arange(size, device=step.device) + 0.5) * step
     index = torch.searchsorted(edges, marks).clamp(max=edges.shape[-1] - 1)
@@ -105,7 +106,7 @@ def _cuts(views: list[Tensor], log_prob: Tensor, draws: Tensor) -> Tensor:
         return ratio(tips @ z.mT, tips.square().sum(-1, keepdim=True))
 
     around_the_worst = along(log_prob.argmin(-1, keepdim=True)) > 0.5
-    halo = (log_prob < log_prob.median(-1, keepdim=True).values).unsqueeze(-2)
+    halo = (log_prob < median(log_prob, -1)).unsqueeze(-2)
     at_random = along((draws * z.shape[-2]).long()) > 0
     densest = _densest_slab(columns)
     # Real tables cluster along their columns, most where those are flattest.

@@ -44,7 +44,7 @@ class Starter:
         n_models, n_starts, n_seeds = self.draws.shape
         n_rows, p = self.sample.x.shape[-2], self.fallback
         width = p.family.row_cost(p.components, n_components=0)  # roughly, of a row in a view
-        step = 4 * block_size(self.draws.device) // (n_starts * n_rows * (n_seeds + width))
+        step = block_size(self.draws.device, 4) // (n_starts * n_rows * (n_seeds + width))
         chunks = [_tree.take(self, models) for models in spans(n_models, step)]
         return _tree.cat(
             [c._trimmed(trim) if kind == "trimmed" else c._spread(kind) for c in chunks]
@@ -83,7 +83,7 @@ class Starter:
         if coarse_enough(views, n_clusters):
             views = views.float()
 
-        step = max(8 * block_size(x.device) // views[0, 0].numel(), 1)
+        step = max(block_size(x.device, 8) // views[0, 0].numel(), 1)
         blocks = torch.arange(n_models * n_starts, device=x.device).split(step)
         return _tree.cat([self._through(views, kind, fixed, some) for some in blocks])
 

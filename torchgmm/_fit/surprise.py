@@ -9,6 +9,7 @@ from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.sample import Sample, generator_for
+from torchgmm._math.repeatable import median
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import merged
 
@@ -25,9 +26,9 @@ class Surprise:
     @staticmethod
     def of(log_prob: Tensor, weight: Tensor) -> "Surprise":
         counted = log_prob.masked_fill(weight == 0, torch.nan)
-        median = counted.nanmedian(-1, keepdim=True).values
-        spread = (counted - median).abs().nanmedian(-1, keepdim=True).values
-        return Surprise(median.nan_to_num(), spread.nan_to_num().clamp(min=0.5))
+        middle = median(counted, -1)
+        spread = median((counted - middle).abs(), -1)
+        return Surprise(middle.nan_to_num(), spread.nan_to_num().clamp(min=0.5))
 
     def favour(self, log_prob: Tensor) -> Tensor:
         """1 for most rows. It grows as the fourth power of a row's distance from the mixture."""

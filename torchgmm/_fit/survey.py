@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import block_size, wide, widen
+from torchgmm._devices import block_size, upload, wide, widen
 from torchgmm._fit import classes
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.sample import Sample, generator_for
 from torchgmm._math.moments import ratio
+from torchgmm._math.repeatable import median
 from torchgmm._passes.rows import Data, Rows, defuse
 from torchgmm._passes.statistics import Combine, alone, merged
 from torchgmm.families._summary import Summary
@@ -77,7 +78,7 @@ class Survey:
         scale = torch.where(sd > 1e-14 * mean.abs(), sd, high - low)
         few = widen(sample.x[:, :16])
         steps = (few - few.roll(1, -2)).abs()
-        scale = scale.fmin(1e3 * steps.masked_fill(steps == 0, torch.nan).nanmedian(-2).values)
+        scale = scale.fmin(1e3 * median(steps.masked_fill(steps == 0, torch.nan), -2).squeeze(-2))
         scale = torch.where(constant, size.masked_fill(size == 0, 1), scale)
         maximum = high.amax(0) if self.maximum is None else widen(self.maximum)
         return Summary(mean, scale, constant, maximum.expand_as(high), sample.x, weight)
@@ -142,7 +143,7 @@ def _survey(rows: Rows, plan: Plan, generator: torch.Generator, favour: Tensor |
             stride = length / (2 * size)
             offsets = torch.rand(2 * size, generator=generator, device="cpu", dtype=dtype)
             index = ((torch.arange(2 * size, device="cpu") + offsets) * stride).long()
-            kept = rows.block(index.clamp(max=length - 1).to(device))
+            kept = rows.block(upload(index.clamp(max=length - 1), device))
             kept = replace(kept, weight=kept.weights() * stride)
     else:
         total, n_rows = rows.weight.sum(-1, dtype=dtype), (rows.weight > 0).sum(-1).to(dtype)

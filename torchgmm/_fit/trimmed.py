@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgmm._fit.kmeans import choose
 from torchgmm._math.moments import ratio
+from torchgmm._math.repeatable import running_sum
 
 _STEPS = 15
 _NEARLY = 0.35  # in the log of the product of the variances
@@ -77,7 +78,7 @@ def _best(log_volume: Tensor, distance: Tensor, weight: Tensor, n_features: int)
 
 def _quantile(values: Tensor, weight: Tensor, level: float) -> Tensor:
     ordered, order = values.sort(-1)
-    mass = weight.expand_as(values).gather(-1, order).cumsum(-1)
+    mass = running_sum(weight.expand_as(values).gather(-1, order))
     below = (mass < level * mass[..., -1:]).sum(-1, keepdim=True)
     return ordered.gather(-1, below.clamp(max=values.shape[-1] - 1))
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._devices import moved
 from torchgmm._formats.names import FIELDS, Added
 from torchgmm._tree import T, Tensors
 from torchgmm.families._family import Family
@@ -26,7 +27,7 @@ def restore(fresh: T, stored: Tensors) -> T:
 
     def read(leaf: Tensor, name: str, added: Added | None) -> Tensor:
         if name in stored:
-            return stored[name].to(leaf.device)
+            return moved(stored[name], leaf.device)
         if added is None:
             raise ValueError(f"The checkpoint is damaged: it lacks {name}. Resume from another.")
         return leaf if added.otherwise is None else torch.full_like(leaf, added.otherwise)

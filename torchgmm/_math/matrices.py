@@ -9,7 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchgmm._devices import widen
 from torchgmm._math.pieces import pieces
+
+_TERMS = 4096  # in one sum of a long product
 
 
 def is_dense(a: Tensor) -> bool:
@@ -37,6 +40,15 @@ def times_each(matrices: Tensor, which: Tensor, vectors: Tensor) -> Tensor:
     taken = vectors.index_select(0, rows.flatten()).view(*rows.shape, d)
     products = (taken @ matrices.index_select(0, owner).mT).flatten(0, 1)
     return vectors.new_empty(n + 1, d).index_copy_(0, rows.where(filled, n).flatten(), products)[:n]
+
+
+def long_product(a: Tensor, b: Tensor) -> Tensor:
+    """`a b'`, where the last axis is long. A GPU would add its terms one by one, and drift."""
+    if a.is_cpu or torch.compiler.is_compiling() or a.shape[-1] <= _TERMS:
+        return a @ b.mT
+    n = a.shape[-1] // _TERMS * _TERMS
+    left, right = (t[..., :n].unflatten(-1, (-1, _TERMS)).transpose(-2, -3) for t in (a, b))
+    return (widen(left @ right.mT).sum(-3) + a[..., n:] @ b[..., n:].mT).to(a.dtype)
 
 
 def transpose(a: Tensor) -> Tensor:

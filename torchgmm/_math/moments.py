@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchgmm._math import matrices as mx
+from torchgmm._math.repeatable import sums_by
 
 
 def ratio(part: Tensor, whole: Tensor) -> Tensor:
@@ -31,12 +32,15 @@ class Moments:
         shares = shares.unsqueeze(-2)
         shared = columns.shape[-3] == 1
         if shared:
-            rough = shares.squeeze(-2) @ columns.squeeze(-3).mT
+            rough = mx.long_product(shares.squeeze(-2), columns.squeeze(-3))
         else:
             rough = (columns * shares).sum(-1)
         residual = columns - rough.unsqueeze(-1)
         weighted = residual * shares
-        spread = weighted @ residual.mT if dense else (weighted * residual).sum(-1, keepdim=True)
+        if dense:
+            spread = mx.long_product(weighted, residual)
+        else:
+            spread = (weighted * residual).sum(-1, keepdim=True)
         # The first mean is off by rounding, which is all there is to a constant column.
         correction = weighted.sum(-1)
         return Moments(rough + correction, spread - mx.outer(correction, spread))
@@ -46,9 +50,7 @@ class Moments:
 
         def average(values: Tensor) -> Tensor:
             flat = values.flatten(2) * shares.unsqueeze(-1)
-            sums = flat.new_zeros(len(flat), n_groups, flat.shape[-1])
-            sums.scatter_add_(1, group.unsqueeze(-1).expand_as(flat), flat)
-            return sums.unflatten(-1, values.shape[2:])
+            return sums_by(group, flat, n_groups).unflatten(-1, values.shape[2:])
 
         def residual(mean: Tensor) -> Tensor:
             return self.mean - mean.take_along_dim(group.unsqueeze(-1), 1)

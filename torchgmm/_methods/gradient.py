@@ -12,13 +12,14 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._checks import real, whole
-from torchgmm._devices import block_size, spans
+from torchgmm._devices import block_size, spans, upload, widen
 from torchgmm._distribution.parameters import Parameters, log_weights, project_to_simplex
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import NOT_UNDER_TRAINER, Method, State
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import merged
+from torchgmm._passes.whitened import whiten
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
 
@@ -92,7 +93,7 @@ class Gradient(Method):
             if self.batch_size is None or self.batch_size >= n_rows:
                 yield rows
                 continue
-            order = torch.randperm(n_rows, generator=generator, device="cpu").to(rows.x.device)
+            order = upload(torch.randperm(n_rows, generator=generator, device="cpu"), rows.x.device)
             yield from map(rows.block, order.tensor_split(-(-n_rows // self.batch_size)))
 
     def _begin(self, start: Parameters, problem: Problem) -> GradientState:
@@ -105,10 +106,10 @@ class Gradient(Method):
 
     def _measure(self, state: GradientState, problem: Problem, rows: Rows) -> _Slope:
         p = state.parameters
-        step = 8 * block_size(rows.x.device) // (len(p.logits) * p.row_cost(rows.gaps))
+        step = block_size(rows.x.device, 8) // (len(p.logits) * p.row_cost(rows.gaps))
         tally = None
         for span in spans(rows.x.shape[-2], max(step, 256)):
-            tally = merged(tally, _slope(p, problem, _tree.cast(rows.block(span), p.logits.dtype)))
+            tally = merged(tally, _slope(p, problem, rows.block(span)))
         return tally  # type: ignore[return-value]
 
     def _update(self, state: GradientState, problem: Problem, tally: _Slope) -> GradientState:
@@ -190,8 +191,11 @@ def _slope(p: Parameters, problem: Problem, rows: Rows) -> _Slope:
         p.family, problem.respect_weights(weights, p.weights), components
     )
 
-    log_probs = p.family.log_prob(components, rows.x, rows.gaps)
-    weight = rows.weights().expand(len(weights), -1)
+    if problem.pass_.workload.keeps_dtype and not rows.gaps:
+        log_probs, near = whiten(near, rows.x)[1], _tree.cast(near, rows.x.dtype)
+    else:
+        log_probs = p.family.log_prob(components, widen(rows.x), rows.gaps)
+    weight = widen(rows.weights()).expand(len(weights), -1)
     score = (near.mix(rows.obey_labels(log_probs)) * weight).sum(-1)
     penalty = (p.weights * problem.estimator.penalty(components)).sum(-1) * weight.sum(-1)
     gradients = torch.autograd.grad((score - penalty).sum(), list(step.values()))

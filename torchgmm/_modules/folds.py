@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgmm._fit.report import FitWarning
 from torchgmm._inputs.observations import Observations
+from torchgmm._math.repeatable import running_sum
 from torchgmm._modules import scoring
 from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm.families._family import Family
@@ -41,5 +42,5 @@ def _hold_out(weight: Tensor) -> Tensor:
     if (weight != weight.round()).any():
         return weight * (order % _FOLDS == folds)
     # Whole weights are repeated rows, which are dealt out to the folds one by one.
-    end = torch.empty_like(weight).index_copy_(0, order, weight[order].cumsum(0))
+    end = torch.empty_like(weight).index_copy_(0, order, running_sum(weight[order]))
     return ((end + folds) // _FOLDS) - ((end - weight + folds) // _FOLDS)

@@ -18,6 +18,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.kmeans import Points
 from torchgmm._fit.plan import require_room
 from torchgmm._inputs.arrays import as_tensor
+from torchgmm._math.repeatable import median
 from torchgmm.families import Gaussian
 from torchgmm.families._family import spread_out
 from torchgmm.families._gaussian.normal import LOG_ROOT_2PI, Normal
@@ -201,7 +202,7 @@ def _centres(y: Tensor, n_clusters: int) -> Tensor:
     members = [y[points.nearest(centres)[0] == k] for k in range(n_clusters)]
     spare = torch.special.ndtri(spread_out(n_clusters, y.shape[-1])).to(y)
     return torch.stack(
-        [m.median(0).values if len(m) else s for m, s in zip(members, spare, strict=True)]
+        [median(m, 0)[0] if len(m) else s for m, s in zip(members, spare, strict=True)]
     )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchgmm import _tree
 from torchgmm._checks import one_of, real, whole
-from torchgmm._devices import dtype_for, full_precision, wide, working_dtype
+from torchgmm._devices import dtype_for, full_precision, moved, wide, working_dtype
 from torchgmm._distribution.parameters import Parameters, project_to_simplex
 from torchgmm._fit.plan import require_room
 from torchgmm._fit.report import Report
@@ -126,8 +126,9 @@ class Holder(nn.Module):
         """Where the model computes, or would if `x` were its first data."""
         if self.n_features is not None:
             return working_dtype(self.scale.dtype), self.scale.device
-        dtype, device = self._wanted["dtype"] or dtype_for(x), self._wanted["device"] or x.device
-        return working_dtype(dtype), torch.device(device)
+        device = torch.device(self._wanted["device"] or x.device)
+        suited = wide(device) if dtype_for(x) == torch.float64 else torch.float32
+        return working_dtype(self._wanted["dtype"] or suited), device
 
     def _origin(self) -> Tensors:
         dtype = working_dtype(self.scale.dtype)
@@ -242,7 +243,11 @@ class Holder(nn.Module):
     def _claim(self, name: str, value: Tensor) -> nn.Parameter:
         """The reserved parameter, filled. Pickles of format 1 have none."""
         reserved = self._parameters.pop(_RESERVED + name, None)
-        if reserved is None or reserved.is_inference() or reserved.is_meta != value.is_meta:
+        if (
+            reserved is None
+            or reserved.is_inference()
+            or not torch._has_compatible_shallow_copy_type(reserved, value)
+        ):
             return nn.Parameter(value, self._wanted["requires_grad"])
         reserved.data, reserved.grad = value, None
         return reserved
@@ -269,7 +274,16 @@ class Holder(nn.Module):
                 self._wanted["dtype"] = probe.dtype
             if probe.device.type != "cpu" or probe.dtype == torch.bfloat16:
                 self._wanted["device"] = probe.device
-        return super()._apply(fn, recurse)
+
+        def follow(leaf: Tensor) -> Tensor:
+            """To the device alone: a report keeps its dtypes."""
+            device = fn(leaf.new_empty(0, dtype=torch.int64)).device
+            return leaf if leaf.is_meta else moved(leaf, device)
+
+        others = _tree.apply(follow, (self.report, self._early, self._n_frozen))
+        super()._apply(fn, recurse)
+        self.report, self._early, self._n_frozen = others
+        return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

@@ -4,6 +4,7 @@ import os
 
 import torch
 
+from torchgmm._devices import wide
 from torchgmm._formats import model_file
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._modules.model import MixtureModel
@@ -25,7 +26,21 @@ def load(
     """
     contents = model_file.read(path, family)
     with model_file.validating(path):
-        return _build(contents).to(device)
+        model = _build(contents)
+    try:
+        device = torch.device(device)
+        torch.empty(0, device=device)
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(
+            f"The device '{device}' cannot be used ({str(error).splitlines()[0]}). Give one that "
+            'this machine has, such as "cpu".'
+        ) from None
+    if model.scale.element_size() > wide(device).itemsize:
+        raise ValueError(
+            f"The model is in float64, which {device} lacks. Load it on the CPU, and then call "
+            "to(device, torch.float32)."
+        )
+    return model.to(device)
 
 
 def _build(contents: model_file.Contents) -> MixtureModel:

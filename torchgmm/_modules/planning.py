@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._checks import one_of, whole
-from torchgmm._devices import widen
+from torchgmm._devices import wide
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.plan import Plan
@@ -133,7 +133,7 @@ def _start(
     one = model.n_components, x.shape[-1]
     each = *batch, *one
     if isinstance(init, Mixture):
-        p = _tree.apply(lambda t: widen(t.to(x.device)), init._parameters.detach())
+        p = _tree.apply(lambda t: t.to(x.device, wide(x.device)), init._parameters.detach())
         if (*p.logits.shape, p.n_features) not in (one, each):
             raise ValueError(f"init is {init}, but the fit needs means of shape {each}.")
         start: Any = p.recast(model.family).expand(batch).reshape(batch.numel())
@@ -141,7 +141,7 @@ def _start(
     else:
         if isinstance(init, torch.nn.Module):
             raise TypeError("init is a module. Pass its distribution() instead.")
-        means = widen(as_tensor(init, "init").detach().to(x.device))
+        means = as_tensor(init, "init").detach().to(x.device, wide(x.device))
         means = means.unsqueeze(-1) if means.ndim == x.shape[-1] == 1 else means
         if means.shape not in (one, each):
             raise ValueError(f"init must be means of shape {each}, not {tuple(means.shape)}.")

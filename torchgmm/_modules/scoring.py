@@ -12,6 +12,7 @@ from torchgmm._devices import widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.groups import buckets, group_codes
 from torchgmm._inputs.observations import Observations
+from torchgmm._math.repeatable import sums_by
 from torchgmm._memory import require_memory
 from torchgmm._modules.holder import Holder
 from torchgmm._passes.choice import score
@@ -76,5 +77,4 @@ def totals(model: Holder, x: Any, sample_weight: Any, groups: Any = None) -> tup
     if groups is None:
         return log_prob.sum(-1), weight.sum(-1).expand(log_prob.shape[:-1])
     codes, n_groups = group_codes(groups, data, model.batch_shape)
-    sums = log_prob.new_zeros(2, n_groups).index_add_(1, codes, torch.stack([log_prob, weight]))
-    return sums[0], sums[1]
+    return sums_by(codes, log_prob, n_groups), sums_by(codes, weight, n_groups)

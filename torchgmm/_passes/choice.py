@@ -15,8 +15,9 @@ from torchgmm._passes.kernel import Kernel, Want, Workload
 from torchgmm._passes.lifted import LiftedKernel
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.tied import TiedKernel
+from torchgmm._passes.whitened import WHITENED
 
-KERNELS: list[Kernel] = [TiedKernel(), CpuKernel(), LiftedKernel(), DIRECT]
+KERNELS: list[Kernel] = [TiedKernel(), CpuKernel(), LiftedKernel(), WHITENED, DIRECT]
 
 
 def choose(*workloads: Workload) -> Kernel:

@@ -27,13 +27,20 @@ class DirectKernel(Kernel):
         step = min(max(room, p.fewest_rows()), n_rows)
         parts = []
         for models in spans(len(p.logits), room // max(step, 1)):
-            some, theirs = _tree.cast(_tree.take(p, models), dtype), rows.for_models(models)
+            some, theirs = _tree.take(p, models), rows.for_models(models)
             tally: Any = None
             for span in spans(n_rows, step):
-                found = _block(some, _tree.cast(theirs.block(span), dtype), normalize)
+                found = self.block(some, _tree.cast(theirs.block(span), dtype), normalize)
                 tally = merged(tally, _tree.cast(found, p.logits.dtype))
             parts.append(tally)
         return _tree.cat(parts)
+
+    def block(self, p: Parameters, rows: Rows, normalize: bool) -> Statistics:
+        """Of rows that are few enough to take at once, in their dtype."""
+        p = _tree.cast(p, rows.x.dtype)
+        log_probs = p.family.log_prob(p.components, rows.x, rows.gaps)
+        count, shares, score = weigh(p.logits, log_probs, rows, normalize)
+        return Statistics(count, p.family.moments(p.components, rows.x, shares, rows.gaps), score)
 
     def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
         x, gaps = rows.block(slice(None)).x, rows.gaps
@@ -47,8 +54,11 @@ class DirectKernel(Kernel):
 DIRECT = DirectKernel()
 
 
-def _block(p: Parameters, rows: Rows, normalize: bool) -> Statistics:
-    log_joint = p.family.log_prob(p.components, rows.x, rows.gaps) + p.logits.unsqueeze(-1)
+def weigh(
+    logits: Tensor, log_probs: Tensor, rows: Rows, normalize: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each component's count, the share of each row in it, and the score."""
+    log_joint = log_probs + logits.to(log_probs.dtype).unsqueeze(-1)
     weight = rows.weights()
     if normalize:
         log_joint = rows.obey_labels(log_joint)
@@ -60,8 +70,7 @@ def _block(p: Parameters, rows: Rows, normalize: bool) -> Statistics:
         r = density * weight.unsqueeze(-2)
         score = (r * density).sum(-1)
     count = r.sum(-1)
-    shares = ratio(r, count.unsqueeze(-1))
-    return Statistics(count, p.family.moments(p.components, rows.x, shares, rows.gaps), score)
+    return count, ratio(r, count.unsqueeze(-1)), score
 
 
 def negligible(dtype: torch.dtype) -> float:

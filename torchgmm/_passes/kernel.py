@@ -37,6 +37,7 @@ class Workload:
     plain: bool = True  # ordinary tensors, which neither autograd nor a tracer follows
     scoring: bool = False  # for `score`, and not for `expect`
     guarded: bool = False  # normalized passes of a run, which redoes those that cancel too much
+    stepping: bool = False  # those of a step, which no guard follows, and which may not wait
     extent: int = 0  # the numbers that hold a component, where the data decides that
     n_passes: int = 20  # about how many will be made. Steps and queries too come again and again
 
@@ -54,6 +55,11 @@ class Workload:
     @property
     def on_host(self) -> bool:
         return self.plain and self.device.type == "cpu"
+
+    @property
+    def keeps_dtype(self) -> bool:
+        """Whether rows are spared float64 where they can be: most GPUs do it at 1/64 the rate."""
+        return self.is_normal and self.plain and self.device.type != "cpu"
 
     @property
     def work(self) -> int:

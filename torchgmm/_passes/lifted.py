@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import block_size, full_precision, spans
+from torchgmm._devices import block_size, full_precision, spans, upload
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
@@ -22,13 +22,14 @@ from torchgmm._passes.kernel import SMALL, Kernel, Want, Workload
 from torchgmm._passes.precision import Precision, centre, needed
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
+from torchgmm._passes.whitened import WHITENED
 
 
 class LiftedKernel(Kernel):
-    """What would cancel too much, it leaves to the direct kernel."""
+    """What would cancel too much, it leaves to the kernels that do not."""
 
     def wins(self, workload: Workload) -> bool:
-        if not workload.is_normal:
+        if not workload.is_normal or (workload.stepping and workload.keeps_dtype):
             return False
         if workload.scoring and not (workload.on_host and workload.work > 8 * SMALL):
             return False  # it must look at the values first
@@ -41,6 +42,8 @@ class LiftedKernel(Kernel):
     ) -> Statistics:
         if precision == Precision.EXACT:
             return DIRECT.expect(p, rows, precision, normalize)
+        if precision == Precision.CENTRED and p.normal().structure.dense and not rows.x.is_cpu:
+            return WHITENED.expect(p, rows, precision, normalize)
         dtype = rows.x.dtype if precision == Precision.NATIVE else p.logits.dtype
         return _expect(p, rows, dtype, normalize)
 
@@ -72,7 +75,7 @@ def _expect(p: Parameters, rows: Rows, dtype: torch.dtype, normalize: bool) -> S
             density = _exp_(r)
             r = density if block.weight is None else density * block.weight.unsqueeze(-2)
             score[models] += (r * density).sum(-1)
-        sums[models] += lifted @ r.mT
+        sums[models] += mx.long_product(lifted, r)
     return Statistics(sums[:, 0], (_moments(sums.mT, origin),), score)
 
 
@@ -148,13 +151,14 @@ def _softmax_(joint: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @functools.lru_cache(maxsize=16)
-def _triangle(n_features: int) -> tuple[Tensor, Tensor, Tensor]:
+def _triangle(n_features: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """Where T's second-order entries lie in a flat matrix, their factors in η, and the way back."""
     with torch.inference_mode(False), torch.device("cpu"):
         row, column = torch.triu_indices(n_features, n_features)
         back = torch.empty(n_features, n_features, dtype=torch.int64)
         back[row, column] = back[column, row] = torch.arange(len(row))
-        return row * n_features + column, torch.where(row == column, -0.5, -1.0), back.flatten()
+        found = row * n_features + column, torch.where(row == column, -0.5, -1.0), back.flatten()
+        return _tree.apply(lambda leaf: upload(leaf, device), found)
 
 
 def _natural(p: Parameters, origin: Tensor) -> Tensor:
@@ -166,7 +170,7 @@ def _natural(p: Parameters, origin: Tensor) -> Tensor:
     linear = mx.times(mx.transpose(whitener), whitened).squeeze(-1)
     precision = mx.square(mx.transpose(whitener)).flatten(-2)
     if mx.is_dense(whitener):
-        places, halves, _ = _tree.apply(lambda t: t.to(origin.device), _triangle(p.n_features))
+        places, halves, _ = _triangle(p.n_features, origin.device)
         quadratic = precision[..., places] * halves
     else:
         quadratic = precision * -0.5
@@ -180,6 +184,6 @@ def _moments(sums: Tensor, origin: Tensor) -> Moments:
     averages = ratio(sums, sums[..., :1])
     mean, second = averages[..., 1 : 1 + n_features], averages[..., 1 + n_features :]
     if second.shape[-1] > n_features:
-        second = second[..., _triangle(n_features)[2].to(sums.device)]
+        second = second[..., _triangle(n_features, sums.device)[2]]
     second = second.unflatten(-1, (n_features, -1))
     return Moments(mean + origin, second - mx.outer(mean, second))

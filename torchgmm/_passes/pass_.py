@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import full_precision
+from torchgmm._devices import full_precision, upload
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math.moments import Moments
 from torchgmm._passes.choice import choose, is_plain
@@ -25,8 +25,8 @@ class Pass:
 
     Attributes:
         normalize: Rows count by their responsibilities, or else by each component's density.
-        least: The least precision of a guarded pass. None: it has no guard, and is exact.
-        precision: Under the guard, that of each model, kept on the host.
+        least: The least precision of a guarded pass. None: it has no guard.
+        precision: That of each model, or one for all, kept on the host. None: exact.
         interval: The most passes between two reviews of a run.
         waste: The same as a share of the passes so far, which bounds those made in vain.
     """
@@ -41,9 +41,11 @@ class Pass:
 
     @staticmethod
     def for_step(p: Parameters, rows: Rows, normalize: bool = True) -> "Pass":
-        """Exact, since a guard would have to read a value."""
+        """About each component's own mean, since a guard would have to read a value."""
         workload = Workload.of(p.family, len(p.logits), p.n_components, rows, is_plain((p, rows)))
-        return Pass(choose(workload) if workload.plain else DIRECT, workload, normalize)
+        kernel = choose(replace(workload, stepping=True)) if workload.plain else DIRECT
+        precision = np.array([Precision.CENTRED]) if workload.keeps_dtype else None
+        return Pass(kernel, workload, normalize, precision=precision)
 
     @staticmethod
     def for_run(kernel: Kernel, workload: Workload, normalize: bool | None) -> "Pass":
@@ -78,7 +80,7 @@ class Pass:
             if wanted is None or wanted.min() == wanted.max():
                 return self._expect(p, rows, Precision.EXACT if wanted is None else wanted[0])
             found = np.unique(wanted)
-            places = [torch.as_tensor(np.flatnonzero(wanted == at), device=device) for at in found]
+            places = [upload(np.flatnonzero(wanted == at), device) for at in found]
             parts = [
                 self._expect(_tree.take(p, index), rows.for_models(index), at)
                 for at, index in zip(found, places, strict=True)

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgmm._checks import whole
-from torchgmm._devices import block_size, widen
+from torchgmm._devices import block_size, upload, widen
+from torchgmm._math.repeatable import look_up, running_sum, sums_by
 from torchgmm._memory import require_memory
 from torchgmm._tree import Tensors
 from torchgmm.families._counts import RAREST, UNSEEN, is_count
@@ -59,7 +60,7 @@ class Categorical(MomentMatching):
                 f"n_levels has {len(self.n_levels)} entries, but there are "
                 f"{otherwise.shape[-1]} categorical columns. Give one for each."
             )
-        return otherwise.new_tensor(self.n_levels).expand_as(otherwise)
+        return upload(self.n_levels, otherwise.device).to(otherwise.dtype).expand_as(otherwise)
 
     @staticmethod
     def _uniform(levels: Tensor) -> Tensor:
@@ -81,15 +82,14 @@ class Categorical(MomentMatching):
             return super()._products(natural, x, gaps)
         batch = torch.broadcast_shapes(natural.shape[:-2], (*x.shape[:-2], 1))
         table = pad(natural, (0, 1)).expand(*batch, -1, -1)
-        return table.gather(-1, _places(x, natural).expand(*batch, -1, -1)).sum(-2)
+        return look_up(table, _places(x, natural).expand(*batch, -1, -1)).sum(-2)
 
     def _sums(self, natural: Tensor, x: Tensor, shares: Tensor, gaps: bool) -> Tensor:
-        n_features, size = natural.shape[-2:]
+        size = natural.shape[-1]
         if size <= _FEW:
             return super()._sums(natural, x, shares, gaps)
         places, shares = torch.broadcast_tensors(_places(x, natural), shares.unsqueeze(-2))
-        sums = shares.new_zeros(*shares.shape[:-2], n_features, size + 1)
-        return sums.scatter_add(-1, places, shares)[..., :size].flatten(-2)
+        return sums_by(places, shares, size + 1)[..., :size].flatten(-2)
 
     def row_cost(self, components: Tensors, n_components: int) -> int:
         n_features, size = components["natural"].shape[-2:]
@@ -128,7 +128,9 @@ class Categorical(MomentMatching):
 
     def _code_moment(self, components: Tensors, power: int) -> Tensor:
         natural = components["natural"]
-        return natural.softmax(-1) @ torch.arange(natural.shape[-1]).to(natural).pow(power)
+        return natural.softmax(-1) @ torch.arange(
+            natural.shape[-1], dtype=natural.dtype, device=natural.device
+        ).pow(power)
 
     def means(self, components: Tensors) -> Tensor:
         return self._code_moment(components, 1)
@@ -141,7 +143,7 @@ class Categorical(MomentMatching):
     ) -> Tensor:
         # Component k's cumulative probabilities run from k to k + 1, so one search serves all.
         natural = components["natural"]
-        edges, (k, _, size) = widen(natural).softmax(-1).cumsum(-1), natural.shape[-3:]
+        edges, (k, _, size) = running_sum(widen(natural).softmax(-1)), natural.shape[-3:]
         edges = edges / edges[..., -1:] + torch.arange(k, device=edges.device)[:, None, None]
         edges, chosen = edges.transpose(-3, -2).flatten(-2).contiguous(), chosen.unsqueeze(-2)
         shape = *edges.shape[:-1], chosen.shape[-1]
@@ -155,7 +157,7 @@ class Categorical(MomentMatching):
     def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
         probabilities = components["natural"].softmax(-1)
         table, shape = probabilities.flatten(-2), probabilities.shape[-2:]
-        step = 4 * block_size(x.device) // (posterior.shape[:-2].numel() * shape.numel() + 1)
+        step = block_size(x.device, 4) // (posterior.shape[:-2].numel() * shape.numel() + 1)
         blocks = posterior.mT.split(max(step, 1), -2)
         likeliest = [(some @ table).unflatten(-1, shape).max(-1).indices for some in blocks]
         return torch.cat(likeliest, -2).to(x.dtype)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchgmm._random import poisson
 from torchgmm.families._counts import RAREST, Scalar, is_count
 from torchgmm.families._summary import standardize
 
@@ -19,7 +20,7 @@ class Poisson(Scalar):
         return torch.where(is_count(x), -torch.lgamma(x + 1), -torch.inf)
 
     def sample(self, natural: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
-        return torch.poisson(natural.squeeze(-1).exp(), generator=generator)
+        return poisson(natural.squeeze(-1).exp(), generator)
 
     def _expectation(self, natural: Tensor) -> Tensor:
         return natural.exp()

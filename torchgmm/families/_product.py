@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgmm._checks import whole
+from torchgmm._devices import columns_of
 from torchgmm._math.moments import Moments
 from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Estimator, Held
@@ -94,7 +95,7 @@ class Product(Family):
         return self._in_order([each(part) for part in self._parts])
 
     def _in_order(self, each: list[Tensor]) -> Tensor:
-        return torch.cat(each, -1)[..., self._places]
+        return columns_of(torch.cat(each, -1), self._places)
 
     def _require(self, n_features: int) -> None:
         if n_features != len(self._places):
@@ -104,7 +105,9 @@ class Product(Family):
             )
 
     def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
-        each = [p.family.log_prob(p.of(components), x[..., p.columns], gaps) for p in self._parts]
+        each = [
+            p.family.log_prob(p.of(components), columns_of(x, p.columns), gaps) for p in self._parts
+        ]
         return sum(each[1:], each[0])
 
     def draw(
@@ -123,7 +126,7 @@ class Product(Family):
 
     def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
         return self._columns(
-            lambda p: p.family.guess(p.of(components), x[..., p.columns], posterior)
+            lambda p: p.family.guess(p.of(components), columns_of(x, p.columns), posterior)
         )
 
     def n_features(self, components: Tensors) -> int:
@@ -139,7 +142,7 @@ class Product(Family):
         self._require(x.shape[-1])
         for part in self._parts:
             found = part.family.unsupported(
-                x[..., part.columns], components and part.of(components)
+                columns_of(x, part.columns), components and part.of(components)
             )
             if found is not None and found[0].any():
                 cells = found[0].new_zeros(*found[0].shape[:-1], x.shape[-1])
@@ -151,7 +154,7 @@ class Product(Family):
         self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
     ) -> tuple[Moments, ...]:
         return tuple(
-            p.family.moments(p.of(components), x[..., p.columns], shares, gaps)[0]
+            p.family.moments(p.of(components), columns_of(x, p.columns), shares, gaps)[0]
             for p in self._parts
         )
 
@@ -159,7 +162,10 @@ class Product(Family):
         return tuple(p.family.implied_moments(p.of(components))[0] for p in self._parts)
 
     def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> "ProductEstimator":
-        each = (p.family.estimator(p.of(origin), ridge[..., p.columns], dtype) for p in self._parts)
+        each = (
+            p.family.estimator(p.of(origin), columns_of(ridge, p.columns), dtype)
+            for p in self._parts
+        )
         return ProductEstimator(self, tuple(each))
 
     def estimator_for(
@@ -192,13 +198,13 @@ class Product(Family):
 
     def with_means(self, components: Tensors, means: Tensor) -> Tensors:
         return self._named(
-            p.family.with_means(p.of(components), means[..., p.columns]) for p in self._parts
+            p.family.with_means(p.of(components), columns_of(means, p.columns)) for p in self._parts
         )
 
     def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         views = []
         for part in self._parts:
-            (view,) = part.family.views(x[..., part.columns], weight, 1)
+            (view,) = part.family.views(columns_of(x, part.columns), weight, 1)
             # A column counts the same, however many coordinates stand for it.
             views.append(view * (len(part.columns) / view.shape[-1]) ** 0.5)
         return [torch.cat(views, -1)]
@@ -211,7 +217,9 @@ class Product(Family):
 
     def origin(self, components: Tensors, scale: Tensor | None) -> Tensors:
         return self._named(
-            p.family.origin(p.of(components), None if scale is None else scale[..., p.columns])
+            p.family.origin(
+                p.of(components), None if scale is None else columns_of(scale, p.columns)
+            )
             for p in self._parts
         )
 
@@ -264,11 +272,15 @@ class ProductEstimator(Estimator):
         return sum(e.penalty(p.of(components)) for p, e in self._each())
 
     def ridge(self, like: Tensor) -> Tensor:
-        return self.family._in_order([e.ridge(like[..., p.columns]) for p, e in self._each()])
+        return self.family._in_order(
+            [e.ridge(columns_of(like, p.columns)) for p, e in self._each()]
+        )
 
     def with_ridge(self, ridge: Tensor) -> Self:
-        parts = tuple(e.with_ridge(ridge[..., p.columns]) for p, e in self._each())
+        parts = tuple(e.with_ridge(columns_of(ridge, p.columns)) for p, e in self._each())
         return replace(self, parts=parts)
 
     def redundant(self, like: Tensor) -> Tensor:
-        return self.family._in_order([e.redundant(like[..., p.columns]) for p, e in self._each()])
+        return self.family._in_order(
+            [e.redundant(columns_of(like, p.columns)) for p, e in self._each()]
+        )

@@ -1,13 +1,15 @@
 """What a family may know of the data before a fit."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgmm._devices import widen
+from torchgmm._devices import anywhere, columns_of, widen
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
+from torchgmm._math.repeatable import median
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,8 @@ class Summary:
 
     def columns(self, index: list[int]) -> "Summary":
         names = ("mean", "scale", "constant", "maximum", "x")
-        return replace(self, **{name: getattr(self, name)[..., index] for name in names})
+        some: Any = {name: columns_of(getattr(self, name), index) for name in names}
+        return replace(self, **some)
 
     def covariance(self, dense: bool) -> Tensor:
         """Of the sample, `(M, 1, D, D or 1)`, with gaps at the mean."""
@@ -61,7 +64,7 @@ def standardize(x: Tensor, weight: Tensor, common: bool = False) -> Tensor:
 def _tamed(x: Tensor) -> Tensor:
     """Row weights under which one wild row cannot make all columns look alike."""
     size = widen(x).abs()
-    typical = size.masked_fill(size == 0, torch.nan).nanmedian(-2, keepdim=True).values
+    typical = median(size.masked_fill(size == 0, torch.nan), -2)
     return (size / (100 * typical)).nan_to_num().amax(-1).clamp(min=1).pow(-2)
 
 
@@ -93,5 +96,5 @@ def _explained(x: Tensor, weight: Tensor) -> Tensor:
     noise = eps * torch.eye(x.shape[-1], dtype=centred.dtype, device=x.device)
     # QR, since a covariance would square away the difference between rounding and far clusters.
     stacked = torch.cat([centred, noise.expand(*x.shape[:-2], -1, -1)], -2)
-    triangle = torch.linalg.qr(stacked, mode="r").R
+    triangle = anywhere(lambda matrix: torch.linalg.qr(matrix, mode="r").R, stacked)
     return torch.linalg.solve_triangular(triangle, noise, upper=True).square().sum(-2) > 0.5

@@ -51,7 +51,9 @@ def choose_model(
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # the fit itself will give them
-            return select_among(kinds, x, sizes, settings["criterion"], model_options, options)
+            found = select_among(kinds, x, sizes, settings["criterion"], model_options, options)
+        found.best.cpu()  # or every process would unpickle it onto the first one's GPU
+        return found
 
     selection = together(trainer, choose)[0]
     assert selection is not None

@@ -135,8 +135,7 @@ class Module(LightningModule):
         if self._shape() is None:
             raise ValueError("The module is not fitted. Call Trainer.fit, or pass ckpt_path.")
         self._read_schema(may_change=False)
-        device = "cpu" if self.device.type == "mps" else self.device  # which has no float64
-        self._running = {name: metric.to(device) for name, metric in self._metrics().items()}
+        self._running = {name: metric.to(self.device) for name, metric in self._metrics().items()}
 
     def _evaluate(self, loader: Any, batch: Any, index: int) -> None:
         if self._running:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchgmm._devices import columns_of, moved
 from torchgmm._inputs.arrays import as_tensor
 
 # Standard deviations. Unbounded, one mistyped input gives a prediction of any size at all.
@@ -38,10 +39,10 @@ class Encoder(nn.Module):
         self.scale.copy_(spread.where(spread > 1e-14 * mean.abs(), mean.abs().clamp(min=1)))
 
     def forward(self, x: Any) -> Tensor:
-        x = as_tensor(x).to(self.scale.device)
+        x = moved(as_tensor(x), self.scale.device)
         if x.shape[-1:] != (len(self.levels),):
             raise ValueError(f"x must have shape (N, {len(self.levels)}), not {tuple(x.shape)}.")
-        numbers = x[..., self.numbers]
+        numbers = columns_of(x, self.numbers)
         if self.standardize:
             # In the data's precision and in two parts, so that a large offset costs no digits.
             numbers = (numbers - self.location[0] - self.location[1]) / self.scale

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchgmm._devices import block_size, on_host, widen
 from torchgmm._math.moments import ratio
+from torchgmm._math.repeatable import median, running_sum
 from torchgmm.families._summary import Summary
 
 _MOST = 4  # in a column
@@ -67,7 +68,7 @@ def _atoms(x: Tensor, weight: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """Of columns `(S, n)`: their atoms, `(S, A)`, and their grain."""
     x, order = x.masked_fill(x.isnan() | (weight == 0), torch.inf).sort()
     weight = weight.gather(-1, order) * x.isfinite()
-    before = torch.nn.functional.pad(weight.cumsum(-1), (1, 0))
+    before = torch.nn.functional.pad(running_sum(weight), (1, 0))
 
     def between(low: Tensor, high: Tensor) -> Tensor:
         """The weight of the rows from `low` to `high`, both included."""
@@ -88,5 +89,5 @@ def _atoms(x: Tensor, weight: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
 
     gaps = gaps.where((gaps > 0) & gaps.isfinite(), torch.nan)
     is_atom &= (gaps > 0).sum(-1, keepdim=True) + 1 >= _FEWEST_VALUES
-    grain = gaps.nanmedian(-1).values.square() / 12
+    grain = median(gaps, -1).squeeze(-1).square() / 12
     return value.where(is_atom, torch.nan), grain.where(is_atom.any(-1), 0)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchgmm._devices import block_size, on_host, spans
+from torchgmm._devices import block_size, is_ordinary, on_host, spans
 from torchgmm._math import matrices as mx
 from torchgmm.families._gaussian.patterns import Pieces, by_pattern
 
@@ -30,8 +30,11 @@ def solve(matrix: Tensor, vectors: Tensor, selected: Tensor, shares: Tensor | No
         return _gathered(matrix, vectors, selected, shares)
     if torch.compiler.is_compiling():
         return _masked(matrix, vectors, selected, shares, slice(None))
-    step = block_size(vectors.device) // max(vectors.shape[:-1].numel() * matrix.shape[-1], 1)
-    parts = [_masked(matrix, vectors, selected, shares, s) for s in spans(vectors.shape[-1], step)]
+    cost, function = max(vectors.shape[:-1].numel() * matrix.shape[-1], 1), _masked
+    if cost * vectors.shape[-1] > _LARGEST_GRAPH and vectors.requires_grad and is_ordinary(vectors):
+        function = partial(checkpoint, function, use_reentrant=False)
+    blocks = spans(vectors.shape[-1], block_size(vectors.device) // (2 * cost))
+    parts = [function(matrix, vectors, selected, shares, rows) for rows in blocks]
     inverses = [part.inverse for part in parts if part.inverse is not None]
     return Solved(
         torch.cat([part.solution for part in parts], -1),
@@ -82,7 +85,7 @@ def _gathered(matrix: Tensor, vectors: Tensor, selected: Tensor, shares: Tensor 
     tables = table(matrix, 3), table(vectors, 3), None if shares is None else table(shares, 2)
     sizes = [n * d, n] + ([] if shares is None else [d * d])
     sums = [vectors.new_zeros(n_sets * size, n_models, k) for size in sizes]
-    room = max(2 * block_size(vectors.device), *map(Tensor.numel, sums))
+    room = max(block_size(vectors.device, 2), *map(Tensor.numel, sums))
     rounds = list(by_pattern(selected.numpy(), n_models * k, room))
     function = partial(_round, n_rows=n, n_columns=d)
     graph = n_models * k * sum(some.used.numel() * some.used.shape[-1] for some in rounds)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchgmm._devices import widen
+from torchgmm._devices import columns_of, widen
 from torchgmm._math import matrices as mx
 from torchgmm._tree import Tensors, pick
 from torchgmm.families._gaussian import floor
@@ -97,10 +97,10 @@ class Normal:
     # Other normals
 
     def marginal(self, dims: list[int]) -> "Normal":
-        factor = self.factor[..., dims, :]
+        factor = columns_of(self.factor.mT, dims).mT
         if mx.is_dense(factor):
             factor = mx.cholesky(mx.square(widen(factor))).to(factor.dtype)
-        return replace(self, means=self.means[..., dims], factor=factor)
+        return replace(self, means=columns_of(self.means, dims), factor=factor)
 
     def condition(self, values: Tensor) -> tuple["Normal", Tensor]:
         """The later features given `values` for the first ones, and the log-density of those."""
@@ -156,8 +156,15 @@ class Normal:
         # No step of an optimizer may take a variance to zero or infinity.
         bound = 40 if triangle.dtype == torch.float32 else 300
         triangle = _with_diagonal(triangle, mx.diagonal(triangle).clamp(-bound, bound).exp())
-        means = self.means + mx.times(self.factor, shift.unsqueeze(-1)).squeeze(-1)
-        return Normal(means, mx.times(self.factor, triangle), self.structure)
+        return Normal(self.shifted(shift), mx.times(self.factor, triangle), self.structure)
+
+    def shifted(self, shift: Tensor) -> Tensor:
+        """`μ + L shift`."""
+        return self.means + mx.times(self.factor, shift.unsqueeze(-1)).squeeze(-1)
+
+    def unwhitened(self, covariance: Tensor) -> Tensor:
+        """`L S L'`."""
+        return mx.sandwich(self.factor, covariance)
 
     def step_to(self, other: "Normal") -> tuple[Tensor, Tensor]:
         """The inverse of `moved`."""
