@@ -77,7 +77,7 @@ def test_imports_have_no_cycle():
 
 def test_only_families_and_kernels_test_for_a_gaussian_or_read_its_factor():
     for module in PATHS:
-        if module.startswith(("torchgmm.families", "torchgmm._passes.cpu")):
+        if module.startswith(("torchgmm.families", "torchgmm._passes.cpu", "torchgmm._passes.gpu")):
             continue
         assert "Gaussian" not in types_tested(module), module
         names = [getattr(node, "attr", getattr(node, "value", None)) for node in NODES[module]]

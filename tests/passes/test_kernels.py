@@ -14,6 +14,7 @@ from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._passes import direct, lifted, tied
 from torchgmm._passes.choice import KERNELS
+from torchgmm._passes.gpu.kernel import GpuKernel, runs_on
 from torchgmm._passes.kernel import Workload
 from torchgmm._passes.pass_ import Pass
 from torchgmm._passes.precision import Precision
@@ -69,14 +70,26 @@ class Case:
 
 
 def pairs(scoring):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.delenv("TORCHGMM_KERNEL", raising=False)
-        return [
-            pytest.param(kernel, name, id=f"{type(kernel).__name__}-{name}")
-            for kernel in KERNELS
-            for name in CASES
-            if Case.of(name, 4).suits(kernel, scoring) and not (scoring and name == "labels")
-        ]
+    def offered(kernel, name, choice):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("TORCHGMM_KERNEL", choice)
+            return Case.of(name, 4).suits(kernel, scoring) and not (scoring and name == "labels")
+
+    return [
+        pytest.param(kernel, name, id=f"{type(kernel).__name__}-{name}")
+        for kernel in KERNELS
+        for name in CASES
+        if offered(kernel, name, "fused" if isinstance(kernel, GpuKernel) else "")
+    ]
+
+
+def placed(kernel, tree):
+    """Where the kernel runs."""
+    if not isinstance(kernel, GpuKernel) or runs_on(torch.device("cpu")):
+        return tree
+    if not torch.cuda.is_available():
+        pytest.skip("scripts/test-kernels runs this in Triton's interpreter")
+    return _tree.apply(torch.Tensor.cuda, tree)
 
 
 def test_each_kernel_meets_some_case():
@@ -92,7 +105,10 @@ def test_a_kernel_yields_the_weighted_moments(candidate, name, precision, normal
         monkeypatch.setattr(module, "block_size", lambda *_: 2**10)
     case, weight, order = Case.of(name, 2500), torch.rand(2, 2500).double(), torch.tensor([1, 1, 0])
     rows = replace(case.rows, weight=weight, source=order)  # as restarts share their rows
-    found = candidate.expect(_tree.take(case.p, order), rows, precision, normalize)
+    found = candidate.expect(
+        *placed(candidate, (_tree.take(case.p, order), rows)), precision, normalize
+    )
+    found = _tree.apply(torch.Tensor.cpu, found)
 
     for m, source in enumerate(order):
         x, w, joint = rows.x[source].numpy(), weight[source].numpy(), case.joint[source]
@@ -124,7 +140,7 @@ def test_a_kernel_scores_each_row(candidate, name):
         "label": case.joint.argmax(-1),
     }
     for want, expected in answers.items():
-        close(candidate.score(case.p, case.rows, want), expected)
+        close(candidate.score(*placed(candidate, (case.p, case.rows)), want), expected)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

@@ -118,6 +118,8 @@ class Fit:
         some = copy.copy(self)
         some.plan = replace(_tree.take(self.plan, models), n_models=len(models))
         some.data = _OfSome(self.data, models)
+        if isinstance(self.data, list):
+            some.data = list(some.data)
         each = self.problem, self.n_rows, self.unseen
         some.problem, some.n_rows, some.unseen = _tree.take(each, models)
         if len(self.sample.x) > 1:

@@ -49,6 +49,9 @@ def sprint(
     problem = replace(problem, pass_=pass_, tol=1e-300)  # never met, but 0 would turn off momentum
     state, objective = method._begin(starts, problem), torch.full_like(problem.total, -torch.inf)
     running = torch.arange(len(objective), device=objective.device)
+    found = method._stretch(state, problem, rows, torch.full_like(running, n_passes), n_passes)
+    if found is not None and not found[1].doubtful.any():
+        state, n_passes = found[0], 0
     for _ in range(n_passes):
         state = method._update(state, problem, method._measure(state, problem, rows))
         # An M-step at the floor takes longer than the rest together, and here it is in vain.

@@ -20,6 +20,8 @@ from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import Combine, alone, merged
 
+_RECORDED = 2**20  # objectives of one stretch, which the host reads
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -70,6 +72,8 @@ class Run:
         self._reviewed = self.state
         self._trail: list[State] = []
         self._tally: Any = None
+        self._ceiling = max_iter  # on the iterations of a model, which a stretch can take ahead
+        self._next_stretch: float = 0  # the pass from which one may be tried
         if max_iter == 0:
             self.over[:] = True
             self._retire(self.over)
@@ -86,13 +90,41 @@ class Run:
 
     def advance(self, data: Data, seed: int = 0, until: float = math.inf) -> "Run":
         """Make passes over `data` until the run is finished, or has made so many."""
+        self._ceiling = int(min(self.max_iter, until))
+        # A loader may give other rows in each pass, and other processes have rows too.
+        whole = data[0] if isinstance(data, list) and len(data) == 1 else None
         while not self.finished and self.passes < until:
-            for rows in self.batches(data, seed):
-                self.observe(rows)
-            self.conclude(review=self.passes + 1 >= until)
+            due = self.passes >= self._next_stretch and not self._trail and self.combine is alone
+            if not (due and whole is not None and self._stretch(whole, until)):
+                for rows in self.batches(data, seed):
+                    self.observe(rows)
+                self.conclude(review=self.passes + 1 >= until)
             if self.tick is not None:
                 self.tick(self)
+        self._ceiling = self.max_iter
         return self
+
+    def _stretch(self, rows: Rows, until: float) -> bool:
+        """Have the kernel make many iterations by itself, and return whether it could."""
+        n_iter, longest = self.n_iter[self.active], max(_RECORDED // len(self.active), 32)
+        most = int(min(until - self.passes, self.max_iter - n_iter.min(), longest, 1024))
+        rows = rows if self.source is None else rows.for_models(self.source)
+        with self._untracked():
+            room = self._upload(self._ceiling - n_iter)
+            found = self.method._stretch(self.state, self.problem, rows, room, most)
+            if found is None:
+                self._next_stretch = math.inf
+                return False
+            self.state, stretch = found
+            facts = torch.stack([stretch.taken, stretch.doubtful, self.state.converged])
+            table = torch.cat([facts, stretch.objectives]).cpu().numpy()
+            (taken, doubtful, converged), record = table[:3].astype(int), table[3:]
+            self._record(record, taken)
+            # The models that it handed back get ordinary passes, and the others go along.
+            self.passes += int(taken[doubtful == 1].min(initial=len(record)))
+            self._next_stretch = self.passes + self.pass_.interval * doubtful.any()
+            self._close(converged == 1)
+        return True
 
     def batches(self, data: Data, seed: int) -> Data:
         """Shuffles derive from the seed and the pass, so that a resumed run repeats them."""
@@ -144,7 +176,7 @@ class Run:
     def _review(self) -> None:
         statuses = [(state.converged | state.halted, state.objective) for state in self._trail]
         stopped, objectives = _tree.apply(lambda *leaves: torch.stack(leaves), *statuses)
-        room = np.minimum(self.max_iter - self.n_iter[self.active], len(self._trail))
+        room = np.minimum(self._ceiling - self.n_iter[self.active], len(self._trail))
         last = (~stopped).long().cumprod(0).sum(0).minimum(self._upload(room - 1))
         state = self._trail[-1]
         if any_or_unknown(last < len(self._trail) - 1):
@@ -165,8 +197,8 @@ class Run:
         used = self.precision[self.active]
         careful = not self.guarded or used == Precision.EXACT
         needed = np.where(is_sound, needed, Precision.EXACT)
-        failed = (is_sound == 0) & careful
-        undone = failed | ((needed > used) & self.guarded)
+        failed = (is_sound == 0) & careful & (room > 0)
+        undone = failed | ((needed > used) & self.guarded) | (room == 0)
         if undone.any():
             state = _tree.where(self._upload(undone), self._reviewed, state)
             state = replace(state, floored=state.floored | self._upload(failed))
@@ -177,9 +209,12 @@ class Run:
         if (halted & (self.n_iter[self.active] < self.max_iter)).any():
             self.state = self.method._recover(self.state, self.problem)
             halted = self.state.halted.cpu().numpy()
-        spent = self.n_iter[self.active] >= self.max_iter
+        self._close(failed | halted | ((converged == 1) & ~undone))
+
+    def _close(self, stopped: np.ndarray) -> None:
+        """End a review. The models that have stopped, or spent their iterations, leave."""
         self._reviewed = self.state
-        self.over[self.active] = failed | halted | spent | ((converged == 1) & ~undone)
+        self.over[self.active] = stopped | (self.n_iter[self.active] >= self.max_iter)
         self._retire(self.over[self.active])
 
     def _needed(self, state: State, last: Tensor) -> Tensor:

@@ -13,9 +13,10 @@ from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method, State
 from torchgmm._methods.momentum import Momentum
 from torchgmm._methods.problem import Problem
-from torchgmm._methods.stopping import Trend
+from torchgmm._methods.stopping import Trend, thresholds
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
+from torchgmm._passes.stretch import Climb, Stretch
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
 from torchgmm.families._prior import Prior
@@ -156,6 +157,29 @@ class EM(Method):
         return EMState(
             parameters, objective, converged, state.halted, floored, trend, state.momentum
         )
+
+    def _stretch(
+        self, state: EMState, problem: Problem, rows: Rows, room: Tensor, most: int
+    ) -> tuple[EMState, Stretch] | None:
+        if problem.frozen:
+            return None
+        p, trend = state.parameters, state.trend
+        momentum = state.momentum or Momentum.at_rest(p, enabled=False)
+        climb = Climb(p, state.objective, state.converged, **vars(trend), **vars(momentum))
+        kernel, rule = problem.pass_.kernel, thresholds(problem)
+        if (found := kernel.iterate(climb, rows, problem.estimator, rule, room, most)) is None:
+            return None
+        climb, stretch = found
+        state = replace(
+            state,
+            parameters=climb.parameters,
+            objective=climb.objective,
+            converged=climb.converged,
+            floored=state.floored & (stretch.taken == 0),
+            trend=Trend(climb.change, climb.streak),
+            momentum=state.momentum and Momentum(climb.result, climb.t, climb.enabled),
+        )
+        return state, stretch
 
     def _estimate(self, state: EMState, problem: Problem) -> tuple[Parameters, Tensor]:
         p = state.parameters

@@ -10,6 +10,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import Tally
+from torchgmm._passes.stretch import Stretch
 from torchgmm._tree import Opaque, Tensors
 from torchgmm.families._family import Family
 from torchgmm.families._prior import Prior
@@ -86,6 +87,12 @@ class Method(Opaque, ABC):
     @abstractmethod
     def _update(self, state: Any, problem: Problem, tally: Any) -> Any:
         """The next state. Reads no value on the host."""
+
+    def _stretch(
+        self, state: Any, problem: Problem, rows: Rows, room: Tensor, most: int
+    ) -> tuple[Any, Stretch] | None:
+        """Up to `room` whole iterations on these rows alone, if the kernel can make them itself."""
+        return None
 
     def _conclude(self, state: Any, problem: Problem) -> Any:
         """Called after the last update of each pass."""

@@ -23,9 +23,9 @@ class Momentum:
     enabled: Tensor
 
     @staticmethod
-    def at_rest(start: Parameters) -> "Momentum":
+    def at_rest(start: Parameters, enabled: bool = True) -> "Momentum":
         t = torch.full_like(start.logits[:, 0], -1)
-        return Momentum(start, t, torch.ones_like(t, dtype=torch.bool))
+        return Momentum(start, t, torch.full_like(t, enabled, dtype=torch.bool))
 
     @property
     def is_ahead(self) -> Tensor:

@@ -6,8 +6,16 @@ import torch
 from torch import Tensor
 
 from torchgmm._methods.problem import Problem
+from torchgmm._passes.stretch import Thresholds
 
 _TOL, _LEFT = 1e-6, 1e-4  # of the last gain, and of all those to come
+
+
+def thresholds(problem: Problem) -> Thresholds:
+    if problem.tol is not None:
+        return Thresholds(problem.tol)
+    tol, left = _TOL / problem.patience, _LEFT / problem.patience
+    return Thresholds(tol, left, max(tol, 256 * torch.finfo(problem.dtype).eps), fixed=False)
 
 
 @dataclass(frozen=True)
@@ -21,15 +29,13 @@ class Trend:
 
     def follow(self, before: Tensor, now: Tensor, problem: Problem) -> tuple["Trend", Tensor]:
         """The trend after one more iteration, and whether that has converged."""
-        change = (now - before).abs()
-        if problem.tol is not None:
-            return Trend(change, self.streak), change < problem.tol
+        change, rule = (now - before).abs(), thresholds(problem)
+        if rule.fixed:
+            return Trend(change, self.streak), change < rule.tol
         # Small gains that do not shrink are a plateau, not a summit: Aitken's extrapolation must
         # find little left to gain. It must do so again and again, or a dying transient fools it.
-        tol, left = _TOL / problem.patience, _LEFT / problem.patience
-        little = change.square() <= (left * (self.change - change)).clamp(min=1e-26)
-        streak = (self.streak + 1) * ((self.change < tol) & little)
+        little = change.square() <= (rule.left * (self.change - change)).clamp(min=1e-26)
+        streak = (self.streak + 1) * ((self.change < rule.tol) & little)
         # The objective cannot fall, so a small loss means that rounding has taken over.
-        noise = max(tol, 256 * torch.finfo(problem.dtype).eps)
-        still = torch.where(now <= before, noise, 1e-4 * tol)
+        still = torch.where(now <= before, rule.noise, 1e-4 * rule.tol)
         return Trend(change, streak), (streak >= 3) | (self.change.maximum(change) < still)

@@ -11,13 +11,14 @@ from torchgmm._devices import is_ordinary
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._passes.cpu.kernel import CpuKernel
 from torchgmm._passes.direct import DIRECT
+from torchgmm._passes.gpu.kernel import GpuKernel
 from torchgmm._passes.kernel import Kernel, Want, Workload
 from torchgmm._passes.lifted import LiftedKernel
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.tied import TiedKernel
 from torchgmm._passes.whitened import WHITENED
 
-KERNELS: list[Kernel] = [TiedKernel(), CpuKernel(), LiftedKernel(), WHITENED, DIRECT]
+KERNELS: list[Kernel] = [GpuKernel(), TiedKernel(), CpuKernel(), LiftedKernel(), WHITENED, DIRECT]
 
 
 def choose(*workloads: Workload) -> Kernel:

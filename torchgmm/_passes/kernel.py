@@ -12,6 +12,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
+from torchgmm._passes.stretch import Climb, Stretch, Thresholds
 from torchgmm.families._estimator import Estimator
 from torchgmm.families._family import Family
 
@@ -102,6 +103,18 @@ class Kernel(ABC):
         self, p: Parameters, statistics: Statistics, estimator: Estimator
     ) -> tuple[Parameters, Tensor] | None:
         """A faster M-step with nothing frozen, and the models, `(M,)`, that it is right for."""
+        return None
+
+    def iterate(
+        self,
+        climb: Climb,
+        rows: Rows,
+        estimator: Estimator,
+        thresholds: Thresholds,
+        room: Tensor,
+        most: int,
+    ) -> tuple[Climb, Stretch] | None:
+        """Up to `room`, `(M,)`, iterations of EM with nothing frozen. None has more than `most`."""
         return None
 
 

@@ -21,7 +21,7 @@ class Precision(IntEnum):
 
 
 # The error that may be left in a log-density, or relative to a variance, by the data's dtype.
-_TOLERATED = {torch.float32: 2.5e-4, torch.float64: 1e-9}
+TOLERATED = {torch.float32: 2.5e-4, torch.float64: 1e-9}
 
 
 def centre(p: Parameters, normalize: bool) -> Tensor:
@@ -42,7 +42,7 @@ def needed(p: Parameters, dtype: torch.dtype, normalize: bool = True) -> Tensor:
     terms = torch.stack([reach * precision, (variance * precision).expand_as(reach)])
     size, own = (
         mx.row_squares(terms).sqrt().masked_fill(p.logits == -torch.inf, 0).amax(-1)
-        / _TOLERATED[dtype]
+        / TOLERATED[dtype]
     )
     # A square, or a sum of squares, must also stay clear of the dtype's range.
     in_range = ((variance > 1e12 * info.tiny) & (reach < 1e-12 * info.max)).flatten(1).all(-1)

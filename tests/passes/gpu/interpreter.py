@@ -1,0 +1,119 @@
+"""Triton's interpreter, with checks for what it would hide: overruns, races and stale memory.
+
+The threads of a program run in any order between two barriers, and programs in any order at all.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from triton.runtime import interpreter
+
+NOBODY, SEVERAL = -1, -2
+
+
+class Hazard(Exception):
+    pass
+
+
+@dataclass
+class Shadow:
+    """For each element of a tensor: the program, and the stretch between barriers, of its uses."""
+
+    tensor: torch.Tensor
+
+    def __post_init__(self):
+        assert self.tensor.is_contiguous()
+        self.writer, self.written_in, self.reader, self.read_in = np.full(
+            (4, self.tensor.numel()), NOBODY, np.int32
+        )
+
+    def places(self, addresses):
+        places = (addresses.astype(np.int64) - self.tensor.data_ptr()) // self.tensor.itemsize
+        if places.min() < 0 or places.max() >= self.tensor.numel():
+            raise Hazard("an access is out of bounds")
+        return places
+
+    def read(self, places, program, phase):
+        writer = self.writer[places]
+        if ((writer != NOBODY) & (writer != program)).any():
+            raise Hazard("a program reads what another writes")
+        if (self.written_in[places] == phase).any():
+            raise Hazard("a read follows a write with no barrier")
+        reader = self.reader[places]
+        self.reader[places] = np.where((reader == NOBODY) | (reader == program), program, SEVERAL)
+        self.read_in[places] = phase
+
+    def write(self, places, program, phase):
+        for other in self.writer[places], self.reader[places]:
+            if ((other != NOBODY) & (other != program)).any():
+                raise Hazard("a program writes what another uses")
+        if (self.read_in[places] == phase).any():
+            raise Hazard("a write follows a read with no barrier")
+        if (self.written_in[places] == phase).any() or len(np.unique(places)) < len(places):
+            raise Hazard("two threads write one element")
+        self.writer[places], self.written_in[places] = program, phase
+
+
+class Watch:
+    """Over one launch."""
+
+    def __init__(self, tensors):
+        self.shadows = list({t.data_ptr(): Shadow(t) for t in tensors if t.numel()}.values())
+        self.grid_index, self.program, self.phase = None, 0, 0
+
+    def access(self, kind, pointers, mask):
+        if (index := interpreter.interpreter_builder.grid_idx) != self.grid_index:
+            self.grid_index, self.program, self.phase = index, self.program + 1, self.phase + 1
+        addresses = pointers.data[np.broadcast_to(mask.data, pointers.data.shape)]
+        if not len(addresses):
+            return
+        below = [each for each in self.shadows if each.tensor.data_ptr() <= addresses[0]]
+        if not below:
+            raise Hazard("an access is out of bounds")
+        shadow = max(below, key=lambda each: each.tensor.data_ptr())
+        kind(shadow, shadow.places(addresses), self.program, self.phase)
+
+
+def run_checked(kernel, grid, *arguments):
+    watch, builder = Watch(filter(torch.is_tensor, arguments)), interpreter.interpreter_builder
+    load, store = builder.create_masked_load, builder.create_masked_store
+
+    def checked_load(pointers, mask, *rest):
+        watch.access(Shadow.read, pointers, mask)
+        return load(pointers, mask, *rest)
+
+    def checked_store(pointers, values, mask, *rest):
+        watch.access(Shadow.write, pointers, mask)
+        return store(pointers, values, mask, *rest)
+
+    def barrier():
+        watch.phase += 1
+
+    hooks = {
+        "create_masked_load": checked_load,
+        "create_masked_store": checked_store,
+        "create_barrier": barrier,
+    }
+    vars(builder).update(hooks)
+    _prepared.clear()
+    try:
+        with np.errstate(all="ignore"):
+            kernel[grid](*arguments)
+    finally:
+        for name in hooks:
+            delattr(builder, name)
+
+
+_prepared = set()  # the modules whose language this launch has patched
+
+
+def _call(function, *args, **kwargs):
+    """The interpreter's own patches the language anew for each call, which is most of its time."""
+    if function.fn.__module__ not in _prepared:
+        _prepared.add(function.fn.__module__)
+        interpreter._patch_lang(function.fn)
+    return function.rewrite()(*args, **kwargs)
+
+
+interpreter.InterpretedFunction.__call__ = _call

@@ -1,0 +1,1 @@
+"""The Triton kernel. Only `kernel.py` may be imported where Triton is not installed."""
