@@ -70,7 +70,7 @@ def pomegranate(problem: Problem, device: str) -> Fitter:
     from pomegranate.distributions import Normal
     from pomegranate.gmm import GeneralMixtureModel
 
-    sets, kind = torch.from_numpy(problem.x), problem.case.covariance_type
+    sets, kind = torch.from_numpy(problem.x).to(device), problem.case.covariance_type
 
     def fit_one(i: int, n_iter: int) -> Any:
         components = [
@@ -80,11 +80,13 @@ def pomegranate(problem: Problem, device: str) -> Fitter:
         priors = torch.tensor(problem.weights[i])
         model = GeneralMixtureModel(components, priors=priors, max_iter=n_iter, check_data=False)
         model.tol = -np.inf  # at 0, it would stop when rounding lowers the likelihood
-        return model.fit(sets[i])
+        return model.to(device).fit(sets[i])
 
     def fit(n_iter: int) -> Scorer:
         models = [fit_one(i, n_iter) for i in range(len(sets))]
-        return lambda: torch.stack([m.log_probability(sets[i]) for i, m in enumerate(models)])
+        return lambda: torch.stack(
+            [m.log_probability(x) for m, x in zip(models, sets, strict=True)]
+        ).cpu()
 
     return fit
 
@@ -95,12 +97,12 @@ def gmm_gpu(problem: Problem, device: str) -> Fitter:
 
     if problem.case.covariance_type != "full":
         raise NotImplementedError("full covariances only")
-    x = torch.from_numpy(problem.x)
+    x = torch.from_numpy(problem.x).to(device)
 
     class Started(GMM):
         def _init_clusters(self, x: Any) -> Any:
             """It would run k-means even when given a start, and discard the result."""
-            return torch.zeros(x.shape[:2], dtype=torch.long)
+            return torch.zeros(x.shape[:2], dtype=torch.long, device=device)
 
     def fit(n_iter: int) -> Scorer:
         model = Started(
@@ -110,12 +112,12 @@ def gmm_gpu(problem: Problem, device: str) -> Fitter:
             reg_covar=REG_COVAR,
             device=device,
             dtype=x.dtype,
-            weights_init=torch.tensor(problem.weights),  # copies, since it writes to them
-            means_init=torch.tensor(problem.means),
-            precisions_init=torch.tensor(problem.precisions),
+            weights_init=torch.tensor(problem.weights, device=device),  # it writes to them
+            means_init=torch.tensor(problem.means, device=device),
+            precisions_init=torch.tensor(problem.precisions, device=device),
         )
         model.fit(x)
-        return lambda: model.score_samples(x)
+        return lambda: model.score_samples(x).cpu()
 
     return fit
 

@@ -31,7 +31,7 @@ class Contender:
         if not self.ours:
             return self.library
         kernel = ("fused" if result["fused"] else "torch") if "fused" in result else self.kernel
-        return f"torchgmm ({kernel if self.device == 'cpu' else self.device})"
+        return f"torchgmm ({kernel if self.device == 'cpu' else f'{self.device}, {kernel}'})"
 
 
 class Runner:
@@ -50,10 +50,11 @@ class Runner:
 
     def ours(self, each_kernel: bool = True, dtype: str = "float32") -> list[Contender]:
         kernels = self.options.kernels if each_kernel else self.options.kernels[:1]
+        on_cuda = ["fused" if kernel == "auto" else kernel for kernel in kernels]  # it is opt-in
         return [
             Contender("torchgmm", device, kernel)
             for device, peaks in self.machine["peaks"].items()
-            for kernel in (kernels if device == "cpu" else ["auto"])
+            for kernel in {"cpu": kernels, "cuda": on_cuda}.get(device, ["auto"])
             if dtype in peaks
         ]
 

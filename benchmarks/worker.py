@@ -13,6 +13,7 @@ def work(measurement: str, arguments: dict, bench: dict, address_space: int | No
     if address_space is not None:
         resource.setrlimit(resource.RLIMIT_AS, (address_space, address_space))
     warnings.simplefilter("ignore")  # a fixed number of iterations does not converge
+    warnings.filterwarnings("error", "The Triton kernels failed")
     if "case" in arguments:
         arguments["case"] = Case(**arguments["case"])
     try:
@@ -21,7 +22,8 @@ def work(measurement: str, arguments: dict, bench: dict, address_space: int | No
         return {"skipped": f"{error.name} is not installed"}
     except NotImplementedError as error:
         return {"skipped": str(error)}
-    return result | {"fused": "torchgmm._passes.cpu.launch" in sys.modules}
+    fused = any(f"torchgmm._passes.{kernel}.launch" in sys.modules for kernel in ("cpu", "gpu"))
+    return result | {"fused": fused}
 
 
 if __name__ == "__main__":

@@ -74,6 +74,7 @@ class Run:
         self._tally: Any = None
         self._ceiling = max_iter  # on the iterations of a model, which a stretch can take ahead
         self._next_stretch: float = 0  # the pass from which one may be tried
+        self._rest = 0  # passes before that, which double as long as models are handed back
         if max_iter == 0:
             self.over[:] = True
             self._retire(self.over)
@@ -122,7 +123,8 @@ class Run:
             self._record(record, taken)
             # The models that it handed back get ordinary passes, and the others go along.
             self.passes += int(taken[doubtful == 1].min(initial=len(record)))
-            self._next_stretch = self.passes + self.pass_.interval * doubtful.any()
+            self._rest = max(2 * self._rest, self.pass_.interval) if doubtful.any() else 0
+            self._next_stretch = self.passes + self._rest
             self._close(converged == 1)
         return True
 

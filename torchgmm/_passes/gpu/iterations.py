@@ -196,11 +196,13 @@ def iterate(
     while (n_iterations > 0) & (tl.max(tl.load(going)) > 0):
         if V.whole and sweeping > 0:
             sweeps.sweep_span(
-                x, weight, source, frames, sums, n_models, n_components, n_rows, n_rows, weighted, V, True
+                x, weight, source, frames, sums, n_models, n_components,
+                n_rows, n_rows, weighted, V, NORMALIZE=True,
             )  # fmt: skip
         tl.debug_barrier()  # threads take over each other's results through memory
         _update(
-            parameters, results, frames, sums, bounds, settings, statuses, objectives, n_models, n_components, V
+            parameters, results, frames, sums, bounds, settings, statuses, objectives,
+            n_models, n_components, V,
         )  # fmt: skip
         tl.debug_barrier()
         n_iterations -= 1

@@ -158,7 +158,8 @@ def sweep(
     model, _ = tiles.own_models(n_models, V)
     if tl.max(tl.load(going + model)) > 0:
         sweep_span(
-            x, weight, source, frames, sums, n_models, n_components, n_rows, span, weighted, V, NORMALIZE
+            x, weight, source, frames, sums, n_models, n_components,
+            n_rows, span, weighted, V, NORMALIZE,
         )  # fmt: skip
 
 

@@ -32,12 +32,12 @@ class Trust:
     def allows(
         self, trial: Callable[..., Comparison], variant: Variant, p: Parameters, *options: Any
     ) -> bool:
-        """Whether the `trial` holds for models like `p`. Only the first call makes it, and waits."""
+        """Whether the `trial` holds for models like `p`. Only the first call makes it."""
         device = p.logits.device
         key = trial, variant, p.normal().structure.name, device, *options
         if not self.lost and key not in self._proven:
             try:
-                _compare(*trial(variant, *_example(variant, p.family), device, *options), variant)
+                _compare(*trial(variant, *example(variant, p.family), device, *options), variant)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:  # of the import, the compiler, the driver or the comparison
@@ -50,15 +50,15 @@ class Trust:
         self.lost = True
         reason = " ".join(str(error).split())[-300:]
         warnings.warn(
-            f"The Triton kernels failed their check on {device} ({type(error).__name__}: {reason}). "
-            "The torch pass takes their place, which is slower and as accurate. To skip the "
-            "attempt, set TORCHGMM_KERNEL=torch.",
+            f"The Triton kernels failed their check on {device}, so the slower torch pass takes "
+            f"their place ({type(error).__name__}: {reason}). To skip the attempt, set "
+            "TORCHGMM_KERNEL=torch.",
             RuntimeWarning,
             stacklevel=2,
         )
 
 
-def _example(variant: Variant, family: Family) -> tuple[Parameters, Rows]:
+def example(variant: Variant, family: Family) -> tuple[Parameters, Rows]:
     """On the CPU in float64: three models on two weighted data sets, with padding on every axis."""
     generator, d = torch.Generator("cpu").manual_seed(0), variant.features
     k = max(variant.components - 1, 2)
@@ -74,7 +74,7 @@ def _example(variant: Variant, family: Family) -> tuple[Parameters, Rows]:
     return p, Rows(x, normal(2, 131).abs(), source=source)
 
 
-def _there(
+def placed(
     variant: Variant, rows: Rows, tree: _tree.T, device: torch.device
 ) -> tuple[Rows, _tree.T]:
     rows = _tree.cast(rows, torch.float32 if variant.single else torch.float64)
@@ -93,7 +93,7 @@ def of_expect(
 ) -> Comparison:
     from torchgmm._passes.gpu import launch
 
-    theirs, their_p = _there(variant, rows, p, device)
+    theirs, their_p = placed(variant, rows, p, device)
     wanted = DIRECT.expect(p, rows, Precision.EXACT, normalize)
     return launch.expect(variant, their_p, theirs, normalize), wanted
 
@@ -103,7 +103,7 @@ def of_score(
 ) -> Comparison:
     from torchgmm._passes.gpu import launch
 
-    theirs, their_p = _there(variant, rows, p, device)
+    theirs, their_p = placed(variant, rows, p, device)
     found = launch.score(variant, their_p, theirs, want)
     if want != "label":
         return found, DIRECT.score(p, rows, want)
@@ -129,7 +129,7 @@ def of_iterate(variant: Variant, p: Parameters, rows: Rows, device: torch.device
     climb = Climb(
         p, -torch.inf * ones, ones < 0, torch.inf * ones, 0 * ones.long(), p, -ones, ones > 0
     )
-    theirs, (climb, floor, room) = _there(variant, rows, (climb, estimator.floor, 2 * ones), device)
+    theirs, (climb, floor, room) = placed(variant, rows, (climb, estimator.floor, 2 * ones), device)
     climb, stretch = launch.iterate(variant, climb, theirs, floor, Thresholds(0), room, 2)
     ahead = steps[2].normal().means.lerp(steps[1].normal().means, -1 / 4)
     return (

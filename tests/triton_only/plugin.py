@@ -8,22 +8,14 @@ import torch
 
 os.environ["TRITON_INTERPRET"] = "1"  # before Triton is imported
 
-from tests.passes.gpu.interpreter import run_checked
+from tests.triton_only.interpreter import run_checked
 from torchgmm._passes.gpu import launch
 from torchgmm._passes.gpu.variant import Variant
 
 
 @pytest.fixture(autouse=True)
-def launches(monkeypatch):
-    """The names of the kernels that have been launched."""
-    names = []
-
-    def run(kernel, grid, warps, *arguments):
-        names.append(kernel.__name__)
-        run_checked(kernel, grid, *arguments)
-
-    monkeypatch.setattr(launch, "run", run)
-    return names
+def _checked(monkeypatch):
+    monkeypatch.setattr(launch, "run", run_checked)
 
 
 @pytest.fixture(autouse=True)
