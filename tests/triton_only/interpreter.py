@@ -118,3 +118,5 @@ def _call(function, *args, **kwargs):
 
 
 interpreter.InterpretedFunction.__call__ = _call
+# Outside debug mode, nothing reads the result of those checks.
+interpreter.interpreter_builder.options = interpreter.InterpreterOptions(sanitize_overflow=False)

@@ -166,7 +166,7 @@ class EM(Method):
         p, trend = state.parameters, state.trend
         momentum = state.momentum or Momentum.at_rest(p, enabled=False)
         climb = Climb(p, state.objective, state.converged, **vars(trend), **vars(momentum))
-        kernel, rule = problem.pass_.kernel, thresholds(problem)
+        kernel, rule = problem.pass_.kernel_for(rows), thresholds(problem)
         if (found := kernel.iterate(climb, rows, problem.estimator, rule, room, most)) is None:
             return None
         climb, stretch = found

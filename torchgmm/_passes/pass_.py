@@ -91,12 +91,12 @@ class Pass:
         """An answer for each row, in the data's dtype."""
         p = _tree.cast(p, rows.x.dtype)
         with full_precision(rows.x.device):
-            return self._kernel_for(rows).score(p, rows, want)
+            return self.kernel_for(rows).score(p, rows, want)
 
     def _expect(self, p: Parameters, rows: Rows, precision: int) -> Statistics:
-        return self._kernel_for(rows).expect(p, rows, Precision(precision), self.normalize)
+        return self.kernel_for(rows).expect(p, rows, Precision(precision), self.normalize)
 
-    def _kernel_for(self, rows: Rows) -> Kernel:
+    def kernel_for(self, rows: Rows) -> Kernel:
         # A loader that masks at random can bring what the kernel was not chosen for.
         foreseen = self.workload
         surprise = rows.gaps > foreseen.gaps or (rows.labels is not None) > foreseen.labels

@@ -71,7 +71,7 @@ def _maximize(
     rest = covariance - _restrict(cancelled, share, live, settings, V)
     clear = tiles.diagonal(tiles.cholesky(rest - tiles.from_diagonal(floor, V), V), V) > 0
     objective = tiles.total(score, present, 1, V) / total
-    sound = tiles.everywhere(clear & (count > 0), live, V) & (objective - objective == 0)
+    sound = tiles.everywhere(clear & (count > 0), live, V) & (-tl.abs(objective) > _NEVER)
 
     moves = (old_logit > _NEVER) | (tl.load(settings + SHARED) > 0)
     factor = tl.where(moves, tiles.cholesky(covariance, V), old_factor)
@@ -84,8 +84,8 @@ def _follow(
 ) -> tl.tuple:
     """`Trend.follow`: the change, the streak, and whether it has converged."""
     tol, fixed = tl.load(settings + TOL), tl.load(settings + FIXED) > 0
-    change, room = tl.abs(now - before), tl.load(settings + LEFT) * (last - tl.abs(now - before))
-    little = (change * change <= room) | (change * change <= 1e-26)
+    change = tl.abs(now - before)
+    little = (change * change <= tl.load(settings + LEFT) * (last - change)) | (change <= 1e-13)
     streak = tl.where(fixed, streak, tl.where((last < tol) & little, streak + 1, 0.0))
     still = tl.where(now <= before, tl.load(settings + NOISE), 1e-4 * tol)
     settled = (streak >= 3) | ((last < still) & (change < still))

@@ -189,12 +189,12 @@ def score(
         n = block + tl.arange(0, V.rows)[None, :, None]
         _, joint = _whiten(x + (first_row + tl.minimum(n, end - 1)) * V.features, frame, peak, V)
         posterior, log_prob = _softmax(joint, V)
-        place, wanted = model * n_rows + n, real & (n < end)
         if WANT == "log_prob":
-            tl.store(answers + place, log_prob, wanted)
+            answer, n_answers = log_prob, 1
         elif WANT == "label":
-            label = tl.minimum(tl.argmax(joint, 2, keep_dims=True), n_components - 1)
-            tl.store(answers + place, label.to(tl.int64), wanted)
+            answer, n_answers = tl.minimum(tl.argmax(joint, 2, keep_dims=True), n_components - 1), 1
         else:
-            answer = joint if WANT == "joint" else posterior
-            tl.store(answers + place * n_components + k, answer, wanted & (k < n_components))
+            answer, n_answers = joint if WANT == "joint" else posterior, n_components
+        # A whole tile even for one answer, or the compiler gives each thread all the components.
+        place = answers + (model * n_rows + n) * n_answers + k
+        tl.store(place, answer, real & (n < end) & (k < n_answers))
