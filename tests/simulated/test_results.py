@@ -1,5 +1,7 @@
 """The library's answers on a device that refuses all that would not repeat on a GPU."""
 
+from unittest import mock
+
 import pytest
 import torch
 
@@ -7,14 +9,14 @@ from tests.simulated.device import DEVICE, watch
 from tests.simulated.test_waits import MIXED, table
 from tests.support import METHODS, blobs, close, model_of, penguins, quietly, same_parameters
 from torchgmm import GaussianMixture, MixtureDensityHead, MixtureModel, load, metrics, select
-from torchgmm._fit import effort
+from torchgmm._fit import effort, rounds, search
+from torchgmm._fit.result import Result
 from torchgmm.families import Poisson
 
 
 @pytest.fixture(autouse=True)
 def _few_starts(monkeypatch):
-    """Which also sends a small table through the moves."""
-    monkeypatch.setattr(effort, "_RACE_BUDGET", 2e5)
+    monkeypatch.setattr(effort, "_MOST_STARTS", 4)
 
 
 @pytest.mark.parametrize(
@@ -44,6 +46,30 @@ def test_a_default_fit_of_a_real_table_is_that_of_the_cpu(method):
     here, there = both(lambda: GaussianMixture(3), penguins()[0], method, max_iter=30)
     assert there.means.device == there.report.n_iter.device == DEVICE
     same_parameters(there, here, 1e-6)
+
+
+@pytest.mark.parametrize("stage", ["shake", "split_and_merge", "resample", "revised"])
+@pytest.mark.parametrize("limited", [False, True])
+def test_so_is_each_stage_of_the_search(stage, limited, monkeypatch, request):
+    x = blobs({"shake": 40, "resample": 9000}.get(stage, 200), d=2, gap=3)[0]
+    if limited:
+        request.getfixturevalue("like_mps")
+    if stage != "shake":
+        monkeypatch.setattr(effort, "_n_starts", lambda plan, *_: 3 // plan.n_models)
+    if stage == "revised":  # by a second round
+        x = torch.stack([x[:100], x[:4].repeat(25, 1)])
+    monkeypatch.setattr(effort, "_TO_THE_END", 16)
+    monkeypatch.setattr(effort, "_n_rounds", lambda *_: int(stage != "revised"))
+    monkeypatch.setattr(search, "agree", lambda _, winners: winners < 0)
+    owner = {"resample": search, "revised": Result}.get(stage, rounds)
+    spy = mock.create_autospec(getattr(owner, stage), side_effect=getattr(owner, stage))
+    monkeypatch.setattr(owner, stage, spy)
+    with quietly():
+        there = GaussianMixture(3, device=DEVICE).fit(x, seed=0, max_iter=8)
+        assert spy.called
+        here = GaussianMixture(3).fit(x, seed=0, max_iter=8)
+    first = (model.report.log_likelihood.flatten()[0] for model in (there, here))
+    close(*first, 0.1 if limited else 1e-6)  # whose draws are others
 
 
 def test_so_is_one_with_groups_weights_labels_gaps_and_point_masses():

@@ -75,7 +75,7 @@ class Watch:
         kind(shadow, shadow.places(addresses), self.program, self.phase)
 
 
-def run_checked(kernel, grid, warps, *arguments):
+def run_checked(kernel, grid, options, *arguments):
     """In the place of `launch.run`."""
     watch, builder = Watch(filter(torch.is_tensor, arguments)), interpreter.interpreter_builder
     load, store = builder.create_masked_load, builder.create_masked_store

@@ -19,9 +19,10 @@ from torchgmm._passes.gpu.variant import Variant
 from torchgmm.families import Gaussian
 
 SINGLE, DOUBLE = torch.float32, torch.float64
-# The commonest, and then the largest of each kind: whole or not, and with four warps or eight.
+# The commonest and the smallest, and then the largest of each kind: whole or not, and with four warps or eight.
 SHAPES = [
     ("full", 3, 2, SINGLE),
+    ("diag", 2, 1, SINGLE),
     ("full", 4, 8, SINGLE),
     ("full", 8, 8, SINGLE),
     ("full", 16, 4, DOUBLE),
@@ -59,8 +60,8 @@ class Card:
 def test_no_spills_atomics_or_tf32(covariance_type, k, d, dtype, capability, monkeypatch, tmp_path):
     built = {}
 
-    def compile_only(kernel, grid, warps, *arguments):
-        found = kernel.warmup(*arguments, grid=grid, num_warps=warps, num_stages=1)
+    def compile_only(kernel, grid, options, *arguments):
+        found = kernel.warmup(*arguments, grid=grid, **options)
         built[found.hash] = found
 
     triton.runtime.driver.set_active(Card(capability))

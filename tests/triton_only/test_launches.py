@@ -16,11 +16,11 @@ from torchgmm._passes.gpu import launch
 
 @pytest.fixture(autouse=True)
 def _on_the_simulated_device(monkeypatch, _checked):
-    def run(kernel, grid, warps, *arguments):
+    def run(kernel, grid, options, *arguments):
         assert all(map(simulator.is_here, filter(torch.is_tensor, arguments)))
         simulator.count("launches")
         plain = (simulator.behind(each) if torch.is_tensor(each) else each for each in arguments)
-        run_checked(kernel, grid, warps, *plain)
+        run_checked(kernel, grid, options, *plain)
 
     monkeypatch.setattr(launch, "run", run)
     monkeypatch.setenv("TORCHGMM_KERNEL", "fused")

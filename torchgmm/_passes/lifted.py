@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import block_size, full_precision, spans, upload
+from torchgmm._devices import block_size, full_precision, on_host, spans, upload
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
@@ -48,6 +48,8 @@ class LiftedKernel(Kernel):
         return _expect(p, rows, dtype, normalize)
 
     def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
+        if not on_host(rows.x):  # where the look at its values would wait
+            return DIRECT.score(p, rows, want)
         wide, x = _tree.cast(p, torch.float64), rows.x
         tame = (x.amax() < 1e12) & (x.amin() > -1e12)
         if (needed(wide, x.dtype).any() | ~tame).numpy():

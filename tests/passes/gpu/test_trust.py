@@ -36,10 +36,10 @@ def test_a_wrong_or_broken_kernel_gives_one_warning_and_the_right_fit(
 ):
     from torchgmm._passes.gpu import launch
 
-    def run(function, grid, warps, x, *rest, sound=launch.run):
+    def run(function, grid, options, x, *rest, sound=launch.run):
         if function.__name__ == name and fault == "ptxas":
             raise RuntimeError("ptxas failed")
-        sound(function, grid, warps, x + 1e-3 if function.__name__ == name else x, *rest)
+        sound(function, grid, options, x + 1e-3 if function.__name__ == name else x, *rest)
 
     monkeypatch.setattr(launch, "run", run)
     falls_back(gpu, fault)

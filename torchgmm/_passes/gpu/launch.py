@@ -28,10 +28,10 @@ _MOST_SPANS = 65_535  # on a grid's second axis
 _BLIND = 32  # iterations that the host launches before it looks whether all have stopped
 
 
-def run(kernel: Any, grid: tuple[int, int], warps: int, *arguments: Any) -> None:
+def run(kernel: Any, grid: tuple[int, int], options: dict[str, int], *arguments: Any) -> None:
     device = arguments[0].device
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        kernel[grid](*arguments, num_warps=warps, num_stages=1)
+        kernel[grid](*arguments, **options)
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,12 @@ class _Job:
         return -(-self.n_rows // self.span)
 
     def run(self, kernel: Any, *arguments: Any, n_spans: int = 1) -> None:
+        # Unless told that it may have all registers, the assembler spills to fit more programs.
+        options = {"num_warps": self.variant.warps, "num_stages": 1, "maxnreg": 255}
         run(
             kernel,
             (-(-self.sizes[0] // self.variant.models), n_spans),
-            self.variant.warps,
+            options,
             *arguments,
         )
 
