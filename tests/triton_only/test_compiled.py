@@ -19,7 +19,7 @@ from torchgmm._passes.gpu.variant import Variant
 from torchgmm.families import Gaussian
 
 SINGLE, DOUBLE = torch.float32, torch.float64
-# The commonest and the smallest, and then the largest of each kind: whole or not, and with four warps or eight.
+# The commonest, the smallest, and the largest of each kind: whole or not, four warps or eight.
 SHAPES = [
     ("full", 3, 2, SINGLE),
     ("diag", 2, 1, SINGLE),
