@@ -10,7 +10,7 @@ os.environ["TRITON_INTERPRET"] = "1"  # before Triton is imported
 
 from tests.triton_only.interpreter import run_checked
 from torchgmm._passes.gpu import launch
-from torchgmm._passes.gpu.variant import Variant
+from torchgmm._passes.gpu.variant import GpuVariant
 
 
 @pytest.fixture(autouse=True)
@@ -26,8 +26,8 @@ def _wide_tiles(request, monkeypatch):
 
 
 def widen_tiles(monkeypatch, **sizes):
-    of = Variant.of
-    monkeypatch.setattr(Variant, "of", lambda *shape: replace(of(*shape), **sizes))
+    of = GpuVariant.of
+    monkeypatch.setattr(GpuVariant, "of", lambda *shape: replace(of(*shape), **sizes))
 
 
 @pytest.fixture(autouse=True)

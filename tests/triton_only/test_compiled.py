@@ -15,7 +15,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from torchgmm._passes.gpu import launch, trust
-from torchgmm._passes.gpu.variant import Variant
+from torchgmm._passes.gpu.variant import GpuVariant
 from torchgmm.families import Gaussian
 
 SINGLE, DOUBLE = torch.float32, torch.float64
@@ -67,7 +67,7 @@ def test_no_spills_atomics_or_tf32(covariance_type, k, d, dtype, capability, mon
     triton.runtime.driver.set_active(Card(capability))
     monkeypatch.setattr(launch, "run", compile_only)
     family = Gaussian(covariance_type)
-    variant = Variant.of(k, d, family.structure.dense, dtype)
+    variant = GpuVariant.of(k, d, family.structure.dense, dtype)
     p, rows = trust.example(variant, family)
     for trial, *options in TRIALS:
         trial(variant, p, rows, torch.device("cpu"), *options)

@@ -95,7 +95,7 @@ def test_many_rows_are_shared_out_among_programs(both, launches, passes, monkeyp
 
     for name, value in ("_WHOLE", 2), ("_FEWEST_TILES", 2), ("_BLIND", 3):
         monkeypatch.setattr(launch, name, value)
-    x = torch.stack([blobs(300, 2, 2, gap, seed=gap)[0] for gap in (4, 30)])
+    x = torch.stack([blobs(300, 2, 2, gap, seed=gap)[0] for gap in (4, 8)])
     same_fit(*both(lambda: model_of(k=2, d=2, batch=(2,)), x, max_iter=7, tol=1e-3))
     assert launches.count("sweep") >= 7
     assert not passes

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._passes.direct import DIRECT
 from torchgmm._passes.gpu import trust
-from torchgmm._passes.gpu.variant import MOST_COMPONENTS, MOST_FEATURES, Variant
+from torchgmm._passes.gpu.variant import MOST_COMPONENTS, MOST_FEATURES, GpuVariant
 from torchgmm._passes.kernel import Kernel, Want, Workload, requested
 from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
@@ -82,5 +82,5 @@ def runs_on(device: torch.device) -> bool:
     return device.type == "cuda" or os.environ.get("TRITON_INTERPRET") == "1"
 
 
-def _variant(p: Parameters, rows: Rows) -> Variant:
-    return Variant.of(p.n_components, p.n_features, p.normal().structure.dense, rows.x.dtype)
+def _variant(p: Parameters, rows: Rows) -> GpuVariant:
+    return GpuVariant.of(p.n_components, p.n_features, p.normal().structure.dense, rows.x.dtype)

@@ -12,7 +12,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments
 from torchgmm._passes.gpu import frames, iterations, sweeps
-from torchgmm._passes.gpu.variant import Variant
+from torchgmm._passes.gpu.variant import GpuVariant
 from torchgmm._passes.kernel import Want
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
@@ -38,7 +38,7 @@ def run(kernel: Any, grid: tuple[int, int], options: dict[str, int], *arguments:
 class _Job:
     """Some models with their rows, as the kernels read them."""
 
-    variant: Variant
+    variant: GpuVariant
     x: Tensor
     weight: Tensor
     weighted: int  # 0: `weight` is a single 1
@@ -47,7 +47,7 @@ class _Job:
     frames: Tensor
 
     @staticmethod
-    def of(variant: Variant, p: Parameters, rows: Rows) -> "_Job":
+    def of(variant: GpuVariant, p: Parameters, rows: Rows) -> "_Job":
         x, parameters, source = rows.x, _table(p), rows.source
         if source is None:
             source = torch.arange(len(x), device=x.device).expand(len(parameters))
@@ -106,7 +106,7 @@ class _Job:
         return sums.sum(0) if len(sums) > 1 else sums[0]
 
 
-def expect(variant: Variant, p: Parameters, rows: Rows, normalize: bool) -> Statistics:
+def expect(variant: GpuVariant, p: Parameters, rows: Rows, normalize: bool) -> Statistics:
     job = _Job.of(variant, p, rows)
     sums, moments = job.room_for_sums(), torch.empty_like(job.parameters)
     going = moments.new_ones(len(moments))
@@ -118,7 +118,7 @@ def expect(variant: Variant, p: Parameters, rows: Rows, normalize: bool) -> Stat
     return Statistics(count, (Moments(mean, covariance),), score)
 
 
-def score(variant: Variant, p: Parameters, rows: Rows, want: Want) -> Tensor:
+def score(variant: GpuVariant, p: Parameters, rows: Rows, want: Want) -> Tensor:
     job = _Job.of(variant, p, rows)
     shape = job.sizes[0], job.n_rows, *job.sizes[1:] * (want in ("joint", "posterior"))
     answers = job.x.new_empty(shape, dtype=torch.int64 if want == "label" else job.x.dtype)
@@ -128,7 +128,7 @@ def score(variant: Variant, p: Parameters, rows: Rows, want: Want) -> Tensor:
 
 
 def iterate(
-    variant: Variant,
+    variant: GpuVariant,
     climb: Climb,
     rows: Rows,
     floor: Floor,
@@ -176,13 +176,13 @@ def _table(p: Parameters) -> Tensor:
     return torch.cat([p.logits.unsqueeze(-1), lines], -1).double()
 
 
-def _fields(table: Tensor, variant: Variant) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _fields(table: Tensor, variant: GpuVariant) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     lines = table[..., 1:].unflatten(-1, (variant.features, -1))
     matrix = mx.diagonal(lines[..., 2:]).unsqueeze(-1) if variant.diagonal else lines[..., 2:]
     return table[..., 0], lines[..., 0], lines[..., 1], matrix
 
 
-def _parameters(table: Tensor, like: Parameters, variant: Variant) -> Parameters:
+def _parameters(table: Tensor, like: Parameters, variant: GpuVariant) -> Parameters:
     logits, means, _, factor = _fields(table, variant)
     factor = factor[:, :1] if like.normal().structure.shared else factor
     return Parameters(like.family, logits, {"means": means, "factor": factor})

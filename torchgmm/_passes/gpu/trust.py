@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._passes.direct import DIRECT
-from torchgmm._passes.gpu.variant import Variant
+from torchgmm._passes.gpu.variant import GpuVariant
 from torchgmm._passes.kernel import Want
 from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
@@ -30,7 +30,7 @@ class Trust:
         self._proven: set[tuple[Any, ...]] = set()
 
     def allows(
-        self, trial: Callable[..., Comparison], variant: Variant, p: Parameters, *options: Any
+        self, trial: Callable[..., Comparison], variant: GpuVariant, p: Parameters, *options: Any
     ) -> bool:
         """Whether the `trial` holds for models like `p`. Only the first call makes it."""
         device = p.logits.device
@@ -58,7 +58,7 @@ class Trust:
         )
 
 
-def example(variant: Variant, family: Family) -> tuple[Parameters, Rows]:
+def example(variant: GpuVariant, family: Family) -> tuple[Parameters, Rows]:
     """On the CPU in float64: three models on two weighted data sets, with padding on every axis."""
     generator, d = torch.Generator("cpu").manual_seed(0), variant.features
     k = max(variant.components - 1, 2)
@@ -75,13 +75,13 @@ def example(variant: Variant, family: Family) -> tuple[Parameters, Rows]:
 
 
 def placed(
-    variant: Variant, rows: Rows, tree: _tree.T, device: torch.device
+    variant: GpuVariant, rows: Rows, tree: _tree.T, device: torch.device
 ) -> tuple[Rows, _tree.T]:
     rows = _tree.cast(rows, torch.float32 if variant.single else torch.float64)
     return _tree.apply(lambda leaf: leaf.to(device), (rows, tree))
 
 
-def _compare(found: Any, wanted: Any, variant: Variant) -> None:
+def _compare(found: Any, wanted: Any, variant: GpuVariant) -> None:
     for mine, theirs in zip(_tree.leaves(found), _tree.leaves(wanted), strict=True):
         error = (mine.cpu().double() - theirs.double()).abs().max() / theirs.abs().max()
         if not error < (1e-4 if variant.single else 1e-10):
@@ -89,7 +89,7 @@ def _compare(found: Any, wanted: Any, variant: Variant) -> None:
 
 
 def of_expect(
-    variant: Variant, p: Parameters, rows: Rows, device: torch.device, normalize: bool
+    variant: GpuVariant, p: Parameters, rows: Rows, device: torch.device, normalize: bool
 ) -> Comparison:
     from torchgmm._passes.gpu import launch
 
@@ -99,7 +99,7 @@ def of_expect(
 
 
 def of_score(
-    variant: Variant, p: Parameters, rows: Rows, device: torch.device, want: Want
+    variant: GpuVariant, p: Parameters, rows: Rows, device: torch.device, want: Want
 ) -> Comparison:
     from torchgmm._passes.gpu import launch
 
@@ -111,7 +111,7 @@ def of_score(
     return joint.gather(-1, found.cpu().unsqueeze(-1)), joint.amax(-1, keepdim=True)
 
 
-def of_iterate(variant: Variant, p: Parameters, rows: Rows, device: torch.device) -> Comparison:
+def of_iterate(variant: GpuVariant, p: Parameters, rows: Rows, device: torch.device) -> Comparison:
     """Two iterations, after which momentum goes a quarter of the last step ahead."""
     from torchgmm._passes.gpu import launch
 

@@ -11,7 +11,7 @@ MOST_FEATURES, MOST_COMPONENTS = 8, 16  # beyond which a thread runs out of regi
 
 
 @dataclass(frozen=True)
-class Variant:
+class GpuVariant:
     """A program has a thread for each of `models` × `rows` × `components`, all powers of 2.
 
     Attributes:
@@ -36,10 +36,10 @@ class Variant:
     rounding: float
 
     @staticmethod
-    def of(n_components: int, n_features: int, dense: bool, dtype: torch.dtype) -> "Variant":
+    def of(n_components: int, n_features: int, dense: bool, dtype: torch.dtype) -> "GpuVariant":
         components, side = _padded(n_components), _padded(n_features)
         warps = 8 if components * side**2 > 256 else 4  # so that a thread has few cells of a tile
-        return Variant(
+        return GpuVariant(
             features=n_features,
             diagonal=not dense or n_features == 1,
             single=dtype == torch.float32,
