@@ -10,6 +10,7 @@ from torchgmm._formats import pickles as _pickles
 from torchgmm._methods.em import EM
 from torchgmm._methods.gradient import Gradient
 from torchgmm._methods.l2e import L2E
+from torchgmm._methods.variational import Variational
 from torchgmm._modules.em_layer import EMLayer
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._modules.head import MixtureDensityHead
@@ -29,6 +30,7 @@ __all__ = [
     "MixtureDensityHead",
     "MixtureModel",
     "Prior",
+    "Variational",
     "families",
     "load",
     "select",

@@ -1,7 +1,7 @@
 """Random numbers that follow from a seed, whatever other threads draw meanwhile."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -21,13 +21,24 @@ def generator_from(seed: int | None, device: torch.device) -> torch.Generator | 
 
 
 def poisson(rates: Tensor, generator: torch.Generator | None) -> Tensor:
-    def draw(here: Tensor) -> Tensor:
-        if generator is None or here.device == rates.device:
-            return torch.poisson(here, generator)
-        seed = torch.randint(2**31, (), generator=generator, device=rates.device)
-        return torch.poisson(here, generator_from(int(seed), here.device))
+    return _drawn(torch.poisson, rates, generator)
 
-    return anywhere(draw, rates)
+
+def gamma(shapes: Tensor, generator: torch.Generator | None) -> Tensor:
+    """With a mean of 1."""
+    return _drawn(torch._standard_gamma, shapes.contiguous(), generator) / shapes
+
+
+def _drawn(
+    sampler: Callable[..., Tensor], parameters: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    def draw(here: Tensor) -> Tensor:
+        if generator is None or here.device == parameters.device:
+            return sampler(here, generator)
+        seed = torch.randint(2**31, (), generator=generator, device=parameters.device)
+        return sampler(here, generator_from(int(seed), here.device))
+
+    return anywhere(draw, parameters)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.structures import USUAL
+from torchgmm.families._gaussian.structures import USUAL, named_types
 
 _CRITERIA = ("bic", "aic", "icl", "heldout")
 _CONTENDERS, _CLOSE = 3, 10  # the most that may yet win, and by how little they are behind
@@ -57,17 +57,18 @@ def select(
     """Fit each candidate to one data set, and keep the best that is not degenerate.
 
     Args:
+        covariance_types: One or several, or `"all"` for mclust's 14.
         criterion: The lowest `"bic"`, `"aic"` or `"icl"` (BIC plus twice the entropy of the
             posterior), or the highest `"heldout"` mean log-likelihood over five folds.
         family: In place of Gaussians of each of `covariance_types`.
-        model_options: For the constructor of each model.
+        model_options: For the constructor of each model, such as `{"noise": True}`.
         fit_options: For each `fit`.
 
     >>> x = torch.cat([torch.randn(300, 2), torch.randn(300, 2) + 10])
     >>> select(x, range(1, 4), "spherical").best.n_components
     2
     """
-    types = [covariance_types] if isinstance(covariance_types, str) else covariance_types
+    types = named_types(covariance_types) if isinstance(covariance_types, str) else covariance_types
     kinds: list[Family] = [Gaussian(name) for name in types] if family is None else [family]
     return select_among(kinds, x, n_components, criterion, dict(model_options or {}), fit_options)
 

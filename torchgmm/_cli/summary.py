@@ -37,6 +37,8 @@ def of_fit(report: dict[str, Any]) -> str:
         lines.append(
             f"Point masses, on a value that many rows share: component {', '.join(masses)}."
         )
+    if "noise_weight" in report:
+        lines.append(f"About {report['noise_weight']:.1%} of the rows are noise, component -1.")
     if "inlier_fraction" in report:
         lines.append(f"About {1 - report['inlier_fraction']:.1%} of the rows are outliers.")
     if scores := report["validation"]:

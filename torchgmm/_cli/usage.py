@@ -34,11 +34,15 @@ the table:
 
 the model:
   --model.n_components K        a number, or auto
-  --model.method NAME           em, l2e (robust to outliers) or gradient (em)
-  --model.covariance_type NAME  full, tied, diag, spherical or auto (full)
-  --model.family NAME           gaussian, bernoulli, categorical or poisson (gaussian)
+  --model.method NAME           em, l2e (robust to outliers), gradient or variational (em)
+  --model.covariance_type NAME  full, tied, diag, spherical, or an mclust code such as VEV (full).
+                                auto chooses among the first four, and all among the 14 codes
+  --model.family NAME           gaussian, student_t, bernoulli, categorical, poisson or
+                                negative_binomial (gaussian)
+  --model.noise true            a uniform background, which takes the outliers
   --model.missing marginalize   keep the rows with gaps
   --model.prior auto            for small samples
+  --model.shrinkage auto        for many columns, such as embeddings
   --model.accelerate false      the textbook EM iteration
   --model.max_iter N, --model.tol T, --model.n_init N, --model.reg_covar R
   --model DensityRegressor      a density head, with --model.loss, --model.lr, --model.hidden

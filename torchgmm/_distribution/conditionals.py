@@ -1,6 +1,7 @@
 """What Gaussian mixtures have in closed form: marginals, conditionals, CDFs and their inverse."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torchgmm.families._gaussian.normal import LOG_ROOT_2PI
 
 
 def marginal(p: Parameters, dims: list[int]) -> Parameters:
-    return p.with_normal(p.normal("marginal").marginal(dims))
+    return replace(p, components=p.family.marginal(p.components, dims))
 
 
 def condition(p: Parameters, dims: list[int], values: Tensor) -> Parameters:

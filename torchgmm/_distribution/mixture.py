@@ -88,8 +88,8 @@ class Mixture(Distribution):
 
     @property
     def weights(self) -> Tensor:
-        """`(*B, K)`."""
-        return self._parameters.weights
+        """`(*B, K)`. They leave out the share of a model's noise."""
+        return self._parameters.shares
 
     @property
     def means(self) -> Tensor:
@@ -99,12 +99,12 @@ class Mixture(Distribution):
     @property
     def scale_tril(self) -> Tensor:
         """`(*B, K, D, D)` for every covariance type."""
-        return self._each(self._parameters.normal("scale_tril").scale_tril())
+        return self._each(self._parameters.ellipsoids("scale_tril").scale_tril())
 
     @property
     def covariance_matrices(self) -> Tensor:
         """`(*B, K, D, D)` for every covariance type."""
-        return self._each(self._parameters.normal("covariance_matrices").rounded_covariance())
+        return self._each(self._parameters.ellipsoids("covariance_matrices").rounded_covariance())
 
     def _each(self, matrix: Tensor) -> Tensor:
         return mx.to_dense(matrix).expand(*self._parameters.logits.shape, -1, -1)
@@ -135,7 +135,7 @@ class Mixture(Distribution):
 
     def posterior(self, value: Tensor) -> Tensor:
         """The probability of each component: `(..., *B, D)` to `(..., *B, K)`."""
-        return self._at(value, lambda p, rows: p.log_joint(rows, self._gaps).softmax(-1))
+        return self._at(value, lambda p, rows: p.posterior(rows, self._gaps))
 
     def tail_probability(self, value: Tensor) -> Tensor:
         """The share of the mass whose density is no higher, as in `MixtureModel`: `(..., *B)`."""

@@ -14,8 +14,11 @@ from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import running_sum
 from torchgmm._memory import require_memory
 from torchgmm._tree import Tensors
+from torchgmm.families._background import Background
 from torchgmm.families._family import Family
+from torchgmm.families._gaussian.gaps import distances
 from torchgmm.families._gaussian.normal import Normal
+from torchgmm.families._noisy import inner
 
 # The cap on p_k(x) / p(x) in the gradient of a weight that is exactly 0.
 _LOG_PULL = math.log(100)
@@ -85,8 +88,26 @@ class Parameters:
         """The components as normals, or an error that names `purpose`."""
         return self.family.normal(self.components, purpose)
 
+    def ellipsoids(self, purpose: str = "This") -> Normal:
+        return self.family.ellipsoids(self.components, purpose)
+
+    @property
+    def background(self) -> Background | None:
+        return self.family.background(self.components)
+
+    @property
+    def clusters(self) -> "Parameters":
+        """Without the background."""
+        return replace(self, family=self.family.clusters, components=inner(self.components))
+
+    @property
+    def shares(self) -> Tensor:
+        """Of all rows, which is what the weights are unless the background takes some."""
+        background = self.background
+        return self.weights if background is None else self.weights * background.log_rest.exp()
+
     def with_normal(self, normal: Normal) -> "Parameters":
-        return replace(self, components=normal.components)
+        return replace(self, components=self.components | normal.components)
 
     def with_means(self, means: Tensor) -> "Parameters":
         return replace(self, components=self.family.with_means(self.components, means))
@@ -123,9 +144,10 @@ class Parameters:
 
     def recast(self, family: Family) -> "Parameters":
         """As a start for `family`. A Gaussian mixture takes on another covariance type."""
-        if repr(self.family) == repr(family):
-            return self
-        components = family.convert(self.family, self.components, self.weights)
+        p = self.clusters if family.clusters is family else self
+        if repr(p.family) == repr(family):
+            return p
+        components = family.convert(p.family, p.components, p.weights)
         return replace(self, family=family, components=components)
 
     def is_finite(self) -> Tensor:
@@ -158,6 +180,24 @@ class Parameters:
         """`log w_k p_k(x)`: `(*B, N, D)` to `(*B, N, K)`."""
         return self._by_rows(lambda _, each: each + self.logits.unsqueeze(-1), x, gaps).mT
 
+    def posterior(self, x: Tensor, gaps: bool = False) -> Tensor:
+        """`(*B, N, D)` to `(*B, N, K)`, less the background's share."""
+        joint = self.clusters.log_joint(x, gaps)
+        if (background := self.background) is None:
+            return joint.softmax(-1)
+        return background.beside(joint, x, gaps).softmax(-1)[..., :-1]
+
+    def mahalanobis(self, x: Tensor, gaps: bool = False) -> Tensor:
+        """`(*B, N, D)` to `(*B, N, K)`."""
+        normal = self.ellipsoids("mahalanobis")
+
+        def measure(rows: Tensor, gaps: bool) -> Tensor:
+            squared = distances(normal, rows, gaps)[0].to(rows.dtype)
+            at_mean = squared == 0  # where a root has no gradient
+            return squared.masked_fill(at_mean, 1).sqrt().masked_fill(at_mean, 0)
+
+        return self._in_blocks(measure, x, gaps).mT
+
     def predict(self, x: Tensor, gaps: bool = False) -> Tensor:
         return self._by_rows(
             lambda _, each: (each.mT + self.logits[..., None, :]).argmax(-1), x, gaps
@@ -172,11 +212,19 @@ class Parameters:
         return self._by_rows(fill, x, gaps=True).mT
 
     def _by_rows(self, query: Callable[[Tensor, Tensor], Tensor], x: Tensor, gaps: bool) -> Tensor:
-        """Answer `query(rows, log-densities)`, which has rows on its last axis, block by block."""
+        """Answer `query(rows, log-densities)`, which has rows on its last axis."""
 
+        def measure(rows: Tensor, gaps: bool) -> Tensor:
+            return query(rows, self.family.log_prob(self.components, rows, gaps))
+
+        return self._in_blocks(measure, x, gaps)
+
+    def _in_blocks(
+        self, measure: Callable[[Tensor, bool], Tensor], x: Tensor, gaps: bool
+    ) -> Tensor:
         def answer(rows: Tensor) -> Tensor:
             with full_precision(rows.device):
-                return query(rows, self.family.log_prob(self.components, rows, gaps))
+                return measure(rows, gaps)
 
         if torch.compiler.is_compiling():
             return answer(x)
@@ -218,9 +266,16 @@ class Parameters:
         return rows
 
     def mean(self) -> Tensor:
-        return (self.weights.unsqueeze(-1) * self.family.means(self.components)).sum(-2)
+        mean = (self.shares.unsqueeze(-1) * self.family.means(self.components)).sum(-2)
+        noise = self.background
+        return mean if noise is None else mean + noise.share * noise.mean.squeeze(-2)
 
     def variance(self) -> Tensor:
-        between = (self.family.means(self.components) - self.mean().unsqueeze(-2)).square()
+        mean = self.mean().unsqueeze(-2)
+        between = (self.family.means(self.components) - mean).square()
         within = self.family.variances(self.components)
-        return (self.weights.unsqueeze(-1) * (within + between)).sum(-2)
+        within = within.where(within.isfinite() | (self.weights != 0).unsqueeze(-1), 0)
+        variance = (self.shares.unsqueeze(-1) * (within + between)).sum(-2)
+        if (noise := self.background) is None:
+            return variance
+        return variance + noise.share * (noise.variance + (noise.mean - mean).square()).squeeze(-2)

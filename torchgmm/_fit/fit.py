@@ -53,13 +53,12 @@ class Fit:
         self.tick: Callable[[Run], None] | None = None  # to be called after each pass of a run
         self.sample = sample = found.sample()
         self.device, family, n_components = sample.x.device, plan.family, plan.n_components
+        row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
         with full_precision(self.device):
             textbook = plan.tol == 0 and not plan.searches
             summary = replace(found.summary(), textbook=textbook)
             self.summary = summary = within_range(summary, plan.reg_covar)
-            prior = plan.method._prior
-            estimator = family.estimator_for(summary, n_components, plan.reg_covar, prior)
-        row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
+            estimator = plan.method._estimator(family, summary, n_components, plan.reg_covar, row)
         estimator, scale, total, row = self.each((estimator, summary.scale, found.total, row))
         self.n_rows, self.unseen = self.each((found.n_rows, found.unseen))
 

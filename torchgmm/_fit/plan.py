@@ -69,7 +69,7 @@ class Plan:
                 "Leave one of them out."
             )
         self.method._check(self.family, self.frozen)
-        if self.kind == "trimmed" and not self.family.is_normal:
+        if self.kind == "trimmed" and not self.family.is_elliptical:
             raise ValueError(
                 f"Trimmed starts need Gaussian components, but these are {self.family}. "
                 "Use another init."

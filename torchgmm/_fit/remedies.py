@@ -64,7 +64,7 @@ def _ways(plan: Plan, result: Result, priors: bool) -> list[str]:
     ways = []
     if k > 1 and not wide and n_rows >= (1 if by_likelihood else 3) * least:
         ways.append("use fewer components")
-    if by_likelihood and plan.family.is_normal:
+    if by_likelihood and plan.family.is_elliptical:
         if wide and structures[0].dense and n_rows >= 3 * k:
             ways.append('set covariance_type="diag"')
         elif starved and k > 1 and not (wide or structures[0].shared):

@@ -228,9 +228,9 @@ class Run:
         if not self.guarded or len(self._trail) == 1:
             return needed
         earlier = [each.parameters for each in self._trail[:-1]]
-        sd = torch.stack([p.normal().conditional_sd for p in earlier])
+        sd = torch.stack([p.ellipsoids().conditional_sd for p in earlier])
         alive, end = torch.stack([p.logits for p in earlier]).isfinite(), state.parameters
-        suspect = (2 * sd < end.normal().conditional_sd).any(-1) | end.logits.isinf()
+        suspect = (2 * sd < end.ellipsoids().conditional_sd).any(-1) | end.logits.isinf()
         suspect = (suspect & alive).any(-1)
         suspect &= self._upload(np.arange(len(earlier))).unsqueeze(-1) < last
         if not any_or_unknown(suspect):

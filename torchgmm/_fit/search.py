@@ -10,6 +10,7 @@ from torchgmm import _tree
 from torchgmm._devices import full_precision
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.fit import Fit
+from torchgmm._fit.pruning import prune
 from torchgmm._fit.race import agree, race
 from torchgmm._fit.result import Result
 from torchgmm._fit.rounds import improve
@@ -83,7 +84,15 @@ def move(fit: Fit, found: Candidates) -> Candidates:
     return replace(found, starts=starts, ended=found.ended.revised(models, ended, sound))
 
 
-STAGES: list[Stage] = [draw, rehearse, move]
+def thin_out(fit: Fit, found: Candidates) -> Candidates:
+    """Drop surplus components, for a method that would empty them if it could find the way."""
+    plan = fit.plan
+    if not (plan.method._empties and plan.may_move and plan.max_iter != 0) or fit.survey.labelled:
+        return found
+    return Candidates(prune(fit, found.starts if found.ended is None else found.ended.parameters))
+
+
+STAGES: list[Stage] = [draw, rehearse, move, thin_out]
 
 
 @torch.no_grad()

@@ -81,7 +81,8 @@ class Survey:
         scale = scale.fmin(1e3 * median(steps.masked_fill(steps == 0, torch.nan), -2).squeeze(-2))
         scale = torch.where(constant, size.masked_fill(size == 0, 1), scale)
         maximum = high.amax(0) if self.maximum is None else widen(self.maximum)
-        return Summary(mean, scale, constant, maximum.expand_as(high), sample.x, weight)
+        low, high = low.nan_to_num(posinf=0), high.nan_to_num(neginf=0)
+        return Summary(mean, scale, constant, low, high, maximum.expand_as(high), sample.x, weight)
 
 
 def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:

@@ -25,7 +25,8 @@ from torchgmm._formats.names import FORMAT, KEY
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
 
-OPTIONS = ("n_components", "weight_mode", "reg_covar", "missing")  # of the model's constructor
+OPTIONS = ("n_components", "weight_mode", "reg_covar", "missing", "noise")  # of the constructor
+_ADDED = {"noise": False}  # what the files of the first release lack
 _REPORT = "report."
 _RESTORE = "Restore it from a copy, or save the model again."
 _INVALID = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError)
@@ -77,7 +78,7 @@ def read(path: str | os.PathLike[str], family: Family | None) -> Contents:
         return Contents(
             settings["class"],
             family or families.build(described),
-            {name: settings[name] for name in OPTIONS},
+            {name: (_ADDED | settings)[name] for name in OPTIONS},
             settings["feature_names"],
             bool(settings["given"]),
             state_dict,

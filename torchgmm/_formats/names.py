@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 from torchgmm import families
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._methods.em import EMState
 from torchgmm._methods.gradient import GradientState
+from torchgmm._methods.iteration import EMState
 from torchgmm._methods.l2e.lbfgs import Memory
 from torchgmm._methods.l2e.method import Base, L2EState
 from torchgmm._methods.method import State
@@ -21,8 +21,11 @@ from torchgmm.families._family import Family
 from torchgmm.families._gaussian.atoms import Atoms
 from torchgmm.families._gaussian.estimator import GaussianEstimator
 from torchgmm.families._gaussian.floor import Floor
+from torchgmm.families._gaussian.shrinkage import Shrinkage
 from torchgmm.families._gaussian.wishart import Wishart
 from torchgmm.families._matching import MatchingEstimator
+from torchgmm.families._negative_binomial import CountEstimator
+from torchgmm.families._noisy import NoiseEstimator
 from torchgmm.families._product import ProductEstimator
 
 FORMAT = 1
@@ -37,6 +40,8 @@ FAMILIES: dict[str, type[Family]] = {
     "Categorical": families.Categorical,
     "Poisson": families.Poisson,
     "Product": families.Product,
+    "StudentT": families.StudentT,
+    "NegativeBinomial": families.NegativeBinomial,
 }
 
 PRECISIONS = {Precision.NATIVE: 0, Precision.CENTRED: 1, Precision.WIDE: 2, Precision.EXACT: 3}
@@ -97,7 +102,8 @@ FIELDS: dict[type, dict[str, str | Added]] = {
     },
     Memory: {"steps": "steps", "changes": "changes"},
     # Its estimator
-    GaussianEstimator: {"floor": "", "prior": "prior_"},
+    GaussianEstimator: {"floor": "", "prior": "prior_", "shrinkage": "shrinkage_"},
+    Shrinkage: {"row": "row"},
     Floor: {
         "eps": "eps",
         "least": "least",
@@ -113,5 +119,7 @@ FIELDS: dict[type, dict[str, str | Added]] = {
         "prior_precision": "prior_precision",
         "narrowest": "narrowest",
     },
+    CountEstimator: {"prior_mean": "prior_mean", "prior_precision": "prior_precision"},
+    NoiseEstimator: {"clusters": "", "low": "noise_low", "high": "noise_high"},
     ProductEstimator: {"parts": "part"},
 }

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchgmm._devices import widen
+from torchgmm._devices import anywhere, widen
 from torchgmm._math.pieces import pieces
 
 _TERMS = 4096  # in one sum of a long product
@@ -114,6 +114,17 @@ def invert(triangle: Tensor) -> Tensor:
         return _triangle(1 / a, -(b / a) / c, 1 / c)
     identity = torch.eye(triangle.shape[-1], dtype=triangle.dtype, device=triangle.device)
     return torch.linalg.solve_triangular(triangle, identity, upper=False)
+
+
+def eigen(a: Tensor) -> tuple[Tensor, Tensor]:
+    """The ascending eigenvalues of a dense matrix, and its eigenvectors. A GPU waits for them."""
+
+    def both(matrix: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
+        return torch.cat([values.unsqueeze(-1), vectors], -1)
+
+    found = anywhere(both, a)
+    return found[..., 0], found[..., 1:]
 
 
 def _many_and_tiny(a: Tensor) -> bool:

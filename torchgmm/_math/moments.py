@@ -1,6 +1,6 @@
 """Weighted moments, kept centred so that merging them loses nothing to cancellation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -15,10 +15,21 @@ def ratio(part: Tensor, whole: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Moments:
-    """Each component's mean of a statistic, `(*B, K, F)`, and for Gaussians its covariance."""
+    """Each component's mean of a statistic, `(*B, K, F)`, and for Gaussians its covariance.
+
+    Attributes:
+        extra: The means of further statistics, `(*B, K, E)`.
+        pull: If the family has weighted the rows once more, the mean of those weights, `(*B, K)`.
+    """
 
     mean: Tensor
     spread: Tensor | None = None
+    extra: Tensor | None = None
+    pull: Tensor | None = None
+
+    def weight(self, count: Tensor) -> Tensor:
+        """What they were taken over, of components that have this `count`."""
+        return count if self.pull is None else count * self.pull
 
     @property
     def covariance(self) -> Tensor:
@@ -47,6 +58,11 @@ class Moments:
 
     def pooled(self, group: Tensor, shares: Tensor, n_groups: int) -> "Moments":
         """Merge `(M, P, ...)` by `group`, `(M, P)`, within which the `shares` sum to 1."""
+        if self.pull is not None:
+            shares = self.weight(shares)
+            pull = sums_by(group, shares, n_groups)
+            shares = ratio(shares, pull.gather(-1, group))
+            return replace(replace(self, pull=None).pooled(group, shares, n_groups), pull=pull)
 
         def average(values: Tensor) -> Tensor:
             flat = values.flatten(2) * shares.unsqueeze(-1)
@@ -55,19 +71,23 @@ class Moments:
         def residual(mean: Tensor) -> Tensor:
             return self.mean - mean.take_along_dim(group.unsqueeze(-1), 1)
 
-        mean = average(self.mean)
+        mean, spread = average(self.mean), self.spread
         mean = mean + average(residual(mean))  # as in `of`
-        if self.spread is None:
-            return Moments(mean)
-        return Moments(mean, average(self.spread + mx.outer(residual(mean), self.spread)))
+        if spread is not None:
+            spread = average(spread + mx.outer(residual(mean), spread))
+        return Moments(mean, spread, None if self.extra is None else average(self.extra))
 
     def merge(self, other: "Moments", count: Tensor, other_count: Tensor) -> "Moments":
         """The moments of both sets of rows together."""
-        share = ratio(other_count, count + other_count).unsqueeze(-1)
-        mean = self.mean.lerp(other.mean, share)
-        if self.spread is None or other.spread is None:
-            return Moments(mean)
-        rest = ratio(count, count + other_count)[..., None, None]
-        share = share.unsqueeze(-1)
-        between = mx.outer(other.mean - self.mean, self.spread)
-        return Moments(mean, rest * self.spread + share * (other.spread + rest * between))
+        mine, theirs = self.weight(count), other.weight(other_count)
+        both = mine + theirs
+        share = ratio(theirs, both).unsqueeze(-1)
+        spread = extra = None
+        if self.spread is not None and other.spread is not None:
+            rest = ratio(mine, both)[..., None, None]
+            between = mx.outer(other.mean - self.mean, self.spread)
+            spread = rest * self.spread + share.unsqueeze(-1) * (other.spread + rest * between)
+        if self.extra is not None and other.extra is not None:
+            extra = self.extra.lerp(other.extra, share)
+        pull = None if self.pull is None else ratio(both, count + other_count)
+        return Moments(self.mean.lerp(other.mean, share), spread, extra, pull)

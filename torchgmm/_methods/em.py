@@ -1,5 +1,7 @@
 """Expectation-maximization."""
 
+import math
+import numbers
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -10,7 +12,7 @@ from torchgmm import _tree
 from torchgmm._devices import any_or_unknown
 from torchgmm._distribution.parameters import Parameters, log_weights
 from torchgmm._math.moments import ratio
-from torchgmm._methods.method import Method, State
+from torchgmm._methods.iteration import EMState, Iteration
 from torchgmm._methods.momentum import Momentum
 from torchgmm._methods.problem import Problem
 from torchgmm._methods.stopping import Trend, thresholds
@@ -18,8 +20,10 @@ from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 from torchgmm._passes.stretch import Climb, Stretch
 from torchgmm._tree import Tensors
+from torchgmm.families._estimator import Estimator
 from torchgmm.families._family import Family
-from torchgmm.families._prior import Prior
+from torchgmm.families._prior import Prior, check_prior
+from torchgmm.families._summary import Summary
 
 
 def step(p: Parameters, rows: Rows, problem: Problem) -> tuple[Parameters, Tensor]:
@@ -78,13 +82,7 @@ def online_step(
 
 
 @dataclass(frozen=True)
-class EMState(State):
-    trend: Trend
-    momentum: Momentum | None = None
-
-
-@dataclass(frozen=True)
-class EM(Method):
+class EM(Iteration):
     """Expectation-maximization.
 
     Args:
@@ -92,19 +90,26 @@ class EM(Method):
             the data. It keeps small samples from collapsing.
         accelerate: Go ahead by momentum, which takes far fewer passes where EM is slow. By default
             unless `tol` is 0. False gives the textbook iteration.
+        shrinkage: For wide data: the share, from 0 to 1, by which each covariance moves toward a
+            diagonal one, or `"auto"` for the share that should suit new rows best.
     """
 
     prior: Prior | Literal["auto"] | None = None
     accelerate: bool | None = None
+    shrinkage: float | Literal["auto"] | None = None
 
     _name = "em"
-    _races = True
 
     def __post_init__(self) -> None:
-        if not (self.prior is None or isinstance(self.prior, Prior) or self.prior == "auto"):
-            raise ValueError(f"prior must be None, 'auto' or a Prior, not {self.prior!r}.")
+        check_prior(self.prior)
         if not isinstance(self.accelerate, bool | None):
             raise ValueError(f"accelerate must be True, False or None, not {self.accelerate!r}.")
+        share = self.shrinkage
+        is_number = isinstance(share, numbers.Real) and not isinstance(share, bool)
+        if not (share in (None, "auto") or (is_number and 0 <= float(share) <= 1)):
+            raise ValueError(f"shrinkage must be None, 'auto' or from 0 to 1, not {share!r}.")
+        if self.accelerate and share:
+            raise ValueError("Shrinkage has no objective that could check momentum. Give just one.")
 
     @property
     def _prior(self) -> Prior | None:
@@ -113,50 +118,32 @@ class EM(Method):
     def _check(self, family: Family, frozen: Tensors) -> None:
         if self.accelerate:
             family.require_linear("Accelerated EM")
+        if self.shrinkage and not family.structures():
+            raise ValueError(f"shrinkage is for covariances, and {family} has none. Give a prior.")
 
-    def _begin(self, start: Parameters, problem: Problem) -> EMState:
-        never = torch.full_like(problem.total, -torch.inf)
-        no = torch.zeros_like(never, dtype=torch.bool)
-        accelerate = self.accelerate
-        if accelerate is None:
-            accelerate = problem.tol != 0 and all(s.is_linear for s in start.family.structures())
-        momentum = Momentum.at_rest(start) if accelerate else None
-        return EMState(start, never, no, no, no, Trend.unknown(never), momentum)
+    def _estimator(
+        self, family: Family, summary: Summary, size: int, reg_covar: float | None, row: Tensor
+    ) -> Estimator:
+        estimator = super()._estimator(family, summary, size, reg_covar, row)
+        if not (share := self.shrinkage):
+            return estimator
+        return estimator.with_shrinkage(None if isinstance(share, str) else float(share), row)
 
-    def _update(self, state: EMState, problem: Problem, tally: Statistics) -> EMState:
-        new = self._iterate(state, problem, tally)
-        if (momentum := state.momentum) is None:
-            return new
-        ahead = momentum.is_ahead
-        overshot = ahead & ~(new.objective >= state.objective)
-        if any_or_unknown(overshot):
-            new = _tree.where(overshot, replace(state, parameters=momentum.result), new)
-        # A small gain at the top of an overshoot proves nothing: only a textbook step can stop.
-        brake = overshot | new.floored | new.converged
-        momentum, parameters = momentum.push(new.parameters, brake, problem)
-        converged = new.converged & ~ahead
-        return replace(new, parameters=parameters, converged=converged, momentum=momentum)
+    def _accelerates(self, family: Family, problem: Problem) -> bool:
+        if self.accelerate is not None:
+            return self.accelerate
+        return not self.shrinkage and super()._accelerates(family, problem)
 
-    def _iterate(self, state: EMState, problem: Problem, tally: Statistics) -> EMState:
-        """The textbook iteration."""
-        p, objective = state.parameters, tally.log_likelihood
-        if (prior := self._prior) is not None:
-            imagined = prior.concentration - 1
-            log_prior = torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
-            log_prior = log_prior + problem.estimator.log_prior(p.components)
-            objective = objective + ratio(log_prior, problem.total)
-            parameters, floored = maximize(p, tally, problem, imagined)
-        else:
-            parameters, floored = _maximize_quickly(p, tally, problem)
-        trend, converged = state.trend.follow(state.objective, objective, problem)
-        if problem.direct:
-            converged = torch.ones_like(converged)
-        elif problem.tol is None and any_or_unknown(converged):
-            escaping = problem.estimator.escapes(parameters.components, p.components)
-            converged = converged ^ (converged & escaping)
-        return EMState(
-            parameters, objective, converged, state.halted, floored, trend, state.momentum
-        )
+    def _improve(
+        self, p: Parameters, problem: Problem, tally: Statistics
+    ) -> tuple[Parameters, Tensor, Tensor]:
+        if (prior := self._prior) is None:
+            return *_maximize_quickly(p, tally, problem), tally.log_likelihood
+        imagined = prior.concentration - 1
+        log_prior = torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
+        log_prior = log_prior + problem.estimator.log_prior(p.components)
+        objective = tally.log_likelihood + ratio(log_prior, problem.total)
+        return *maximize(p, tally, problem, imagined), objective
 
     def _stretch(
         self, state: EMState, problem: Problem, rows: Rows, room: Tensor, most: int
@@ -182,8 +169,7 @@ class EM(Method):
         return state, stretch
 
     def _estimate(self, state: EMState, problem: Problem) -> tuple[Parameters, Tensor]:
-        p = state.parameters
-        if state.momentum is not None:
-            p = _tree.where(state.momentum.is_ahead, state.momentum.result, p)
-        # A prior determines a component however few its rows.
-        return p, state.floored if self._prior else state.floored | problem.starved(p)
+        p = self._reached(state)
+        if self._prior:  # which determines a component however few its rows
+            return p, state.floored
+        return p, state.floored | problem.starved(p, most=2 if self.shrinkage else math.inf)

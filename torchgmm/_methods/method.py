@@ -12,8 +12,10 @@ from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import Tally
 from torchgmm._passes.stretch import Stretch
 from torchgmm._tree import Opaque, Tensors
+from torchgmm.families._estimator import Estimator
 from torchgmm.families._family import Family
 from torchgmm.families._prior import Prior
+from torchgmm.families._summary import Summary
 
 TRIM = 0.25  # the usual share of the rows that a trimmed start leaves out
 # In the metadata of an option that a Trainer takes over: the error for one who sets it there.
@@ -43,6 +45,7 @@ class Method(Opaque, ABC):
     _name: ClassVar[str]  # in `fit`, in YAML and in checkpoints
     _loss: ClassVar[Literal["nll", "l2e"]] = "nll"  # what it lowers, and is validated by
     _max_iter: ClassVar[int] = 1000
+    _empties: ClassVar[bool] = False  # its objective charges for each component that has rows
 
     # What it needs
 
@@ -55,6 +58,12 @@ class Method(Opaque, ABC):
     def _prior(self) -> Prior | None:
         """For the estimator."""
         return None
+
+    def _estimator(
+        self, family: Family, summary: Summary, size: int, reg_covar: float | None, row: Tensor
+    ) -> Estimator:
+        """For `size` components. `row`, `(M,)`, is the weight that counts as one row."""
+        return family.estimator_for(summary, size, reg_covar, self._prior)
 
     @property
     def _trim(self) -> float:

@@ -1,5 +1,6 @@
 """What holds throughout a fit. Every tensor here has one entry for each of `M` models."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -72,8 +73,11 @@ class Problem:
         free, spare = weights * ~frozen, (old * ~frozen).sum(-1, keepdim=True)
         return torch.where(frozen, old, spare * ratio(free, free.sum(-1, keepdim=True)))
 
-    def starved(self, p: Parameters) -> Tensor:
-        """Whether a live component has too few rows to determine what is fitted of it."""
+    def starved(self, p: Parameters, most: float = math.inf) -> Tensor:
+        """Whether a live component has too few rows to determine what is fitted of it.
+
+        None needs more than the `most`.
+        """
         rows = p.weights * (self.total / self.row).unsqueeze(-1)
-        few = (rows > 0) & (rows < p.family.min_rows(p.n_features) - 0.5)
+        few = (rows > 0) & (rows < min(p.family.min_rows(p.n_features), most) - 0.5)
         return (few & ~self.held(torch.zeros_like(few)).covariances).any(-1)

@@ -5,8 +5,9 @@ from torchgmm._methods.em import EM
 from torchgmm._methods.gradient import Gradient
 from torchgmm._methods.l2e import L2E
 from torchgmm._methods.method import Method
+from torchgmm._methods.variational import Variational
 
-METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (EM, L2E, Gradient)}
+METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (EM, L2E, Gradient, Variational)}
 
 
 def as_method(method: str | Method) -> Method:

@@ -33,9 +33,13 @@ def assign(model: Holder, name: str, value: Any) -> None:
 
 def _with(p: Parameters, name: str, value: Tensor) -> Parameters:
     if name == "weights":
+        if (background := p.background) is not None:  # which keeps its share
+            value = value.where(value.sum(-1, True) > 0.99, value / background.log_rest.exp())
         require_distribution(value)
         return replace(p, logits=log_weights(value), vacant=None)
     if name == "means":
         return p.with_means(value)
-    normal = p.normal(name)
-    return p.with_normal(given.from_covariances(normal.means, value, normal.structure))
+    old = p.ellipsoids(name)
+    normal = given.from_covariances(old.means, value, old.structure)
+    given.require_structure(normal, p.weights)
+    return p.with_normal(normal)

@@ -53,6 +53,7 @@ class EMLayer(nn.Module):
             covariance_type=covariance_type,
             reg_covar=reg_covar,
         )
+        self.start.family.require_linear("EMLayer")
 
     def extra_repr(self) -> str:
         return f"n_iter={self.n_iter}"

@@ -11,13 +11,15 @@ from torchgmm._distribution.arguments import gaussian_parameters, require_distri
 from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
+from torchgmm.families._gaussian import given
 
 
 class GaussianMixture(MixtureModel):
     """`p(x) = Σ_k w_k N(x | μ_k, Σ_k)`: a `MixtureModel` of `Gaussian(covariance_type)`.
 
     `covariance_type` gives `covariances` their shape: `"full"` `(*B, K, D, D)`, `"tied"`
-    `(*B, D, D)`, `"diag"` `(*B, K, D)` or `"spherical"` `(*B, K)`.
+    `(*B, D, D)`, `"diag"` `(*B, K, D)` or `"spherical"` `(*B, K)`. It can also be one of mclust's
+    14 codes, such as `"VEV"`.
 
     >>> x = torch.cat([torch.randn(200, 2), torch.randn(200, 2) + 10])
     >>> GaussianMixture(2).fit(x).predict(x).bincount()
@@ -37,6 +39,7 @@ class GaussianMixture(MixtureModel):
         weight_mode: str = "softmax",
         reg_covar: float | None = None,
         missing: str = "raise",
+        noise: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -48,6 +51,7 @@ class GaussianMixture(MixtureModel):
             weight_mode=weight_mode,
             reg_covar=reg_covar,
             missing=missing,
+            noise=noise,
             device=device,
             dtype=dtype,
         )
@@ -67,7 +71,12 @@ class GaussianMixture(MixtureModel):
         require_distribution(
             torch.as_tensor(weights if torch.is_tensor(weights) else np.array(weights))
         )
+        given.require_structure(p.normal(), p.weights)
         model = cls(p.n_components, **options)
+        if model.noise:
+            raise ValueError(
+                "The noise takes its range from data. Pass the parameters as fit's init."
+            )
         dtype, device = model._placement(p.logits)
         p = _tree.apply(lambda leaf: leaf.to(device, dtype), p.detach())
         p = p.expand(p.batch_shape if model.batch_shape is None else model.batch_shape)

@@ -20,6 +20,7 @@ from torchgmm._inputs.support import Support
 from torchgmm._modules.online import EarlyRows
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
+from torchgmm.families._noisy import Noisy
 
 # The logit of a weight of 0. It is finite because weight decay would turn −inf to NaN.
 _NO_WEIGHT = -1e4
@@ -34,6 +35,7 @@ class Holder(nn.Module):
     much data the model has `seen`. Only a fit, `init_from` or an assignment moves the origin.
     """
 
+    noise = False
     report: Report | None = None
     feature_names: list[str] | None = None
     _early: EarlyRows | None = None
@@ -54,6 +56,7 @@ class Holder(nn.Module):
         weight_mode: str = "softmax",
         reg_covar: float | None = None,
         missing: str = "raise",
+        noise: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -62,7 +65,9 @@ class Holder(nn.Module):
             raise TypeError(f"family must be one such as families.Poisson(), not {family!r}.")
         if dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
-        self.family = family
+        if not isinstance(noise, bool):
+            raise ValueError(f"noise must be True or False, not {noise!r}.")
+        self.family, self.noise = family, noise
         self.n_components = whole("n_components", n_components)
         self.n_features: int | None = None
         self.batch_shape: torch.Size | None = None
@@ -87,7 +92,7 @@ class Holder(nn.Module):
     @torch.inference_mode(False)
     def _reserve(self) -> None:
         """Empty parameters, which data will fill in place: an optimizer may hold them by then."""
-        for name in self._weight_name, *self.family.names():
+        for name in self._weight_name, *self._family.names():
             self.register_parameter(_RESERVED + name, nn.Parameter(torch.empty(0, device="cpu")))
 
     def named_parameters(
@@ -101,15 +106,20 @@ class Holder(nn.Module):
         self, n_features: int, batch: Sequence[int], dtype: torch.dtype, device: torch.device
     ) -> None:
         """Make the parameters, with placeholder values."""
-        require_room(self.family, self.n_components, n_features, math.prod(batch), device)
+        require_room(self._family, self.n_components, n_features, math.prod(batch), device)
         with torch.device("cpu"):
-            components = self.family.placeholder(self.n_components, n_features)
-            p = Parameters(self.family, torch.zeros(self.n_components).log_softmax(-1), components)
+            components = self._family.placeholder(self.n_components, n_features)
+            p = Parameters(self._family, torch.zeros(self.n_components).log_softmax(-1), components)
         p = _tree.apply(lambda leaf: leaf.to(device, dtype), p).expand(batch)
         scale = p.logits.new_ones(*batch, n_features)
         self._hold(p, scale=scale, ridge=scale * (self.reg_covar or 0), seen=scale[..., 0] * 0)
 
     # Reading
+
+    @property
+    def _family(self) -> Family:
+        """With the background, if it has one."""
+        return Noisy(self.family) if self.noise else self.family
 
     @property
     def _weight_name(self) -> str:
@@ -140,12 +150,12 @@ class Holder(nn.Module):
         dtype = working_dtype(self.scale.dtype)
         offset = {name: parameter.to(dtype) for name, parameter in self.offset.items()}
         with full_precision(self.scale.device):
-            components = self.family.move(self._origin(), offset)
+            components = self._family.move(self._origin(), offset)
         raw = getattr(self, self._weight_name).to(dtype)
         if self.weight_mode == "projected":
-            return Parameters.from_weights(self.family, raw.clamp(min=0), components)
+            return Parameters.from_weights(self._family, raw.clamp(min=0), components)
         logits = raw.log_softmax(-1)
-        return Parameters(self.family, logits.masked_fill(logits < -800, -torch.inf), components)
+        return Parameters(self._family, logits.masked_fill(logits < -800, -torch.inf), components)
 
     def _flat(self) -> Parameters:
         """The mixture as methods want it: one batch axis, the widest dtype, no graph."""
@@ -168,7 +178,7 @@ class Holder(nn.Module):
     def _support(self, p: Parameters | None = None) -> Support:
         """As the flat `p` has settled it. The models of a batch share theirs."""
         components = None if p is None else _tree.take(p.components, 0)
-        return Support(self.family, self.n_components, self._gaps, components)
+        return Support(self._family, self.n_components, self._gaps, components)
 
     def _check(self, data: Observations, gaps: bool = False) -> bool:
         """Check the parameters and the values, and return whether there is a gap."""
@@ -183,7 +193,7 @@ class Holder(nn.Module):
 
     def _encode(self, p: Parameters, origin: Tensors) -> Tensors:
         p, origin = _tree.cast((p, origin), wide(p.logits.device))
-        step = self.family.step_to(origin, p.components)
+        step = self._family.step_to(origin, p.components)
         raw = p.logits.clamp(min=_NO_WEIGHT) if self.weight_mode == "softmax" else p.weights
         return {self._weight_name: raw} | {f"offset.{name}": step[name] for name in step}
 
@@ -200,7 +210,7 @@ class Holder(nn.Module):
     def _hold(self, p: Parameters, **buffers: Tensor) -> None:
         """Take `p`, as the new origin, and some buffers. All is computed before any is set."""
         scale = buffers["scale"] if "scale" in buffers else self.get_buffer("scale")
-        origin = self.family.origin(p.components, scale.to(p.logits.dtype))
+        origin = self._family.origin(p.components, scale.to(p.logits.dtype))
         values = self._encode(p, origin)
         if self.n_features is not None and "scale" not in buffers:
             values = self._sparing(values, origin)
@@ -304,6 +314,6 @@ class Holder(nn.Module):
             shape = state_dict.get(prefix + path, present).shape
             resized = shape != present.shape and shape[:-1] == present.shape[:-1]
             _, _, name = path.partition(".")  # in `offset` or `origin`
-            if resized and name and self.family.grows(name):
+            if resized and name and self._family.grows(name):
                 self._set(path, present.new_zeros(shape))
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -38,6 +39,7 @@ class MixtureModel(Holder):
         reg_covar: A number to add to Gaussian variances. By default there is only a floor,
             which binds where the dtype cannot tell a covariance from singular.
         missing: `"raise"`, or `"marginalize"` to take NaN as not observed.
+        noise: Add a uniform background over the data's range, which takes the outliers.
 
     Attributes:
         report: How the last `fit` went, or None once a step has followed it.
@@ -67,6 +69,7 @@ class MixtureModel(Holder):
             "weight_mode": None if self.weight_mode == "softmax" else self.weight_mode,
             "reg_covar": self.reg_covar,
             "missing": self.missing if self._gaps else None,
+            "noise": self.noise or None,
         }
         parts = [self._family_repr(), *(f"{k}={v!r}" for k, v in settings.items() if v is not None)]
         if self.n_features is None:
@@ -132,7 +135,8 @@ class MixtureModel(Holder):
             x: `(*B, N, D)`, `(N,)` for one feature, or a re-iterable of batches such as a
                 `DataLoader`. A batch is a tensor, a sequence of one, or a dict with `x`,
                 `sample_weight` and `labels`.
-            method: `"em"`, `"l2e"` or `"gradient"`, or `EM(...)`, `L2E(...)` or `Gradient(...)`.
+            method: `"em"`, `"l2e"`, `"gradient"` or `"variational"`, or with options, as in
+                `EM(...)`.
             sample_weight: `(*B, N)`: how many times each row counts. Weight 0 pads.
             labels: `(*B, N)`: each row's component, or −1 where it is unknown.
             frozen: Which of `"weights"`, `"means"` and `"covariances"` keep their values, or a
@@ -201,29 +205,39 @@ class MixtureModel(Holder):
 
     @property
     def weights(self) -> Tensor:
-        """`(*B, K)`."""
-        return self._current().weights
+        """`(*B, K)`. With `noise_weight`, they sum to 1."""
+        return self._current().shares
+
+    @property
+    def noise_weight(self) -> Tensor:
+        """The share of the background, `(*B,)`, which is 0 without `noise`."""
+        p = self._current()
+        return (
+            torch.zeros_like(p.logits[..., 0])
+            if p.background is None
+            else p.background.share[..., 0]
+        )
 
     @property
     def means(self) -> Tensor:
         """Each component's expected value, `(*B, K, D)`."""
-        return self.family.means(self._current().components)
+        return self._family.means(self._current().components)
 
     @property
     def covariances(self) -> Tensor:
-        """Of Gaussian components, in the shape of their `covariance_type`."""
-        normal = self._current().normal("covariances")
+        """In the shape of the `covariance_type`. Of a Student-t, the scale matrices."""
+        normal = self._current().ellipsoids("covariances")
         return normal.structure.publish(normal.rounded_covariance())
 
     @property
     def scale_tril(self) -> Tensor:
-        """The Cholesky factors of Gaussian components, `(*B, K, D, D)` for every type."""
+        """The Cholesky factors of `covariances`, `(*B, K, D, D)` for every type."""
         return self.distribution().scale_tril
 
     @property
     def components(self) -> Any:
         """The family's parameters by name, or for a `Product` a list of each part's."""
-        return self.family.describe(self._current().components)
+        return self._family.describe(self._current().components)
 
     def distribution(self) -> Mixture:
         """The model as a torch distribution, differentiable in its parameters."""
@@ -242,11 +256,21 @@ class MixtureModel(Holder):
         """`log_prob` less `KL(q ‖ posterior)`, for responsibilities `q` of shape `(*B, N, K)`."""
         joint = scoring.unchecked(self, self._observations(x), "joint", self._gaps, groups)
         q = as_tensor(responsibilities, "responsibilities").to(joint)
-        if q.shape[-2:] != joint.shape[-2:]:
-            raise ValueError(
-                f"responsibilities must have shape {tuple(joint.shape)}, not {tuple(q.shape)}."
-            )
+        if q.shape[-2:] != (shape := (*joint.shape[:-1], self.n_components))[-2:]:
+            raise ValueError(f"responsibilities must have shape {shape}, not {tuple(q.shape)}.")
+        if self.noise:  # which has what they leave
+            q = torch.cat([q, (1 - q.sum(-1, keepdim=True)).clamp(min=0)], -1)
         return (q * (joint.where(q != 0, 0) - q.where(q != 0, 1).log())).sum(-1)
+
+    def mahalanobis(self, x: Any, *, groups: Any = None) -> Tensor:
+        """The distance of each row from each mean, in units of that covariance, `(*B, N, K)`.
+
+        It is not squared. A row with gaps is measured in the columns that it has.
+        """
+        query = partial(Parameters.mahalanobis, gaps=self._gaps)
+        return scoring.by_row(
+            self._current(), query, self._observations(x), groups, self.n_components
+        )
 
     def l2e_loss(self, x: Any, sample_weight: Any = None, normalize: bool = False) -> Tensor:
         """`∫p² − 2 mean p(x)`, `(*B,)`: a loss to which a far row adds almost nothing.
@@ -265,12 +289,12 @@ class MixtureModel(Holder):
 
     @torch.no_grad()
     def predict(self, x: Any, *, groups: Any = None) -> Tensor:
-        """The likeliest component of each row, `(*B, N)`."""
+        """The likeliest component of each row, `(*B, N)`, or −1 for noise."""
         return scoring.checked(self, self._observations(x), "label", groups)
 
     @torch.no_grad()
     def predict_proba(self, x: Any, *, groups: Any = None) -> Tensor:
-        """The probability of each component for each row, `(*B, N, K)`."""
+        """The probability of each component for each row, `(*B, N, K)`. The rest is noise."""
         data = self._observations(x)
         return scoring.checked(self, data, "posterior", groups).to(data.x.dtype)
 
@@ -294,7 +318,7 @@ class MixtureModel(Holder):
 
     def _n_parameters(self) -> Tensor | int:
         """Those that were estimated."""
-        free = self.n_components - 1 + self.family.n_parameters(self._current().components)
+        free = self.n_components - 1 + self._family.n_parameters(self._current().components)
         return free if self._n_frozen is None else free - self._n_frozen.to(self.seen.device)
 
     def score(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:

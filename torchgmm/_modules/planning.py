@@ -57,7 +57,7 @@ def make_plan(
     if seed is None:  # from the global generator, so that torch.manual_seed holds
         seed = int(torch.randint(2**62, (), device="cpu").numpy())
     return Plan(
-        family=model.family,
+        family=model._family,
         n_components=model.n_components,
         method=as_method(method),
         n_models=batch.numel(),
@@ -136,7 +136,7 @@ def _start(
         p = _tree.apply(lambda t: t.to(x.device, wide(x.device)), init._parameters.detach())
         if (*p.logits.shape, p.n_features) not in (one, each):
             raise ValueError(f"init is {init}, but the fit needs means of shape {each}.")
-        start: Any = p.recast(model.family).expand(batch).reshape(batch.numel())
+        start: Any = p.recast(model._family).expand(batch).reshape(batch.numel())
         finite = start.is_finite()
     else:
         if isinstance(init, torch.nn.Module):

@@ -93,5 +93,5 @@ def _arguments(
         )
     rows, held = data.rows(batch, gaps), (model._origin(), model.ridge, model.scale)
     origin, ridge, scale = _tree.apply(lambda t: t.reshape(-1, *t.shape[len(batch) :]), held)
-    estimator = model.family.estimator(origin, ridge, data.x.dtype)
+    estimator = model._family.estimator(origin, ridge, data.x.dtype)
     return p, rows, Problem.for_steps(p, rows, estimator, widen(scale), normalize)

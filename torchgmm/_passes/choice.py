@@ -10,15 +10,18 @@ from torchgmm import _tree
 from torchgmm._devices import is_ordinary
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._passes.cpu.kernel import CpuKernel
+from torchgmm._passes.cpu.student import StudentKernel
 from torchgmm._passes.direct import DIRECT
 from torchgmm._passes.gpu.kernel import GpuKernel
 from torchgmm._passes.kernel import Kernel, Want, Workload
 from torchgmm._passes.lifted import LiftedKernel
+from torchgmm._passes.noise import NoiseKernel
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.tied import TiedKernel
 from torchgmm._passes.whitened import WHITENED
 
-KERNELS: list[Kernel] = [GpuKernel(), TiedKernel(), CpuKernel(), LiftedKernel(), WHITENED, DIRECT]
+_FAST: list[Kernel] = [GpuKernel(), CpuKernel(), StudentKernel(), LiftedKernel()]
+KERNELS: list[Kernel] = [TiedKernel(), *_FAST, *map(NoiseKernel, _FAST), WHITENED, DIRECT]
 
 
 def choose(*workloads: Workload) -> Kernel:
@@ -38,8 +41,18 @@ def is_plain(tree: object) -> bool:
 def score(p: Parameters, x: Tensor, want: Want = "log_prob", gaps: bool = False) -> Tensor:
     """An answer for each row of `x`, `(*B, N, D)` in the dtype of `p`.
 
-    Differentiable, and never waits for a device.
+    Differentiable, and never waits for a device. A background has a last column in `"joint"`,
+    none in `"posterior"`, and the label −1.
     """
+    if (background := p.background) is not None:
+        if want == "log_prob":
+            return background.mixed(score(p.clusters, x, want, gaps).unsqueeze(-2), x, gaps)[
+                ..., 0, :
+            ]
+        joint = background.beside(score(p.clusters, x, "joint", gaps), x, gaps)
+        if want == "label":
+            return (joint.argmax(-1) + 1) % joint.shape[-1] - 1
+        return joint if want == "joint" else joint.softmax(-1)[..., :-1]
     kernel: Kernel = DIRECT
     rows = Rows(x, gaps=gaps)
     if is_plain((p, x)):

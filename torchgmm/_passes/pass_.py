@@ -10,7 +10,6 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import full_precision, upload
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._math.moments import Moments
 from torchgmm._passes.choice import choose, is_plain
 from torchgmm._passes.direct import DIRECT
 from torchgmm._passes.kernel import SMALL, Kernel, Want, Workload
@@ -51,7 +50,7 @@ class Pass:
     def for_run(kernel: Kernel, workload: Workload, normalize: bool | None) -> "Pass":
         """For a method that calls `expect` with this `normalize`. None: it makes its own passes."""
         work, least = workload.work, None
-        if normalize is not None and workload.is_normal:
+        if normalize is not None and workload.family.is_elliptical and not workload.gaps:
             least = kernel.free_precision(workload)
         # On a CPU a review costs only its overhead, and a pass made in vain can cost far more.
         costly = workload.device.type == "cpu" and work > 32 * SMALL
@@ -105,6 +104,6 @@ class Pass:
 
 def _unpooled(statistics: Statistics) -> Statistics:
     """For tied components a kernel may return one covariance at one precision, and K at another."""
-    (moments,) = statistics.moments
+    moments, *others = statistics.moments
     spread = moments.covariance.expand(*statistics.count.shape, -1, -1)
-    return replace(statistics, moments=(Moments(moments.mean, spread),))
+    return replace(statistics, moments=(replace(moments, spread=spread), *others))

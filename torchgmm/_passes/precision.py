@@ -26,8 +26,8 @@ TOLERATED = {torch.float32: 2.5e-4, torch.float64: 1e-9}
 
 def centre(p: Parameters, normalize: bool) -> Tensor:
     """The point about which rows are lifted, `(M, 1, D)`."""
-    weights = p.weights if normalize else (p.logits + p.normal().log_peak).softmax(-1)
-    return weights.unsqueeze(-2) @ p.normal().means
+    weights = p.weights if normalize else (p.logits + p.ellipsoids().log_peak).softmax(-1)
+    return weights.unsqueeze(-2) @ p.ellipsoids().means
 
 
 def needed(p: Parameters, dtype: torch.dtype, normalize: bool = True) -> Tensor:
@@ -35,7 +35,7 @@ def needed(p: Parameters, dtype: torch.dtype, normalize: bool = True) -> Tensor:
 
     About a centre `c`, terms of size `P_jj ((μ_j − c_j)² + Σ_jj)` cancel to leave one of size 1.
     """
-    normal, info = p.normal(), torch.finfo(dtype)
+    normal, info = p.ellipsoids(), torch.finfo(dtype)
     variance = normal.variance
     reach = (normal.means - centre(p, normalize)).square() + variance
     precision = mx.row_squares(mx.transpose(normal.whitener))

@@ -4,7 +4,18 @@ from torchgmm.families._bernoulli import Bernoulli
 from torchgmm.families._categorical import Categorical
 from torchgmm.families._exponential import ExponentialFamily
 from torchgmm.families._gaussian.family import Gaussian
+from torchgmm.families._negative_binomial import NegativeBinomial
 from torchgmm.families._poisson import Poisson
 from torchgmm.families._product import Product
+from torchgmm.families._student import StudentT
 
-__all__ = ["Bernoulli", "Categorical", "ExponentialFamily", "Gaussian", "Poisson", "Product"]
+__all__ = [
+    "Bernoulli",
+    "Categorical",
+    "ExponentialFamily",
+    "Gaussian",
+    "NegativeBinomial",
+    "Poisson",
+    "Product",
+    "StudentT",
+]

@@ -67,6 +67,10 @@ class Estimator(ABC):
     def with_ridge(self, ridge: Tensor) -> Self:
         return self
 
+    def with_shrinkage(self, share: float | None, row: Tensor) -> Self:
+        """Of its covariances, if it has any. `row`, `(M,)`, is the weight of one row."""
+        return self
+
     def redundant(self, like: Tensor) -> Tensor:
         """The columns in which the data leaves nothing to fit."""
         return torch.zeros_like(like, dtype=torch.bool)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._tree import Tensors
+from torchgmm.families._background import Background
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
@@ -75,6 +76,11 @@ class Family(_tree.Opaque, ABC):
         return False
 
     @property
+    def is_elliptical(self) -> bool:
+        """Whether it has `ellipsoids`, by which a pass can tell what precision it needs."""
+        return False
+
+    @property
     def closed_form(self) -> bool:
         """Whether its M-step reaches the maximum, and does not merely go toward it."""
         return False
@@ -82,6 +88,19 @@ class Family(_tree.Opaque, ABC):
     def normal(self, components: Tensors, purpose: str) -> Normal:
         """The components with the closed forms of normals, or an error that names `purpose`."""
         raise ValueError(f"{purpose} needs Gaussian components, but these are {self}.")
+
+    def ellipsoids(self, components: Tensors, purpose: str) -> Normal:
+        """The normals whose contours the components have, or an error that names `purpose`."""
+        raise ValueError(f"{purpose} needs Gaussian components or StudentT, but these are {self}.")
+
+    @property
+    def clusters(self) -> "Family":
+        """The family without its background."""
+        return self
+
+    def background(self, components: Tensors) -> Background | None:
+        """What takes the rows that belong to no component, if anything does."""
+        return None
 
     def discrete(self, n_features: int) -> list[bool]:
         """Which columns hold whole numbers only."""
@@ -121,6 +140,10 @@ class Family(_tree.Opaque, ABC):
     def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
         """The best value for each cell of `x` if it is a gap, `(*B, N, D)`."""
         return posterior.mT @ self.means(components)
+
+    def marginal(self, components: Tensors, dims: list[int]) -> Tensors:
+        """The components over these features alone."""
+        return components | self.ellipsoids(components, "marginal").marginal(dims).components
 
     # Sizes
 

@@ -18,9 +18,9 @@ class Prior:
         concentration: Of the symmetric Dirichlet, at least 1. At 1 it is flat.
         mean: A number or `(D,)`. By default the data's mean.
         mean_precision: How many rows the prior on a mean is worth.
-        dof: By default `D + 2`.
+        dof: By default `D + 2`, but 1 for the diagonal types beyond 16 features.
         scale: A variance, `(D,)` variances or a `(D, D)` matrix. By default the data's
-            covariance over `K^(2/D)`, or its diagonal if there are no more rows than features.
+            covariance over `K^(2/D)`, and more beyond 16 features.
     """
 
     concentration: float = 1.0
@@ -38,3 +38,9 @@ class Prior:
         real("mean_precision", self.mean_precision)
         if self.dof is not None:
             real("dof", self.dof, positive=True)
+
+
+def check_prior(prior: object) -> None:
+    """As a method's option."""
+    if not (prior is None or isinstance(prior, Prior) or prior == "auto"):
+        raise ValueError(f"prior must be None, 'auto' or a Prior, not {prior!r}.")

@@ -280,6 +280,9 @@ class ProductEstimator(Estimator):
         parts = tuple(e.with_ridge(columns_of(ridge, p.columns)) for p, e in self._each())
         return replace(self, parts=parts)
 
+    def with_shrinkage(self, share: float | None, row: Tensor) -> Self:
+        return replace(self, parts=tuple(e.with_shrinkage(share, row) for e in self.parts))
+
     def redundant(self, like: Tensor) -> Tensor:
         return self.family._in_order(
             [e.redundant(columns_of(like, p.columns)) for p, e in self._each()]

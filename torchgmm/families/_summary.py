@@ -19,13 +19,15 @@ class Summary:
     mean: Tensor
     scale: Tensor  # a positive length in the column's units, which no single outlier sets
     constant: Tensor
+    low: Tensor  # of all rows, and 0 where there are none
+    high: Tensor
     maximum: Tensor  # over all the data sets, whose models share their support
     x: Tensor  # (M, n, D) in the data's dtype, with NaN for gaps
     weight: Tensor  # (M, n)
     textbook: bool = False  # the fit stands for so many steps, and takes no value as special
 
     def columns(self, index: list[int]) -> "Summary":
-        names = ("mean", "scale", "constant", "maximum", "x")
+        names = ("mean", "scale", "constant", "low", "high", "maximum", "x")
         some: Any = {name: columns_of(getattr(self, name), index) for name in names}
         return replace(self, **some)
 

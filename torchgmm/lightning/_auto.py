@@ -33,7 +33,7 @@ def choose_model(
     if options["frozen"] or options["warm_start"] or not isinstance(options["init"], str | None):
         raise ValueError('"auto" makes its own starts. Leave out init, warm_start and frozen.')
     if len(kinds) > 1 and lists_columns(settings["family"]):
-        raise ValueError('covariance_type="auto" cannot choose within a product. Give a type.')
+        raise ValueError("covariance_type cannot be chosen within a product. Give one type.")
     options = options | {"progress": False}
     if options["method"]._loss == "nll":  # whose optimum EM reaches sooner
         options["method"] = racer(options["method"])

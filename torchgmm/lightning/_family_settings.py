@@ -20,20 +20,25 @@ def lists_columns(spec: Any) -> bool:
     return isinstance(spec, Mapping) and "name" not in spec
 
 
-def family_from(spec: Any, covariance_type: str, schema: Schema | None) -> Family:
+def family_from(
+    spec: Any, covariance_type: str, schema: Schema | None, dof: float | None = None
+) -> Family:
     """From a name, a dict from names to their columns, or what `plain` made of a family."""
     if isinstance(spec, Mapping) and not lists_columns(spec):
         if families.is_custom(spec):
             raise ValueError("The checkpoint is of a family of your own. Pass it as family=...")
         return families.build(dict(spec))
+    if dof is not None and "student_t" not in (spec if isinstance(spec, Mapping) else [spec]):
+        raise ValueError("dof is a setting of the family student_t. Leave it out, or use that.")
+    offered = {"covariance_type": covariance_type, "dof": dof}
     columns, levels = (schema.columns, schema.levels) if schema else ([], {})
     if not isinstance(spec, Mapping):
-        return _single(spec, covariance_type, columns, levels)
+        return _single(spec, offered, columns, levels)
     parts = []
     for name, listed in spec.items():
         at = [_position(column, columns) for column in listed]
         names = [columns[i] for i in at if i < len(columns)]
-        parts.append((_single(name, covariance_type, names, levels), at))
+        parts.append((_single(name, offered, names, levels), at))
     taken = [i for _, at in parts for i in at]
     if stray := [name for i, name in enumerate(columns) if taken.count(i) != 1]:
         raise ValueError(
@@ -57,7 +62,7 @@ def _position(column: str | int, columns: list[str]) -> int:
 
 
 def _single(
-    name: str, covariance_type: str, columns: list[str], levels: dict[str, list[str]]
+    name: str, offered: dict[str, Any], columns: list[str], levels: dict[str, list[str]]
 ) -> Family:
     kinds = {_snake_case(stored): kind for stored, kind in FAMILIES.items() if kind is not Product}
     kind = kinds[one_of("family", name, kinds)]
@@ -69,7 +74,7 @@ def _single(
                 "column its family, as in family: {gaussian: [a, b], categorical: [c]}."
             )
     n_levels = list(counts.values()) if counts and len(counts) == len(columns) else None
-    offered = {"covariance_type": covariance_type, "n_levels": n_levels}
+    offered = offered | {"n_levels": n_levels}
     return kind(**{k: v for k, v in offered.items() if k in inspect.signature(kind).parameters})
 
 

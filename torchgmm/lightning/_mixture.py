@@ -20,7 +20,7 @@ from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection import Selection
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.structures import STRUCTURES, USUAL
+from torchgmm.families._gaussian.structures import STRUCTURES, named_types
 from torchgmm.lightning._auto import choose_model
 from torchgmm.lightning._base import Metrics, Module, l2e_unit
 from torchgmm.lightning._data import Needs
@@ -56,10 +56,13 @@ class MixtureModule(Module):
 
     Args:
         n_components: K, or `"auto"` to have `select` choose it.
-        method: `"em"`, `"l2e"` or `"gradient"`.
-        covariance_type: `"full"`, `"tied"`, `"diag"`, `"spherical"`, or `"auto"` to choose.
-        family: `"gaussian"`, `"bernoulli"`, `"categorical"`, `"poisson"`, or for a product a
-            dict from these to their columns.
+        method: `"em"`, `"l2e"`, `"gradient"` or `"variational"`.
+        covariance_type: As for `GaussianMixture`, or to choose: `"auto"` among the usual four, and
+            `"all"` among mclust's 14.
+        family: `"gaussian"`, `"student_t"`, `"bernoulli"`, `"categorical"`, `"poisson"`,
+            `"negative_binomial"`, or for a product a dict from these to their columns.
+        dof: The degrees of freedom of `"student_t"`. By default they are fitted.
+        noise: Add a uniform background, which takes the outliers.
         missing: `"raise"`, or `"marginalize"` to keep the rows with gaps.
         reg_covar: A number to add to the variances.
         weight_mode: `"softmax"` or `"projected"`.
@@ -72,8 +75,8 @@ class MixtureModule(Module):
         seed: Of the start. By default from the global generator.
         max_components: The largest K that `"auto"` tries.
         criterion: By which `"auto"` chooses: `"bic"`, `"aic"`, `"icl"` or `"heldout"`.
-        options: Those of the method, as `EM`, `L2E` and `Gradient` take them. `prior` can also be
-            a dict of the arguments of `Prior`.
+        options: Those of the method, as `EM`, `L2E`, `Gradient` and `Variational` take them.
+            `prior` can also be a dict of the arguments of `Prior`.
 
     Attributes:
         model: The `GaussianMixture` or `MixtureModel`, up to date after each epoch. It has its
@@ -91,6 +94,8 @@ class MixtureModule(Module):
         covariance_type: str = "full",
         family: AnyFamily = "gaussian",
         *,
+        dof: float | None = None,
+        noise: bool = False,
         missing: str = "raise",
         reg_covar: float | None = None,
         weight_mode: str = "softmax",
@@ -110,14 +115,14 @@ class MixtureModule(Module):
         super().__init__(**plain(settings | spell_out(method, options)))
         if n_components != "auto":
             whole('n_components, unless it is "auto",', n_components)
-        one_of("covariance_type", covariance_type, (*STRUCTURES, "auto"))
+        one_of("covariance_type", covariance_type, (*STRUCTURES, "auto", "all"))
         self._method, self._family, self._init = method_from(self.hparams), family, init
         self._needs = Needs(
             gaps=missing == "marginalize",
             shuffle=not self._method._whole_passes,
             n_components=0 if n_components == "auto" else int(n_components),
         )
-        self._chooses = "auto" in (n_components, covariance_type)
+        self._chooses = n_components == "auto" or covariance_type not in STRUCTURES
         self._training: Training | None = None
         self._selection: Selection | None = None
         self._kept: dict[str, Any] = {"run": None}  # the progress of a fit that has ended
@@ -140,13 +145,13 @@ class MixtureModule(Module):
         """The families to choose from."""
         if isinstance(self._family, Family):
             return [self._family]
-        wanted = self.hparams["covariance_type"]
-        types = USUAL if wanted == "auto" else [wanted]
-        kinds = [family_from(self._family, name, self._schema) for name in types]
+        types, dof = named_types(self.hparams["covariance_type"]), self.hparams.get("dof")
+        kinds = [family_from(self._family, name, self._schema, dof) for name in types]
         return list({repr(kind): kind for kind in kinds}.values())
 
     def _model_options(self) -> dict[str, Any]:
         options = {name: self.hparams[name] for name in ("missing", "reg_covar", "weight_mode")}
+        options["noise"] = self.hparams.get("noise", False)  # which pickles of format 1 lack
         if self._trainer is not None:
             options["device"] = self.device
         return options | {"dtype": torch.float64 if self.dtype == torch.float64 else None}
@@ -180,7 +185,7 @@ class MixtureModule(Module):
         if not path.endswith(".safetensors"):
             raise ValueError(f"init must be one of {INITS} or a .safetensors file, not {path!r}.")
         saved, model = load(path), self._new(self._kinds()[0], self.hparams["n_components"])
-        if (repr(saved.family), saved.n_components) != (repr(model.family), model.n_components):
+        if (repr(saved._family), saved.n_components) != (repr(model._family), model.n_components):
             raise ValueError(f"init holds {saved}, but this is {model}. Make the settings agree.")
         model.load_state_dict(saved.state_dict())
         model.feature_names = saved.feature_names
@@ -289,12 +294,12 @@ class MixtureModule(Module):
         return scores | {"loss": loss}
 
     def predict_step(self, batch: Any) -> dict[str, Tensor]:
-        """Each row's `log_density`, `component` and `probabilities`."""
+        """Each row's `log_density`, `component` (−1 for noise) and `probabilities`."""
         x = unpack(batch)[0]
         probabilities = self.model.predict_proba(x)
         return {
             "log_density": self.model.log_prob(x),
-            "component": probabilities.argmax(-1),
+            "component": self.model.predict(x),
             "probabilities": probabilities,
         }
 
@@ -309,7 +314,8 @@ class MixtureModule(Module):
 
     def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         model = "n_components", "covariance_type", "family", "missing", "reg_covar", "weight_mode"
-        fixed = {name: settings.get(name) for name in ("method", *model, "tol", "frozen")}
+        fixed = {name: settings.get(name) for name in ("method", *model, "dof", "tol", "frozen")}
+        fixed["noise"] = settings.get("noise", False)
         return fixed | options_of(self._method, settings)
 
     def _shape(self) -> dict[str, Any] | None:

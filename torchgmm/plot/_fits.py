@@ -48,11 +48,12 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Figure:
     criterion = selection.criterion
     figure, grid = panels(ax)
     ax = grid[0, 0]
-    for kind in sorted({row["covariance_type"] or "" for row in selection.table}):
+    for i, kind in enumerate(sorted({row["covariance_type"] or "" for row in selection.table})):
         rows = [row for row in selection.table if (row["covariance_type"] or "") == kind]
         rows.sort(key=lambda row: row["n_components"])
         scores = [math.nan if row["degenerate"] else row[criterion] for row in rows]
-        ax.plot([row["n_components"] for row in rows], scores, "o-", markersize=4, label=kind)
+        style = "o-" if i < 10 else "s--"  # when the colours have run out
+        ax.plot([row["n_components"] for row in rows], scores, style, markersize=4, label=kind)
     best = selection.table[0]
     ring: dict[str, Any] = {"s": 160, "facecolors": "none", "edgecolors": INK, "zorder": 3}
     ax.scatter(best["n_components"], best[criterion], label="best", **ring)
@@ -68,5 +69,5 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Figure:
         label = "held-out log-likelihood per row (higher is better)"
     ax.set(xlabel="components", ylabel=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=1 + len(ax.lines) // 6)
     return figure

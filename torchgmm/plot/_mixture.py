@@ -28,7 +28,7 @@ def mixture(
     """The data, coloured by component, under the model.
 
     One feature gives a density over a histogram. Two give ellipses at one and two standard
-    deviations, and more give each pair of the first five. Other families than the Gaussian get a
+    deviations, and more give each pair of the first five. Families that have no ellipses get a
     histogram for each of the first twelve features. Far outliers are counted and left out of view.
 
     Args:
@@ -38,7 +38,7 @@ def mixture(
     """
     scene = Scene.of(model, x, names)
     n_features = len(scene.names)
-    if not scene.p.family.is_normal or n_features == 1:
+    if not scene.p.family.is_elliptical or n_features == 1:
         shown = min(n_features, _PANELS)
         columns = math.ceil(math.sqrt(shown))
         figure, grid = panels(ax, math.ceil(shown / columns), columns)

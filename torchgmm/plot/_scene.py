@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
@@ -18,6 +19,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.frames import column_names, match_columns
 from torchgmm._inputs.observations import Observations
 from torchgmm._modules.model import MixtureModel
+from torchgmm._passes.choice import score
 from torchgmm.plot._canvas import (
     INK,
     POINTS,
@@ -65,13 +67,15 @@ class Scene:
             raise ValueError(f"names must have {p.n_features} entries, one for each feature.")
         sample = rows[some_rows(len(rows), _ROWS)].cpu().double()
         sample = sample.where(sample.isfinite(), torch.nan)
-        labels = p.predict(sample, gaps=True).numpy() if len(sample) else np.empty(0, int)
+        labels = score(p, sample, "label", gaps=True).numpy() if len(sample) else np.empty(0, int)
         return Scene(p, as_array(sample), labels, list(map(as_text, names)), len(rows))
 
     @property
     def colours(self) -> np.ndarray:
+        """Of each component, and last that of noise."""
         n = self.p.n_components
-        return colormaps["tab10"](range(n)) if n <= 10 else colormaps["turbo"](np.arange(n) / n)
+        own = colormaps["tab10"](range(n)) if n <= 10 else colormaps["turbo"](np.arange(n) / n)
+        return np.vstack([own, to_rgba(INK)])
 
     @property
     def live(self) -> np.ndarray:
@@ -81,7 +85,11 @@ class Scene:
         """The bulk of the data, and each component but the slight and those that net outliers."""
         p, column = self.p, self.x[:, j]
         weights, means = as_array(p.weights), as_array(p.family.means(p.components))[:, j]
-        deviations = np.sqrt(as_array(p.family.variances(p.components))[:, j])
+        # A heavy tail can make a variance infinite.
+        spread = (
+            p.ellipsoids().variance if p.family.is_elliptical else p.family.variances(p.components)
+        )
+        deviations = np.sqrt(as_array(spread)[:, j])
         deviations = np.broadcast_to(deviations, means.shape)
         shown = weights >= 0.05 / len(weights)
         if np.isnan(column).all():
@@ -94,13 +102,13 @@ class Scene:
         return extent(np.append(column, means[shown] + 2 * reach), low, high)
 
     def marginal(self, j: int, values: np.ndarray) -> np.ndarray:
-        """The weighted density of each component in feature `j`, `(len(values), K)`."""
-        column = torch.from_numpy(values)
-        if self.p.family.is_normal:
-            return as_array(conditionals.marginal(self.p, [j]).log_joint(column[:, None]).exp())
-        rows = column.new_full((len(column), self.p.n_features), torch.nan)
+        """The weighted density in feature `j` of each component, and of any noise, in columns."""
+        p, column = self.p, torch.from_numpy(values)
+        if p.family.is_elliptical:
+            return as_array(score(conditionals.marginal(p, [j]), column[:, None], "joint").exp())
+        rows = column.new_full((len(column), p.n_features), torch.nan)
         rows[:, j] = column
-        return as_array(self.p.log_joint(rows, gaps=True).exp())
+        return as_array(score(p, rows, "joint", gaps=True).exp())
 
     def draw_feature(self, ax: Axes, j: int) -> None:
         low, high = self.limits(j)
@@ -155,7 +163,7 @@ class Scene:
 
     def draw_legend(self, ax: Axes, n_shown: int, place: str) -> None:
         """The heaviest components, under a note of what the picture leaves out."""
-        weights, notes = as_array(self.p.weights), []
+        weights, notes = as_array(self.p.shares), []
         if n_shown < len(self.names):
             notes.append(f"{n_shown} of {len(self.names)} features")
         low, high = np.transpose([self.limits(j) for j in range(n_shown)])
@@ -166,9 +174,12 @@ class Scene:
             notes.append(f"{about}{count:,} of {self.n_rows:,} rows out of view")
         if len(weights) > _LEGEND:
             notes.append(f"the heaviest {_LEGEND} of {len(weights)}")
+        entries = {k: f"{k}: {weights[k]:.1%}" for k in sorted(np.argsort(-weights)[:_LEGEND])}
+        if self.p.background is not None:
+            entries[-1] = f"noise: {1 - weights.sum():.1%}"
         handles = [
-            Line2D([], [], marker="o", ls="", color=self.colours[k], label=f"{k}: {weights[k]:.1%}")
-            for k in sorted(np.argsort(-weights)[:_LEGEND])
+            Line2D([], [], marker="o", ls="", color=self.colours[k], label=label)
+            for k, label in entries.items()
         ]
         ax.legend(
             handles=handles,

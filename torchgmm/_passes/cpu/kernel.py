@@ -60,7 +60,7 @@ class CpuKernel(Kernel):
 
         dtype = precision.centred_dtype(rows.x.dtype, p.logits.dtype)
         exact = precision in (Precision.CENTRED, Precision.EXACT)
-        found = launch.expect(rows.x, rows.weight, _models(p, rows), dtype, normalize, exact)
+        found = launch.expect(rows.x, rows.weight, models_of(p, rows), dtype, normalize, exact)
         count, mean, spread, score = map(torch.from_numpy, found)
         return Statistics(count, (Moments(mean, spread),), score)
 
@@ -70,13 +70,13 @@ class CpuKernel(Kernel):
         p, dtype = _tree.cast(p, torch.float64), rows.x.dtype
         # Only its shortcut for tied components can cancel.
         exact = p.normal().matrix_shape[1] == 1 and bool(needed(p, dtype).numpy().any())
-        return torch.from_numpy(launch.score(rows.x, _models(p, rows), dtype, want, exact))
+        return torch.from_numpy(launch.score(rows.x, models_of(p, rows), dtype, want, exact))
 
     def maximize(
         self, p: Parameters, statistics: Statistics, estimator: Estimator
     ) -> tuple[Parameters, Tensor] | None:
         """On small matrices, torch's cost for each operation would outweigh the pass itself."""
-        if type(estimator) is not GaussianEstimator or estimator.prior is not None:
+        if not (isinstance(estimator, GaussianEstimator) and estimator.is_plain):
             return None
         if type(estimator.structure) not in (Full, Diagonal):
             return None
@@ -97,8 +97,8 @@ def _installed() -> bool:
     return find_spec("numba") is not None
 
 
-def _models(p: Parameters, rows: Rows) -> tuple[Tensor, ...]:
-    normal, source = p.normal(), rows.source
+def models_of(p: Parameters, rows: Rows) -> tuple[Tensor, ...]:
+    normal, source = p.ellipsoids(), rows.source
     if source is None:
         source = torch.arange(len(rows.x), device="cpu").expand(len(p.logits))
     return source, normal.means, normal.factor, p.logits

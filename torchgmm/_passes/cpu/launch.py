@@ -8,8 +8,10 @@ models of K components:
     factor  (M, K, D, D) or (M, 1, D, D) lower Cholesky factors of the covariances,
             or (M, K, D, 1) standard deviations
     logits  (M, K)     may be −inf
+    tails   (M, K, 2)  only for Student-t components: their log joint at the mean, and their dof
 
-They work on a[m, k, n] = logits[m, k] + log N(x_n | mean_k, factor_k factor_k').
+They work on a[m, k, n] = logits[m, k] + log N(x_n | mean_k, factor_k factor_k'). With `tails`,
+that must be 0 at the mean, and is then bent to the Student-t's.
 
 The arithmetic is in the wider of `dtype` and x's dtype. Every component is centred on its own mean.
 The exceptions are shortcuts for a shared factor and for diagonal components that overlap, which
@@ -29,6 +31,7 @@ from . import estimates, loop, threads
 from .compiler import BYTES
 from .moments import GROUP, NARROW, QUEUE, SIDE
 from .packing import Models, packed_size
+from .tails import N_SUMS
 
 MIN_CHUNK, MAX_CHUNKS = 2048, 64
 MAX_SUMS = 2**24  # float64 partial sums held at a time, unless one model needs more
@@ -55,6 +58,7 @@ def expect(
     The covariances are (M, K, D, 1) for standard deviations, and otherwise (M, K, D, D), except
     that with `normalize` and without `exact` a shared factor may give a pooled one, (M, 1, D, D).
     Without `normalize`, their rounding error is relative to the model's own covariances.
+    With `tails`, each r is divided by `1 + δ / dof`, and a fifth result has the sums of `discount`.
     """
     rows, models, real = _arrays(x, parameters, dtype)
     weights = np.empty((0, 0), rows.dtype)
@@ -64,19 +68,19 @@ def expect(
         weights = _array(weight, rows.dtype)
 
     launch = Launch(rows, models, real, pool=normalize and not exact)
-    count, mean, spread, extra = launch.expect(weights, normalize)
+    count, mean, spread, extra, tails = launch.expect(weights, normalize)
     if launch.variant.tied:
         # The pooled covariance is that of all rows, less that of the components' means.
         total = count.sum(1, keepdims=True)
         share = count / np.where(total > 0, total, 1)
         centre = np.einsum("mk,mkd->md", share, mean)[:, None]
         whole = models._replace(means=centre, logits=np.zeros_like(total))
-        _, centre, spread, _ = Launch(rows, whole, real, pool=False).expect(weights, True)
+        _, centre, spread, _, _ = Launch(rows, whole, real, pool=False).expect(weights, True)
         apart = (mean - centre) * np.sqrt(share)[..., None]
         spread[:, 0] -= np.einsum("mki,mkj->mij", apart, apart)
     elif spread.shape[-1] != models.factor.shape[-1]:
         spread = spread.diagonal(0, -2, -1)[..., None].copy()
-    return [count, mean, spread, extra]
+    return [count, mean, spread, extra, *[tails] * launch.variant.heavy]
 
 
 def score(
@@ -119,7 +123,9 @@ class Launch:
         tied = pool and factors == 1 and columns > 1 and k * (d - 8) > 3 * d
         diagonal = tied or (columns == 1 and not narrow)
         self.x, self.models, self.pool = x, models, pool
-        self.variant = loop.Variant(x.dtype.name, real, narrow, diagonal, tied)
+        self.variant = loop.Variant(
+            x.dtype.name, real, narrow, diagonal, tied, models.tails.size > 0
+        )
 
         self.width = max(d, 2) if narrow else _round_up(d, BYTES // np.dtype(real).itemsize)
         self.depth = 2 + (narrow or (1 if diagonal else _round_up(d, SIDE)))
@@ -136,7 +142,7 @@ class Launch:
         floats = np.empty(0 if want == "label" else math.prod(shape), self.x.dtype)
         labels = np.empty(m * n if want == "label" else 0, np.int64)
         weights, pivots = np.empty((0, 0), self.x.dtype), np.empty((0, 0, 0), self.variant.real)
-        nothing = loop.Totals(weights, pivots, np.empty(0, bool), np.empty((0,) * 5))
+        nothing = loop.Totals(weights, pivots, np.empty(0, bool), np.empty((0,) * 5), np.empty(0))
         self._run(self.models, WANTS[want], nothing, floats, labels)
         return (labels if want == "label" else floats).reshape(shape)
 
@@ -182,7 +188,8 @@ class Launch:
         m, k, d = models.means.shape
         parts = np.empty((m, self.chunks, k, self.depth, self.width))
         want = loop.NORMALIZED if normalize else loop.UNNORMALIZED
-        totals = loop.Totals(weights, pivots, common, parts)
+        tails = np.zeros((m, self.chunks, k, N_SUMS * self.variant.heavy))
+        totals = loop.Totals(weights, pivots, common, parts, tails.reshape(-1))
         self._run(models, want, totals, np.empty(0, self.x.dtype), np.empty(0, np.int64))
         sums = parts.sum(1) if self.chunks > 1 else parts[:, 0]
         mean, spread = np.empty((m, k, d)), np.empty((m, k, d, 1 if self.variant.diagonal else d))
@@ -190,16 +197,16 @@ class Launch:
         centre = estimates.compiled_centre(self.variant.real, self.variant.narrow)
         centre(sums, pivots, mean, spread, cancelled)
         extra = sums[:, 0, 0, 1] if normalize else sums[:, :, 0, 1]
-        return [sums[:, :, 0, 0].copy(), mean, spread, extra.copy(), cancelled]
+        return [sums[:, :, 0, 0].copy(), mean, spread, extra.copy(), tails.sum(1), cancelled]
 
     def _run(self, models: Models, want: int, totals: loop.Totals, *answers: np.ndarray) -> None:
         m, k, d = models.means.shape
         real, (_, stride) = np.dtype(self.variant.real), self.variant.tile
         sweep, size = loop.compiled_loop(self.variant), packed_size(d, self.variant.diagonal)
-        claimed = np.zeros(1, np.int64)
-        job = loop.Job(self.x, models, want, size, self.chunk, self.chunks, claimed)
+        claimed, bent = np.zeros(1, np.int64), _round_up(k, GROUP)
+        job = loop.Job(self.x, models, want, size, self.chunk, self.chunks, bent, claimed)
         # The kernel works in whole vectors and groups, so its arrays are padded to those.
-        lines = self.width, _round_up(k, GROUP), 2, _round_up(d, 16)
+        lines = self.width, bent + 2 * k * self.variant.heavy, 2, _round_up(d, 16)
         packed = k * size + self.variant.tied * packed_size(d, False)
         sizes = *(count * stride for count in lines), k * QUEUE, packed
 
@@ -217,13 +224,15 @@ def _arrays(
     """The rows, the models and the arithmetic's dtype. The kernels check no bounds, so we do."""
     if x.dtype not in (torch.float32, torch.float64):
         raise ValueError(f"x is {x.dtype}. Convert it to float32 or float64.")
-    source, means, factor, logits = parameters
+    source, means, factor, logits, *heavy = parameters
     (sets, _, d), (m, k) = x.shape, logits.shape
     factors = [(m, count, d, columns) for count in (k, 1) for columns in (d, 1)]
     if source.shape != (m,) or means.shape != (m, k, d) or factor.shape not in factors or not k * d:
         shapes = [tuple(tensor.shape) for tensor in (x, *parameters)]
         raise ValueError(f"x, source, means, factor and logits do not agree in shape: {shapes}.")
-    models = Models(*map(_array, parameters, (np.int64, np.float64, np.float64, np.float64)))
+    tails = heavy[0].expand(m, k, 2) if heavy else logits.new_empty(m, 0, 2)
+    numbers = (_array(tensor, np.float64) for tensor in (means, factor, logits, tails))
+    models = Models(_array(source, np.int64), *numbers)
     if m and not 0 <= models.source.min() <= models.source.max() < sets:
         raise ValueError(f"source must index the {sets} data sets of x.")
     return _array(x), models, "float32" if dtype == x.dtype == torch.float32 else "float64"

@@ -23,6 +23,7 @@ from .densities import (
 from .moments import QUEUE, add_about_one_pivot, add_narrow, add_queue, add_tile, enqueue, weigh
 from .packing import Models, pack_diagonal, pack_full, pack_tied
 from .simd import at, claim, lanes, prefetch, zeros
+from .tails import N_SUMS, bend, discount
 
 # What a pass yields: an answer for each row, or moments under normalized or unnormalized shares.
 LOG_PROB, JOINT, POSTERIOR, LABEL, NORMALIZED, UNNORMALIZED = range(6)
@@ -36,6 +37,7 @@ class Variant(NamedTuple):
     narrow: int  # the number of features if they are few, or else 0
     diagonal: bool
     tied: bool  # decorrelate each tile once, and then treat the components as diagonal
+    heavy: bool = False  # the components are Student-t
 
     @property
     def tile(self) -> tuple[int, int]:
@@ -50,6 +52,7 @@ class Job(NamedTuple):
     size: int  # of a packed component
     chunk: int  # rows in a task
     chunks: int  # tasks in a model
+    bent: int  # the first line of `joint` for heavy tails
     claimed: np.ndarray  # runs of tasks handed out so far
 
 
@@ -60,6 +63,7 @@ class Totals(NamedTuple):
     pivots: np.ndarray  # (M, K, width)
     common: np.ndarray  # (M,): whether the components have one pivot between them
     sums: np.ndarray  # (M, chunks, K, depth, width)
+    tails: np.ndarray  # (M, chunks, K, N_SUMS) but flat, of heavy components
 
 
 class Scratch(NamedTuple):
@@ -90,7 +94,7 @@ class Place(NamedTuple):
 
 @cache
 def compiled_loop(variant: Variant) -> Any:
-    (_, real, narrow, diagonal, tied), (height, stride) = variant, variant.tile
+    (_, real, narrow, diagonal, tied, heavy), (height, stride) = variant, variant.tile
     # The second is the least number whose square is not denormal.
     rounding, smallest = (2.0**-26, 1e-18) if real == "float32" else (2.0**-56, 1e-150)
 
@@ -100,6 +104,7 @@ def compiled_loop(variant: Variant) -> Any:
         tile, joint, spare = at(scratch.tile, 0), at(scratch.joint, 0), at(scratch.panels, 0)
         weight, result = at(scratch.lines, 0), at(scratch.lines, stride)
         packed, size, weighted = at(scratch.packed, 0), job.size, totals.weights.size > 0
+        far, logs = at(joint, job.bent * stride), at(joint, (job.bent + k) * stride)
         ready, centred = -1, True  # the model that is packed
         # Many small tasks are claimed in runs, lest the threads fight over lines of the cache.
         tasks = models * job.chunks
@@ -116,6 +121,7 @@ def compiled_loop(variant: Variant) -> Any:
             x, end, given = at(job.x, skip * d), job.x.size - skip * d, at(totals.weights, skip)
             sums = at(totals.sums, task * k * depth * width)
             pivots = at(totals.pivots, m * k * width)
+            tails = at(totals.tails, task * k * N_SUMS)
             for i in range(k * depth * width):
                 sums[i] = 0.0
             rows, unit = _extent(given, rows) if weighted else (rows, 1.0)
@@ -143,6 +149,11 @@ def compiled_loop(variant: Variant) -> Any:
                         line, component = at(joint, c * stride), at(packed, c * size)
                         full_joint(line, tile, stride, span, d, component, spare, False)
 
+                if heavy:
+                    for c in range(k):
+                        lines = at(joint, c * stride), at(far, c * stride), at(logs, c * stride)
+                        bend(lines, span, at(job.models.tails, 2 * (m * k + c)), d)
+
                 if job.want == UNNORMALIZED:
                     for c in range(k):
                         line = at(joint, c * stride)
@@ -154,6 +165,11 @@ def compiled_loop(variant: Variant) -> Any:
                     score = softmax(joint, stride, span, k, weight, result, sum_only)
                     if job.want == NORMALIZED:
                         sums[1] += score
+
+                if heavy and job.want == NORMALIZED:
+                    for c in range(k):
+                        lines = at(joint, c * stride), at(far, c * stride), at(logs, c * stride)
+                        discount(at(tails, c * N_SUMS), lines, span, weight, unit)
 
                 if job.want < NORMALIZED:
                     index = m * n_rows + start + first

@@ -24,6 +24,7 @@ class Models(NamedTuple):
     means: np.ndarray
     factor: np.ndarray
     logits: np.ndarray
+    tails: np.ndarray  # (M, K, 2): the peak and the degrees of freedom. Empty for normals
 
 
 def packed_size(d: int, diagonal: bool) -> int:

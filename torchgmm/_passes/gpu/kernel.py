@@ -64,7 +64,7 @@ class GpuKernel(Kernel):
         room: Tensor,
         most: int,
     ) -> tuple[Climb, Stretch] | None:
-        if type(estimator) is not GaussianEstimator or estimator.prior is not None:
+        if not (isinstance(estimator, GaussianEstimator) and estimator.is_plain):
             return None
         if type(estimator.structure) not in (Full, Tied, Diagonal, Spherical):
             return None

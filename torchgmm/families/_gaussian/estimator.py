@@ -13,6 +13,7 @@ from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._gaussian.floor import Floor, factorize, point_masses
 from torchgmm.families._gaussian.normal import Normal
+from torchgmm.families._gaussian.shrinkage import Shrinkage
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._gaussian.wishart import Wishart
 
@@ -22,21 +23,34 @@ class GaussianEstimator(Estimator):
     structure: Structure
     floor: Floor
     prior: Wishart | None = None
+    shrinkage: Shrinkage | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it takes the moments as they are, as the kernels' own M-steps do."""
+        return type(self) is GaussianEstimator and self.prior is None and self.shrinkage is None
 
     def maximize(
         self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
     ) -> tuple[Tensors, Tensor]:
         (found,) = moments
+        weight = found.weight(count)
         if self.prior is not None:
-            found = self.prior.with_mean(found, count)
+            found, weight = self.prior.with_mean(found, count)
         means, scatter, rows = found.mean, found.covariance, count[..., None, None]
         if any_or_unknown(held.means):
             means = torch.where(held.means.unsqueeze(-1), old["means"], means)
             scatter = scatter + mx.outer(found.mean - means, scatter)
         if self.prior is not None:
-            scatter, rows = self.prior.with_scale(scatter, count, self.structure)
+            scatter, rows = self.prior.with_scale(scatter, weight, count, self.structure)
+        elif found.pull is not None and (self.structure.shared or not self.structure.is_linear):
+            # A covariance with a size of its own gets to the same end sooner without this
+            # (Kent, Tyler and Vardi 1994).
+            scatter = scatter * found.pull[..., None, None]
+        if self.shrinkage is not None:
+            scatter = self.shrinkage.apply(scatter, rows, self.structure)
+        scatter = scatter + mx.from_diagonal(self.floor.ridge, scatter)
         covariance = self.structure.estimate(scatter, rows, old["factor"])
-        covariance = covariance + mx.from_diagonal(self.floor.ridge, covariance)
         components, floored = self._floored(means, covariance, old, count, held)
         if mx.is_dense(covariance) and not self.structure.shared and any_or_unknown(floored):
             # A singular covariance is lifted well clear of the floor. If that fits worse than the
@@ -94,6 +108,9 @@ class GaussianEstimator(Estimator):
     def with_ridge(self, ridge: Tensor) -> Self:
         ridge = self.structure.restrict(ridge[..., None, :, None]).squeeze(-1)
         return replace(self, floor=replace(self.floor, ridge=ridge))
+
+    def with_shrinkage(self, share: float | None, row: Tensor) -> Self:
+        return replace(self, shrinkage=Shrinkage(share, row))
 
     def redundant(self, like: Tensor) -> Tensor:
         return self.floor.redundant.squeeze(-2)

@@ -1,43 +1,31 @@
-"""Gaussian components, held as `means` and the lower Cholesky `factor` of each covariance."""
-
-from typing import Any
+"""Gaussian components."""
 
 import torch
 from torch import Tensor
 
-from torchgmm import _tree
-from torchgmm._devices import widen
 from torchgmm._math import matrices as mx
-from torchgmm._math.moments import Moments, ratio
+from torchgmm._math.moments import Moments
 from torchgmm._tree import Tensors
-from torchgmm.families._estimator import Held
-from torchgmm.families._family import Family, spread_out
-from torchgmm.families._gaussian import floor, wishart
-from torchgmm.families._gaussian.estimator import GaussianEstimator
-from torchgmm.families._gaussian.gaps import complete
+from torchgmm.families._gaussian.elliptical import Elliptical
+from torchgmm.families._gaussian.gaps import complete, distances
 from torchgmm.families._gaussian.normal import Normal
-from torchgmm.families._gaussian.structures import Structure, structure
-from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary, standardize
 
 
-class Gaussian(Family):
+class Gaussian(Elliptical):
     """Normal components.
 
     Args:
-        covariance_type: `"full"`, `"tied"`, `"diag"` or `"spherical"`.
+        covariance_type: `"full"`, `"tied"`, `"diag"`, `"spherical"`, or one of mclust's codes.
     """
-
-    located = True
-
-    def __init__(self, covariance_type: str = "full") -> None:
-        self.structure = structure(covariance_type)
-        self.covariance_type = covariance_type
 
     @property
     def is_normal(self) -> bool:
         """The kernels call neither of these, so they would ignore a subclass's own."""
         return type(self).log_prob is Gaussian.log_prob and type(self).moments is Gaussian.moments
+
+    @property
+    def is_elliptical(self) -> bool:
+        return self.is_normal
 
     @property
     def closed_form(self) -> bool:
@@ -51,67 +39,21 @@ class Gaussian(Family):
             )
         return Normal.of(components, self.structure)
 
-    def structures(self) -> list[Structure]:
-        return [self.structure]
-
-    def config(self) -> dict[str, Any]:
-        return {"covariance_type": self.covariance_type}
-
-    # Queries
+    def ellipsoids(self, components: Tensors, purpose: str) -> Normal:
+        return self.normal(components, purpose)
 
     def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
-        normal = Normal.of(components, self.structure)
-        if not gaps:
-            return normal.log_density(x.mT.contiguous().unsqueeze(-3) - normal.means.unsqueeze(-1))
-        # p(observed) = p(filled row) / p(fill | observed)
-        normal = _tree.apply(widen, normal)
-        filled = complete(normal.means, normal.factor, widen(x))
-        return (normal.log_density(filled.residual) - filled.log_peak).to(x.dtype)
+        squared, log_peak = distances(Normal.of(components, self.structure), x, gaps)
+        return torch.sub(log_peak, squared, alpha=0.5).to(x.dtype if gaps else squared.dtype)
 
     def draw(
         self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         return self.normal(components, "sample").draw(chosen, generator)
 
-    def means(self, components: Tensors) -> Tensor:
-        return components["means"]
-
     def variances(self, components: Tensors) -> Tensor:
         normal = self.normal(components, "variance")
         return normal.factor.square().sum(-1).expand_as(normal.means)
-
-    def describe(self, components: Tensors) -> Tensors:
-        covariances = Normal.of(components, self.structure).rounded_covariance()
-        return {"means": components["means"], "covariances": self.structure.publish(covariances)}
-
-    def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
-        normal = _tree.apply(widen, self.normal(components, "impute"))
-        filled = (
-            normal.means.unsqueeze(-1) + complete(normal.means, normal.factor, widen(x)).residual
-        )
-        return (filled * posterior.unsqueeze(-2)).sum(-3).mT.to(x.dtype)
-
-    # Sizes
-
-    def n_parameters(self, components: Tensors) -> int:
-        n_components, n_features = components["means"].shape[-2:]
-        return n_components * n_features + self.structure.n_parameters(n_components, n_features)
-
-    def n_held(self, components: Tensors, held: Held) -> Tensor:
-        n_components, n_features = components["means"].shape[-2:]
-        spread = self.structure.n_parameters(n_components, n_features)
-        return n_features * held.means.sum(-1) + spread * held.covariances.sum(-1) // n_components
-
-    def width(self, n_features: int) -> int:
-        return n_features + max(self.structure.size(n_features), n_features)
-
-    def size(self, n_components: int, n_features: int) -> int:
-        return (1 if self.structure.shared else n_components) * self.width(n_features)
-
-    def min_rows(self, n_features: int) -> int:
-        return self.structure.min_rows(n_features)
-
-    # Fitting
 
     def moments(
         self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
@@ -126,81 +68,3 @@ class Gaussian(Family):
 
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
         return (Moments(components["means"], mx.square(components["factor"])),)
-
-    def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> GaussianEstimator:
-        tensors = origin["means"], origin["factor"].squeeze(-1), ridge.unsqueeze(-2)
-        location, scale, ridge = map(widen, tensors)
-        return GaussianEstimator(self.structure, floor.for_steps(location, scale, ridge, dtype))
-
-    def estimator_for(
-        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
-    ) -> GaussianEstimator:
-        return GaussianEstimator(
-            self.structure,
-            floor.for_data(summary, self.structure, reg_covar),
-            None
-            if prior is None
-            else wishart.for_data(prior, summary, n_components, self.structure),
-        )
-
-    # Starts
-
-    def placeholder(self, n_components: int, n_features: int) -> Tensors:
-        means = torch.special.ndtri(spread_out(n_components, n_features))
-        return self._upright(means, torch.ones_like(means))
-
-    def broad(self, summary: Summary) -> Tensors:
-        return self._upright(summary.mean.unsqueeze(-2), summary.scale.unsqueeze(-2))
-
-    def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
-        """To the nearest covariances of this type, from those of any other."""
-        if not isinstance(family, Gaussian):
-            return super().convert(family, components, weights)
-        covariance = mx.to_dense(mx.square(components["factor"])).expand(*weights.shape, -1, -1)
-        if not self.structure.dense:
-            covariance = mx.diagonal(covariance).unsqueeze(-1)
-        count, old = weights[..., None, None], mx.cholesky(covariance)
-        return components | {"factor": mx.cholesky(self.structure.estimate(covariance, count, old))}
-
-    def _upright(self, means: Tensor, scale: Tensor) -> Tensors:
-        scale = scale[..., :1, :] if self.structure.shared else scale
-        factor = self.structure.restrict(scale.unsqueeze(-1))
-        return {"means": means, "factor": mx.to_dense(factor) if self.structure.dense else factor}
-
-    def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
-        views = [standardize(x, weight)]
-        if most > 1 and self.structure.dense:
-            shares = ratio(weight, weight.sum(-1, keepdim=True)).unsqueeze(-1)
-            correlation = (shares * views[0]).mT @ views[0]
-            correlation.diagonal(dim1=-2, dim2=-1).add_(1e-6)
-            views.append(mx.times(mx.invert(mx.cholesky(correlation)), views[0].mT).mT)
-        elif self.structure.size(x.shape[-1]) < x.shape[-1]:
-            # One variance for all columns says that they share their units.
-            views.insert(0, standardize(x, weight, common=True))
-        return views[:most]
-
-    def soften(
-        self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
-    ) -> tuple[Moments, ...]:
-        (found,) = moments
-        spread, count = found.covariance, count[..., None, None]
-        pooled = ratio((count * spread).sum(-3, keepdim=True), count.sum(-3, keepdim=True))
-        lacking = (2 * self.min_rows(found.mean.shape[-1]) - count).maximum(
-            rows.to(count)[..., None, None]
-        )
-        return (Moments(found.mean, spread.lerp(pooled, ratio(lacking, lacking + count))),)
-
-    # Unconstrained coordinates: μ = μ₀ + L₀ v and L = L₀ T, where T has a log diagonal
-
-    def origin(self, components: Tensors, scale: Tensor | None) -> Tensors:
-        if scale is None:
-            return components
-        variance = self.structure.restrict(widen(scale).square()[..., None, :, None])
-        return {"means": components["means"], "factor": variance.sqrt().to(scale.dtype)}
-
-    def move(self, origin: Tensors, step: Tensors) -> Tensors:
-        return Normal.of(origin, self.structure).moved(step["means"], step["factor"]).components
-
-    def step_to(self, origin: Tensors, components: Tensors) -> Tensors:
-        start, end = Normal.of(origin, self.structure), Normal.of(components, self.structure)
-        return dict(zip(("means", "factor"), start.step_to(end), strict=True))

@@ -64,7 +64,7 @@ def for_data(summary: Summary, structure: Structure, reg_covar: float | None) ->
     floor = _tree.apply(
         lambda leaf: leaf.unsqueeze(-2), Floor(eps, least, ridge, redundant, slight)
     )
-    if structure.shared or summary.textbook:
+    if structure.shared or not structure.is_linear or summary.textbook:
         return floor
     return replace(floor, atoms=find_atoms(summary))
 

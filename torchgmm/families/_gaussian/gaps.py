@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgmm._devices import on_host
+from torchgmm import _tree
+from torchgmm._devices import on_host, widen
 from torchgmm._math import matrices as mx
 from torchgmm.families._gaussian.blocks import solve
-from torchgmm.families._gaussian.normal import LOG_ROOT_2PI
+from torchgmm.families._gaussian.normal import LOG_ROOT_2PI, Normal
 
 _MANY = 16  # gaps, from which it may be cheaper to solve for what was seen
 
@@ -20,6 +21,15 @@ class Completion:
     residual: Tensor  # (*B, K, D, N): the filled rows less the mean
     log_peak: Tensor  # (*B, K, N): the conditional log-density of the fill
     uncertainty: Tensor | None  # its conditional covariance, summed over the rows by their shares
+
+
+def distances(normal: Normal, x: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
+    """Over the columns that each row has: its squared distance, and the log-density at the mean."""
+    if not gaps:
+        return normal.squared_distance(normal.residual(x)), normal.log_peak.unsqueeze(-1)
+    normal = _tree.apply(widen, normal)
+    filled = complete(normal.means, normal.factor, widen(x))
+    return normal.squared_distance(filled.residual), normal.log_peak.unsqueeze(-1) - filled.log_peak
 
 
 def complete(means: Tensor, factor: Tensor, x: Tensor, shares: Tensor | None = None) -> Completion:

@@ -48,3 +48,18 @@ def from_scale_tril(means: Tensor, scale_tril: Tensor, structure: Structure) -> 
         f"scale_tril must be lower triangular, and fit covariance_type={structure.name!r}.",
     )
     return Normal(means, factor, structure)
+
+
+def require_structure(normal: Normal, weights: Tensor) -> None:
+    """Of one that the shape of the covariances does not already keep."""
+    if normal.structure.is_linear:
+        return
+    factor = widen(normal.factor.detach()).expand(*weights.shape, -1, -1)
+    nearest = normal.structure.estimate(mx.square(factor), widen(weights)[..., None, None], factor)
+    sd = mx.diagonal(nearest).sqrt()
+    wrong = (nearest - mx.square(factor)).abs() > 1e-2 * mx.outer(sd, nearest)
+    refuse(
+        wrong & (weights > 0)[..., None, None],
+        f"The covariances do not fit covariance_type={normal.structure.name!r}. To start from the "
+        "nearest that do, give them to fit as init, in a Mixture.",
+    )

@@ -69,8 +69,15 @@ class Normal:
 
     def log_density(self, residual: Tensor) -> Tensor:
         """At the mean plus each column of `residual`."""
+        return torch.sub(self.log_peak.unsqueeze(-1), self.squared_distance(residual), alpha=0.5)
+
+    def squared_distance(self, residual: Tensor) -> Tensor:
         whitened = mx.times(self.whitener, residual)
-        return torch.sub(self.log_peak.unsqueeze(-1), (whitened * whitened).sum(-2), alpha=0.5)
+        return (whitened * whitened).sum(-2)
+
+    def residual(self, x: Tensor) -> Tensor:
+        """Rows `(*B, N, D)` less each mean, `(*B, K, D, N)`."""
+        return x.mT.contiguous().unsqueeze(-3) - self.means.unsqueeze(-1)
 
     def draw(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         """A row, `(*B, n, D)`, from each of the `chosen` components."""
@@ -140,9 +147,7 @@ class Normal:
         """Undo `blurred`, down to `least` of the frame's covariance, and say where that binds."""
         relative = mx.sandwich(frame.whitener, self.covariance - blur)
         if mx.is_dense(relative):
-            # On the CPU, which every device can fall back on, and only once in a fit.
-            found = torch.linalg.eigh(relative.nan_to_num().cpu())
-            values, vectors = (tensor.to(blur.device) for tensor in found)
+            values, vectors = mx.eigen(relative)
             relative = (vectors * values.clamp(min=least).unsqueeze(-2)) @ vectors.mT
         else:
             values, relative = relative.squeeze(-1), relative.clamp(min=least)

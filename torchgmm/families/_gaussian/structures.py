@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchgmm._checks import one_of
 from torchgmm._math.moments import ratio
+from torchgmm.families._gaussian import decomposed
 
 
 class Structure:
@@ -130,10 +131,50 @@ class Spherical(Diagonal):
         return 1
 
 
-STRUCTURES: dict[str, Structure] = {kind.name: kind() for kind in (Full, Tied, Diagonal, Spherical)}
-# What `select` and "auto" try unless told otherwise.
+class Decomposed(Structure):
+    """One of mclust's, by its code for the volume, the shape and the axes."""
+
+    def __init__(self, code: str) -> None:
+        self.name = code
+
+    def estimate(self, scatter: Tensor, count: Tensor, old: Tensor) -> Tensor:
+        return decomposed.estimate(self.name, self.restrict(scatter), count, old)
+
+    def n_parameters(self, n_components: int, n_features: int) -> int:
+        sizes = 1, n_features - 1, n_features * (n_features - 1) // 2
+        copies = ({"I": 0, "E": 1, "V": n_components}[letter] for letter in self.name)
+        return sum(size * n for size, n in zip(sizes, copies, strict=True))
+
+    def min_rows(self, n_features: int) -> int:
+        if self.dense and "V" in self.name[1:]:
+            return n_features + 1
+        return 2 if "V" in self.name else 1
+
+
+class Upright(Decomposed, Diagonal):
+    """Whose axes are the columns."""
+
+
+class Round(Decomposed, Spherical):
+    """Whose shape is a sphere."""
+
+
 USUAL = ("full", "tied", "diag", "spherical")
+CODES = tuple("EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV".split())  # noqa: SIM905
+
+STRUCTURES: dict[str, Structure] = {kind.name: kind() for kind in (Full, Tied, Diagonal, Spherical)}
+STRUCTURES |= {"VVV": Full(), "EEE": Tied(), "VVI": Diagonal(), "VII": Spherical()}
+STRUCTURES |= {
+    code: (Decomposed, Upright, Round)[code.count("I")](code)
+    for code in CODES
+    if code not in STRUCTURES
+}
 
 
 def structure(covariance_type: str) -> Structure:
     return STRUCTURES[one_of("covariance_type", covariance_type, STRUCTURES)]
+
+
+def named_types(name: str) -> tuple[str, ...]:
+    """Those that one word asks a selection to try."""
+    return {"auto": USUAL, "all": CODES}.get(name, (name,))

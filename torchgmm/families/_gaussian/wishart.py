@@ -4,18 +4,22 @@ A diagonal or spherical covariance has an inverse gamma prior, with shape `dof /
 diagonal of `scale`, on each of its variances.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._devices import any_or_unknown
 from torchgmm._math import matrices as mx
-from torchgmm._math.moments import Moments
+from torchgmm._math.moments import Moments, ratio
 from torchgmm.families._gaussian.normal import Normal
+from torchgmm.families._gaussian.shrinkage import shrunk
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
+
+_NARROW = 16  # features, up to which the usual prior is sound
 
 
 @dataclass(frozen=True)
@@ -26,54 +30,100 @@ class Wishart:
     precision: Tensor  # (M, 1): so many rows lie at the mean
     scale: Tensor  # (M, 1, D, D or 1): the scatter of the others
     rows: Tensor  # (M, 1, 1, 1): and their number
+    means_count: bool = True  # each as one more of those, as they do at the posterior's mode
 
-    def with_mean(self, moments: Moments, count: Tensor) -> Moments:
+    def with_mean(self, moments: Moments, count: Tensor) -> tuple[Moments, Tensor]:
+        """The moments with the rows that lie at the mean, and the weight of them all."""
         imagined = Moments(self.mean, torch.zeros_like(moments.covariance))
-        return moments.merge(imagined, count, self.precision)
+        weight = moments.weight(count) + self.precision
+        return moments.merge(imagined, count, self.precision), weight
 
     def with_scale(
-        self, scatter: Tensor, count: Tensor, structure: Structure
+        self, scatter: Tensor, weight: Tensor, count: Tensor, structure: Structure
     ) -> tuple[Tensor, Tensor]:
-        """From the scatter of `with_mean`, the scatter and the count that the posterior has."""
-        total = structure.share((count + self.precision)[..., None, None] * scatter) + self.scale
-        rows = structure.share(count[..., None, None] + 1) + self.rows
+        """From the results of `with_mean`, the scatter and the count that the posterior has."""
+        total = structure.share(weight[..., None, None] * scatter) + self.scale
+        rows = structure.share(count[..., None, None] + self.means_count) + self.rows
         return total / rows, rows
 
     def log_density(self, normal: Normal) -> Tensor:
         share, factor = normal.structure.share, normal.factor
         gap = mx.outer(normal.means - self.mean, factor)
         scatter = share(self.precision[..., None, None] * gap)
-        rows = share(torch.ones_like(gap[..., :1, :1])) + self.rows
+        rows = share(torch.full_like(gap[..., :1, :1], self.means_count)) + self.rows
         trace = (normal.precision * (scatter + self.scale)).sum((-1, -2))
         return -(rows[..., 0, 0] * mx.log_det(factor) + trace / 2).sum(-1)
 
 
 def for_data(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Wishart:
+    """For the mode of the posterior."""
     n_features = summary.mean.shape[-1]
-    covariance = summary.covariance(structure.dense)
-    # So few rows have a singular covariance, which would determine no component.
-    few = (~summary.x.isnan().all(-1) & (summary.weight > 0)).sum(-1) <= n_features
-    covariance = _tree.where(few, mx.from_diagonal(mx.diagonal(covariance), covariance), covariance)
-    mean, scale = summary.mean, covariance / n_components ** (2 / n_features)
+    rows = dof_of(prior, n_features, structure) + (n_features + 1 if structure.dense else 2)
+    found = imagining(
+        rows, prior, summary, n_components, structure, n_components ** (-2 / n_features)
+    )
+    # Tied variances pool D values a row but have one prior between them.
+    repeats = n_features // min(structure.size(n_features), n_features)
+    return replace(found, scale=found.scale / repeats, rows=found.rows / repeats)
+
+
+def dof_of(prior: Prior, n_features: int, structure: Structure) -> float:
+    if prior.dof is not None:
+        return prior.dof
+    return n_features + 2 if structure.dense or n_features <= _NARROW else 1
+
+
+def imagining(
+    rows: float,
+    prior: Prior,
+    summary: Summary,
+    n_components: int,
+    structure: Structure,
+    share: float,
+) -> Wishart:
+    """So many rows for each covariance. By default their scatter is that `share` of the data's."""
+    n_features, mean = summary.mean.shape[-1], summary.mean
     if prior.mean is not None:
         mean = _given("mean", prior.mean, mean, [(), (n_features,)]).expand_as(mean)
-    if prior.scale is not None:
+    if prior.scale is None:
+        scale = _scale(summary, n_components, rows, share, structure.dense)
+    else:
         given = _given("scale", prior.scale, mean, [(), (n_features,), (n_features, n_features)])
         given = given if given.ndim == 2 else given.expand(n_features).diag_embed()
         if not torch.allclose(given, given.mT) or torch.linalg.cholesky_ex(given).info:
             raise ValueError("The prior's scale must be symmetric and positive definite.")
-        scale = (given if structure.dense else given.diagonal().unsqueeze(-1)).expand_as(scale)
-
-    # Tied variances pool D values a row but have one prior between them.
-    repeats = n_features // min(structure.size(n_features), n_features)
-    dof = n_features + 2 if prior.dof is None else prior.dof
-    rows = (dof + (n_features + 1 if structure.dense else 2)) / repeats
+        scale = given if structure.dense else given.diagonal().unsqueeze(-1)
+        scale = scale.expand(len(mean), 1, -1, -1)
     return Wishart(
         mean.unsqueeze(-2),
         torch.full_like(mean[..., :1], prior.mean_precision),
-        structure.restrict(scale) / repeats,
+        structure.restrict(scale),
         torch.full_like(scale[..., :1, :1], rows),
     )
+
+
+def _scale(summary: Summary, n_components: int, rows: float, share: float, dense: bool) -> Tensor:
+    """That of Fraley and Raftery (2007), with more for wide data."""
+    covariance, n_features = summary.covariance(dense), summary.mean.shape[-1]
+    n_rows = (~summary.x.isnan().all(-1) & (summary.weight > 0)).sum(-1).to(covariance.dtype)
+    # So few rows have a covariance that is nearly singular, and would determine no component.
+    if dense and any_or_unknown(few := (n_rows <= 4 * n_features) | (n_features > _NARROW)):
+        covariance = _tree.where(few, shrunk(covariance, n_rows[:, None, None, None]), covariance)
+    scale = share * covariance
+    if n_features <= _NARROW:
+        return scale
+    # Theirs is the scatter of one row, but the prior counts as many more. Where a component has
+    # few rows to set against those, it would be far too sure of directions that it has not seen.
+    within = _within(covariance, n_components) if dense else covariance
+    return scale + rows * (1 - _NARROW / n_features) * within
+
+
+def _within(covariance: Tensor, n_components: int) -> Tensor:
+    """Without what may lie between the components, which is in at most K − 1 directions."""
+    unit = mx.outer(mx.diagonal(covariance).clamp(min=0).sqrt(), covariance)
+    values, vectors = mx.eigen(ratio(covariance, unit))
+    most = values[..., -min(n_components, values.shape[-1] // 2), None]
+    return unit * ((vectors * values.minimum(most).clamp(min=0).unsqueeze(-2)) @ vectors.mT)
 
 
 def _given(name: str, value: object, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:

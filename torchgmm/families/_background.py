@@ -1,0 +1,89 @@
+"""A uniform density over a box, which takes a share of a mixture's rows."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchgmm._devices import columns_of, upload
+
+_SPILL = 1e-4  # about the mass beyond the box, on either side, where no row is quite impossible
+
+
+@dataclass(frozen=True)
+class Background:
+    """Of a batch of mixtures. Rows are `(*B, N, D)`, and values for each row `(*B, N)`.
+
+    Attributes:
+        logit: Of its share, `(*B, 1)`.
+        low: A corner of the box, `(*B, 1, D)`.
+        discrete: The columns in which it is uniform over whole numbers.
+    """
+
+    logit: Tensor
+    low: Tensor
+    high: Tensor
+    discrete: list[bool]
+
+    @property
+    def share(self) -> Tensor:
+        return self.logit.sigmoid()
+
+    @property
+    def log_rest(self) -> Tensor:
+        """The log of the components' share."""
+        return logsigmoid(-self.logit)
+
+    @property
+    def _whole(self) -> Tensor:
+        return upload(self.discrete, self.low.device).to(self.low.dtype)
+
+    @property
+    def width(self) -> Tensor:
+        return self.high - self.low + self._whole
+
+    @property
+    def mean(self) -> Tensor:
+        return (self.low + self.high) / 2
+
+    @property
+    def variance(self) -> Tensor:
+        return (self.width.square() - self._whole) / 12
+
+    def marginal(self, dims: list[int]) -> "Background":
+        low, high = columns_of(self.low, dims), columns_of(self.high, dims)
+        return replace(self, low=low, high=high, discrete=[self.discrete[dim] for dim in dims])
+
+    def level(self, x: Tensor, gaps: bool) -> Tensor:
+        """The log of its share times its density in the box.
+
+        Rows are assigned by this wherever they lie, so that the wilder one is never less noise.
+        """
+        log_width = self.width.log()
+        log_volume = log_width.where(~x.isnan(), 0) if gaps else log_width
+        return logsigmoid(self.logit) - log_volume.sum(-1)
+
+    def mixed(self, log_prob: Tensor, x: Tensor, gaps: bool) -> Tensor:
+        """With the components' `log_prob`, `(*B, K or 1, N)`, that of both together."""
+        beyond = (self.low - x).maximum(x - self.high).nan_to_num(0, torch.inf).clamp(min=0)
+        fall = 2 * (beyond / self.width * (x.shape[-1] / _SPILL)).log1p().sum(-1)
+        own = (self.level(x, gaps) - fall).unsqueeze(-2)
+        return (log_prob + self.log_rest.unsqueeze(-1)).logaddexp(own)
+
+    def log_odds(self, log_prob: Tensor, x: Tensor, gaps: bool) -> Tensor:
+        """That a row is no noise, in the shape of the components' `log_prob`."""
+        return log_prob + (self.log_rest - self.level(x, gaps)).unsqueeze(-2)
+
+    def beside(self, joint: Tensor, x: Tensor, gaps: bool) -> Tensor:
+        """The components' `log w_k p_k(x)`, `(*B, N, K)`, with its own in a last column."""
+        own = self.level(x, gaps).unsqueeze(-1).expand_as(joint[..., :1])
+        return torch.cat([joint + self.log_rest.unsqueeze(-1), own], -1)
+
+    def spoil(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Put draws of its own in the place of its share of the components' rows."""
+        shape = *rows.shape[:-1], 1 + rows.shape[-1]
+        draws = torch.rand(shape, generator=generator, dtype=rows.dtype, device=rows.device)
+        own = self.low + draws[..., 1:] * self.width
+        own = own.where(self._whole == 0, own.floor()).minimum(self.high)
+        return own.where(draws[..., :1] < self.share.unsqueeze(-1), rows)

@@ -1,0 +1,296 @@
+"""Any family, before a uniform background.
+
+`(1 − ε) Σ w_k p_k + ε u` mixes, by the same weights, the components `(1 − ε) p_k + ε u`.
+So to a fit the background is one more parameter that all components share, and nothing else need
+know of it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchgmm._devices import upload
+from torchgmm._math.moments import Moments, ratio
+from torchgmm._tree import Tensors
+from torchgmm.families._background import Background
+from torchgmm.families._counts import RAREST
+from torchgmm.families._estimator import Estimator, Held
+from torchgmm.families._family import Family
+from torchgmm.families._gaussian.normal import LOG_ROOT_2PI, Normal
+from torchgmm.families._gaussian.structures import Structure
+from torchgmm.families._prior import Prior
+from torchgmm.families._summary import Summary
+
+_OWN = "noise", "noise_low", "noise_high"  # the fields of the background, among the components
+_FIRST = math.log(0.1)  # its logit at a start
+_BOUND = -math.log(RAREST)
+
+
+def inner(tensors: Tensors) -> Tensors:
+    return {name: tensor for name, tensor in tensors.items() if name not in _OWN}
+
+
+def _own(*tensors: Tensor) -> Tensors:
+    return dict(zip(_OWN, tensors, strict=True))
+
+
+def _first(low: Tensor, high: Tensor) -> Tensors:
+    return _own(torch.full_like(low[..., 0], _FIRST), low, high)
+
+
+def thinned(moments: tuple[Moments, ...], kept: Tensor, lost: Tensor) -> tuple[Moments, ...]:
+    """From those of the shares of a component's rows that are `kept`, and not `lost` to noise."""
+    weighted = (replace(each, pull=each.weight(kept)) for each in moments)
+    return *weighted, Moments(torch.stack([kept, lost], -1))
+
+
+def _apart(moments: tuple[Moments, ...]) -> tuple[tuple[Moments, ...], Tensor, Tensor]:
+    """The inverse of `thinned`."""
+    kept, lost = moments[-1].mean.unbind(-1)
+    each = (replace(m, pull=ratio(m.weight(torch.ones_like(kept)), kept)) for m in moments[:-1])
+    return tuple(each), kept, lost
+
+
+class Noisy(Family):
+    """Its means, variances and other descriptions are those of the components alone."""
+
+    def __init__(self, family: Family) -> None:
+        self.family, self.located = family, family.located
+
+    def __repr__(self) -> str:
+        return f"{self.family} with noise"
+
+    @property
+    def clusters(self) -> Family:
+        return self.family
+
+    def background(self, components: Tensors) -> Background:
+        logit, low, high = (components[name] for name in _OWN)
+        return Background(logit, low, high, self.discrete(low.shape[-1]))
+
+    # What the background changes
+
+    def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
+        log_prob = self.family.log_prob(inner(components), x, gaps)
+        return self.background(components).mixed(log_prob, x, gaps)
+
+    def draw(
+        self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        rows = self.family.draw(inner(components), chosen, generator)
+        return self.background(components).spoil(rows, generator)
+
+    def _log_odds(self, components: Tensors, x: Tensor, gaps: bool) -> Tensor:
+        log_prob = self.family.log_prob(inner(components), x, gaps)
+        return self.background(components).log_odds(log_prob, x, gaps)
+
+    def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
+        """Whole numbers may stand for categories, which have no middle: those ignore the noise."""
+        background = self.background(components)
+        posterior = posterior * self._log_odds(components, x, gaps=True).sigmoid()
+        kept = posterior.sum(-2, keepdim=True)
+        found = self.family.guess(inner(components), x, ratio(posterior, kept))
+        return found.where(
+            upload(background.discrete, x.device), background.mean.lerp(found, kept.mT)
+        )
+
+    def marginal(self, components: Tensors, dims: list[int]) -> Tensors:
+        some = self.background(components).marginal(dims)
+        return self.family.marginal(inner(components), dims) | _own(some.logit, some.low, some.high)
+
+    def n_parameters(self, components: Tensors) -> Tensor | int:
+        return self.family.n_parameters(inner(components)) + 1
+
+    def moments(
+        self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
+    ) -> tuple[Moments, ...]:
+        log_odds = self._log_odds(components, x, gaps)
+        lost, shares = (shares * (-log_odds).sigmoid()).sum(-1), shares * log_odds.sigmoid()
+        kept = shares.sum(-1)
+        found = self.family.moments(inner(components), x, ratio(shares, kept.unsqueeze(-1)), gaps)
+        return thinned(found, kept, lost)
+
+    def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
+        found = self.family.implied_moments(inner(components))
+        lost = components["noise"].sigmoid().expand(found[0].mean.shape[:-1])
+        return thinned(found, 1 - lost, lost)
+
+    def soften(
+        self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
+    ) -> tuple[Moments, ...]:
+        found, kept, lost = _apart(moments)
+        return thinned(self.family.soften(count * kept, found, rows), kept, lost)
+
+    def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> "NoiseEstimator":
+        return NoiseEstimator(self.family.estimator(inner(origin), ridge, dtype))
+
+    def estimator_for(
+        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+    ) -> "NoiseEstimator":
+        estimator = self.family.estimator_for(summary, n_components, reg_covar, prior)
+        return NoiseEstimator(estimator, *self._box(summary, estimator.ridge(summary.scale)))
+
+    def _box(self, summary: Summary, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """The data's range. In a constant column, the width that gives the components' density."""
+        whole = upload(self.discrete(ridge.shape[-1]), ridge.device)
+        rounding = 4 * torch.finfo(summary.x.dtype).eps * summary.scale
+        half = (math.exp(LOG_ROOT_2PI) / 2 * ridge.sqrt()).maximum(rounding)
+        half = half * (summary.constant & ~whole)
+        return (summary.low - half).unsqueeze(-2), (summary.high + half).unsqueeze(-2)
+
+    def placeholder(self, n_components: int, n_features: int) -> Tensors:
+        whole = torch.tensor([self.discrete(n_features)], device="cpu")
+        box = torch.where(whole, 0.0, -4.0), torch.where(whole, 1.0, 4.0)
+        return self.family.placeholder(n_components, n_features) | _first(*box)
+
+    def broad(self, summary: Summary) -> Tensors:
+        box = self._box(summary, (1e-5 * summary.scale).square())
+        return self.family.broad(summary) | _first(*box)
+
+    def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
+        """Without a background of its own, a start gets a rough one until the first M-step."""
+        found = inner(components)
+        if repr(family.clusters) != repr(self.family):
+            found = self.family.convert(family.clusters, found, weights)
+        if family.background(components) is not None:
+            return found | _rest(components)
+        means = self.family.means(found)
+        reach = 4 * self.family.variances(found).sqrt().nan_to_num(posinf=1)
+        return found | _first((means - reach).amin(-2, True), (means + reach).amax(-2, True))
+
+    def with_means(self, components: Tensors, means: Tensor) -> Tensors:
+        return components | self.family.with_means(inner(components), means)
+
+    def origin(self, components: Tensors, scale: Tensor | None) -> Tensors:
+        return self.family.origin(inner(components), scale) | _rest(components)
+
+    def move(self, origin: Tensors, step: Tensors) -> Tensors:
+        own = _rest(origin) | {"noise": origin["noise"] + step["noise"]}
+        return self.family.move(inner(origin), inner(step)) | own
+
+    def step_to(self, origin: Tensors, components: Tensors) -> Tensors:
+        own = {"noise": components["noise"] - origin["noise"]}
+        return self.family.step_to(inner(origin), inner(components)) | own
+
+    def names(self) -> list[str]:
+        return [*self.family.names(), "noise"]
+
+    # What it leaves as it is
+
+    @property
+    def is_elliptical(self) -> bool:
+        return self.family.is_elliptical
+
+    def ellipsoids(self, components: Tensors, purpose: str) -> Normal:
+        return self.family.ellipsoids(inner(components), purpose)
+
+    def means(self, components: Tensors) -> Tensor:
+        return self.family.means(inner(components))
+
+    def variances(self, components: Tensors) -> Tensor:
+        return self.family.variances(inner(components))
+
+    def describe(self, components: Tensors) -> Any:
+        return self.family.describe(inner(components))
+
+    def n_features(self, components: Tensors) -> int:
+        return self.family.n_features(inner(components))
+
+    def n_held(self, components: Tensors, held: Held) -> Tensor:
+        return self.family.n_held(inner(components), held)
+
+    def row_cost(self, components: Tensors, n_components: int) -> int:
+        return self.family.row_cost(inner(components), n_components)
+
+    def unsupported(self, x: Tensor, components: Tensors | None) -> tuple[Tensor, str] | None:
+        return self.family.unsupported(x, components and inner(components))
+
+    def discrete(self, n_features: int) -> list[bool]:
+        return self.family.discrete(n_features)
+
+    def structures(self) -> list[Structure]:
+        return self.family.structures()
+
+    def grows(self, name: str) -> bool:
+        return name not in _OWN and self.family.grows(name)
+
+    def extent(self, summary: Summary) -> int:
+        return self.family.extent(summary)
+
+    def width(self, n_features: int) -> int:
+        return self.family.width(n_features)
+
+    def size(self, n_components: int, n_features: int) -> int:
+        return self.family.size(n_components, n_features)
+
+    def min_rows(self, n_features: int) -> int:
+        return self.family.min_rows(n_features)
+
+    def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
+        return self.family.views(x, weight, most)
+
+
+def _rest(tensors: Tensors) -> Tensors:
+    return {name: tensors[name] for name in _OWN}
+
+
+@dataclass(frozen=True)
+class NoiseEstimator(Estimator):
+    clusters: Estimator
+    low: Tensor | None = None  # (M, 1, D). None: steps keep the box that they find
+    high: Tensor | None = None
+
+    def maximize(
+        self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
+    ) -> tuple[Tensors, Tensor]:
+        found, kept, lost = _apart(moments)
+        kept, lost = count * kept, count * lost
+        held = Held(held.means | (kept == 0), held.covariances | (kept == 0))
+        components, floored = self.clusters.maximize(inner(old), kept, found, held)
+        logit = lost.sum(-1, keepdim=True).log() - kept.sum(-1, keepdim=True).log()
+        return components | self._background(
+            logit.where(~logit.isnan(), old["noise"]), old
+        ), floored
+
+    def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
+        components, floored = self.clusters.constrain(inner(new), inner(old), held)
+        return components | self._background(new["noise"], old), floored
+
+    def _background(self, logit: Tensor, old: Tensors) -> Tensors:
+        low = old["noise_low"] if self.low is None else self.low
+        high = old["noise_high"] if self.high is None else self.high
+        return _own(logit.clamp(-_BOUND, _BOUND), low, high)
+
+    def admits(self, guess: Tensors, result: Tensors) -> Tensor | bool:
+        same = (guess["noise_low"] == result["noise_low"]) & (
+            guess["noise_high"] == result["noise_high"]
+        )
+        return same.flatten(1).all(-1) & self.clusters.admits(inner(guess), inner(result))
+
+    def escapes(self, new: Tensors, old: Tensors) -> Tensor | bool:
+        rises = (new["noise"] - old["noise"]).squeeze(-1) > 0.01
+        return rises | self.clusters.escapes(inner(new), inner(old))
+
+    def point_masses(self, components: Tensors) -> Tensor | bool:
+        return self.clusters.point_masses(inner(components))
+
+    def log_prior(self, components: Tensors) -> Tensor | float:
+        return self.clusters.log_prior(inner(components))
+
+    def penalty(self, components: Tensors) -> Tensor | float:
+        return self.clusters.penalty(inner(components))
+
+    def ridge(self, like: Tensor) -> Tensor:
+        return self.clusters.ridge(like)
+
+    def with_ridge(self, ridge: Tensor) -> Self:
+        return replace(self, clusters=self.clusters.with_ridge(ridge))
+
+    def with_shrinkage(self, share: float | None, row: Tensor) -> Self:
+        return replace(self, clusters=self.clusters.with_shrinkage(share, row))
+
+    def redundant(self, like: Tensor) -> Tensor:
+        return self.clusters.redundant(like)
