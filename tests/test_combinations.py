@@ -10,8 +10,16 @@ from hypothesis import strategies as st
 
 from tests.compatibility.stored import Gamma
 from tests.support import TYPES, close, quietly
-from torchgmm import EM, L2E, MixtureModel, Prior
-from torchgmm.families import Bernoulli, Categorical, Gaussian, Poisson, Product
+from torchgmm import EM, L2E, MixtureModel, Prior, Variational
+from torchgmm.families import (
+    Bernoulli,
+    Categorical,
+    Gaussian,
+    NegativeBinomial,
+    Poisson,
+    Product,
+    StudentT,
+)
 
 K, D = 2, 3
 COLUMNS = {
@@ -23,7 +31,13 @@ COLUMNS = {
     "wait": lambda rng, z: rng.gamma(3 + 20 * z),
 }
 FAMILIES = [
-    *((Gaussian(kind), ["normal"] * D) for kind in TYPES),
+    *((Gaussian(kind), ["normal"] * D) for kind in [*TYPES, "VEI", "VVE", "EEV"]),
+    *((StudentT(kind), ["normal"] * D) for kind in ("full", "tied", "EVI")),
+    (NegativeBinomial(), ["count"] * D),
+    (
+        Product([(StudentT(dof=4), [0, 2]), (NegativeBinomial(), [1])]),
+        ["normal", "count", "normal"],
+    ),
     (Poisson(), ["count"] * D),
     (Bernoulli(), ["flag"] * D),
     (Categorical(4), ["code"] * D),
@@ -37,6 +51,8 @@ METHODS = {
     "accelerated": EM(accelerate=True),
     "prior": EM("auto"),
     "own prior": EM(Prior(concentration=2, mean=torch.tensor(101.0), mean_precision=3)),
+    "shrunk": EM(shrinkage="auto"),
+    "variational": Variational(),
     "l2e": L2E(),
     "gradient": "gradient",
 }
@@ -91,7 +107,7 @@ LAYOUTS = {
 
 
 @hypothesis.settings(
-    max_examples=int(os.environ.get("TORCHGMM_DRAWS", 120)),
+    max_examples=int(os.environ.get("TORCHGMM_DRAWS", 200)),
     derandomize=True,
     deadline=None,
     database=None,
@@ -105,10 +121,11 @@ LAYOUTS = {
     weighted=st.booleans(),
     labelled=st.sampled_from([0, 0, 0.3, 1]),
     gaps=st.booleans(),
+    noise=st.sampled_from([False, False, True]),
     seed=st.integers(0, 1000),
 )
 def test_models_fitted_together_are_those_fitted_alone(
-    kind, method, layout, start, frozen, weighted, labelled, gaps, seed
+    kind, method, layout, start, frozen, weighted, labelled, gaps, noise, seed
 ):
     hypothesis.assume(not (method == "gradient" and "stream" in layout))  # which has mini-batches
     # At the very optimum, Adam scales rounding up to whole steps.
@@ -123,7 +140,7 @@ def test_models_fitted_together_are_those_fitted_alone(
     options = {"init": init, "frozen": frozen, "n_init": 1, "max_iter": 4, "tol": 0, "seed": seed}
 
     def fit(data):
-        model = MixtureModel(family, K, missing="marginalize" if gaps else "raise")
+        model = MixtureModel(family, K, missing="marginalize" if gaps else "raise", noise=noise)
         with quietly():
             return model.fit(method=METHODS[method], **data, **options)
 
@@ -151,4 +168,13 @@ def test_models_fitted_together_are_those_fitted_alone(
 
 
 # What the manual says does not combine.
-REFUSALS = ("L2E", "Trimmed starts", "has no covariances", "do not determine")
+REFUSALS = (
+    "L2E",
+    "Trimmed starts",
+    "has no covariances",
+    "do not determine",
+    "cannot keep",
+    "Variational Bayes",
+    "shrinkage is for",
+    "for all components or",
+)

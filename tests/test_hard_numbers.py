@@ -8,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import METHODS, TYPES, agreement, blobs, close, quietly
-from torchgmm import EMLayer, FitWarning, GaussianMixture
+from torchgmm import EM, EMLayer, FitWarning, GaussianMixture, MixtureModel, Variational
+from torchgmm.families import Gaussian, NegativeBinomial, StudentT
+from torchgmm.families._gaussian.structures import CODES
 
 
 def fit(x, way="em", k=3, covariance_type="full", **options):
@@ -19,8 +21,8 @@ def fit(x, way="em", k=3, covariance_type="full", **options):
 
 
 def assert_valid(model):
-    p = model.distribution() if isinstance(model, GaussianMixture) else model
-    close(p.weights.sum(-1), torch.ones(p.batch_shape), 1e-5)
+    p = model.distribution() if isinstance(model, MixtureModel) else model
+    close(p.weights.sum(-1) + getattr(model, "noise_weight", 0), torch.ones(p.batch_shape), 1e-5)
     assert p.means.isfinite().all()
     assert p.scale_tril.isfinite().all()
     assert (p.scale_tril.diagonal(0, -2, -1) > 0).all()
@@ -247,6 +249,55 @@ def test_any_table_gives_a_valid_model_or_a_clear_error(table, covariance_type, 
     elif way == "steps":
         model.em_step(x, weight), model.l2e_step(x, weight), model.em_step(x, weight)
     return assert_valid(model)
+
+
+KINDS = {
+    "structure": st.sampled_from(CODES).map(lambda code: (Gaussian(code), False, EM())),
+    "t": st.sampled_from([*TYPES, "VEV"]).map(lambda kind: (StudentT(kind), False, EM())),
+    "noise": st.sampled_from(TYPES).map(lambda kind: (Gaussian(kind), True, EM())),
+    "shrinkage": st.tuples(
+        st.sampled_from([*TYPES, "EVV"]).map(Gaussian),
+        st.just(False),
+        st.sampled_from([EM(shrinkage="auto"), EM(shrinkage=0.5)]),
+    ),
+    "variational": st.sampled_from([*TYPES, "VEE"]).map(
+        lambda kind: (Gaussian(kind), False, Variational())
+    ),
+    "counts": st.tuples(st.just(NegativeBinomial()), st.booleans(), st.just(EM())),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=DRAWS // 4, deadline=None, derandomize=True)
+@given(table=tables(), data=st.data(), gaps=st.booleans())
+def test_so_does_it_for_the_other_components(table, kind, data, gaps):
+    (x, weight, k), (family, noise, method) = table, data.draw(KINDS[kind])
+    x = x.abs().round().clamp(max=1e7) if kind == "counts" else x.clone()
+    if gaps:
+        x.view(-1)[::7] = torch.nan
+    model = MixtureModel(family, k, missing="marginalize", noise=noise)
+    try:
+        with quietly():
+            model.fit(x, method, sample_weight=weight, max_iter=9, n_init=2, seed=0)
+    except ValueError as error:
+        assert any(cause in str(error) for cause in ("as many rows", "cannot hold", "only NaN"))  # noqa: PT017
+        return
+    assert model.report.log_likelihood.isfinite()
+    assert model.em_step(x, weight).isfinite()
+    assert model.partial_fit(x, weight).score(x, weight).isfinite()
+    if kind != "counts":
+        assert_valid(model)
+
+
+@pytest.mark.parametrize("kind", ["t", "noise", "variational", "shrinkage"])
+def test_they_follow_units_and_offsets_in_float32(kind, kernel):
+    x, units = blobs(20_000, gap=5)[0], torch.tensor([1e8, 1, 1e-8])
+    method = {"variational": kind, "shrinkage": EM(shrinkage="auto")}.get(kind, "em")
+    found = []
+    for rows in x, ((x + 1e3) * units).float():
+        model = MixtureModel(StudentT() if kind == "t" else Gaussian(), 3, noise=kind == "noise")
+        found.append(model.fit(rows, method, n_init=1, seed=0).score(rows))
+    close(*found, 1e-4)
 
 
 @settings(max_examples=DRAWS // 6, deadline=None, derandomize=True)

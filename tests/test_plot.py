@@ -11,7 +11,7 @@ from scipy import stats
 
 import torchgmm
 from torchgmm import GaussianMixture, Mixture, MixtureModel, plot
-from torchgmm.families import Bernoulli, Categorical, Gaussian, Poisson, Product
+from torchgmm.families import Bernoulli, Categorical, Gaussian, Poisson, Product, StudentT
 
 
 def blobs(n_features, n=200):
@@ -161,3 +161,12 @@ def test_figures_render_without_pyplot():
         "assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_heavy_tails_and_noise_are_in_the_curve_and_the_legend():
+    x = np.r_[blobs(1), np.linspace(-20, 30, 30)[:, None]]
+    model = MixtureModel(StudentT(dof=2), 2, noise=True).fit(x, seed=0)
+    (ax,) = plot.mixture(model, x).axes
+    at, density = ax.lines[-1].get_data()
+    np.testing.assert_allclose(density, model(at).exp().detach(), rtol=1e-3)
+    assert ax.get_legend().texts[-1].get_text() == f"noise: {model.noise_weight.item():.1%}"

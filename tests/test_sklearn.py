@@ -17,7 +17,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import torchgmm.sklearn
 from torchgmm import FitWarning
-from torchgmm.sklearn import GaussianMixture
+from torchgmm.sklearn import BayesianGaussianMixture, GaussianMixture
 
 TYPES = ["full", "tied", "diag", "spherical"]
 
@@ -36,9 +36,17 @@ def both(**options):
 def assert_same(ours, theirs, x):
     for name in [name for name in vars(theirs) if name.endswith("_")]:
         found, expected = getattr(ours, name), getattr(theirs, name)
+        if name.startswith("lower_bound"):  # theirs have a stray axis, for tied variational fits
+            expected = np.reshape(expected, np.shape(found))
         assert np.shape(found) == np.shape(expected), name
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10, err_msg=name)
-    for name in "predict", "predict_proba", "score_samples", "score", "bic", "aic":
+    for name in [
+        "predict",
+        "predict_proba",
+        "score_samples",
+        "score",
+        *["bic", "aic"] * hasattr(theirs, "bic"),
+    ]:
         found, expected = getattr(ours, name)(x), getattr(theirs, name)(x)
         assert np.asarray(found).dtype == np.asarray(expected).dtype
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10, err_msg=name)
@@ -152,11 +160,43 @@ def test_a_grid_search_over_a_pipeline_scores_as_with_scikit_learn(x):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_it_passes_scikit_learns_checks():
-    check_estimator(GaussianMixture())
+@pytest.mark.parametrize("kind", [GaussianMixture, BayesianGaussianMixture])
+def test_it_passes_scikit_learns_checks(kind):
+    check_estimator(kind())
 
 
 def test_without_scikit_learn_the_import_names_the_remedy(monkeypatch):
-    monkeypatch.setitem(sys.modules, "sklearn", None)
+    monkeypatch.setitem(sys.modules, "sklearn.utils.validation", None)
     with pytest.raises(ImportError, match="pip install -U scikit-learn"):
         runpy.run_path(torchgmm.sklearn.__file__)
+
+
+def both_bayesian(**options):
+    kinds = BayesianGaussianMixture, mixture.BayesianGaussianMixture
+    return [
+        kind(**{"n_components": 5, "random_state": 0, "max_iter": 500} | options) for kind in kinds
+    ]
+
+
+@pytest.mark.parametrize("covariance_type", TYPES)
+@pytest.mark.parametrize("process", ["dirichlet_process", "dirichlet_distribution"])
+@pytest.mark.parametrize("own_prior", [False, True])
+def test_so_it_does_its_variational_fit(x, covariance_type, process, own_prior):
+    options = {"covariance_type": covariance_type, "weight_concentration_prior_type": process}
+    if own_prior:
+        scale = {"diag": [0.5, 2], "spherical": 0.7}.get(covariance_type, [[1, 0.3], [0.3, 2]])
+        options |= {"covariance_prior": scale, "mean_prior": [1, 2], "mean_precision_prior": 0.1}
+        options |= {"degrees_of_freedom_prior": 3.5, "weight_concentration_prior": 2, "n_init": 2}
+        options |= {"reg_covar": 0.01, "init_params": "random_from_data"}
+    ours, theirs = both_bayesian(**options)
+    np.testing.assert_array_equal(ours.fit_predict(x), theirs.fit_predict(x))
+    assert_same(ours, theirs, x)
+    assert_same(pickle.loads(pickle.dumps(ours)), theirs, x)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("max_iter", [0, 3, 500])
+def test_and_its_variational_warm_starts(x, max_iter):
+    ours, theirs = both_bayesian(warm_start=True, max_iter=max_iter)
+    for rows in x, x, x[:200]:
+        assert_same(ours.fit(rows), theirs.fit(rows), x)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchgmm._checks import one_of, whole
+from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.report import FitWarning, warn
 from torchgmm._inputs.loaders import is_loader, unpack
 from torchgmm._inputs.observations import Observations
@@ -96,13 +97,19 @@ def select_among(
             model.fit(x, **fit_options | start)
         return _Candidate(model, _scores(model, x, weight), caught)
 
-    candidates, weight = [], fit_options.get("sample_weight")
-    for kind in kinds:
+    weight = fit_options.get("sample_weight")
+    candidates: list[_Candidate] = []
+    leads: list[Parameters] = []  # the fits of the usual types, from which the others start
+    for kind in sorted(kinds, key=lambda kind: not kind.is_linear):
         models = [model_for(kind, size, **options) for size in sizes]
-        if _fit_together(models, x, fit_options):
-            candidates += [_Candidate(model, _scores(model, x, weight)) for model in models]
-        else:
+        if not _suit_one_batch(models, x, fit_options):
             candidates += map(fitted, models)
+            continue
+        if kind.is_linear:
+            leads.append(fitting.fit_sizes(models, x, [], **fit_options))
+        else:
+            fitting.fit_sizes(models, x, leads, **fit_options)
+        candidates += [_Candidate(model, _scores(model, x, weight)) for model in models]
     if criterion == "heldout":
         for each in candidates:
             kind, size = each.model.family, each.model.n_components
@@ -149,8 +156,8 @@ def _contender(ranked: list[_Candidate], criterion: str) -> _Candidate | None:
     return next((each for each in close if each.caught is None), None)
 
 
-def _fit_together(models: list[MixtureModel], x: Any, fit_options: dict[str, Any]) -> bool:
-    """Fit them as one batch, if the table is small and the options allow. Says whether it did."""
+def _suit_one_batch(models: list[MixtureModel], x: Any, fit_options: dict[str, Any]) -> bool:
+    """Whether the table is small, and the options allow it."""
     method = as_method(fit_options.get("method", "em"))
     given = (
         fit_options.get(name) is not None for name in ("init", "n_init", "labels", "warm_start")
@@ -160,10 +167,7 @@ def _fit_together(models: list[MixtureModel], x: Any, fit_options: dict[str, Any
         return False
     n_rows, n_features = Observations.of(x, None, None, None).x.shape[-2:]
     largest = models[-1].n_components * models[-1].family.width(n_features)
-    if n_rows > _SMALL_ROWS or n_rows * largest * len(models) > _SMALL_WORK:
-        return False
-    fitting.fit_sizes(models, x, **fit_options)
-    return True
+    return n_rows <= _SMALL_ROWS and n_rows * largest * len(models) <= _SMALL_WORK
 
 
 def _possible_sizes(

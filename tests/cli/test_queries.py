@@ -93,3 +93,31 @@ def test_the_input_is_never_the_output(torchgmm, model):
     Path("x.csv").write_text("a,b\n1,2\n")
     line = "predict --model m.safetensors --data.path x.csv --out ./x.csv"
     assert "would replace" in torchgmm(line, fails=True)
+
+
+def test_a_run_with_noise_chooses_among_all_structures_and_marks_the_outliers(torchgmm):
+    x = torch.cat([blobs(300), 60 * torch.rand(20, 2) - 30])
+    write_csv(Path("x.csv"), a=x[:, 0], b=x[:, 1])
+    model = "--model.n_components auto --model.max_components 3 --model.covariance_type all"
+    printed = torchgmm(f"fit --data.path x.csv {model} --model.noise true --out run", draws=True)
+    assert "Chose 2 EII" in printed
+    assert "of the rows are noise" in printed
+    noise = frame(torchgmm("predict --model run --data.path x.csv"))["component"] == -1
+    assert noise[:300].sum() < 3 < 17 < noise[300:].sum()
+    assert len(frame(torchgmm("sample --model run -n 5"))) == 5
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "family student_t --model.dof 4",
+        "family negative_binomial",
+        "method variational --model.concentration 0.1",
+        "shrinkage 0.2",
+    ],
+)
+def test_the_other_components_and_methods_run_and_predict(torchgmm, flags):
+    x = (3 * blobs() + 10).round()
+    write_csv(Path("x.csv"), a=x[:, 0], b=x[:, 1])
+    torchgmm(f"fit --data.path x.csv --model.n_components 2 --model.{flags} --out run")
+    assert set(frame(torchgmm("predict --model run --data.path x.csv"))["component"]) == {0, 1}

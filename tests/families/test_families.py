@@ -11,7 +11,16 @@ from sklearn.datasets import load_digits
 
 from tests.support import agreement, close
 from torchgmm import EM, FitWarning, MixtureModel, load
-from torchgmm.families import Bernoulli, Categorical, ExponentialFamily, Gaussian, Poisson, Product
+from torchgmm.families import (
+    Bernoulli,
+    Categorical,
+    ExponentialFamily,
+    Gaussian,
+    NegativeBinomial,
+    Poisson,
+    Product,
+    StudentT,
+)
 
 
 class Gamma(ExponentialFamily):
@@ -52,11 +61,21 @@ def levels(*probabilities):
 
 LINE, COUNTS = np.arange(-8, 14, 0.25), np.arange(60.0)
 NORMALS = [[stats.norm(0), stats.norm(0)], [stats.norm(4), stats.norm(3)]]
+HEAVY = [[stats.t(9), stats.t(9)], [stats.t(9, 5), stats.t(9, 4)]]
 CASES = {
     **{
         kind: Case(Gaussian(kind), NORMALS, [LINE] * 2)
-        for kind in ("full", "tied", "diag", "spherical")
+        for kind in ("full", "tied", "diag", "spherical", "VEI", "EVE", "VEV", "EVV")
     },
+    **{
+        f"t, {kind}, {dof}": Case(StudentT(kind, dof), HEAVY, [np.arange(-80, 80, 0.4)] * 2)
+        for kind, dof in (("full", None), ("tied", None), ("diag", 9), ("spherical", None))
+    },
+    "negative binomial": Case(
+        NegativeBinomial(),
+        [[stats.nbinom(4, 4 / (4 + m)), stats.nbinom(9, 9 / (31 - m))] for m in (2, 20)],
+        [np.arange(250.0)] * 2,
+    ),
     "bernoulli": Case(
         Bernoulli(), [[stats.bernoulli(p)] * 5 for p in (0.15, 0.8)], [np.arange(2.0)] * 5
     ),
@@ -106,6 +125,10 @@ def test_the_objective_never_falls(case, gaps, prior):
 
 @pytest.mark.parametrize("method", ["em", "gradient"])
 def test_parameters_are_recovered(case, method):
+    if method == "gradient" and not case.family.is_linear:
+        with pytest.raises(ValueError, match=r"cannot keep to.*Fit it by EM"):
+            case.fit(case.draw(), method)
+        return
     model = case.fit(case.draw(), method, tol=1e-4)
     order = model.weights.argsort()
     close(model.weights[order], [0.3, 0.7], 0.03)
@@ -131,7 +154,10 @@ def test_a_fit_with_gaps_is_stationary_and_imputes(case):
     x[torch.rand(x.shape) < 0.15] = torch.nan
     model = case.fit(x, missing="marginalize", tol=1e-12)
     model(x).mean().backward()
-    assert max(p.grad.abs().max() for p in model.parameters()) < 1e-4
+    free = [
+        p for name, p in model.named_parameters() if case.family.is_linear or "factor" not in name
+    ]
+    assert max(p.grad.abs().max() for p in free) < 1e-4
     filled = model.impute(x)
     assert filled.isfinite().all()
     assert filled[~x.isnan()].equal(x[~x.isnan()])
@@ -178,7 +204,16 @@ def test_a_model_that_has_seen_no_data_is_usable(case):
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("bernoulli", 11), ("poisson", 5), ("categorical", 15), ("gamma", 5), ("product", 11)],
+    [
+        ("bernoulli", 11),
+        ("poisson", 5),
+        ("categorical", 15),
+        ("gamma", 5),
+        ("product", 11),
+        ("t, full, None", 13),
+        ("t, diag, 9", 9),
+        ("negative binomial", 9),
+    ],
 )
 def test_information_criteria_count_the_free_parameters(name, count):
     x = CASES[name].draw(300)
@@ -192,6 +227,7 @@ def test_information_criteria_count_the_free_parameters(name, count):
         ("bernoulli", 0.5, "0 or 1"),
         ("poisson", -1, "count"),
         ("poisson", 1.5, "count"),
+        ("negative binomial", 1.5, "count"),
         ("categorical", 0.5, "code"),
         ("gamma", -2, "finite"),
     ],

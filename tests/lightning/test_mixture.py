@@ -18,7 +18,7 @@ from tests.lightning.support import (
     trainer,
     write_csv,
 )
-from torchgmm import EM, L2E, GaussianMixture, MixtureModel, Prior, families
+from torchgmm import EM, L2E, GaussianMixture, MixtureModel, Prior, Variational, families
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge")
@@ -239,3 +239,42 @@ def test_auto_is_the_choice_of_select(tmp_path):
 def test_mistakes_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("settings", "family", "method"),
+    [
+        ({"family": "student_t"}, families.StudentT(), "em"),
+        ({"family": "student_t", "dof": 4, "noise": True}, families.StudentT(dof=4), "em"),
+        ({"family": "negative_binomial", "prior": "auto"}, families.NegativeBinomial(), EM("auto")),
+        (
+            {"covariance_type": "VVE", "shrinkage": "auto"},
+            families.Gaussian("VVE"),
+            EM(shrinkage="auto"),
+        ),
+        (
+            {"method": "variational", "process": "dirichlet"},
+            families.Gaussian(),
+            Variational(process="dirichlet"),
+        ),
+    ],
+    ids=str,
+)
+def test_settings_give_the_fit_in_memory_through_a_checkpoint(tmp_path, settings, family, method):
+    x = blobs().square().round() if any(family.discrete(2)) else blobs()
+
+    def run(ckpt_path=None, **options):
+        module = MixtureModule(2, init=MEANS, seed=0, **settings)
+        (t := trainer(**options)).fit(module, loader(x), ckpt_path=ckpt_path)
+        t.save_checkpoint(tmp_path / "end.ckpt")
+        return MixtureModule.load_from_checkpoint(tmp_path / "end.ckpt").model
+
+    with pytest.raises(Interrupted):
+        run(callbacks=Interrupt(tmp_path / "a.ckpt", 3, 1))
+    wanted = MixtureModel(family, 2, noise="noise" in settings).fit(x, method, init=MEANS, seed=0)
+    torch.testing.assert_close(run(tmp_path / "a.ckpt")(x), wanted(x), atol=1e-6, rtol=0)
+
+
+def test_dof_is_only_for_student_t():
+    with pytest.raises(ValueError, match="dof is a setting of the family student_t"):
+        MixtureModule(2, dof=4)

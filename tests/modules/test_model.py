@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
+from scipy.spatial import distance
 from torch import nn
 
 from tests.support import blobs, close, model_of, parameters, same_parameters, scipy_log_prob
@@ -256,3 +257,21 @@ def test_it_exports_for_any_number_of_data_sets(missing):
     model, x = GaussianMixture(2, 3, missing=missing), torch.randn(5, 7, 3)
     exported = torch.export.export(model, (x,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
     close(exported.module()(x[:3]), model(x[:3]), 1e-5)
+
+
+def test_mahalanobis_distances_are_those_of_scipy(covariance_type):
+    model, x = (
+        model_of(covariance_type, batch=(2,), missing="marginalize"),
+        torch.randn(6, 3).double(),
+    )
+    x[0, 1] = torch.nan
+    p, found = model.distribution(), model.mahalanobis(x)
+    for m, n, k in np.ndindex(2, 6, 3):
+        seen = ~x[n].isnan()
+        mean, covariance = p.means[m, k, seen], p.covariance_matrices[m, k][seen][:, seen]
+        wanted = distance.mahalanobis(x[n, seen], mean.detach(), covariance.detach().inverse())
+        close(found[m, n, k], wanted)
+    groups = torch.arange(6) % 2
+    close(model.mahalanobis(x, groups=groups), found[groups, torch.arange(6)])
+    model.mahalanobis(p.means.detach()).sum().backward()
+    assert model.offset["means"].grad.isfinite().all()

@@ -19,7 +19,8 @@ from torchgmm._passes.kernel import Workload
 from torchgmm._passes.pass_ import Pass
 from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
-from torchgmm.families import Poisson
+from torchgmm.families import Poisson, StudentT
+from torchgmm.families._noisy import Noisy
 
 CASES = [*TYPES, "labels", "gaps", "poisson"]
 
@@ -70,22 +71,55 @@ class Case:
 
 
 def pairs(scoring):
-    def offered(kernel, name, choice):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("TORCHGMM_KERNEL", choice)
-            return Case.of(name, 4).suits(kernel, scoring) and not (scoring and name == "labels")
-
     return [
         pytest.param(kernel, name, id=f"{type(kernel).__name__}-{name}")
         for kernel in KERNELS
         for name in CASES
-        if offered(kernel, name, "fused" if isinstance(kernel, GpuKernel) else "")
+        if offers(kernel, Case.of(name, 4), scoring) and not (scoring and name == "labels")
     ]
+
+
+def reweighed(name, n=4, d=3):
+    """Two models whose family weighs each row once more, and their rows."""
+    kind, _, covariance_type = name.partition(": ")
+    p = model_of(covariance_type, d=d, batch=(2,))._flat()
+    x = (torch.randn(2, n, d) / torch.rand(2, n, 1).sqrt()).double()
+    family = (
+        StudentT(covariance_type, 3 if "fixed" in kind else None)
+        if "t" in kind.split()
+        else p.family
+    )
+    p = p.recast(Noisy(family) if "noisy" in kind else family)
+    if "noisy" in kind:
+        p.components["noise_low"], p.components["noise_high"] = x.aminmax(dim=1, keepdim=True)
+    if "dof" in p.components:
+        p.components["dof"] = torch.tensor([[0.7, 4, 5e3], [2, 30, 300]]).double()
+    return Case(p, Rows(x), None)
+
+
+def reweighing():
+    names = [f"{kind}: {each}" for kind in ("t", "noisy") for each in TYPES]
+    return [
+        pytest.param(kernel, name, id=f"{type(kernel).__name__}-{type(alone).__name__}-{name}")
+        for kernel, alone in ((each, getattr(each, "inner", each)) for each in KERNELS)
+        for name in [*names, "fixed t: full", "noisy t: full"]
+        if kernel is not direct.DIRECT and offers(kernel, reweighed(name))
+    ]
+
+
+def offers(kernel, case, scoring=False):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCHGMM_KERNEL", "fused" if is_triton(kernel) else "")
+        return case.suits(kernel, scoring)
+
+
+def is_triton(kernel):
+    return isinstance(getattr(kernel, "inner", kernel), GpuKernel)
 
 
 def placed(kernel, tree):
     """Where the kernel runs."""
-    if not isinstance(kernel, GpuKernel) or runs_on(torch.device("cpu")):
+    if not is_triton(kernel) or runs_on(torch.device("cpu")):
         return tree
     if not torch.cuda.is_available():
         pytest.skip("scripts/test-kernels runs this in Triton's interpreter")
@@ -94,7 +128,8 @@ def placed(kernel, tree):
 
 def test_each_kernel_meets_some_case():
     pytest.importorskip("numba")
-    assert {pair.values[0] for pair in pairs(scoring=False)} == set(KERNELS)
+    met = {pair.values[0] for pair in pairs(scoring=False) + reweighing()}
+    assert met == set(KERNELS)
 
 
 @pytest.mark.parametrize(("candidate", "name"), pairs(scoring=False))
@@ -141,6 +176,28 @@ def test_a_kernel_scores_each_row(candidate, name):
     }
     for want, expected in answers.items():
         close(candidate.score(*placed(candidate, (case.p, case.rows)), want), expected)
+
+
+@pytest.mark.parametrize(("candidate", "name"), reweighing())
+@pytest.mark.parametrize(("d", "dtype"), [(3, torch.float64), (7, torch.float32)], ids=str)
+def test_a_kernel_reweighs_rows_as_the_family_does(candidate, name, d, dtype):
+    """The families' own tests hold them against scipy and autograd."""
+    case, order = reweighed(name, 700, d), torch.tensor([1, 1, 0])
+    p, tol = _tree.take(case.p, order), 1e-9 if dtype == torch.float64 else 2e-4
+    rows = _tree.cast(Rows(case.rows.x, torch.rand(2, 700), source=order), dtype)
+    found = candidate.expect(*placed(candidate, (p, rows)), Precision.CENTRED, True)
+    wanted = direct.DIRECT.expect(p, rows, Precision.EXACT, True)
+    if found.moments[0].spread.shape[1] == 1:
+        shares = wanted.moments[0].weight(wanted.count)[..., None, None]
+        pooled = (shares * wanted.moments[0].spread).sum(1, True) / shares.sum(1, True)
+        wanted = replace(
+            wanted, moments=(replace(wanted.moments[0], spread=pooled), *wanted.moments[1:])
+        )
+    for mine, theirs in zip(_tree.leaves(found), _tree.leaves(wanted), strict=True):
+        close(mine, theirs, tol)
+    for want in "log_prob", "joint":
+        answer = candidate.score(*placed(candidate, (_tree.cast(p, dtype), rows)), want)
+        close(answer, direct.DIRECT.score(p, _tree.cast(rows, torch.float64), want), tol)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

@@ -8,7 +8,15 @@ from tests.support import METHODS, blobs, model_of, quietly
 from torchgmm import EM, EMLayer, Gradient, MixtureDensityHead, MixtureModel
 from torchgmm._passes.direct import DirectKernel
 from torchgmm._passes.lifted import LiftedKernel
-from torchgmm.families import Bernoulli, Categorical, Gaussian, Poisson, Product
+from torchgmm.families import (
+    Bernoulli,
+    Categorical,
+    Gaussian,
+    NegativeBinomial,
+    Poisson,
+    Product,
+    StudentT,
+)
 
 MIXED = Product([(Gaussian(), [0, 2]), (Categorical([3, 40]), [3, 1]), (Poisson(), [4])])
 
@@ -50,9 +58,22 @@ def test_no_step_layer_or_density_waits(covariance_type):
     assert not waits(steps_and_densities(covariance_type))
 
 
-@pytest.mark.parametrize("family", [MIXED, Categorical([40] * 5), Poisson(), Bernoulli()], ids=repr)
-def test_nor_do_those_of_other_families(family):
-    model = MixtureModel(family, 3, 5, missing="marginalize", device=DEVICE)
+@pytest.mark.parametrize("noise", [False, True])
+@pytest.mark.parametrize(
+    "family",
+    [
+        MIXED,
+        Categorical([40] * 5),
+        Poisson(),
+        Bernoulli(),
+        StudentT(),
+        NegativeBinomial(),
+        Gaussian("VEE"),
+    ],
+    ids=repr,
+)
+def test_nor_do_those_of_other_families(family, noise):
+    model = MixtureModel(family, 3, 5, missing="marginalize", noise=noise, device=DEVICE)
     x = table() if family is MIXED else (table() > 1).float()
     assert not waits(lambda: (model(x).sum().backward(), model.em_step(x)))
 
@@ -72,7 +93,9 @@ def gaussian(covariance_type="full", **options):
 
 
 @pytest.mark.parametrize(
-    "method", [*METHODS, EM(accelerate=True), EM(prior="auto"), Gradient(batch_size=150)], ids=str
+    "method",
+    [*METHODS, "variational", EM(accelerate=True), EM(prior="auto"), Gradient(batch_size=150)],
+    ids=str,
 )
 def test_a_fit_waits_once_in_eight_passes(method):
     assert more_waits(gaussian(), blobs(gap=2)[0].to(DEVICE), method) <= 4

@@ -40,7 +40,7 @@ def from_clusters(
         free = ~problem.held(count < 0).means.unsqueeze(-1)
         means = means.where(free, p.components["means"])
         found = moments[0].mean.where(count.unsqueeze(-1) > 0, means)
-        moments = (replace(moments[0], mean=found),)
+        moments = (replace(moments[0], mean=found), *moments[1:])
         p = replace(p, components=p.components | {"means": means})
         problem = replace(problem, frozen=problem.frozen | {"means": count >= 0})
         count = count.maximum(problem.row.unsqueeze(-1))

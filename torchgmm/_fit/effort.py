@@ -9,6 +9,7 @@ from torchgmm._passes.kernel import Workload
 _MOST_STARTS, _MOST_TRIMMED, _MOST_AGAIN_IN_A_BATCH = 96, 20, 16
 _TO_CHOOSE, _BEFORE_MOVES, _MOST_OF_THE_WAY, _TO_THE_END = 10, 20, 200, 1000  # passes
 _MOVING_ROWS = 8000
+_LED = 6  # times fewer starts, beside the leads
 _MOST_HELD = 2**18  # parameters of all starts
 # In multiplications, unless the fit's own passes take far more: one pass of the race, all moves.
 _RACE_BUDGET, _MOVE_BUDGET = 24e6, 2.4e9
@@ -99,6 +100,8 @@ def _n_starts(plan: Plan, sample: Workload, n_rows: int, budget: float = _RACE_B
     if sample.extent > plan.family.width(sample.n_features):
         size = plan.n_models * plan.n_components * sample.extent
         affordable = min(affordable, _MOST_HELD // size)
+    if plan.leads:
+        most, affordable = -(-most // _LED), affordable // _LED
     return plan.n_init or min(most, max(affordable, 2 if plan.n_models == 1 else 1))
 
 

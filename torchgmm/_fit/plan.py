@@ -38,6 +38,7 @@ class Plan:
         init: A kind of start, the means of one, or the start itself. None: the method's own.
         present: The model's own parameters, where it goes on from them or `frozen` keeps some.
         sizes: The components that each model uses. Those after them have weight 0. None: all.
+        leads: Fits of other kinds of model, which race in the place of most of its own starts.
     """
 
     family: Family
@@ -52,6 +53,7 @@ class Plan:
     init: str | Tensor | Parameters | None = None
     present: Parameters | None = None
     sizes: Tensor | None = None
+    leads: tuple[Parameters, ...] = ()
     frozen: Tensors = field(default_factory=dict)
     seed: int = 0
     progress: bool | None = None

@@ -43,7 +43,13 @@ def draw(fit: Fit, found: Candidates) -> Candidates:
     means = plan.init if isinstance(plan.init, Tensor) else None
     starter = Starter(fit.each(fit.sample), found.starts, fit.problem, draws, means, plan.sizes)
     with full_precision(fit.device):
-        return Candidates(starter.starts(plan.kind, plan.method._trim))
+        parts = [starter.starts(plan.kind, plan.method._trim)]
+        parts += [lead.recast(plan.family) for lead in plan.leads]
+
+    def by_model(*leaves: Tensor) -> Tensor:
+        return torch.cat([t.unflatten(0, (plan.n_models, -1)) for t in leaves], 1).flatten(0, 1)
+
+    return Candidates(_tree.apply(by_model, *parts) if plan.leads else parts[0])
 
 
 def rehearse(fit: Fit, found: Candidates) -> Candidates:

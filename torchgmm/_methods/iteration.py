@@ -36,7 +36,7 @@ class Iteration(Method):
         """The next parameters, whether they met a floor, and the mean objective of `p`."""
 
     def _accelerates(self, family: Family, problem: Problem) -> bool:
-        return problem.tol != 0 and all(each.is_linear for each in family.structures())
+        return problem.tol != 0 and family.is_linear
 
     def _begin(self, start: Parameters, problem: Problem) -> EMState:
         never = torch.full_like(problem.total, -torch.inf)

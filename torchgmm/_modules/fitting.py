@@ -13,6 +13,7 @@ import torch
 
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
+from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.plan import SMALLER, Plan
 from torchgmm._fit.remedies import warn_about
@@ -52,14 +53,21 @@ def fit(model: Holder, x: Any, *, warn: bool = True, **options: Any) -> tuple[Pl
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def fit_sizes(models: Sequence[Holder], x: Any, **options: Any) -> None:
-    """Fit new models that differ in K alone, the largest last, as one batch and in silence."""
+def fit_sizes(
+    models: Sequence[Holder], x: Any, leads: Sequence[Parameters], **options: Any
+) -> Parameters:
+    """Fit new models that differ in K alone, the largest last, as one batch and in silence.
+
+    What it returns can be one of the `leads` of another covariance type.
+    """
     plan, feed = prepare(models[-1], x, **options)
     sizes = torch.tensor([model.n_components for model in models], device=feed.first.x.device)
-    result = solve(Fit.of(replace(plan, n_models=len(models), sizes=sizes), feed.data()))
+    plan = replace(plan, n_models=len(models), sizes=sizes, leads=tuple(leads))
+    result = solve(Fit.of(plan, feed.data()))
     for model, place in zip(models, torch.arange(len(models), device=sizes.device), strict=True):
         own = result.of_some(place[None]).first_components(model.n_components)
         adopt(model, plan, feed, own, warn=False)
+    return result.parameters
 
 
 @contextmanager

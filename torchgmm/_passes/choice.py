@@ -20,8 +20,15 @@ from torchgmm._passes.rows import Rows
 from torchgmm._passes.tied import TiedKernel
 from torchgmm._passes.whitened import WHITENED
 
-_FAST: list[Kernel] = [GpuKernel(), CpuKernel(), StudentKernel(), LiftedKernel()]
-KERNELS: list[Kernel] = [TiedKernel(), *_FAST, *map(NoiseKernel, _FAST), WHITENED, DIRECT]
+_GPU, _OTHERS = GpuKernel(), (CpuKernel(), StudentKernel(), LiftedKernel())
+KERNELS: list[Kernel] = [
+    _GPU,
+    TiedKernel(),
+    *_OTHERS,
+    *map(NoiseKernel, (_GPU, *_OTHERS)),
+    WHITENED,
+    DIRECT,
+]
 
 
 def choose(*workloads: Workload) -> Kernel:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchgmm._devices import columns_of, upload
+from torchgmm._devices import any_or_unknown, columns_of, upload
 
 _SPILL = 1e-4  # about the mass beyond the box, on either side, where no row is quite impossible
 
@@ -66,10 +66,11 @@ class Background:
 
     def mixed(self, log_prob: Tensor, x: Tensor, gaps: bool) -> Tensor:
         """With the components' `log_prob`, `(*B, K or 1, N)`, that of both together."""
-        beyond = (self.low - x).maximum(x - self.high).nan_to_num(0, torch.inf).clamp(min=0)
-        fall = 2 * (beyond / self.width * (x.shape[-1] / _SPILL)).log1p().sum(-1)
-        own = (self.level(x, gaps) - fall).unsqueeze(-2)
-        return (log_prob + self.log_rest.unsqueeze(-1)).logaddexp(own)
+        own = self.level(x, gaps)
+        if any_or_unknown(outside := (x < self.low) | (x > self.high)):
+            beyond = (self.low - x).maximum(x - self.high).where(outside, 0) / self.width
+            own = own - 2 * (beyond * (x.shape[-1] / _SPILL)).log1p().sum(-1)
+        return (log_prob + self.log_rest.unsqueeze(-1)).logaddexp(own.unsqueeze(-2))
 
     def log_odds(self, log_prob: Tensor, x: Tensor, gaps: bool) -> Tensor:
         """That a row is no noise, in the shape of the components' `log_prob`."""

@@ -114,6 +114,11 @@ class Family(_tree.Opaque, ABC):
         """Of the covariances that the components have, if any."""
         return []
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether steps in a straight line keep to all of those."""
+        return all(structure.is_linear for structure in self.structures())
+
     def require_linear(self, purpose: str) -> None:
         """Refuse a structure that only its own M-step keeps."""
         for structure in self.structures():

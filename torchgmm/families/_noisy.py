@@ -122,6 +122,7 @@ class Noisy(Family):
         self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
     ) -> tuple[Moments, ...]:
         found, kept, lost = _apart(moments)
+        found = tuple(replace(each, pull=None) for each in found)
         return thinned(self.family.soften(count * kept, found, rows), kept, lost)
 
     def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> "NoiseEstimator":

@@ -18,9 +18,9 @@ class Prior:
         concentration: Of the symmetric Dirichlet, at least 1. At 1 it is flat.
         mean: A number or `(D,)`. By default the data's mean.
         mean_precision: How many rows the prior on a mean is worth.
-        dof: By default `D + 2`, but 1 for the diagonal types beyond 16 features.
+        dof: By default `D + 2`.
         scale: A variance, `(D,)` variances or a `(D, D)` matrix. By default the data's
-            covariance over `K^(2/D)`, and more beyond 16 features.
+            covariance over `K^(2/D)`. Beyond 16 features, both follow the rows of a component.
     """
 
     concentration: float = 1.0

@@ -102,13 +102,16 @@ class Scene:
         return extent(np.append(column, means[shown] + 2 * reach), low, high)
 
     def marginal(self, j: int, values: np.ndarray) -> np.ndarray:
-        """The weighted density in feature `j` of each component, and of any noise, in columns."""
-        p, column = self.p, torch.from_numpy(values)
+        """The weighted density in feature `j` of each component, and last that of any noise."""
+        p, rows = self.p, torch.from_numpy(values).unsqueeze(-1)
         if p.family.is_elliptical:
-            return as_array(score(conditionals.marginal(p, [j]), column[:, None], "joint").exp())
-        rows = column.new_full((len(column), p.n_features), torch.nan)
-        rows[:, j] = column
-        return as_array(score(p, rows, "joint", gaps=True).exp())
+            p = conditionals.marginal(p, [j])
+        else:
+            rows = rows.where(torch.arange(p.n_features) == j, torch.nan)
+        each = score(p, rows, "joint", gaps=True).exp()
+        if p.background is not None:  # whose level for assigning rows goes on beyond its range
+            each[:, -1] = (p.log_prob(rows, gaps=True).exp() - each[:, :-1].sum(-1)).clamp(min=0)
+        return as_array(each)
 
     def draw_feature(self, ax: Axes, j: int) -> None:
         low, high = self.limits(j)

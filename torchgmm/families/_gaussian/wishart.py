@@ -56,12 +56,14 @@ class Wishart:
 
 
 def for_data(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Wishart:
-    """For the mode of the posterior."""
+    """For the posterior's mode. Up to `_NARROW` features, that of Fraley and Raftery (2007)."""
     n_features = summary.mean.shape[-1]
     rows = dof_of(prior, n_features, structure) + (n_features + 1 if structure.dense else 2)
     found = imagining(
         rows, prior, summary, n_components, structure, n_components ** (-2 / n_features)
     )
+    if n_features > _NARROW and prior.dof is None and prior.scale is None:
+        found = replace(found, rows=_wanted(rows, summary, n_components, structure))
     # Tied variances pool D values a row but have one prior between them.
     repeats = n_features // min(structure.size(n_features), n_features)
     return replace(found, scale=found.scale / repeats, rows=found.rows / repeats)
@@ -74,19 +76,20 @@ def dof_of(prior: Prior, n_features: int, structure: Structure) -> float:
 
 
 def imagining(
-    rows: float,
-    prior: Prior,
-    summary: Summary,
-    n_components: int,
-    structure: Structure,
-    share: float,
+    rows: float, prior: Prior, summary: Summary, size: int, structure: Structure, share: float
 ) -> Wishart:
-    """So many rows for each covariance. By default their scatter is that `share` of the data's."""
+    """So many rows for each covariance. By default they scatter by that `share` of the data's."""
     n_features, mean = summary.mean.shape[-1], summary.mean
     if prior.mean is not None:
         mean = _given("mean", prior.mean, mean, [(), (n_features,)]).expand_as(mean)
     if prior.scale is None:
-        scale = _scale(summary, n_components, rows, share, structure.dense)
+        covariance = _covariance(summary, structure.dense)
+        scale = share * covariance
+        if n_features > _NARROW:
+            # So many rows with the scatter of one would make a component far too sure of the
+            # directions that it has not seen.
+            within = _within(covariance, size) if structure.dense else covariance
+            scale = scale + _wanted(rows, summary, size, structure) * within
     else:
         given = _given("scale", prior.scale, mean, [(), (n_features,), (n_features, n_features)])
         given = given if given.ndim == 2 else given.expand(n_features).diag_embed()
@@ -102,20 +105,21 @@ def imagining(
     )
 
 
-def _scale(summary: Summary, n_components: int, rows: float, share: float, dense: bool) -> Tensor:
-    """That of Fraley and Raftery (2007), with more for wide data."""
+def _wanted(most: float, summary: Summary, size: int, structure: Structure) -> Tensor:
+    """Imagined rows, `(M, 1, 1, 1)`: D where a covariance has D rows, and soon none beyond."""
+    d, total = summary.mean.shape[-1], summary.weight.sum(-1)[:, None, None, None]
+    if not structure.dense:
+        return torch.full_like(total, most)
+    return (d * (d * (1 if structure.shared else size) / total).square()).clamp(max=most)
+
+
+def _covariance(summary: Summary, dense: bool) -> Tensor:
+    """Of the data. That of few rows is nearly singular, and would determine no component."""
     covariance, n_features = summary.covariance(dense), summary.mean.shape[-1]
     n_rows = (~summary.x.isnan().all(-1) & (summary.weight > 0)).sum(-1).to(covariance.dtype)
-    # So few rows have a covariance that is nearly singular, and would determine no component.
-    if dense and any_or_unknown(few := (n_rows <= 4 * n_features) | (n_features > _NARROW)):
-        covariance = _tree.where(few, shrunk(covariance, n_rows[:, None, None, None]), covariance)
-    scale = share * covariance
-    if n_features <= _NARROW:
-        return scale
-    # Theirs is the scatter of one row, but the prior counts as many more. Where a component has
-    # few rows to set against those, it would be far too sure of directions that it has not seen.
-    within = _within(covariance, n_components) if dense else covariance
-    return scale + rows * (1 - _NARROW / n_features) * within
+    if dense and any_or_unknown(few := n_rows <= 4 * n_features):
+        return _tree.where(few, shrunk(covariance, n_rows[:, None, None, None]), covariance)
+    return covariance
 
 
 def _within(covariance: Tensor, n_components: int) -> Tensor:
