@@ -145,11 +145,12 @@ def from_scratch(library: str, n_components: int, **options: Any) -> Callable[..
     ).fit(x)
 
 
-def lowest_bic(library: str, x: Any, seed: int) -> float:
+def lowest_bic(library: str, x: Any, codes: bool, seed: int) -> float:
     if library == "torchgmm":
         from torchgmm import select
 
-        return select(x, seed=seed, progress=False).table[0]["bic"]
+        types = "all" if codes else "auto"
+        return select(x, covariance_types=types, seed=seed, progress=False).table[0]["bic"]
     return min(
         from_scratch(library, size, covariance_type=kind)(x, seed).bic(x)
         for size in range(1, 10)

@@ -102,10 +102,10 @@ class Bench:
         ]
         return {"seconds": seconds, "log_likelihood": statistics.median(scores)}
 
-    def select(self, table: str) -> Result:
-        """The lowest BIC among one to nine components of the four covariance types."""
+    def select(self, table: str, codes: bool = False) -> Result:
+        """The lowest BIC among one to nine components of four covariance types, or ours of 14."""
         x = self._placed(tables.load(table))
-        search = partial(contenders.lowest_bic, self.library, x)
+        search = partial(contenders.lowest_bic, self.library, x, codes)
         search(0)
         seconds, bics = self._over_seeds(search)
         return {"seconds": seconds, "bic": statistics.median(bics)}
@@ -123,6 +123,27 @@ class Bench:
             "seconds": statistics.median(seconds for seconds, _ in runs),
             "n_iter": statistics.median(int(model.report.n_iter) for _, model in runs),
         }
+
+    def components(self, case: Case) -> Result:
+        """The seconds of an iteration, for each kind of component and method."""
+        from torchgmm import EM, MixtureModel
+        from torchgmm.families import Gaussian, StudentT
+
+        x, start = contenders.on_device(Problem.of(case), self.device)
+
+        def passes(family: Any, method: Any, noise: bool, max_iter: int) -> int:
+            model = MixtureModel(family, case.n_components, noise=noise)
+            return int(model.fit(x, method, init=start, max_iter=max_iter, tol=0).report.n_iter)
+
+        kinds = {
+            "Gaussian": (Gaussian(), "em", False),
+            "Student-t": (StudentT(), "em", False),
+            "noise": (Gaussian(), "em", True),
+            "variational": (Gaussian(), "variational", False),
+            "shrinkage": (Gaussian(), EM(shrinkage="auto"), False),
+            **{code: (Gaussian(code), "em", False) for code in ("VEE", "EVE", "VVE", "VEV", "EVV")},
+        }
+        return {"each": {name: self._per_pass(partial(passes, *kinds[name])) for name in kinds}}
 
     def trainer(self, case: Case) -> Result:
         from pytorch_lightning import Trainer

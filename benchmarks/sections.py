@@ -61,6 +61,8 @@ def many(runner: Runner) -> None:
     for title, case in _cases(runner, ["many-small"]):
         show(title, _run(runner, "batch", entrants, case=case), "log_likelihood", ".4f")
     show("select on quakes", _run(runner, "select", entrants, table="quakes"), "bic", ".1f")
+    on_crabs = _run(runner, "select", entrants, table="crabs", codes=True)
+    show("select on crabs, ours over 14 types", on_crabs, "bic", ".1f")
 
 
 def em(runner: Runner) -> None:
@@ -98,6 +100,17 @@ def l2e(runner: Runner) -> None:
             "seconds per fit": lambda _, r: f"{r['seconds']:.2f}",
         }
         _show(title, _run(runner, "l2e", runner.ours(), case=case), columns)
+
+
+def components(runner: Runner) -> None:
+    """An iteration of other components and methods, against one of EM on full Gaussians."""
+    for title, case in _cases(runner, ["medium"]):
+        for who, result in _run(runner, "components", runner.ours(), case=case).items():
+            each = result.get("each", {})
+            rows = [
+                [name, f"{1e3 * t:.1f}", f"{t / each['Gaussian']:.2f}"] for name, t in each.items()
+            ]
+            _print([[f"{title}, {who.label(result)}", "ms", "ratio"], *rows], {who: result})
 
 
 def head(runner: Runner) -> None:
@@ -219,6 +232,7 @@ SECTIONS = {
         float64,
         log_prob,
         l2e,
+        components,
         head,
         trainer,
         memory,

@@ -107,9 +107,9 @@ class Variational(Iteration):
 
     def _divergence(self, found: Posterior) -> Tensor:
         """Of the posterior from the prior."""
-        after, before = map(self._proportions, (found.count, torch.zeros_like(found.count)))
-        gain = after.log_normalizer - before.log_normalizer
-        return (found.count * after.expected_log).sum(-1) - gain + found.divergence
+        both = self._proportions(torch.stack([found.count, torch.zeros_like(found.count)]))
+        (after, before), expected_log = both.log_normalizer, both.expected_log[0]
+        return (found.count * expected_log).sum(-1) - (after - before) + found.divergence
 
     def _estimate(self, state: EMState, problem: Problem) -> tuple[Parameters, Tensor]:
         p = self._reached(state)

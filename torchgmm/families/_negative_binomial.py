@@ -1,14 +1,15 @@
 """Components over overdispersed counts, held as `log_mean` and `log_dispersion`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import logsigmoid
 
 from torchgmm import _tree
-from torchgmm._devices import widen
+from torchgmm._devices import on_host, widen
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._math.newton import cautious_step, in_logs
 from torchgmm._random import gamma, poisson
@@ -30,9 +31,11 @@ class NegativeBinomial(Family):
     """
 
     def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
-        counts = widen(x.nan_to_num(0, torch.inf) if gaps else x).unsqueeze(-3)
-        each = _log_mass(components, counts).masked_fill(~is_count(counts), -torch.inf)
-        return each.masked_fill(x.isnan().unsqueeze(-3), 0 if gaps else torch.nan).sum(-1).to(x)
+        absent, x = x.isnan(), x.nan_to_num(0, torch.inf)
+        possible = is_count(x) & x.isfinite()
+        each = _log_mass(components, _columns(widen(x).where(possible, 0)))
+        each = each.masked_fill(_columns(absent), 0 if gaps else torch.nan).sum(-2)
+        return each.masked_fill(~possible.all(-1).unsqueeze(-2), -torch.inf).to(x.dtype)
 
     def draw(
         self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
@@ -68,7 +71,7 @@ class NegativeBinomial(Family):
         return 4 * n_components * self.n_features(components)
 
     def width(self, n_features: int) -> int:
-        return 40 * n_features  # for the gamma functions
+        return 20 * n_features  # for the gamma functions
 
     # Fitting
 
@@ -76,16 +79,18 @@ class NegativeBinomial(Family):
         self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
     ) -> tuple[Moments, ...]:
         mean, size = self.means(components), (-components["log_dispersion"]).exp()
-        mean, size, absent = mean.unsqueeze(-1), size.unsqueeze(-1), x.mT.isnan().unsqueeze(-3)
-        counts = x.mT.contiguous().unsqueeze(-3)
-        counts = counts.where(~absent, mean) if gaps else counts
-        short = (mean - counts) / (size + mean)
-        slope = (counts + size).digamma() - size.digamma() - (mean / size).log1p() + short
-        curvature = (counts + size).polygamma(1) - size.polygamma(1)
-        curvature = curvature + (mean / size - short) / (size + mean)
-        seen = shares.unsqueeze(-2) * ~absent
-        slopes = in_logs(size.squeeze(-1), (seen * slope).sum(-1), (seen * curvature).sum(-1))
-        found = Moments.of(counts, shares, dense=False)
+        mean, size, absent = mean.unsqueeze(-1), size.unsqueeze(-1), _columns(x.isnan())
+        counts = _columns(x.nan_to_num())
+
+        def derivatives(counts: Tensor) -> Tensor:
+            short = (mean - counts) / (size + mean)
+            slope = (counts + size).digamma() - size.digamma() - (mean / size).log1p() + short
+            curvature = (counts + size).polygamma(1) - size.polygamma(1)
+            return torch.stack([slope, curvature + (mean / size - short) / (size + mean)])
+
+        seen = shares.unsqueeze(-2) * ~absent if gaps else shares.unsqueeze(-2)
+        slopes = in_logs(size.squeeze(-1), *(seen * _tabulated(derivatives, counts)).sum(-1))
+        found = Moments.of(counts.where(~absent, mean) if gaps else counts, shares, dense=False)
         return (Moments(found.mean, found.spread, slopes.flatten(-2)),)
 
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
@@ -185,19 +190,37 @@ class CountEstimator(Estimator):
     def log_prior(self, components: Tensors) -> Tensor | float:
         if self.prior_mean is None or self.prior_precision is None:
             return 0.0
-        each = _log_mass(components, self.prior_mean.unsqueeze(-3))
+        each = _log_mass(components, _columns(self.prior_mean))
         return self.prior_precision.squeeze(-1) * each.flatten(1).sum(-1)
 
 
+def _columns(x: Tensor) -> Tensor:
+    """`(*B, N, D)` to `(*B, 1, D, N)`."""
+    return x.mT.contiguous().unsqueeze(-3)
+
+
 def _log_mass(components: Tensors, counts: Tensor) -> Tensor:
-    """Of each cell, `(*B, K, N, D)`. Its terms cancel by more than float32 has to give."""
-    log_mean = widen(components["log_mean"]).unsqueeze(-2)
-    log_dispersion = widen(components["log_dispersion"]).unsqueeze(-2)
-    size, log_odds = (-log_dispersion).exp(), log_mean + log_dispersion
-    ways = (counts + size).lgamma() - size.lgamma() - (counts + 1).lgamma()
-    return (
-        ways - counts * softplus(-log_odds, threshold=40) - size * softplus(log_odds, threshold=40)
-    )
+    """Of each cell, `(*B, K, D, N)`. Its terms cancel by more than float32 has to give."""
+    log_dispersion = widen(components["log_dispersion"]).unsqueeze(-1)
+    size, log_odds = (-log_dispersion).exp(), components["log_mean"].unsqueeze(-1) + log_dispersion
+
+    def formula(counts: Tensor) -> Tensor:
+        ways = (counts + size).lgamma() - size.lgamma() - (counts + 1).lgamma()
+        return ways + counts * logsigmoid(log_odds) + size * logsigmoid(-log_odds)
+
+    return _tabulated(formula, counts)
+
+
+def _tabulated(function: Callable[[Tensor], Tensor], counts: Tensor) -> Tensor:
+    """Gamma functions are slow, and a column of counts has few distinct values."""
+    if not on_host(counts) or counts.requires_grad or not counts.numel():
+        return function(counts)
+    index = counts.long()
+    if not 0 <= index.min() <= (most := int(index.max())) < counts.shape[-1] // 2:
+        return function(counts)
+    table = function(torch.arange(most + 1, dtype=counts.dtype, device=counts.device))
+    shape = torch.broadcast_shapes(table.shape[:-1], index.shape[:-1])
+    return table.expand(*shape, -1).gather(-1, index.expand(*shape, -1))
 
 
 def _matching(moments: Moments) -> Tensors:

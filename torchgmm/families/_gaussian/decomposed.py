@@ -12,7 +12,7 @@ from torchgmm._devices import upload
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import ratio
 
-_SWEEPS = 2  # of what has no closed form, in one M-step
+_SWEEPS = 2  # of a shape and its volumes, in one M-step
 _COLLAPSED = 1e-24  # of the pooled variance
 _LENGTHS = [1.0, 0.5, 0.1, 0.0]  # of a turn of the axes
 
@@ -79,9 +79,8 @@ def _common_axes(code: str, scatter: Tensor, shares: Tensor, old: Tensor) -> tup
     axes, turned = best(mx.eigen(blends)[1])
     lengths = upload(_LENGTHS, axes.device).to(axes.dtype).view(-1, *[1] * axes.ndim)
     identity = torch.eye(axes.shape[-1], dtype=axes.dtype, device=axes.device)
-    for _ in range(_SWEEPS):
-        half = lengths * _angles(code, turned, shares) / 2
-        axes, turned = best(axes @ torch.linalg.solve_ex(identity - half, identity + half).result)
+    half = lengths * _angles(code, turned, shares) / 2
+    axes, turned = best(axes @ torch.linalg.solve_ex(identity - half, identity + half).result)
     return axes, mx.diagonal(turned).clamp(min=0).unsqueeze(-1)
 
 

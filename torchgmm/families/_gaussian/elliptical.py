@@ -94,7 +94,7 @@ class Elliptical(Family):
             floor.for_data(summary, self.structure, reg_covar),
             None
             if prior is None
-            else wishart.for_data(prior, summary, n_components, self.structure),
+            else wishart.for_mode(prior, summary, n_components, self.structure),
         )
 
     # Starts

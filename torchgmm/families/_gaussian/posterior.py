@@ -20,15 +20,8 @@ from torchgmm.families._summary import Summary
 
 
 def with_prior(estimator: Estimator, prior: Prior, summary: Summary, size: int) -> Estimator:
-    """Under which its M-step yields the posterior's mean and expected precision, not its mode."""
     assert isinstance(estimator, GaussianEstimator)
-    structure, n_features = estimator.structure, summary.mean.shape[-1]
-    dof = wishart.dof_of(prior, n_features, structure)
-    if structure.dense and dof <= n_features - 1:
-        raise ValueError(f"The prior's dof must be above D - 1 = {n_features - 1}, not {dof}.")
-    # K is only a bound here, and says nothing of how narrow the components are.
-    found = wishart.imagining(dof, prior, summary, size, structure, share=1)
-    return replace(estimator, prior=replace(found, means_count=False))
+    return replace(estimator, prior=wishart.for_mean(prior, summary, size, estimator.structure))
 
 
 def with_scale(estimator: Estimator, scale: Tensor, copies: int) -> Estimator:

@@ -1,6 +1,7 @@
 """Covariances that are pulled toward a sphere, for rows that are few beside their columns.
 
 The sphere is in units of each column's pooled variance, so the data's own units do not matter.
+The components of a model have one share: if a larger one were shrunk less, it would win all rows.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from torchgmm.families._gaussian.structures import Structure
 
 @dataclass(frozen=True)
 class Shrinkage:
-    share: float | None  # of the sphere. None: each component's own best
+    share: float | None  # of the sphere. None: the best for new rows
     row: Tensor  # (M,): the weight that counts as one row
 
     def apply(self, scatter: Tensor, count: Tensor, structure: Structure) -> Tensor:
@@ -53,11 +54,13 @@ def _held_out(relative: Tensor, n_rows: Tensor) -> Tensor:
     distance, others = (values / fitted).sum(-1), (n_rows - 1).clamp(min=1)
     room = (1 - (1 - shares) * distance / others).clamp(min=1e-9)
     misfit = fitted.log().sum(-1) + distance * (1 + 1 / others) ** 2 / room
-    return ((-(1 + others) * misfit / 2).softmax(-1) * shares).sum(-1, keepdim=True)
+    log_likelihood = -(n_rows * misfit).sum(-2, keepdim=True) / 2
+    return (log_likelihood.softmax(-1) * shares).sum(-1, keepdim=True)
 
 
 def _stein(relative: Tensor, n_rows: Tensor) -> Tensor:
     """The share of the differences among variances that chance alone would make."""
     variance = relative.squeeze(-1)
-    chance = 2 * variance.square().mean(-1, keepdim=True) / (n_rows + 1)
-    return chance / (variance - 1).square().mean(-1, keepdim=True).maximum(chance).clamp(min=1e-30)
+    chance = 2 * variance.square() / (n_rows + 1)
+    chance, found = ((n_rows * t).sum((-1, -2), True) for t in (chance, (variance - 1).square()))
+    return ratio(chance, found.maximum(chance))

@@ -4,7 +4,7 @@ A diagonal or spherical covariance has an inverse gamma prior, with shape `dof /
 diagonal of `scale`, on each of its variances.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -55,62 +55,65 @@ class Wishart:
         return -(rows[..., 0, 0] * mx.log_det(factor) + trace / 2).sum(-1)
 
 
-def for_data(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Wishart:
-    """For the posterior's mode. Up to `_NARROW` features, that of Fraley and Raftery (2007)."""
-    n_features = summary.mean.shape[-1]
-    rows = dof_of(prior, n_features, structure) + (n_features + 1 if structure.dense else 2)
-    found = imagining(
-        rows, prior, summary, n_components, structure, n_components ** (-2 / n_features)
-    )
-    if n_features > _NARROW and prior.dof is None and prior.scale is None:
-        found = replace(found, rows=_wanted(rows, summary, n_components, structure))
+def for_mode(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Wishart:
+    """Up to `_NARROW` features, the default is that of Fraley and Raftery (2007).
+
+    It imagines over 2 D rows with the scatter of one. On wide data that would make a component far
+    too sure of the directions that it has not seen. There, each row has a scatter of its own, and
+    there are D of them where a covariance has D real ones, and soon none beyond.
+    """
+    d, total = summary.mean.shape[-1], summary.weight.sum(-1)[:, None, None, None]
+    rows = torch.full_like(total, _dof(prior, d, structure) + (d + 1 if structure.dense else 2))
+    if d > _NARROW and structure.dense and prior.dof is None and prior.scale is None:
+        rows = rows.minimum(d * (d * (1 if structure.shared else n_components) / total).square())
+    scale = _scale(prior, summary, n_components, structure, n_components ** (-2 / d), rows)
     # Tied variances pool D values a row but have one prior between them.
-    repeats = n_features // min(structure.size(n_features), n_features)
-    return replace(found, scale=found.scale / repeats, rows=found.rows / repeats)
+    repeats = d // min(structure.size(d), d)
+    return Wishart(*_location(prior, summary), scale / repeats, rows / repeats)
 
 
-def dof_of(prior: Prior, n_features: int, structure: Structure) -> float:
+def for_mean(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Wishart:
+    """Under which an M-step yields the posterior's mean and expected precision, not its mode."""
+    d = summary.mean.shape[-1]
+    dof = _dof(prior, d, structure)
+    if structure.dense and dof <= d - 1:
+        raise ValueError(f"The prior's dof must be above D - 1 = {d - 1}, not {dof}.")
+    rows = torch.full_like(summary.mean[:, :1, None, None], dof)
+    # K is only a bound here, and says nothing of how narrow the components are.
+    scale = _scale(prior, summary, n_components, structure, 1, rows * (1 - _NARROW / d))
+    return Wishart(*_location(prior, summary), scale, rows, means_count=False)
+
+
+def _dof(prior: Prior, n_features: int, structure: Structure) -> float:
     if prior.dof is not None:
         return prior.dof
     return n_features + 2 if structure.dense or n_features <= _NARROW else 1
 
 
-def imagining(
-    rows: float, prior: Prior, summary: Summary, size: int, structure: Structure, share: float
-) -> Wishart:
-    """So many rows for each covariance. By default they scatter by that `share` of the data's."""
-    n_features, mean = summary.mean.shape[-1], summary.mean
+def _location(prior: Prior, summary: Summary) -> tuple[Tensor, Tensor]:
+    mean = summary.mean
     if prior.mean is not None:
-        mean = _given("mean", prior.mean, mean, [(), (n_features,)]).expand_as(mean)
-    if prior.scale is None:
-        covariance = _covariance(summary, structure.dense)
-        scale = share * covariance
-        if n_features > _NARROW:
-            # So many rows with the scatter of one would make a component far too sure of the
-            # directions that it has not seen.
-            within = _within(covariance, size) if structure.dense else covariance
-            scale = scale + _wanted(rows, summary, size, structure) * within
-    else:
-        given = _given("scale", prior.scale, mean, [(), (n_features,), (n_features, n_features)])
-        given = given if given.ndim == 2 else given.expand(n_features).diag_embed()
+        mean = _given("mean", prior.mean, mean, [(), (mean.shape[-1],)]).expand_as(mean)
+    return mean.unsqueeze(-2), torch.full_like(mean[..., :1], prior.mean_precision)
+
+
+def _scale(
+    prior: Prior, summary: Summary, size: int, structure: Structure, share: float, rows: Tensor
+) -> Tensor:
+    """By default that `share` of the data's covariance, and for wide data so many `rows` more."""
+    n_sets, d = summary.mean.shape
+    if prior.scale is not None:
+        given = _given("scale", prior.scale, summary.mean, [(), (d,), (d, d)])
+        given = given if given.ndim == 2 else given.expand(d).diag_embed()
         if not torch.allclose(given, given.mT) or torch.linalg.cholesky_ex(given).info:
             raise ValueError("The prior's scale must be symmetric and positive definite.")
         scale = given if structure.dense else given.diagonal().unsqueeze(-1)
-        scale = scale.expand(len(mean), 1, -1, -1)
-    return Wishart(
-        mean.unsqueeze(-2),
-        torch.full_like(mean[..., :1], prior.mean_precision),
-        structure.restrict(scale),
-        torch.full_like(scale[..., :1, :1], rows),
-    )
-
-
-def _wanted(most: float, summary: Summary, size: int, structure: Structure) -> Tensor:
-    """Imagined rows, `(M, 1, 1, 1)`: D where a covariance has D rows, and soon none beyond."""
-    d, total = summary.mean.shape[-1], summary.weight.sum(-1)[:, None, None, None]
-    if not structure.dense:
-        return torch.full_like(total, most)
-    return (d * (d * (1 if structure.shared else size) / total).square()).clamp(max=most)
+        return structure.restrict(scale.expand(n_sets, 1, -1, -1))
+    covariance = _covariance(summary, structure.dense)
+    scale = share * covariance
+    if d > _NARROW:
+        scale = scale + rows * (_within(covariance, size) if structure.dense else covariance)
+    return structure.restrict(scale)
 
 
 def _covariance(summary: Summary, dense: bool) -> Tensor:
