@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.support import agreement, blobs, close, penguins, r_table, scipy_log_joint
+from tests.support import agreement, blobs, close, penguins, quietly, r_table, scipy_log_joint
 from torchgmm import GaussianMixture, MixtureModel, load, select
 from torchgmm.families import Poisson, StudentT
 
@@ -147,3 +147,11 @@ def test_a_model_without_it_has_none():
 def test_methods_that_cannot_have_it_say_so(x, method):
     with pytest.raises(ValueError, match="with noise"):
         fit(x, method)
+
+
+def test_one_start_is_enough_for_most_dirty_sets_of_a_batch():
+    x, species = penguins()
+    dirty = torch.stack([spoilt(x, seed=seed) for seed in range(20)])
+    with quietly():
+        model = GaussianMixture(3, noise=True).fit(dirty, n_init=1, seed=0)
+    assert sum(agreement(labels, species) > 0.9 for labels in model.predict(x)) >= 15

@@ -101,3 +101,9 @@ def test_what_only_normals_have_says_so():
         model.fit(x, "l2e")
     with pytest.raises(ValueError, match="condition needs Gaussian components"):
         model.distribution().condition(0, [1.0])
+
+
+def test_one_start_is_enough_where_tails_are_very_heavy():
+    labels, precision = torch.arange(600) % 4, torch.distributions.Gamma(0.6, 0.6).sample((600, 1))
+    x = 8 * torch.eye(4)[labels] + torch.randn(600, 4) / precision.sqrt()
+    assert agreement(MixtureModel(StudentT(), 4).fit(x, n_init=1, seed=0).predict(x), labels) > 0.7

@@ -275,3 +275,9 @@ def test_mahalanobis_distances_are_those_of_scipy(covariance_type):
     close(model.mahalanobis(x, groups=groups), found[groups, torch.arange(6)])
     model.mahalanobis(p.means.detach()).sum().backward()
     assert model.offset["means"].grad.isfinite().all()
+
+
+def test_it_compiles_with_dynamic_sizes():
+    torch._dynamo.reset()
+    model, x = model_of(), torch.randn(7, 3).double()
+    close(torch.compile(model, fullgraph=True, backend="eager", dynamic=True)(x), model(x))

@@ -46,7 +46,7 @@ def _trials(fit: Fit, p: Parameters) -> Tensor:
     posterior = widen(fit.problem.pass_.score(p, fit.sample, "posterior"))
     weight = widen(fit.sample.weights()).unsqueeze(-2)
     shares = ratio(weight, weight.sum(-1, keepdim=True))
-    empty = p.weights * fit.problem.counted.unsqueeze(-1) < 1.5
+    empty = (shares @ posterior).squeeze(-2) * fit.problem.counted.unsqueeze(-1) < 0.1
     places = torch.arange(p.n_components, device=fit.device)
 
     def costs(gone: Tensor) -> Tensor:

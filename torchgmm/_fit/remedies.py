@@ -59,7 +59,7 @@ def _ways(plan: Plan, result: Result, priors: bool) -> list[str]:
     n_features, n_rows, k = result.scale.shape[-1], float(result.counted.min()), plan.n_components
     least, structures = plan.family.min_rows(n_features), plan.family.structures()
     by_likelihood, wide = plan.method._loss == "nll", n_rows < n_features + k + 1
-    rows = result.parameters.weights * result.counted.unsqueeze(-1)
+    rows = result.parameters.shares * result.counted.unsqueeze(-1)
     starved = bool(((rows > 0) & (rows < least + 1)).any())  # or else its rows repeat a value
     ways = []
     if k > 1 and not wide and n_rows >= (1 if by_likelihood else 3) * least:

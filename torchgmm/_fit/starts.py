@@ -10,6 +10,7 @@ from torchgmm import _tree
 from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.clusters import from_clusters
+from torchgmm._fit.isolation import company
 from torchgmm._fit.kmeans import Points, centroids, coarse_enough, settling
 from torchgmm._fit.trimmed import trimmed_kmeans
 from torchgmm._math.moments import ratio
@@ -30,6 +31,7 @@ class Starter:
         draws: Uniform numbers, `(M, R, 2K)`, for R starts of each model.
         means: The user's own, `(M, K, D)`.
         sizes: Of the models, if some have fewer than K components.
+        company: For a robust family, by which every other start weighs the rows, `(M, n)`.
     """
 
     sample: Rows
@@ -38,6 +40,7 @@ class Starter:
     draws: Tensor
     means: Tensor | None = None
     sizes: Tensor | None = None
+    company: Tensor | None = None
 
     def starts(self, kind: str, trim: float) -> Parameters:
         """`(M·R,)`, model by model. Of its R tries, `"trimmed"` returns only the best."""
@@ -79,13 +82,20 @@ class Starter:
         if means is not None:  # as rows of no weight, they get the same coordinates
             x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
         x = x.masked_fill(self.problem.redundant.unsqueeze(-2), 0)
+        starter = self
+        if family.robust:
+            found = company(family.views(x, weight, 1)[0], weight)
+            starter, weight = (
+                replace(self, company=found[:, : self.sample.x.shape[-2]]),
+                weight * found,
+            )
         views = torch.stack(family.views(x, weight, n_starts), 1)
         if coarse_enough(views, n_clusters):
             views = views.float()
 
         step = max(block_size(x.device, 8) // views[0, 0].numel(), 1)
         blocks = torch.arange(n_models * n_starts, device=x.device).split(step)
-        return _tree.cat([self._through(views, kind, fixed, some) for some in blocks])
+        return _tree.cat([starter._through(views, kind, fixed, some) for some in blocks])
 
     def _through(self, views: Tensor, kind: str, fixed: Tensor | None, some: Tensor) -> Parameters:
         """The numbered starts, each a model of its own. Every third looks through the last view."""
@@ -96,6 +106,8 @@ class Starter:
         z = views[owner, (number % 3 == 1) * (views.shape[1] - 1)]
         each = replace(_tree.take(self, owner), draws=self.draws[owner, number])
         weight = widen(each.sample.weights())
+        if each.company is not None:
+            weight = weight * each.company.where((number % 2 == 0).unsqueeze(-1), 1)
         relative = ratio(weight, weight.amax(-1, keepdim=True)).to(z)
         points = Points(z[:, :n_rows], relative, each.sample.labels)
         fixed = None if fixed is None else fixed[owner]

@@ -27,7 +27,8 @@ class Observations:
         x = as_tensor(x)
         if x.ndim == 1 and n_features in (None, 1):
             x = x.unsqueeze(-1)
-        if x.ndim < 2 or not x.shape[-1] or n_features not in (None, x.shape[-1]):
+        # Not by `in`, which the compiler gets wrong for a dynamic size.
+        if x.ndim < 2 or not x.shape[-1] or (n_features is not None and n_features != x.shape[-1]):
             raise ValueError(
                 f"x must have shape (*B, N, {n_features or 'D'}), with one column for each of the "
                 f"model's features, but its shape is {tuple(x.shape)}."

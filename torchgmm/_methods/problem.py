@@ -78,6 +78,6 @@ class Problem:
 
         None needs more than the `most`.
         """
-        rows = p.weights * (self.total / self.row).unsqueeze(-1)
+        rows = p.shares * (self.total / self.row).unsqueeze(-1)
         few = (rows > 0) & (rows < min(p.family.min_rows(p.n_features), most) - 0.5)
         return (few & ~self.held(torch.zeros_like(few)).covariances).any(-1)

@@ -212,11 +212,8 @@ class MixtureModel(Holder):
     def noise_weight(self) -> Tensor:
         """The share of the background, `(*B,)`, which is 0 without `noise`."""
         p = self._current()
-        return (
-            torch.zeros_like(p.logits[..., 0])
-            if p.background is None
-            else p.background.share[..., 0]
-        )
+        share = torch.zeros_like(p.logits) if p.background is None else p.background.share
+        return share[..., 0]
 
     @property
     def means(self) -> Tensor:

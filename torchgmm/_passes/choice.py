@@ -53,9 +53,8 @@ def score(p: Parameters, x: Tensor, want: Want = "log_prob", gaps: bool = False)
     """
     if (background := p.background) is not None:
         if want == "log_prob":
-            return background.mixed(score(p.clusters, x, want, gaps).unsqueeze(-2), x, gaps)[
-                ..., 0, :
-            ]
+            log_prob = score(p.clusters, x, want, gaps).unsqueeze(-2)
+            return background.mixed(log_prob, x, gaps).squeeze(-2)
         joint = background.beside(score(p.clusters, x, "joint", gaps), x, gaps)
         if want == "label":
             return (joint.argmax(-1) + 1) % joint.shape[-1] - 1

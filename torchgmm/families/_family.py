@@ -29,6 +29,7 @@ class Family(_tree.Opaque, ABC):
     """
 
     located = False  # components["means"] are free parameters, fitted by the first moments
+    robust = False  # a stray row costs it little, and needs no component of its own
     most_levels: float = 0  # of a column of categories that it can model
 
     # What each family must define

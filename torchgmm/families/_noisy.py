@@ -57,6 +57,8 @@ def _apart(moments: tuple[Moments, ...]) -> tuple[tuple[Moments, ...], Tensor, T
 class Noisy(Family):
     """Its means, variances and other descriptions are those of the components alone."""
 
+    robust = True
+
     def __init__(self, family: Family) -> None:
         self.family, self.located = family, family.located
 
@@ -121,9 +123,10 @@ class Noisy(Family):
     def soften(
         self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
     ) -> tuple[Moments, ...]:
-        found, kept, lost = _apart(moments)
-        found = tuple(replace(each, pull=None) for each in found)
-        return thinned(self.family.soften(count * kept, found, rows), kept, lost)
+        """With the first share of noise, since a start's rows may have been cleared of it."""
+        found, kept, _ = _apart(moments)
+        found = self.family.soften(count * kept, tuple(replace(m, pull=None) for m in found), rows)
+        return thinned(found, kept, kept * math.exp(_FIRST))
 
     def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> "NoiseEstimator":
         return NoiseEstimator(self.family.estimator(inner(origin), ridge, dtype))

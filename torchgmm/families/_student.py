@@ -38,6 +38,8 @@ class StudentT(Elliptical):
         dof: The degrees of freedom of all components. By default each fits its own.
     """
 
+    robust = True
+
     def __init__(self, covariance_type: str = "full", dof: float | None = None) -> None:
         super().__init__(covariance_type)
         self.dof = None if dof is None else real("dof", dof, positive=True)

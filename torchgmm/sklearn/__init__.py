@@ -11,6 +11,3 @@ from torchgmm.sklearn._bayesian import BayesianGaussianMixture
 from torchgmm.sklearn._gaussian import GaussianMixture
 
 __all__ = ["BayesianGaussianMixture", "GaussianMixture"]
-
-# Pickles name this address, whichever file a class is in.
-BayesianGaussianMixture.__module__ = GaussianMixture.__module__ = __name__
