@@ -23,7 +23,7 @@ _VIEWS = {"as_strided", "view", "_reshape_alias", "unfold", "set_"}
 # Their result, or its shape, is read back.
 _READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "_unique2"}
 _INDEXING = {"index", "_index_put_impl_"}
-_NOT_ON_MPS = {"special_ndtri", "poisson", "linalg_qr"}
+_NOT_ON_MPS = {"special_ndtri", "poisson", "_standard_gamma", "linalg_qr", "_linalg_eigh"}
 
 
 @dataclass(eq=False)

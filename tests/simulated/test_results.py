@@ -8,10 +8,10 @@ import torch
 from tests.simulated.device import DEVICE, watch
 from tests.simulated.test_waits import MIXED, table
 from tests.support import METHODS, blobs, close, model_of, penguins, quietly, same_parameters
-from torchgmm import GaussianMixture, MixtureDensityHead, MixtureModel, load, metrics, select
+from torchgmm import EM, GaussianMixture, MixtureDensityHead, MixtureModel, load, metrics, select
 from torchgmm._fit import effort, rounds, search
 from torchgmm._fit.result import Result
-from torchgmm.families import Poisson
+from torchgmm.families import Gaussian, NegativeBinomial, Poisson, StudentT
 
 
 @pytest.fixture(autouse=True)
@@ -92,6 +92,26 @@ def test_so_is_one_of_other_families(method):
     close(there(x), here(x), 1e-6)
     assert there.score(there.sample(50)).isfinite()
     assert there.tail_probability(x).device == DEVICE
+
+
+@pytest.mark.parametrize("limited", [False, True])
+@pytest.mark.parametrize(
+    ("family", "noise", "method"),
+    [
+        (StudentT(), True, "em"),
+        (NegativeBinomial(), False, "em"),
+        (Gaussian("EVE"), False, EM(shrinkage="auto")),
+        (Gaussian(), False, "variational"),
+    ],
+    ids=str,
+)
+def test_and_one_of_the_components_for_real_data(family, noise, method, limited, request):
+    if limited:
+        request.getfixturevalue("like_mps")
+    x = (3 * blobs()[0] + 40).round().float()
+    here, there = both(lambda: MixtureModel(family, 3, noise=noise), x, method, max_iter=20)
+    close(there.score(x), here.score(x), 1e-3)
+    assert there.score(there.sample(50)).isfinite()
 
 
 def test_equal_rows_are_counted_as_on_the_cpu():
