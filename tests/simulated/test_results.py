@@ -108,7 +108,7 @@ def test_so_is_one_of_other_families(method):
 def test_and_one_of_the_components_for_real_data(family, noise, method, limited, request):
     if limited:
         request.getfixturevalue("like_mps")
-    x = (3 * blobs()[0] + 40).round().float()
+    x = torch.poisson((blobs()[0] / 4 + 2).exp()).float()
     here, there = both(lambda: MixtureModel(family, 3, noise=noise), x, method, max_iter=20)
     close(there.score(x), here.score(x), 1e-3)
     assert there.score(there.sample(50)).isfinite()

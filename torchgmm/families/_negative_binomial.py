@@ -232,4 +232,6 @@ def _matching(moments: Moments) -> Tensors:
 
 def _least(log_mean: Tensor) -> Tensor:
     """The log dispersion at which the variance is within a thousandth of a Poisson's."""
+    if log_mean.dtype == torch.float32:  # on a device with no more, whose gamma functions cancel
+        return torch.full_like(log_mean, math.log(1e-3))
     return _LEAST - (log_mean - math.log(100)).clamp(0, math.log(1e5))
