@@ -12,7 +12,17 @@ from torchgmm._methods.registry import METHODS
 ROOT = Path(torchgmm.__file__).parent
 # Each may import itself and those before it. "" is the package's own `__init__`.
 LEVELS = [
-    *("_checks", "_files", "_tree", "_devices", "_memory", "_random", "_math", "families"),
+    *(
+        "_checks",
+        "_files",
+        "_tree",
+        "_devices",
+        "_memory",
+        "_random",
+        "_processes",
+        "_math",
+        "families",
+    ),
     *(
         "_distribution",
         "_passes",

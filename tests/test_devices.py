@@ -192,7 +192,7 @@ def large_call(name):
     model = GaussianMixture(8, d, missing=missing, device="meta")
     x = torch.empty(n, d, device="meta")
     if name == "gradient":
-        p, rows, problem = steps._arguments(model, model._observations(x), gaps=False)
+        p, rows, problem = steps.arguments(model, model._observations(x), gaps=False)
         return lambda: Gradient()._measure(Gradient()._begin(p, problem), problem, rows), 0
     return {
         "sample": (lambda: model.sample(n), x.nbytes),

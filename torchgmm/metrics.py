@@ -158,7 +158,11 @@ def _mean_distance(mean: Tensor, variance: Tensor) -> Tensor:
 
 
 class IntervalCoverage(_RowMean):
-    """The share of values in the central interval of probability `level`, over one feature."""
+    """The share of values in the region of probability `level`.
+
+    Over one feature that is the central interval. Over several it is the region of highest density,
+    which takes 10,000 draws or more from each distribution.
+    """
 
     higher_is_better = None
 
@@ -167,5 +171,5 @@ class IntervalCoverage(_RowMean):
         self.level = real("level", level, positive=True, below=1)
 
     def _score(self, p: Mixture, x: Tensor) -> Tensor:
-        distance = (p.cdf(x) - 0.5).abs()
-        return torch.where(distance.isnan(), torch.nan, (distance <= self.level / 2).float())
+        inner = 2 * (p.cdf(x) - 0.5).abs() if p.event_shape == (1,) else 1 - p.tail_probability(x)
+        return torch.where(inner.isnan(), torch.nan, (inner <= self.level).float())

@@ -11,11 +11,21 @@ from torchgmm._devices import anywhere, wide
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
 from torchgmm._memory import require_memory
-from torchgmm.families._gaussian.normal import LOG_ROOT_2PI
+from torchgmm.families import Gaussian
+from torchgmm.families._gaussian.normal import LOG_ROOT_2PI, Normal
 
 
 def marginal(p: Parameters, dims: list[int]) -> Parameters:
     return replace(p, components=p.family.marginal(p.components, dims))
+
+
+def each_feature(p: Parameters) -> Parameters:
+    """The marginals, as a batch of shape `(*B, D)` of mixtures of one feature."""
+    normal, family = p.normal("quantiles"), Gaussian("diag")
+    sd = normal.variance.sqrt().expand_as(normal.means)
+    lines = Normal(normal.means.mT.unsqueeze(-1), sd.mT[..., None, None], family.structure)
+    logits, vacant = _tree.apply(lambda t: t.unsqueeze(-2).expand_as(sd.mT), (p.logits, p.vacant))
+    return Parameters(family, logits, lines.components, vacant)
 
 
 def condition(p: Parameters, dims: list[int], values: Tensor) -> Parameters:

@@ -6,16 +6,17 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, constraints, register_kl
 
 from torchgmm import _tree
-from torchgmm._checks import whole
+from torchgmm._checks import real, whole
 from torchgmm._devices import full_precision, moved, upload, working_dtype
-from torchgmm._distribution import conditionals, overlap, tails
+from torchgmm._distribution import clustering, conditionals, divergences, modes, tails
 from torchgmm._distribution.arguments import gaussian_parameters
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
 from torchgmm.families import Gaussian
+from torchgmm.families._gaussian import given
 
 Shape = torch.Size | Sequence[int]
 
@@ -54,6 +55,21 @@ class Mixture(Distribution):
     ) -> None:
         family = Gaussian(covariance_type)
         self._hold(gaussian_parameters(family, weights, logits, means, covariances, scale_tril))
+
+    @staticmethod
+    def from_responsibilities(
+        x: Any,
+        responsibilities: Any,
+        *,
+        covariance_type: str = "full",
+        reg_covar: float | None = None,
+    ) -> "Mixture":
+        """One M-step, differentiable in the rows, `(*B, N, D)`, and their shares, `(*B, N, K)`.
+
+        A row counts by the sum of its shares. A component with none has weight 0.
+        """
+        family = Gaussian(covariance_type)
+        return Mixture._of(clustering.from_responsibilities(family, x, responsibilities, reg_covar))
 
     @staticmethod
     def _of(parameters: Parameters, gaps: bool = False) -> "Mixture":
@@ -114,6 +130,13 @@ class Mixture(Distribution):
         return self._parameters.mean()
 
     @property
+    def mode(self) -> Tensor:
+        """The highest point of the density that a climb from the components finds, `(*B, D)`."""
+        self._parameters.normal("mode")
+        with full_precision(self._parameters.logits.device):
+            return modes.mode(self._parameters)
+
+    @property
     def variance(self) -> Tensor:
         return self._parameters.variance()
 
@@ -143,11 +166,20 @@ class Mixture(Distribution):
 
     def log_prob_rows(self, x: Tensor) -> Tensor:
         """In the module's axis order: `(*B, N, D)` to `(*B, N)`."""
+        p, x = self._with_rows(x, "log_prob")
+        return p.log_prob(x, self._gaps)
+
+    def posterior_rows(self, x: Tensor) -> Tensor:
+        """In the module's axis order: `(*B, N, D)` to `(*B, N, K)`."""
+        p, x = self._with_rows(x, "posterior")
+        return p.posterior(x, self._gaps)
+
+    def _with_rows(self, x: Tensor, counterpart: str) -> tuple[Parameters, Tensor]:
         p, x = self._with(x, self.event_shape[0])
         if x.ndim < 2:
             raise ValueError(f"x must have shape (*B, N, D), not {tuple(x.shape)}.")
-        self._broadcast(x.shape[:-2], "For shape (..., *B, D), call log_prob.")
-        return p.log_prob(x, self._gaps)
+        self._broadcast(x.shape[:-2], f"For shape (..., *B, D), call {counterpart}.")
+        return p, x
 
     def _with(self, value: Any, width: int) -> tuple[Parameters, Tensor]:
         """The parameters and `value` in the more precise of their dtypes."""
@@ -174,7 +206,9 @@ class Mixture(Distribution):
     def _at(self, value: Tensor, query: Callable[[Parameters, Tensor], Tensor]) -> Tensor:
         """Turn the sample axes into rows, answer `(*B, N, ·)`, and turn them back."""
         p, value = self._with(value, self.event_shape[0])
-        shape = self._broadcast(value.shape[:-1], "For shape (*B, N, D), call log_prob_rows.")
+        shape = self._broadcast(
+            value.shape[:-1], "For shape (*B, N, D), call log_prob_rows or posterior_rows."
+        )
         samples = shape[: len(shape) - len(self.batch_shape)]
         rows = value.reshape(samples.numel(), *value.shape[len(samples) :]).movedim(0, -2)
         answer = query(p, rows).movedim(-2, 0)
@@ -212,6 +246,16 @@ class Mixture(Distribution):
         with full_precision(values.device):
             return Mixture._of(conditionals.condition(p, given, values), self._gaps)
 
+    def temper(self, t: float) -> "Mixture":
+        """With the logits over `t`, and the covariances times `t`. Below 1 it is sharper."""
+        p, t = self._parameters, real("t", t, positive=True)
+        if p.background is not None:
+            raise ValueError("Noise has no temperature. Temper a model without it.")
+        p = p.with_normal(p.ellipsoids("temper").stretched(t**0.5))
+        return Mixture._of(
+            Parameters(p.family, (p.logits / t).log_softmax(-1), p.components), self._gaps
+        )
+
     def _dims(self, dims: int | Sequence[int]) -> list[int]:
         size = self.event_shape[0]
         listed = torch.as_tensor(dims, device="cpu").reshape(-1).tolist()
@@ -232,6 +276,15 @@ class Mixture(Distribution):
         q = moved(value, p.logits.device) if isinstance(value, Tensor) else _tensor(value, p.logits)
         return conditionals.icdf(p, q)
 
+    def quantiles(self, q: Any) -> Tensor:
+        """Of each feature, at the probabilities `q`: `(len(q), *B, D)`. Differentiable."""
+        p = conditionals.each_feature(self._parameters)
+        q = moved(q, p.logits.device) if isinstance(q, Tensor) else _tensor(q, p.logits)
+        if q.ndim > 1:
+            raise ValueError(f"q must be a list of probabilities, not of shape {tuple(q.shape)}.")
+        given.refuse(~((q >= 0) & (q <= 1)), "q must be from 0 to 1. Divide percentages by 100.")
+        return conditionals.icdf(p, q.reshape(-1, *[1] * len(p.batch_shape))).squeeze(-1)
+
     def _require_line(self, purpose: str) -> None:
         self._parameters.normal(purpose)
         if self.event_shape[0] != 1:
@@ -241,32 +294,33 @@ class Mixture(Distribution):
 
     # Divergences
 
-    def l2_distance(self, other: "Mixture") -> Tensor:
-        """`∫ (p − q)²`, exactly."""
+    def l2_distance(self, other: "Mixture", normalize: bool = False) -> Tensor:
+        """`∫ (p − q)²`, exactly.
+
+        It overflows or vanishes as D grows. `normalize` divides it by `∫p² + ∫q²`, which leaves a
+        number from 0 to 1 in any units.
+        """
         if not isinstance(other, Mixture):
             raise TypeError("l2_distance needs another Mixture. Pass model.distribution().")
         self._require_same_space(other)
-        p, q = self._parameters, other._parameters
-        p.normal("l2_distance"), q.normal("l2_distance")
-        unit = p.logits.new_zeros(())
-        total = (
-            overlap.inner(p, p, unit) + overlap.inner(q, q, unit) - 2 * overlap.inner(p, q, unit)
-        )
-        return total.clamp(min=0).to(torch.promote_types(p.logits.dtype, q.logits.dtype))
+        return divergences.l2_distance(self._parameters, other._parameters, normalize)
 
     def kl(self, other: Distribution, n_samples: int = 1000) -> Tensor:
-        """An unbiased estimate of `KL(p ‖ q)`, differentiable in both."""
+        """An unbiased estimate of `KL(p ‖ q)`, differentiable in both.
+
+        Gaussian components are summed over, each with its own draws: twice `n_samples` in all.
+        """
         scalar = other.event_shape == () and self.event_shape == (1,)
         if not scalar:
             self._require_same_space(other)
         p = self.expand(self._broadcast(other.batch_shape, "Give a q of the same batch shape."))
-        shape = (whole("n_samples", n_samples),)
-        x = p.rsample(shape) if p.has_rsample else p.sample(shape)
-        log_p = p.log_prob(x)
-        log_ratio = log_p - other.log_prob(x.squeeze(-1) if scalar else x)
-        if not p.has_rsample:  # the score function carries the gradient that samples cannot
-            log_ratio = log_ratio * (log_p - log_p.detach()).exp()
-        return log_ratio.mean(0)
+
+        def log_ratio(x: Tensor) -> Tensor:
+            return p.log_prob(x) - other.log_prob(x.squeeze(-1) if scalar else x)
+
+        if p.has_rsample:
+            return divergences.expectation(p._parameters, log_ratio, whole("n_samples", n_samples))
+        return divergences.sampled_kl(p, log_ratio, whole("n_samples", n_samples))
 
     def _require_same_space(self, other: Distribution) -> None:
         if other.event_shape != self.event_shape:
@@ -274,6 +328,23 @@ class Mixture(Distribution):
                 f"The other distribution has event shape {tuple(other.event_shape)}, and this one "
                 f"{tuple(self.event_shape)}. Wrap an elementwise one in Independent(q, 1)."
             )
+
+
+@register_kl(Mixture, Mixture)
+@register_kl(Mixture, Distribution)
+def _kl(p: Mixture, q: Distribution) -> Tensor:
+    return p.kl(q)
+
+
+@register_kl(Distribution, Mixture)
+def _kl_from(p: Distribution, q: Mixture) -> Tensor:
+    scalar = p.event_shape == () and q.event_shape == (1,)
+    if not scalar:
+        q._require_same_space(p)
+    p = p.expand(q._broadcast(p.batch_shape, "Give distributions of the same batch shape."))
+    return divergences.sampled_kl(
+        p, lambda x: p.log_prob(x) - q.log_prob(x[..., None] if scalar else x), 1000
+    )
 
 
 def _tensor(value: Any, like: Tensor) -> Tensor:

@@ -38,11 +38,15 @@ class Observations:
 
     @staticmethod
     def cat(tables: Sequence["Observations"]) -> "Observations":
-        """The rows and weights of all."""
+        """The rows of all, with weights, and with labels if any has them."""
         batch = torch.broadcast_shapes(*(table.batch_shape() for table in tables))
         weights = [t.x.new_ones(t.x.shape[-2]) if t.weight is None else t.weight for t in tables]
         x = torch.cat([table.x.expand(*batch, -1, -1) for table in tables], -2)
-        return Observations(x, torch.cat([w.to(x.device).expand(*batch, -1) for w in weights], -1))
+        weight, labels = torch.cat([w.to(x.device).expand(*batch, -1) for w in weights], -1), None
+        if any(table.labels is not None for table in tables):
+            each = [-t.x.new_ones(t.x.shape[-2]) if t.labels is None else t.labels for t in tables]
+            labels = torch.cat([part.to(x).expand(*batch, -1) for part in each], -1)
+        return Observations(x, weight, labels)
 
     def batch_shape(self, *others: Sequence[int]) -> torch.Size:
         own = [

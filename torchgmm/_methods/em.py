@@ -65,17 +65,19 @@ def _maximize_quickly(
 
 
 def online_step(
-    p: Parameters, seen: Tensor, rows: Rows, problem: Problem
+    p: Parameters, seen: Tensor, statistics: Statistics, problem: Problem, momentum: float | None
 ) -> tuple[Parameters, Tensor]:
-    """Merge a batch into the statistics that `p` stands for. Returns the new `seen` too.
+    """Merge a batch's statistics into those that `p` stands for. Returns the new `seen` too.
 
-    A row weighs in proportion to how late it came, because early rows met a worse model.
+    Those keep the share `momentum`. Without it, a row weighs in proportion to how late it came,
+    because early rows met a worse model.
     """
-    statistics = problem.pass_.expect(p, rows)
     arrived = statistics.count.sum(-1)
     now = seen + arrived
     past = Statistics(p.weights, p.family.implied_moments(p.components), torch.zeros_like(seen))
     kept = ratio(seen, now).square()
+    if momentum is not None:  # a model that has had no rows, or gets none, has no choice
+        kept = kept.where((seen == 0) | (arrived == 0), momentum)
     both = past.scaled(kept).merge(statistics.scaled(ratio(1 - kept, arrived)))
     # The past has its ridge already.
     return maximize(p, both, problem.with_ridge(problem.ridge * (1 - kept).unsqueeze(-1)))[0], now

@@ -9,14 +9,13 @@ from torch import Tensor, nn
 from torchgmm import _tree
 from torchgmm._checks import whole
 from torchgmm._devices import dtype_for, wide, working_dtype
+from torchgmm._distribution.clustering import units
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.observations import Observations
-from torchgmm._math.moments import Moments, ratio
 from torchgmm._methods import em
 from torchgmm._methods.problem import Problem
 from torchgmm._modules.gaussian_mixture import GaussianMixture
-from torchgmm._passes.rows import Rows
 
 # Components as wide as the whole set would take many steps to tell its clusters apart.
 _NARROW = 0.3
@@ -68,7 +67,9 @@ class EMLayer(nn.Module):
         dtype = working_dtype(torch.promote_types(dtype_for(data.x), self.start.scale.dtype))
         batch = data.batch_shape(() if start is None else start.batch_shape)
         rows = data.to(wide(data.x.device), data.x.device).rows(batch, gaps=False)
-        mean, sd = _tree.apply(lambda t: t.expand(batch.numel(), -1, -1), _units(rows))
+        mean, sd = _tree.apply(
+            lambda t: t.expand(batch.numel(), -1, -1), units(rows.x, rows.weights())
+        )
         p = self._learnt(mean, sd) if start is None else self._given(start, batch, sd.dtype)
 
         family, scale = self.start.family, sd.detach().squeeze(-2)
@@ -95,14 +96,3 @@ class EMLayer(nn.Module):
                 f"{own.n_features} features."
             )
         return _tree.cast(p, dtype).recast(own.family).expand(batch).reshape(batch.numel())
-
-
-def _units(rows: Rows) -> tuple[Tensor, Tensor]:
-    """The mean and standard deviation of each set, `(S, 1, D)`. A constant column's is 1."""
-    weight = rows.weights().unsqueeze(-2)
-    moments = Moments.of(
-        rows.x.mT.unsqueeze(-3), ratio(weight, weight.sum(-1, keepdim=True)), False
-    )
-    variance = moments.covariance.squeeze(-1)
-    rounding = (torch.finfo(variance.dtype).eps * moments.mean).square()
-    return moments.mean, variance.masked_fill(variance <= rounding, 1).sqrt()

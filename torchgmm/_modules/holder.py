@@ -148,10 +148,12 @@ class Holder(nn.Module):
         """The mixture, differentiable in the module's parameters."""
         self._require_parameters()
         dtype = working_dtype(self.scale.dtype)
-        offset = {name: parameter.to(dtype) for name, parameter in self.offset.items()}
+        held = self._origin(), dict(self.offset.items()), getattr(self, self._weight_name)
+        # A graph gets copies, so that a step may come between a forward pass and its backward.
+        copy = torch.is_grad_enabled() and not torch.compiler.is_compiling()
+        origin, offset, raw = _tree.apply(lambda leaf: leaf.to(dtype, copy=copy), held)
         with full_precision(self.scale.device):
-            components = self._family.move(self._origin(), offset)
-        raw = getattr(self, self._weight_name).to(dtype)
+            components = self._family.move(origin, offset)
         if self.weight_mode == "projected":
             return Parameters.from_weights(self._family, raw.clamp(min=0), components)
         logits = raw.log_softmax(-1)
@@ -168,11 +170,11 @@ class Holder(nn.Module):
     def _gaps(self) -> bool:
         return self.missing == "marginalize"
 
-    def _observations(self, x: Any, sample_weight: Any = None) -> Observations:
+    def _observations(self, x: Any, sample_weight: Any = None, labels: Any = None) -> Observations:
         """Where the model computes. Checks shapes alone."""
         self._require_parameters()
         x = match_columns(x, self.feature_names)
-        data = Observations.of(x, sample_weight, None, self.n_features)
+        data = Observations.of(x, sample_weight, labels, self.n_features)
         return data.to(*self._placement(data.x))
 
     def _support(self, p: Parameters | None = None) -> Support:

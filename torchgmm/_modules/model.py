@@ -18,7 +18,7 @@ from torchgmm._inputs.arrays import as_tensor
 from torchgmm._math import criteria
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method
-from torchgmm._modules import fitting, scoring, steps
+from torchgmm._modules import fitting, following, scoring, steps
 from torchgmm._modules.assigning import assign
 from torchgmm._modules.holder import Holder
 from torchgmm._random import generator_from
@@ -177,9 +177,16 @@ class MixtureModel(Holder):
         return self
 
     @torch.no_grad()
-    def em_step(self, x: Any, sample_weight: Any = None) -> Tensor:
-        """One EM update in place. Returns the mean log-likelihood before it, `(*B,)`."""
-        return steps.em_step(self, self._observations(x, sample_weight))
+    def em_step(
+        self, x: Any, sample_weight: Any = None, *, labels: Any = None, sync: Any = False
+    ) -> Tensor:
+        """One EM update in place. Returns the mean log-likelihood before it, `(*B,)`.
+
+        Args:
+            labels: As for `fit`.
+            sync: As for `partial_fit`.
+        """
+        return steps.em_step(self, x, sample_weight, labels, sync)
 
     @torch.no_grad()
     def l2e_step(self, x: Any, sample_weight: Any = None) -> Tensor:
@@ -187,12 +194,29 @@ class MixtureModel(Holder):
         return steps.l2e_step(self, self._observations(x, sample_weight))
 
     @torch.no_grad()
-    def partial_fit(self, x: Any, sample_weight: Any = None) -> Self:
-        """Online EM, for data that is seen once. A batch counts by its rows.
+    def partial_fit(
+        self,
+        x: Any,
+        sample_weight: Any = None,
+        *,
+        labels: Any = None,
+        momentum: float | None = None,
+        balance: bool = False,
+        sync: Any = False,
+    ) -> Self:
+        """Online EM, for data that is seen once.
 
         A model that has seen no data starts from the first rows, so they should be typical.
+
+        Args:
+            labels: As for `fit`.
+            momentum: The share of the old statistics that each call keeps, for data that drifts.
+                By default a batch counts by its rows.
+            balance: Share each batch about evenly among the components, so that none dies.
+            sync: True, or a process group: all its processes call this, and take one step on all
+                their rows. Their models must be equal before it.
         """
-        steps.partial_fit(self, x, sample_weight)
+        following.partial_fit(self, x, sample_weight, labels, momentum, balance, sync)
         return self
 
     # Parameters

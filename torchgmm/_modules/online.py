@@ -28,7 +28,7 @@ class EarlyRows:
         assert self.table.weight is not None
         return ((self.table.weight > 0).unsqueeze(-1) & ~torch.isnan(self.table.x)).sum(-2).amin(-1)
 
-    def suffice(self, n_components: int, min_rows: int) -> bool:
+    def suffice(self, n_components: int, min_rows: float) -> bool:
         plenty = self._counts().min() >= _ROWS_FOR_EACH * n_components * min_rows
         return bool(plenty) or self.table.x.numel() > _MOST_CELLS
 

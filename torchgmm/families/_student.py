@@ -134,8 +134,8 @@ class StudentT(Elliptical):
 
     # Starts, and unconstrained coordinates
 
-    def _upright(self, means: Tensor, scale: Tensor) -> Tensors:
-        return self._with_dof(super()._upright(means, scale))
+    def upright(self, means: Tensor, scale: Tensor) -> Tensors:
+        return self._with_dof(super().upright(means, scale))
 
     def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
         dof = family.dof_of(components) if isinstance(family, StudentT) else None

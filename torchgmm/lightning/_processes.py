@@ -1,4 +1,4 @@
-"""What several processes need to act as one: the same tallies, the same errors, each row once."""
+"""A Trainer's processes as one: the same tallies, the same errors, each row once."""
 
 import copy
 import functools
@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 import torch
 from pytorch_lightning import Trainer
-from torch import Tensor, distributed
 from torch.utils.data import DataLoader, DistributedSampler
 
 from torchgmm import _tree
 from torchgmm._passes.statistics import merged
+from torchgmm._processes import Processes
 from torchgmm.lightning._batches import Batches
 
 T = TypeVar("T")
@@ -22,12 +22,7 @@ T = TypeVar("T")
 
 def all_gather(trainer: Trainer, value: T) -> list[T]:
     """The value of each process, in order of rank, with its tensors on this one's device."""
-    if trainer.world_size == 1:
-        return [value]
-    values: list[Any] = [None] * trainer.world_size
-    distributed.all_gather_object(values, _tree.apply(Tensor.cpu, value))
-    device = trainer.strategy.root_device
-    return [_tree.apply(lambda leaf: leaf.to(device), each) for each in values]
+    return _of(trainer).gather(value)
 
 
 def combine(trainer: Trainer, tally: Any) -> Any:
@@ -37,18 +32,14 @@ def combine(trainer: Trainer, tally: Any) -> Any:
 
 
 def together(trainer: Trainer, work: Callable[[], T]) -> list[T]:
-    """Each process's result. Bad data in one is an error in all, lest the others wait for ever."""
-    if trainer.world_size == 1:
-        return [work()]
-    try:
-        result: Any = work()
-    except ValueError as error:
-        result = ValueError(f"In process {trainer.global_rank}: {error}")
-    results = all_gather(trainer, result)
-    for each in results:
-        if isinstance(each, ValueError):
-            raise each
-    return results
+    """The result of each process."""
+    with _of(trainer).sharing_errors():
+        result = work()
+    return all_gather(trainer, result)
+
+
+def _of(trainer: Trainer) -> Processes:
+    return Processes(trainer.world_size, None, trainer.strategy.root_device)
 
 
 def distributed_sampler(loader: Any) -> DistributedSampler | None:

@@ -101,10 +101,10 @@ class Elliptical(Family):
 
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
         means = torch.special.ndtri(spread_out(n_components, n_features))
-        return self._upright(means, torch.ones_like(means))
+        return self.upright(means, torch.ones_like(means))
 
     def broad(self, summary: Summary) -> Tensors:
-        return self._upright(summary.mean.unsqueeze(-2), summary.scale.unsqueeze(-2))
+        return self.upright(summary.mean.unsqueeze(-2), summary.scale.unsqueeze(-2))
 
     def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
         """To the nearest covariances of this type, from those of any other."""
@@ -117,7 +117,8 @@ class Elliptical(Family):
         factor = mx.cholesky(self.structure.estimate(covariance, count, old))
         return {"means": components["means"], "factor": factor}
 
-    def _upright(self, means: Tensor, scale: Tensor) -> Tensors:
+    def upright(self, means: Tensor, scale: Tensor) -> Tensors:
+        """Components with no correlation, and these standard deviations."""
         scale = scale[..., :1, :] if self.structure.shared else scale
         factor = self.structure.restrict(scale.unsqueeze(-1))
         return {"means": means, "factor": mx.to_dense(factor) if self.structure.dense else factor}

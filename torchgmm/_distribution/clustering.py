@@ -1,0 +1,55 @@
+"""The Gaussian mixture that fits given responsibilities best: one differentiable M-step."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._checks import real
+from torchgmm._devices import dtype_for, full_precision, wide, working_dtype
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._math.moments import Moments, ratio
+from torchgmm.families import Gaussian
+from torchgmm.families._estimator import Held
+from torchgmm.families._gaussian import given
+
+
+def from_responsibilities(
+    family: Gaussian, x: Any, responsibilities: Any, reg_covar: float | None
+) -> Parameters:
+    family.require_linear("from_responsibilities")
+    x = torch.as_tensor(x)
+    r = torch.as_tensor(responsibilities, device=x.device)
+    if min(x.ndim, r.ndim) < 2 or x.shape[-2] != r.shape[-2] or 0 in (*x.shape[-2:], r.shape[-1]):
+        raise ValueError(
+            "x must have shape (*B, N, D) and responsibilities (*B, N, K), with some rows, but "
+            f"they have {tuple(x.shape)} and {tuple(r.shape)}."
+        )
+    given.refuse(r < 0, "responsibilities must be at least 0. Take a softmax of raw scores.")
+    dtype, batch = working_dtype(dtype_for(x)), torch.broadcast_shapes(x.shape[:-2], r.shape[:-2])
+    x, r = (t.to(wide(t.device)).expand(*batch, -1, -1).reshape(-1, *t.shape[-2:]) for t in (x, r))
+    x, count = x.where((r != 0).any(-1, keepdim=True), 0), r.sum(-2)  # padding may hold anything
+
+    with full_precision(x.device):
+        mean, sd = units(x, r.sum(-1))
+        # Gradients grow as a variance shrinks, so the floor is higher here than in a fit.
+        frame = family.origin({"means": sd.detach()}, sd.detach().squeeze(-2))
+        ridge = torch.full_like(sd[:, 0], 0 if reg_covar is None else real("reg_covar", reg_covar))
+        broad = family.upright(mean, sd)
+        moments = family.moments(broad, x, ratio(r.mT, count.unsqueeze(-1)))
+        components, _ = family.estimator(frame, ridge, dtype).maximize(
+            broad, count, moments, Held.of({}, count == 0)
+        )
+    components["means"] = _tree.where(count == 0, mean, components["means"])
+    weights = count.where(count.sum(-1, keepdim=True) != 0, 1)
+    return _tree.cast(Parameters.from_weights(family, weights, components).reshape(*batch), dtype)
+
+
+def units(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation of each set, `(S, 1, D)`. A constant column's is 1."""
+    weight = weight.unsqueeze(-2)
+    moments = Moments.of(x.mT.unsqueeze(-3), ratio(weight, weight.sum(-1, keepdim=True)), False)
+    variance = moments.covariance.squeeze(-1)
+    rounding = (torch.finfo(variance.dtype).eps * moments.mean).square()
+    return moments.mean, variance.masked_fill(variance <= rounding, 1).sqrt()

@@ -1,0 +1,41 @@
+"""How far one distribution is from another."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchgmm import _tree
+from torchgmm._devices import full_precision, wide
+from torchgmm._distribution import overlap
+from torchgmm._distribution.parameters import Parameters
+
+
+def l2_distance(p: Parameters, q: Parameters, normalize: bool) -> Tensor:
+    dtype = torch.promote_types(p.logits.dtype, q.logits.dtype)
+    p, q = _tree.cast((p, q), wide(p.logits.device))
+    # In units of the highest peak that has weight, nothing overflows.
+    peaks = [(r.normal("l2_distance").log_peak + r.logits).detach().amax(-1) for r in (p, q)]
+    unit = torch.maximum(*peaks) * normalize
+    own = overlap.inner(p, p, unit, cap=700) + overlap.inner(q, q, unit, cap=700)
+    total = (own - 2 * overlap.inner(p, q, unit, cap=700)).clamp(min=0)
+    return (total / own if normalize else total).to(dtype)
+
+
+def expectation(p: Parameters, function: Callable[[Tensor], Tensor], n_samples: int) -> Tensor:
+    """Under a Gaussian mixture, as a sum over its components, so that no draw chooses one."""
+    n, k = min(-(-2 * n_samples // p.n_components), n_samples), p.n_components
+    chosen = torch.arange(k, device=p.logits.device).repeat(n).expand(*p.batch_shape, -1)
+    with full_precision(chosen.device):
+        x = p.normal().draw(chosen, None).movedim(-2, 0)
+    each = function(x).unflatten(0, (n, k)).mean(0).movedim(0, -1)
+    return (p.weights * each.where((p.weights > 0) | each.isfinite(), 0)).sum(-1)
+
+
+def sampled_kl(p: Distribution, log_ratio: Callable[[Tensor], Tensor], n_samples: int) -> Tensor:
+    if p.has_rsample:
+        return log_ratio(p.rsample((n_samples,))).mean(0)
+    x = p.sample((n_samples,))
+    log_p = p.log_prob(x)  # the score function carries the gradient that samples cannot
+    return (log_ratio(x) * (log_p - log_p.detach()).exp()).mean(0)
