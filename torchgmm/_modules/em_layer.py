@@ -1,5 +1,6 @@
 """EM as a layer."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -7,24 +8,35 @@ import torch
 from torch import Tensor, nn
 
 from torchgmm import _tree
-from torchgmm._checks import whole
+from torchgmm._checks import one_of, whole
 from torchgmm._devices import dtype_for, wide, working_dtype
 from torchgmm._distribution.clustering import units
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.observations import Observations
+from torchgmm._math import fixed_point
 from torchgmm._methods import em
 from torchgmm._methods.problem import Problem
 from torchgmm._modules.gaussian_mixture import GaussianMixture
+from torchgmm._passes.products import ProductsKernel
+from torchgmm._passes.rows import Rows
 
 # Components as wide as the whole set would take many steps to tell its clusters apart.
 _NARROW = 0.3
 
+_Step = Callable[[Parameters], Parameters]
+_Stepper = Callable[[Parameters, Rows], _Step]  # makes the step for such models on these rows
+
 
 class EMLayer(nn.Module):
-    """Fits a Gaussian mixture to each point set by `n_iter` unrolled steps of EM.
+    """Fits a Gaussian mixture to each point set by `n_iter` steps of EM.
 
     The result is differentiable in the points, their weights and the start.
+
+    Args:
+        gradient: `"unrolled"`, through every step; `"last"`, through only that one; or
+            `"implicit"`, through the fixed point. The last two keep one step in memory, and give
+            the start no gradient.
 
     Attributes:
         start: The learnt start, in units of each point set's own mean and standard deviations.
@@ -35,6 +47,8 @@ class EMLayer(nn.Module):
     torch.Size([8, 100])
     """
 
+    _gradient = "unrolled"  # which pickles of format 1 lack
+
     def __init__(
         self,
         n_components: int,
@@ -43,9 +57,11 @@ class EMLayer(nn.Module):
         n_iter: int = 10,
         covariance_type: str = "full",
         reg_covar: float | None = None,
+        gradient: str = "unrolled",
     ) -> None:
         super().__init__()
         self.n_iter = whole("n_iter", n_iter, 0)
+        self._gradient = one_of("gradient", gradient, ("unrolled", "last", "implicit"))
         self.start = GaussianMixture(
             n_components,
             whole("n_features", n_features),
@@ -55,7 +71,7 @@ class EMLayer(nn.Module):
         self.start.family.require_linear("EMLayer")
 
     def extra_repr(self) -> str:
-        return f"n_iter={self.n_iter}"
+        return f"n_iter={self.n_iter}, gradient={self._gradient!r}"
 
     def forward(
         self, x: Tensor, sample_weight: Any = None, start: Mixture | None = None
@@ -76,10 +92,26 @@ class EMLayer(nn.Module):
         # Gradients grow as a variance shrinks, so the floor is higher here than in a fit.
         origin = family.origin({"means": sd.detach()}, scale)
         ridge = torch.full_like(scale, self.start.reg_covar or 0)
-        problem = Problem.for_steps(p, rows, family.estimator(origin, ridge, dtype), scale)
-        for _ in range(self.n_iter):
-            p, _ = em.step(p, rows, problem)
-        return Mixture._of(_tree.cast(p.reshape(*batch), dtype))
+        estimator = family.estimator(origin, ridge, dtype)
+
+        def stepper(p: Parameters, rows: Rows) -> _Step:
+            problem = Problem.for_steps(p, rows, estimator, scale)
+            if not family.structure.dense:
+                kernel = ProductsKernel(rows, mean[: len(rows.x)], self.start.reg_covar or 0, dtype)
+                problem = replace(problem, pass_=replace(problem.pass_, kernel=kernel))
+            return lambda p: em.step(p, rows, problem)[0]
+
+        return Mixture._of(_tree.cast(self._iterate(p, rows, stepper).reshape(*batch), dtype))
+
+    def _iterate(self, p: Parameters, rows: Rows, stepper: _Stepper) -> Parameters:
+        tracked = self.n_iter if self._gradient == "unrolled" else min(self.n_iter, 1)
+        still = _tree.apply(Tensor.detach, rows)
+        if self._gradient != "unrolled" and self.n_iter:
+            p = _repeat(stepper(p.detach(), still), p.detach(), self.n_iter - 1)
+        p = _repeat(stepper(p, rows), p, tracked)
+        if self._gradient == "implicit" and self.n_iter and p.logits.requires_grad:
+            return fixed_point.through(p, lambda p: stepper(p, still)(p), self.n_iter)
+        return p
 
     def _learnt(self, mean: Tensor, sd: Tensor) -> Parameters:
         p = _tree.cast(self.start._current(), sd.dtype).expand([len(sd)])
@@ -96,3 +128,9 @@ class EMLayer(nn.Module):
                 f"{own.n_features} features."
             )
         return _tree.cast(p, dtype).recast(own.family).expand(batch).reshape(batch.numel())
+
+
+def _repeat(step: _Step, p: Parameters, n: int) -> Parameters:
+    for _ in range(n):
+        p = step(p)
+    return p
