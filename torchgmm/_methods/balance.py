@@ -40,9 +40,8 @@ def revived(p: Parameters, least: float) -> Parameters:
     places, weights = torch.arange(p.n_components, device=p.logits.device), p.weights
     light, heavy = weights.argmin(-1, keepdim=True), weights.argmax(-1, keepdim=True)
     dead = (places == light) & (weights < least / p.n_components)
-    side = ((places == heavy) & dead.any(-1, keepdim=True)).to(weights.dtype) - dead.to(
-        weights.dtype
-    )
+    split = (places == heavy) & dead.any(-1, keepdim=True)
+    side = split.to(weights.dtype) - dead.to(weights.dtype)
     source = heavy.where(dead, places)
     twins = {
         name: leaf if leaf.shape[1] == 1 else _tree.pick(leaf, source)
@@ -50,9 +49,8 @@ def revived(p: Parameters, least: float) -> Parameters:
     }
     origin, first = p.family.origin(twins, None), p.family.names()[0]
     step = p.family.step_to(origin, twins)
-    ramp = torch.linspace(1, 0, step[first][0, 0].numel(), device=side.device).view_as(
-        step[first][0, 0]
-    )
+    own = step[first][0, 0]
+    ramp = torch.linspace(1, 0, own.numel(), device=own.device).view_as(own)
     step[first] = step[first] + _tree.along(side, step[first]) * _APART * ramp / ramp.norm()
     logits = log_weights(weights.gather(-1, source) / (1 + side.abs()))
     return _tree.where(dead.any(-1), Parameters(p.family, logits, p.family.move(origin, step)), p)

@@ -63,10 +63,8 @@ def _begin(model: Holder, data: Observations, manner: _Manner) -> None:
     if merits:
         # Rows that drift are stale before there are enough, so a start then needs only a few.
         enough |= manner.momentum is not None and early.suffice(model.n_components, 1 / 4)
-        seed, table = (
-            manner.processes.gather(int(torch.randint(2**62, (), device="cpu")))[0],
-            early.table,
-        )
+        seed = manner.processes.gather(int(torch.randint(2**62, (), device="cpu")))[0]
+        table = early.table
         options = {"labels": table.labels, "max_iter": None if enough else 0, "seed": seed}
         steps.start(model, table.x, table.weight, **options)
         early = replace(early, used=table.x.shape[-2])
