@@ -28,7 +28,10 @@ def em_step(model: Holder, x: Any, sample_weight: Any, labels: Any, sync: Any) -
         if data.labels is not None and on_host(data.labels):
             model._check(data)
         p, rows, problem = arguments(model, data, model._gaps)
-    statistics = functools.reduce(Statistics.merge, processes.gather(problem.pass_.expect(p, rows)))
+    found = problem.pass_.expect(p, rows)
+    # Where no row counts, the rows may be outside the family's support.
+    found = _tree.apply(lambda t: t.masked_fill(_tree.along(problem.total == 0, t), 0), found)
+    statistics = functools.reduce(Statistics.merge, processes.gather(found))
     new = em.maximize(p, statistics, problem)[0]
     return _take(model, p, new, statistics.count.sum(-1), statistics.log_likelihood)
 
