@@ -14,7 +14,7 @@ from torchgmm._cli import saved
 from torchgmm._cli.saved import Saved
 from torchgmm._distribution import tails
 from torchgmm._modules.model import MixtureModel
-from torchgmm._passes.choice import score
+from torchgmm._modules.scoring import likeliest
 from torchgmm._random import generator_from
 from torchgmm._tables import Table, write_table
 from torchgmm._tables.names import default_name, has
@@ -114,7 +114,7 @@ def _mixture(model: MixtureModel) -> Callable[[Tensor], Answers]:
         rarer = tails.share(reference, log_density).double()
         return {
             "log_density": log_density,
-            "component": score(p, x.to(p.logits.dtype), "label", model._gaps).where(possible, -1),
+            "component": likeliest(probabilities).where(possible, -1),
             **{f"probability_{k}": column for k, column in enumerate(probabilities.unbind(-1))},
             "tail_probability": rarer.masked_fill(x.isnan().any(-1), torch.nan),
         }

@@ -11,7 +11,7 @@ from torchgmm._devices import dtype_for, full_precision, wide, working_dtype
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math.moments import Moments, ratio
 from torchgmm.families import Gaussian
-from torchgmm.families._estimator import Held
+from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._gaussian import given
 
 
@@ -33,17 +33,22 @@ def from_responsibilities(
 
     with full_precision(x.device):
         mean, sd = units(x, r.sum(-1))
-        # Gradients grow as a variance shrinks, so the floor is higher here than in a fit.
-        frame = family.origin({"means": sd.detach()}, sd.detach().squeeze(-2))
-        ridge = torch.full_like(sd[:, 0], 0 if reg_covar is None else real("reg_covar", reg_covar))
         broad = family.upright(mean, sd)
         moments = family.moments(broad, x, ratio(r.mT, count.unsqueeze(-1)))
-        components, _ = family.estimator(frame, ridge, dtype).maximize(
+        components, _ = estimator_in(family, sd, reg_covar, dtype).maximize(
             broad, count, moments, Held.of({}, count == 0)
         )
-    components["means"] = _tree.where(count == 0, mean, components["means"])
     weights = count.where(count.sum(-1, keepdim=True) != 0, 1)
     return _tree.cast(Parameters.from_weights(family, weights, components).reshape(*batch), dtype)
+
+
+def estimator_in(
+    family: Gaussian, sd: Tensor, reg_covar: float | None, dtype: torch.dtype
+) -> Estimator:
+    """Gradients grow as a variance shrinks, so its floor is higher than that of a fit."""
+    scale = sd.detach().squeeze(-2)
+    ridge = torch.full_like(scale, 0 if reg_covar is None else real("reg_covar", reg_covar))
+    return family.estimator(family.origin({"means": sd.detach()}, scale), ridge, dtype)
 
 
 def units(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,8 +18,9 @@ def l2_distance(p: Parameters, q: Parameters, normalize: bool) -> Tensor:
     # In units of the highest peak that has weight, nothing overflows.
     peaks = [(r.normal("l2_distance").log_peak + r.logits).detach().amax(-1) for r in (p, q)]
     unit = torch.maximum(*peaks) * normalize
-    own = overlap.inner(p, p, unit, cap=700) + overlap.inner(q, q, unit, cap=700)
-    total = (own - 2 * overlap.inner(p, q, unit, cap=700)).clamp(min=0)
+    cap = 700 if normalize else torch.inf  # which only a component of no weight can reach
+    own = overlap.inner(p, p, unit, cap) + overlap.inner(q, q, unit, cap)
+    total = (own - 2 * overlap.inner(p, q, unit, cap)).clamp(min=0)
     return (total / own if normalize else total).to(dtype)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchgmm import _tree
 from torchgmm._checks import one_of, whole
 from torchgmm._devices import dtype_for, wide, working_dtype
-from torchgmm._distribution.clustering import units
+from torchgmm._distribution.clustering import estimator_in, units
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.observations import Observations
@@ -89,10 +89,7 @@ class EMLayer(nn.Module):
         p = self._learnt(mean, sd) if start is None else self._given(start, batch, sd.dtype)
 
         family, scale = self.start.family, sd.detach().squeeze(-2)
-        # Gradients grow as a variance shrinks, so the floor is higher here than in a fit.
-        origin = family.origin({"means": sd.detach()}, scale)
-        ridge = torch.full_like(scale, self.start.reg_covar or 0)
-        estimator = family.estimator(origin, ridge, dtype)
+        estimator = estimator_in(family, sd, self.start.reg_covar, dtype)
 
         def stepper(p: Parameters, rows: Rows) -> _Step:
             problem = Problem.for_steps(p, rows, estimator, scale)

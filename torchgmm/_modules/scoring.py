@@ -78,3 +78,9 @@ def totals(model: Holder, x: Any, sample_weight: Any, groups: Any = None) -> tup
         return log_prob.sum(-1), weight.sum(-1).expand(log_prob.shape[:-1])
     codes, n_groups = group_codes(groups, data, model.batch_shape)
     return sums_by(codes, log_prob, n_groups), sums_by(codes, weight, n_groups)
+
+
+def likeliest(posterior: Tensor) -> Tensor:
+    """What `predict` gives, with no second pass: −1 where noise has the largest share."""
+    best, component = posterior.max(-1)
+    return component.masked_fill(1 - posterior.sum(-1) > best, -1)

@@ -18,6 +18,7 @@ from torchgmm._methods.method import Method
 from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
+from torchgmm._modules.scoring import likeliest
 from torchgmm._selection import Selection
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import STRUCTURES, named_types
@@ -299,7 +300,7 @@ class MixtureModule(Module):
         probabilities = self.model.predict_proba(x)
         return {
             "log_density": self.model.log_prob(x),
-            "component": self.model.predict(x),
+            "component": likeliest(probabilities),
             "probabilities": probabilities,
         }
 
