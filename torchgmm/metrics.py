@@ -8,7 +8,6 @@ Each is updated with `(p, x, sample_weight=None)`. `p` is a model with rows `x`,
 tensor(0.5000, dtype=torch.float64)
 """
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +19,7 @@ from torchmetrics import Metric
 from torchgmm._checks import real
 from torchgmm._devices import moved, wide, widen
 from torchgmm._distribution import overlap
+from torchgmm._distribution.crps import crps
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._inputs.frames import match_columns
@@ -133,35 +133,23 @@ class L2ELoss(_RowMean):
 
 
 class CRPS(_RowMean):
-    """The continuous ranked probability score, `E|X − x| − E|X − X′| / 2`, in closed form.
+    """The continuous ranked probability score, `E|X − x| − E|X − X′| / 2`.
 
-    For Gaussian components over one feature, in its units. Of several, take a `marginal`.
+    For one feature, in its units. Of several, take a `marginal`. It is exact for Gaussian
+    components, and for others a quadrature that is good to about three digits.
     """
 
     def _score(self, p: Mixture, x: Tensor) -> Tensor:
         p._require_line("CRPS")
-        weights, means = widen(p.weights), widen(p.means[..., 0])
-        variances = widen(p.scale_tril[..., 0, 0]).square()
-        error = (weights * _mean_distance(means - x, variances)).sum(-1)
-        between = _mean_distance(
-            means.unsqueeze(-1) - means.unsqueeze(-2),
-            variances.unsqueeze(-1) + variances.unsqueeze(-2),
-        )
-        return error - (weights.unsqueeze(-1) * between * weights.unsqueeze(-2)).sum((-1, -2)) / 2
-
-
-def _mean_distance(mean: Tensor, variance: Tensor) -> Tensor:
-    """`E|Z|` for a normal Z."""
-    width = (2 * variance).sqrt()
-    z = mean / width
-    return mean * z.erf() + width / math.sqrt(math.pi) * (-z * z).exp()
+        return crps(p._parameters, x)
 
 
 class IntervalCoverage(_RowMean):
     """The share of values in the region of probability `level`.
 
     Over one feature that is the central interval. Over several it is the region of highest density,
-    which takes 10,000 draws or more from each distribution.
+    which takes 10,000 draws or more from each distribution. A count on the edge of the interval is
+    covered by the share of its probability that lies inside, so that a right model scores `level`.
     """
 
     higher_is_better = None
@@ -171,5 +159,12 @@ class IntervalCoverage(_RowMean):
         self.level = real("level", level, positive=True, below=1)
 
     def _score(self, p: Mixture, x: Tensor) -> Tensor:
-        inner = 2 * (p.cdf(x) - 0.5).abs() if p.event_shape == (1,) else 1 - p.tail_probability(x)
-        return torch.where(inner.isnan(), torch.nan, (inner <= self.level).float())
+        if p.event_shape != (1,):
+            inner = 1 - p.tail_probability(x)
+            return (inner <= self.level).to(inner.dtype).masked_fill(inner.isnan(), torch.nan)
+        x = widen(x)
+        high, edges = p.cdf(x), (0.5 - self.level / 2, 0.5 + self.level / 2)
+        low = p.cdf(x - 1) if p._parameters.family.discrete(1)[0] else high
+        share = (high.clamp(*edges) - low.clamp(*edges)) / (high - low)
+        inside = (high == high.clamp(*edges)).to(high.dtype)
+        return inside.where(high <= low, share)

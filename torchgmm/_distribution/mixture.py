@@ -11,7 +11,7 @@ from torch.distributions import Distribution, constraints, register_kl
 from torchgmm import _tree
 from torchgmm._checks import real, whole
 from torchgmm._devices import full_precision, moved, upload, working_dtype
-from torchgmm._distribution import clustering, conditionals, divergences, modes, tails
+from torchgmm._distribution import clustering, conditionals, divergences, modes, quantiles, tails
 from torchgmm._distribution.arguments import gaussian_parameters
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
@@ -267,26 +267,29 @@ class Mixture(Distribution):
     def cdf(self, value: Tensor) -> Tensor:
         """For one feature: values `(..., 1)` to probabilities `(...)`."""
         self._require_line("cdf")
-        return conditionals.cdf(*self._with(value, 1))
+        return quantiles.cdf(*self._with(value, 1)).squeeze(-1)
 
     def icdf(self, value: Tensor | float) -> Tensor:
-        """For one feature: probabilities `(...)` to values `(..., 1)`. Differentiable."""
+        """For one feature: probabilities `(...)` to values `(..., 1)`. See `quantiles`."""
         self._require_line("icdf")
-        p = self._parameters
-        q = moved(value, p.logits.device) if isinstance(value, Tensor) else _tensor(value, p.logits)
-        return conditionals.icdf(p, q)
+        return quantiles.icdf(self._parameters, self._levels(value).unsqueeze(-1))
 
     def quantiles(self, q: Any) -> Tensor:
-        """Of each feature, at the probabilities `q`: `(len(q), *B, D)`. Differentiable."""
-        p = conditionals.each_feature(self._parameters)
-        q = moved(q, p.logits.device) if isinstance(q, Tensor) else _tensor(q, p.logits)
+        """Of each feature, at the probabilities `q`: `(len(q), *B, D)`.
+
+        They are differentiable, except for counts: the least whose CDF reaches `q`.
+        """
+        q = self._levels(q)
         if q.ndim > 1:
             raise ValueError(f"q must be a list of probabilities, not of shape {tuple(q.shape)}.")
         given.refuse(~((q >= 0) & (q <= 1)), "q must be from 0 to 1. Divide percentages by 100.")
-        return conditionals.icdf(p, q.reshape(-1, *[1] * len(p.batch_shape))).squeeze(-1)
+        return quantiles.icdf(self._parameters, q.reshape(-1, *[1] * len(self.batch_shape), 1))
+
+    def _levels(self, q: Any) -> Tensor:
+        like = self._parameters.logits
+        return moved(q, like.device) if isinstance(q, Tensor) else _tensor(q, like)
 
     def _require_line(self, purpose: str) -> None:
-        self._parameters.normal(purpose)
         if self.event_shape[0] != 1:
             raise ValueError(
                 f"{purpose} needs one feature, not {self.event_shape[0]}. Call marginal first."

@@ -18,6 +18,7 @@ from torchgmm.families._background import Background
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.gaps import distances
 from torchgmm.families._gaussian.normal import Normal
+from torchgmm.families._margins import Margins
 from torchgmm.families._noisy import inner
 
 # The cap on p_k(x) / p(x) in the gradient of a weight that is exactly 0.
@@ -90,6 +91,9 @@ class Parameters:
 
     def ellipsoids(self, purpose: str = "This") -> Normal:
         return self.family.ellipsoids(self.components, purpose)
+
+    def margins(self, purpose: str = "This") -> Margins:
+        return self.family.margins(self.components, purpose)
 
     @property
     def background(self) -> Background | None:

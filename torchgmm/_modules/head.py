@@ -19,9 +19,10 @@ from torchgmm._fit.kmeans import Points
 from torchgmm._fit.plan import require_room
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._math.repeatable import median
+from torchgmm._math.special import LOG_ROOT_2PI
 from torchgmm.families import Gaussian
 from torchgmm.families._family import spread_out
-from torchgmm.families._gaussian.normal import LOG_ROOT_2PI, Normal
+from torchgmm.families._gaussian.normal import Normal
 
 # Within these bounds, in the targets' standard deviations, float32 losses and gradients are finite.
 _LOG_SCALE = 10.0

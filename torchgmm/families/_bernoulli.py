@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchgmm._tree import Tensors
 from torchgmm.families._counts import RAREST, Scalar
+from torchgmm.families._margins import CountMargins
 
 
 class Bernoulli(Scalar):
@@ -21,6 +23,9 @@ class Bernoulli(Scalar):
 
     def sample(self, natural: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         return torch.bernoulli(natural.squeeze(-1).sigmoid(), generator=generator)
+
+    def margins(self, components: Tensors, purpose: str) -> CountMargins:
+        return CountMargins.of_levels(functional.pad(components["natural"], (1, 0)).softmax(-1))
 
     def _expectation(self, natural: Tensor) -> Tensor:
         return natural.sigmoid()

@@ -15,6 +15,7 @@ from torchgmm._memory import require_memory
 from torchgmm._tree import Tensors
 from torchgmm.families._counts import RAREST, UNSEEN, is_count
 from torchgmm.families._family import spread_out
+from torchgmm.families._margins import CountMargins
 from torchgmm.families._matching import MomentMatching
 from torchgmm.families._summary import Summary, standardize
 
@@ -33,6 +34,7 @@ class Categorical(MomentMatching):
             many as its largest code in the data calls for.
     """
 
+    unconstrained = True
     most_levels = math.inf
 
     def __init__(self, n_levels: int | Sequence[int] | None = None) -> None:
@@ -137,6 +139,9 @@ class Categorical(MomentMatching):
 
     def variances(self, components: Tensors) -> Tensor:
         return self._code_moment(components, 2) - self.means(components).square()
+
+    def margins(self, components: Tensors, purpose: str) -> CountMargins:
+        return CountMargins.of_levels(components["natural"].softmax(-1))
 
     def draw(
         self, components: Tensors, chosen: Tensor, generator: torch.Generator | None

@@ -19,6 +19,7 @@ def is_count(x: Tensor) -> Tensor:
 class Scalar(ExponentialFamily):
     """A family whose one statistic is x itself."""
 
+    unconstrained = True
     _can_collapse = False
 
     def statistic(self, x: Tensor) -> Tensor:

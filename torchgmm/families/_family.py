@@ -13,6 +13,7 @@ from torchgmm.families._background import Background
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
+from torchgmm.families._margins import Margins
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary, standardize
 
@@ -30,6 +31,7 @@ class Family(_tree.Opaque, ABC):
 
     located = False  # components["means"] are free parameters, fitted by the first moments
     robust = False  # a stray row costs it little, and needs no component of its own
+    unconstrained = False  # each column has its own parameters, for which any real numbers do
     most_levels: float = 0  # of a column of categories that it can model
 
     # What each family must define
@@ -93,6 +95,10 @@ class Family(_tree.Opaque, ABC):
     def ellipsoids(self, components: Tensors, purpose: str) -> Normal:
         """The normals whose contours the components have, or an error that names `purpose`."""
         raise ValueError(f"{purpose} needs Gaussian components or StudentT, but these are {self}.")
+
+    def margins(self, components: Tensors, purpose: str) -> Margins:
+        """The distribution of each column, or an error that names `purpose`."""
+        raise ValueError(f"{purpose} is not known for {self} components. Estimate it from samples.")
 
     @property
     def clusters(self) -> "Family":

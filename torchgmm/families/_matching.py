@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import widen
+from torchgmm._devices import columns_of, widen
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Estimator, Held
@@ -84,6 +84,9 @@ class MomentMatching(Family):
         return (statistics.masked_fill(x.isnan().unsqueeze(-1), 0) if gaps else statistics).flatten(
             -2
         )
+
+    def marginal(self, components: Tensors, dims: list[int]) -> Tensors:
+        return {"natural": columns_of(components["natural"].mT, dims).mT}
 
     def names(self) -> list[str]:
         return ["natural"]

@@ -9,14 +9,16 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchgmm import _tree
-from torchgmm._devices import on_host, widen
+from torchgmm._devices import columns_of, on_host, widen
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._math.newton import cautious_step, in_logs
+from torchgmm._math.special import beta_cdf
 from torchgmm._random import gamma, poisson
 from torchgmm._tree import Tensors, pick
 from torchgmm.families._counts import RAREST, UNSEEN, is_count
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._family import Family, spread_out
+from torchgmm.families._margins import CountMargins
 from torchgmm.families._poisson import Poisson
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
@@ -29,6 +31,8 @@ class NegativeBinomial(Family):
 
     Each has a mean μ and a `dispersion` α, and so the variance `μ + α μ²`. R's `size` is `1 / α`.
     """
+
+    unconstrained = True
 
     def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
         absent, x = x.isnan(), x.nan_to_num(0, torch.inf)
@@ -49,6 +53,15 @@ class NegativeBinomial(Family):
     def variances(self, components: Tensors) -> Tensor:
         means = self.means(components)
         return means + components["log_dispersion"].exp() * means.square()
+
+    def margins(self, components: Tensors, purpose: str) -> CountMargins:
+        size = (-components["log_dispersion"]).exp()
+        logit = -components["log_mean"] - components["log_dispersion"]
+        mean, sd = self.means(components), self.variances(components).sqrt()
+        return CountMargins(mean, sd, lambda counts: beta_cdf(logit, size, counts + 1))
+
+    def marginal(self, components: Tensors, dims: list[int]) -> Tensors:
+        return _tree.apply(lambda leaf: columns_of(leaf, dims), components)
 
     def describe(self, components: Tensors) -> Tensors:
         return {"means": self.means(components), "dispersion": components["log_dispersion"].exp()}

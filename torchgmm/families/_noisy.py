@@ -14,12 +14,13 @@ from torch import Tensor
 
 from torchgmm._devices import upload
 from torchgmm._math.moments import Moments, ratio
+from torchgmm._math.special import LOG_ROOT_2PI
 from torchgmm._tree import Tensors
 from torchgmm.families._background import Background
 from torchgmm.families._counts import RAREST
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.normal import LOG_ROOT_2PI, Normal
+from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary

@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchgmm._devices import anywhere
 from torchgmm._random import poisson
+from torchgmm._tree import Tensors
 from torchgmm.families._counts import RAREST, Scalar, is_count
+from torchgmm.families._margins import CountMargins
 from torchgmm.families._summary import standardize
 
 
@@ -27,6 +30,15 @@ class Poisson(Scalar):
 
     def _match(self, target: Tensor, natural: Tensor) -> Tensor:
         return target.clamp(min=RAREST).log()
+
+    def margins(self, components: Tensors, purpose: str) -> CountMargins:
+        rate = self.means(components)
+
+        def cdf(counts: Tensor) -> Tensor:
+            both = torch.stack(torch.broadcast_tensors(counts.detach() + 1, rate))
+            return anywhere(lambda pair: torch.special.gammaincc(*pair.unbind()), both)
+
+        return CountMargins(rate, rate.sqrt(), cdf)
 
     def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         # The root of a count has about the same variance at every rate.

@@ -20,6 +20,7 @@ from torchgmm.families._gaussian.elliptical import Elliptical
 from torchgmm.families._gaussian.estimator import GaussianEstimator
 from torchgmm.families._gaussian.gaps import complete, distances
 from torchgmm.families._gaussian.normal import Normal
+from torchgmm.families._margins import StudentMargins
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
 
@@ -63,9 +64,8 @@ class StudentT(Elliptical):
 
     def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
         squared, log_peak = distances(Normal.of(components, self.structure), x, gaps)
-        dof, seen = self.dof_of(components).unsqueeze(-1), _seen(x, gaps)
-        log_peak = log_peak + log_peak_ratio(widen(dof), seen).to(squared.dtype)
-        return (log_peak - (dof + seen) / 2 * (squared / dof).log1p()).to(x.dtype)
+        dof = self.dof_of(components).unsqueeze(-1)
+        return (log_peak + falloff(squared, dof, _seen(x, gaps))).to(x.dtype)
 
     def draw(
         self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
@@ -78,6 +78,10 @@ class StudentT(Elliptical):
     def variances(self, components: Tensors) -> Tensor:
         dof = self.dof_of(components).unsqueeze(-1)
         return Normal.of(components, self.structure).variance * dof / (dof - 2).clamp(min=0)
+
+    def margins(self, components: Tensors, purpose: str) -> StudentMargins:
+        normal, dof = Normal.of(components, self.structure), self.dof_of(components)
+        return StudentMargins(normal.means, normal.variance.sqrt(), dof.unsqueeze(-1))
 
     def describe(self, components: Tensors) -> Tensors:
         return super().describe(components) | {"dof": self.dof_of(components)}
@@ -181,6 +185,12 @@ class StudentEstimator(GaussianEstimator):
 def log_peak_ratio(dof: Tensor, n_features: Tensor | int) -> Tensor:
     """The density at the centre, against that of the normal with the same scale."""
     return ((dof + n_features) / 2).lgamma() - (dof / 2).lgamma() - n_features / 2 * (dof / 2).log()
+
+
+def falloff(squared: Tensor, dof: Tensor, n_features: Tensor | int) -> Tensor:
+    """The log-density at a squared distance, less the normal's at the centre."""
+    peak = log_peak_ratio(widen(dof), n_features).to(squared.dtype)
+    return peak - (dof + n_features) / 2 * (squared / dof).log1p()
 
 
 def dof_slopes(dof: Tensor, n_features: Tensor | int, *tails: Tensor) -> Tensor:

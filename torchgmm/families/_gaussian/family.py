@@ -9,6 +9,7 @@ from torchgmm._tree import Tensors
 from torchgmm.families._gaussian.elliptical import Elliptical
 from torchgmm.families._gaussian.gaps import complete, distances
 from torchgmm.families._gaussian.normal import Normal
+from torchgmm.families._margins import NormalMargins
 
 
 class Gaussian(Elliptical):
@@ -41,6 +42,10 @@ class Gaussian(Elliptical):
 
     def ellipsoids(self, components: Tensors, purpose: str) -> Normal:
         return self.normal(components, purpose)
+
+    def margins(self, components: Tensors, purpose: str) -> NormalMargins:
+        normal = self.normal(components, purpose)
+        return NormalMargins(normal.means, normal.variance.sqrt())
 
     def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
         squared, log_peak = distances(Normal.of(components, self.structure), x, gaps)

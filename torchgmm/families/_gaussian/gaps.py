@@ -8,8 +8,9 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import on_host, widen
 from torchgmm._math import matrices as mx
+from torchgmm._math.special import LOG_ROOT_2PI
 from torchgmm.families._gaussian.blocks import solve
-from torchgmm.families._gaussian.normal import LOG_ROOT_2PI, Normal
+from torchgmm.families._gaussian.normal import Normal
 
 _MANY = 16  # gaps, from which it may be cheaper to solve for what was seen
 

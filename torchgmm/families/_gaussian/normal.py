@@ -1,6 +1,5 @@
 """Normal components, and what they have in closed form."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,11 +8,10 @@ from torch import Tensor
 
 from torchgmm._devices import columns_of, widen
 from torchgmm._math import matrices as mx
+from torchgmm._math.special import LOG_ROOT_2PI
 from torchgmm._tree import Tensors, pick
 from torchgmm.families._gaussian import floor
 from torchgmm.families._gaussian.structures import Structure
-
-LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,88 @@
+"""The CDF of each feature, and its inverse. Both broadcast values to `(..., *B, D)`."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._devices import any_or_unknown, wide
+from torchgmm._distribution.parameters import Parameters
+
+_MOST = 64  # halvings
+
+
+def mixed(p: Parameters, each: Tensor) -> Tensor:
+    """The mean over the components, `(..., *B, K, D)` to `(..., *B, D)`."""
+    return (p.weights.unsqueeze(-1) * each).sum(-2)
+
+
+def cdf(p: Parameters, x: Tensor) -> Tensor:
+    dtype = x.dtype
+    p, x = _tree.cast((p, x.unsqueeze(-2)), wide(x.device))
+    margins = p.margins("cdf")
+    return mixed(p, margins.tail(x.floor() if margins.whole else x)).clamp(max=1).to(dtype)
+
+
+def icdf(p: Parameters, q: Tensor) -> Tensor:
+    """The least values whose CDF reaches `q`. Unless they are counts, they have a gradient."""
+    dtype = p.logits.dtype
+    p, q = _tree.cast((p, q), wide(q.device))
+    p = Parameters(p.family, p.logits.log_softmax(-1), p.components, p.vacant)  # to the last digit
+    margins, inside = p.margins("A quantile"), (q > 0) & (q < 1)
+    level = q.where(inside, 0.5)
+    # Work in the nearer tail, where probabilities keep their digits.
+    side, tail = 1 - 2 * (level > 0.5).to(q.dtype), level.where(level <= 0.5, 1 - level)
+
+    def excess(x: Tensor) -> Tensor:
+        x = x.floor() if margins.whole else x
+        return side * (mixed(p, margins.tail(x.unsqueeze(-2), side.unsqueeze(-2))) - tail)
+
+    with torch.no_grad():
+        reach = margins.spread * margins.reach(tail.unsqueeze(-2))
+        low, high = (margins.centre - reach).amin(-2), (margins.centre + reach).amax(-2)
+        if margins.whole:
+            low, high = (low - 1).clamp(min=-1), (high + 1).clamp(max=2.0**53)
+            x = _bisect(excess, low, high, torch.full_like(low, 0.5))[1].floor()
+        else:  # half of the digits: Newton's step gives the others
+            enough = torch.finfo(dtype).eps ** 0.5 * margins.spread.amin(-2)
+            low, high = _bisect(excess, low, high, enough)
+            x = (high - excess(high) / _slope(p, margins.density, high)).clamp(low, high)
+    if not margins.whole and torch.is_grad_enabled():
+        x = implicit(x, excess(x), _slope(p, margins.density, x))
+    least, most = margins.ends()
+    ends = torch.full_like(q, torch.nan).masked_fill(q == 0, least).where(q != 1, most)
+    return x.where(inside, ends).to(dtype)
+
+
+def implicit(x: Tensor, level: Tensor, density: Tensor) -> Tensor:
+    """`x`, with the gradient that keeps the CDF's `level` at it constant."""
+    slope = density.detach().clamp(min=torch.finfo(density.dtype).tiny ** 0.5)
+    return x - (level - level.detach()) / slope
+
+
+def _slope(p: Parameters, density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    return mixed(p, density(x.unsqueeze(-2))).clamp(min=torch.finfo(x.dtype).tiny)
+
+
+def _bisect(
+    excess: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, enough: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Narrow the intervals in which a rising `excess` reaches 0."""
+
+    def halve(count: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        middle = (low + high) / 2
+        reached = excess(middle) >= 0
+        return count + 1, low.where(reached, middle), middle.where(reached, high)
+
+    def too_wide(count: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        return (high - low > enough).any() & (count < _MOST)
+
+    state = low.new_zeros((), dtype=torch.int64), low.contiguous(), high.contiguous()
+    if torch.compiler.is_compiling():  # which would otherwise unroll the loop
+        return torch.while_loop(too_wide, halve, state)[1:]
+    for _ in range(_MOST):
+        if not any_or_unknown(too_wide(*state)):
+            break
+        state = halve(*state)
+    return state[1:]

@@ -1,0 +1,99 @@
+"""Each column of each component on its own, from which quantiles and scores are made."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgmm._math.special import LOG_ROOT_2PI, normal_cdf, student_cdf, student_log_density
+
+
+@dataclass(frozen=True)
+class Margins(ABC):
+    """Its tensors, and the values that it is asked about, broadcast to `(..., *B, K, D)`."""
+
+    centre: Tensor
+    spread: Tensor
+
+    @abstractmethod
+    def tail(self, x: Tensor, side: Tensor | float = 1.0) -> Tensor:
+        """The probability of `x` or less, or where `side` is −1, of more."""
+
+    @abstractmethod
+    def reach(self, tail: Tensor) -> Tensor:
+        """Spreads from the centre, beyond which lies no more than `tail` on either side."""
+
+    def density(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def ends(self) -> tuple[float, Tensor | float]:
+        """The least and the greatest value of each column."""
+        return -torch.inf, torch.inf
+
+    @property
+    def whole(self) -> bool:
+        """Whether the values are 0, 1, 2 and so on, which have no `density`."""
+        return False
+
+
+@dataclass(frozen=True)
+class NormalMargins(Margins):
+    def tail(self, x: Tensor, side: Tensor | float = 1.0) -> Tensor:
+        return normal_cdf(side * (x - self.centre) / self.spread)
+
+    def reach(self, tail: Tensor) -> Tensor:
+        return (-2 * tail.log()).sqrt()
+
+    def density(self, x: Tensor) -> Tensor:
+        return (-((x - self.centre) / self.spread).square() / 2 - LOG_ROOT_2PI).exp() / self.spread
+
+
+@dataclass(frozen=True)
+class StudentMargins(Margins):
+    dof: Tensor
+
+    def tail(self, x: Tensor, side: Tensor | float = 1.0) -> Tensor:
+        return student_cdf(side * (x - self.centre) / self.spread, self.dof)
+
+    def reach(self, tail: Tensor) -> Tensor:
+        return (self.dof * (-2 * tail.log() / self.dof).expm1()).sqrt()
+
+    def density(self, x: Tensor) -> Tensor:
+        return student_log_density((x - self.centre) / self.spread, self.dof).exp() / self.spread
+
+
+@dataclass(frozen=True)
+class CountMargins(Margins):
+    """From the mean, the standard deviation, and the `cdf`, which may be smooth between counts."""
+
+    cdf: Callable[[Tensor], Tensor]
+    most: Tensor | float = torch.inf
+
+    @staticmethod
+    def of_levels(probabilities: Tensor) -> "CountMargins":
+        """Of codes with these probabilities, `(*B, K, D, S)`."""
+        codes = torch.arange(probabilities.shape[-1], device=probabilities.device)
+        mean = (probabilities * codes).sum(-1)
+        variance = (probabilities * (codes - mean.unsqueeze(-1)).square()).sum(-1)
+
+        def cdf(x: Tensor) -> Tensor:
+            return (1 - (probabilities * (codes > x.unsqueeze(-1))).sum(-1)).clamp(min=0)
+
+        most = (codes * (probabilities > 0)).amax((-3, -1)).to(mean.dtype)
+        return CountMargins(mean, variance.sqrt(), cdf, most)
+
+    def tail(self, x: Tensor, side: Tensor | float = 1.0) -> Tensor:
+        below = self.cdf(x.clamp(0, 2.0**53)).masked_fill(x < 0, 0)
+        return ((1 - side) / 2 + side * below).masked_fill(x.isnan(), torch.nan)
+
+    def reach(self, tail: Tensor) -> Tensor:
+        return tail.rsqrt()  # Chebyshev's
+
+    def ends(self) -> tuple[float, Tensor | float]:
+        return 0.0, self.most
+
+    @property
+    def whole(self) -> bool:
+        return True
