@@ -1,8 +1,9 @@
 """Random numbers that follow from a seed, whatever other threads draw meanwhile."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +19,20 @@ def generator_from(seed: int | None, device: torch.device) -> torch.Generator | 
     if seed is None or device.type == "meta":
         return None
     return torch.Generator(device).manual_seed(whole("seed", seed, -(2**63)) % 2**64)
+
+
+def uniform(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    return torch.rand(shape, **_options(like, generator))
+
+
+def standard_normal(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    return torch.randn(like.shape, **_options(like, generator))
+
+
+def _options(like: Tensor, generator: torch.Generator | None) -> dict[str, Any]:
+    """The forms that take a generator, even None, refuse a dynamic size."""
+    options = {"dtype": like.dtype, "device": like.device}
+    return options if generator is None else options | {"generator": generator}
 
 
 def poisson(rates: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -46,6 +46,9 @@ def take(tree: T, index: Tensor | slice | int) -> T:
 
 def pick(leaf: Tensor, index: Tensor) -> Tensor:
     """From `(*B, K, ...)`, the entries that `index`, `(*B, n)`, names."""
+    if torch.compiler.is_compiling():  # slower, but the sizes may be dynamic
+        shape = *index.shape, *leaf.shape[index.ndim :]
+        return leaf.gather(index.ndim - 1, along(index, leaf).expand(shape))
     batch, size = index.shape[:-1], leaf.shape[index.ndim - 1]
     first = size * torch.arange(batch.numel(), device=index.device).view(*batch, 1)
     picked = leaf.flatten(0, len(batch)).index_select(0, (first + index).flatten())

@@ -1,5 +1,6 @@
 """The mixture as a torch distribution."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -217,8 +218,8 @@ class Mixture(Distribution):
     # Sampling
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
-        rows = self._parameters.sample(torch.Size(sample_shape).numel())
-        return rows.movedim(-2, 0).reshape(self._extended_shape(torch.Size(sample_shape)))
+        rows = self._parameters.sample(math.prod(sample_shape))
+        return rows.movedim(-2, 0).reshape(*sample_shape, *self.batch_shape, *self.event_shape)
 
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
         """Samples whose gradients are unbiased for the weights, the means and the covariances."""

@@ -13,6 +13,7 @@ from torchgmm._devices import any_or_unknown, block_size, full_precision, on_hos
 from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import running_sum
 from torchgmm._memory import require_memory
+from torchgmm._random import uniform
 from torchgmm._tree import Tensors
 from torchgmm.families._background import Background
 from torchgmm.families._family import Family
@@ -48,6 +49,13 @@ def _mean_square_of_gaps(x: Tensor) -> int:
     if not on_host(x):
         return x.shape[-1] ** 2
     return int((x.isnan().sum(-1).numpy() ** 2).mean())
+
+
+def _passed(edges: Tensor, draws: Tensor) -> Tensor:
+    """How many of the rising `edges`, less the last, each draw has reached."""
+    if torch.compiler.is_compiling():  # which fuses this, and ONNX has no search
+        return (draws.unsqueeze(-1) >= edges[..., None, :-1]).sum(-1)
+    return torch.searchsorted(edges.contiguous(), draws, right=True).clamp(max=edges.shape[-1] - 1)
 
 
 @dataclass(frozen=True)
@@ -245,26 +253,27 @@ class Parameters:
             return torch.cat([checkpoint(answer, rows, use_reentrant=False) for rows in blocks], -1)
         return torch.cat([answer(rows) for rows in blocks], -1)
 
-    @torch.no_grad()
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """`(*B, n, D)`, in random order."""
-        edges, n_models = running_sum(widen(self.logits).exp()), max(self.batch_shape.numel(), 1)
-        size = n * n_models * self.n_features * self.logits.element_size()
-        require_memory(size, edges.device, f"A sample of {n:,} rows", "Draw fewer at a time.")
+        p, device = self.detach(), self.logits.device
+        edges = running_sum(widen(p.logits).exp())
 
         def draw(n: int) -> Tensor:
             shape = *self.batch_shape, n
-            draws = torch.rand(shape, generator=generator, dtype=edges.dtype, device=edges.device)
-            chosen = torch.searchsorted(edges.contiguous(), draws * edges[..., -1:], right=True)
-            chosen = chosen.clamp(max=self.n_components - 1)
-            with full_precision(edges.device):
-                return self.family.draw(self.components, chosen, generator)
+            draws = uniform(shape, edges, generator) * edges[..., -1:]
+            with full_precision(device):
+                return self.family.draw(p.components, _passed(edges, draws), generator)
 
-        room = max(block_size(edges.device, 2), *map(Tensor.numel, self.components.values()))
+        if torch.compiler.is_compiling():
+            return draw(n)
+        n_models = max(self.batch_shape.numel(), 1)
+        size = n * n_models * self.n_features * self.logits.element_size()
+        require_memory(size, device, f"A sample of {n:,} rows", "Draw fewer at a time.")
+        room = max(block_size(device, 2), *map(Tensor.numel, self.components.values()))
         step = max(room // (n_models * self.n_features), 1)
         if n <= step:
             return draw(n)
-        rows = self.logits.new_empty(*self.batch_shape, n, self.n_features)
+        rows = p.logits.new_empty(*self.batch_shape, n, self.n_features)
         for block in rows.split(step, -2):
             block.copy_(draw(block.shape[-2]))
         return rows

@@ -96,6 +96,8 @@ def cholesky(a: Tensor) -> Tensor:
     """The lower factor, or NaN where there is none. Never waits for the device."""
     if not is_dense(a):
         return a.sqrt()
+    if _spelled_out(a):
+        return _cholesky_by_columns(a)
     if _many_and_tiny(a):
         first, _, cross, second = a.flatten(-2).unbind(-1)
         first = first.sqrt()
@@ -109,6 +111,8 @@ def invert(triangle: Tensor) -> Tensor:
     """The inverse of a lower triangular matrix."""
     if not is_dense(triangle):
         return triangle.reciprocal()
+    if _spelled_out(triangle):
+        return _invert_by_rows(triangle)
     if _many_and_tiny(triangle):
         a, _, b, c = triangle.flatten(-2).unbind(-1)
         return _triangle(1 / a, -(b / a) / c, 1 / c)
@@ -129,7 +133,32 @@ def eigen(a: Tensor) -> tuple[Tensor, Tensor]:
 
 def _many_and_tiny(a: Tensor) -> bool:
     """On a CPU, LAPACK's cost for each call dwarfs the work on thousands of 2 × 2 matrices."""
-    return a.shape[-1] == 2 and a.device.type == "cpu" and a.numel() > 1000
+    eager = not torch.compiler.is_compiling()
+    return eager and a.shape[-1] == 2 and a.device.type == "cpu" and a.numel() > 1000
+
+
+def _spelled_out(a: Tensor) -> bool:
+    """ONNX has no linear algebra but the product, so an exported graph gets a step for each row."""
+    return torch.compiler.is_exporting() and a.shape[-1] <= 64
+
+
+def _cholesky_by_columns(a: Tensor) -> Tensor:
+    columns = []
+    for j in range(a.shape[-1]):
+        column = a[..., :1] / a[..., :1, :1].sqrt()
+        a = a[..., 1:, 1:] - column[..., 1:, :] * column[..., 1:, :].mT
+        columns.append(torch.nn.functional.pad(column, (0, 0, j, 0)))
+    return torch.cat(columns, -1)
+
+
+def _invert_by_rows(triangle: Tensor) -> Tensor:
+    identity = torch.eye(triangle.shape[-1], dtype=triangle.dtype, device=triangle.device)
+    inverse = identity[:1] / triangle[..., :1, :1]
+    for j in range(1, triangle.shape[-1]):
+        row = triangle[..., j : j + 1, :]
+        row = (identity[j] - row[..., :j] @ inverse) / row[..., j : j + 1]
+        inverse = torch.cat([inverse, row], -2)
+    return inverse
 
 
 def _triangle(top: Tensor, left: Tensor, bottom: Tensor) -> Tensor:

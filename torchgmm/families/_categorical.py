@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgmm import _random
 from torchgmm._checks import whole
 from torchgmm._devices import block_size, upload, widen
 from torchgmm._math.repeatable import look_up, running_sum, sums_by
@@ -152,7 +153,7 @@ class Categorical(MomentMatching):
         edges = edges / edges[..., -1:] + torch.arange(k, device=edges.device)[:, None, None]
         edges, chosen = edges.transpose(-3, -2).flatten(-2).contiguous(), chosen.unsqueeze(-2)
         shape = *edges.shape[:-1], chosen.shape[-1]
-        draws = torch.rand(shape, generator=generator, dtype=edges.dtype, device=edges.device)
+        draws = _random.uniform(shape, edges, generator)
         draws = (chosen + draws).minimum((chosen + 1).to(edges).nextafter(chosen.to(edges)))
         return (torch.searchsorted(edges, draws, right=True) - chosen * size).mT.to(natural.dtype)
 

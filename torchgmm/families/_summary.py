@@ -26,6 +26,15 @@ class Summary:
     weight: Tensor  # (M, n)
     textbook: bool = False  # the fit stands for so many steps, and takes no value as special
 
+    @staticmethod
+    def of(x: Tensor) -> "Summary":
+        """Of all these rows, `(M, n, D)`, with no care for outliers. Each column needs a value."""
+        mean = x.nanmean(-2)
+        filled = x.where(~x.isnan(), mean.unsqueeze(-2))
+        (low, high), sd = filled.aminmax(dim=-2), filled.std(-2, correction=0)
+        scale, weight = sd.where(high > low, 1), torch.ones_like(x[..., 0])
+        return Summary(mean, scale, high == low, low, high, high, x, weight)
+
     def columns(self, index: list[int]) -> "Summary":
         names = ("mean", "scale", "constant", "low", "high", "maximum", "x")
         some: Any = {name: columns_of(getattr(self, name), index) for name in names}

@@ -218,7 +218,7 @@ class DensityRegressor(Module):
 
     def _scores(self, metrics: Metrics) -> dict[str, float]:
         scores = super()._scores(metrics)
-        unit = l2e_unit(self.head.scale)
+        unit = l2e_unit(self.head._spread())
         scores["loss"] = scores["loss"] / unit if "loss" in scores else scores["nll"]
         if self._trainer is not None and self.trainer.validating:
             self._held_out = scores["loss"]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgmm._devices import columns_of, widen
 from torchgmm._math import matrices as mx
 from torchgmm._math.special import LOG_ROOT_2PI
+from torchgmm._random import standard_normal
 from torchgmm._tree import Tensors, pick
 from torchgmm.families._gaussian import floor
 from torchgmm.families._gaussian.structures import Structure
@@ -80,7 +81,12 @@ class Normal:
     def draw(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         """A row, `(*B, n, D)`, from each of the `chosen` components."""
         rows, factors = pick(self.means, chosen), self.factor.flatten(0, -3)
-        noise = torch.randn(rows.shape, generator=generator, dtype=rows.dtype, device=rows.device)
+        noise = standard_normal(rows, generator)
+        if torch.compiler.is_compiling():  # which cannot sort the draws by their component
+            each = mx.times(self.factor, noise.mT.unsqueeze(-3)).movedim(-1, -3)
+            places = chosen[..., None, None].expand(*chosen.shape, 1, rows.shape[-1])
+            each = each.expand(*chosen.shape, *self.means.shape[-2:])
+            return rows + each.gather(-2, places).squeeze(-2)
         numbers = torch.arange(len(factors), device=rows.device).view(self.factor.shape[:-2])
         which = numbers.expand(self.means.shape[:-1]).gather(-1, chosen).flatten()
         return rows.add_(mx.times_each(factors, which, noise.flatten(0, -2)).view_as(rows))

@@ -1,0 +1,83 @@
+"""A head's mixture, which makes its parameters only when more than `log_prob` is asked of it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchgmm import _tree
+from torchgmm._devices import any_or_unknown
+from torchgmm._distribution.mixture import Mixture
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._modules.links.link import Link, Outputs
+from torchgmm._tree import Tensors
+
+
+class Prediction(Mixture):
+    """It holds all that it needs of the head, which may change. Its `logits` are `(K, n)`."""
+
+    def __init__(
+        self,
+        link: Link,
+        logits: Tensor,
+        outputs: Outputs,
+        units: Tensors,
+        batch: torch.Size,
+        n_features: int,
+    ) -> None:
+        self._link, self._logits, self._outputs, self._units = link, logits, outputs, units
+        self._made: Parameters | None = None
+        self.has_rsample = link.family.is_normal
+        Distribution.__init__(self, batch, torch.Size([n_features]), validate_args=False)
+
+    @property
+    def _parameters(self) -> Parameters:  # type: ignore[override]
+        if self._made is None:
+            # Whoever asks first, later callers get the graph if the outputs have one.
+            with torch.set_grad_enabled(self._logits.requires_grad):
+                self._made = self._make(lambda leaf: leaf)
+        return self._made
+
+    def _make(self, cast: Callable[[Tensor], Tensor]) -> Parameters:
+        logits, outputs = _tree.apply(cast, (self._logits, self._outputs))
+        components = self._link.components(outputs, self._units)
+        p = Parameters(self._link.family, logits.mT.log_softmax(-1), components)
+        return p.reshape(*self.batch_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        batch, (n_features,) = self.batch_shape, self.event_shape
+        if isinstance(value, Tensor) and _is_one_each(value, batch, n_features):
+            return self._score(as_targets(value, batch, n_features))
+        return super().log_prob(value)
+
+    def _score(self, y: Tensor, seen: Tensor | None = None) -> Tensor:
+        """Of the `seen` cells of one target for each mixture."""
+        rows = y.reshape(-1, y.shape[-1])
+        seen = None if seen is None else seen.reshape(rows.shape)
+        lost = rows.isnan() if seen is None else rows.isnan() & seen
+        # Such a row scores NaN, and has no gradient, which would spoil that of all the others.
+        spoilt = any_or_unknown(lost)
+        rows = rows.masked_fill(lost, 0) if spoilt else rows
+        each = self._link.log_probs(self._outputs, self._units, rows, seen)
+        log_prob = (self._logits + each).logsumexp(0) - self._logits.logsumexp(0)
+        log_prob = log_prob.masked_fill(lost.any(-1), torch.nan) if spoilt else log_prob
+        return log_prob.reshape(y.shape[:-1])
+
+
+def _is_one_each(y: Tensor, batch: torch.Size, n_features: int) -> bool:
+    if y.ndim == len(batch):
+        return n_features == 1 and y.shape == batch
+    return y.ndim == len(batch) + 1 and y.shape == (*batch, n_features)
+
+
+def as_targets(y: Tensor, batch: torch.Size | None, n_features: int) -> Tensor:
+    """With the axis of the features, which one alone may lack."""
+    if batch is None:
+        batch = y.shape if n_features == 1 and y.shape[-1:] != (1,) else y.shape[:-1]
+    if not _is_one_each(y, batch, n_features):
+        raise ValueError(
+            f"y must have shape {(*batch, n_features)}, one target of {n_features} feature(s) for "
+            f"each row of h, not {tuple(y.shape)}. To broadcast, call head(h).log_prob(y)."
+        )
+    return y if y.ndim > len(batch) else y.unsqueeze(-1)
