@@ -19,7 +19,7 @@ def mixed(p: Parameters, each: Tensor) -> Tensor:
 
 def cdf(p: Parameters, x: Tensor) -> Tensor:
     dtype = x.dtype
-    p, x = _tree.cast((p, x.unsqueeze(-2)), wide(x.device))
+    p, x = _tree.cast((p, x.unsqueeze(-2)), _precision(x))
     margins = p.margins("cdf")
     return mixed(p, margins.tail(x.floor() if margins.whole else x)).clamp(max=1).to(dtype)
 
@@ -27,7 +27,7 @@ def cdf(p: Parameters, x: Tensor) -> Tensor:
 def icdf(p: Parameters, q: Tensor) -> Tensor:
     """The least values whose CDF reaches `q`. Unless they are counts, they have a gradient."""
     dtype = p.logits.dtype
-    p, q = _tree.cast((p, q), wide(q.device))
+    p, q = _tree.cast((p, q), _precision(q))
     p = Parameters(p.family, p.logits.log_softmax(-1), p.components, p.vacant)  # to the last digit
     margins, inside = p.margins("A quantile"), (q > 0) & (q < 1)
     level = q.where(inside, 0.5)
@@ -55,6 +55,15 @@ def icdf(p: Parameters, q: Tensor) -> Tensor:
     return x.where(inside, ends).to(dtype)
 
 
+def _for_onnx() -> bool:
+    """Its exporter fails on this loop, and its runtime has the error function only in float32."""
+    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+
+
+def _precision(like: Tensor) -> torch.dtype:
+    return torch.float32 if _for_onnx() else wide(like.device)
+
+
 def implicit(x: Tensor, level: Tensor, density: Tensor) -> Tensor:
     """`x`, with the gradient that keeps the CDF's `level` at it constant."""
     slope = density.detach().clamp(min=torch.finfo(density.dtype).tiny ** 0.5)
@@ -79,7 +88,7 @@ def _bisect(
         return (high - low > enough).any() & (count < _MOST)
 
     state = low.new_zeros((), dtype=torch.int64), low.contiguous(), high.contiguous()
-    if torch.compiler.is_compiling():  # which would otherwise unroll the loop
+    if torch.compiler.is_compiling() and not _for_onnx():  # which would otherwise unroll the loop
         return torch.while_loop(too_wide, halve, state)[1:]
     for _ in range(_MOST):
         if not any_or_unknown(too_wide(*state)):
