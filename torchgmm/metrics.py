@@ -63,9 +63,12 @@ class _RowMean(Metric):
                 f"not {tuple(weight.shape)}."
             )
         if weight.numel():
-            score, weight = (t.to(self.device).double() for t in (self._score(p, x), weight))
-            self.total += (score * weight).where(weight != 0, 0).sum()
-            self.weight += weight.sum()
+            self._add(self._score(p, x), weight)
+
+    def _add(self, score: Tensor, weight: Tensor) -> None:
+        score, weight = (t.to(self.device).double() for t in (score, weight))
+        self.total += (score * weight).where(weight != 0, 0).sum()
+        self.weight += weight.sum()
 
     def compute(self) -> Tensor:
         return self.total / self.weight

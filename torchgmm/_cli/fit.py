@@ -115,7 +115,8 @@ class _Command(LightningCLI):
         for key in ("columns", "categorical"):
             if isinstance(data[key], str):  # a list without its brackets
                 data[key] = [name.strip() for name in data[key].split(",")]
-        _follow_family(data, config.model.init_args.get("family"))
+        if data.target is None:
+            _follow_family(data, config.model.init_args.get("family"))
         resumed = None if config.ckpt_path is None else Path(config.ckpt_path).parent
         self.out = Path(config.out or resumed or "run").expanduser()
         kept = config.clone()

@@ -6,9 +6,11 @@ import torch
 from matplotlib.figure import Figure
 
 from torchgmm import _tree, plot
+from torchgmm._distribution.levels import level_probabilities
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 from torchgmm.lightning._batches import Batch
 from torchgmm.plot._canvas import as_text
+from torchgmm.plot._predictive import calibration
 
 _ROWS = 5000
 
@@ -33,16 +35,22 @@ def draw(
 
 @torch.no_grad()
 def _predictions(module: DensityRegressor, data: TableDataModule) -> Figure:
-    """The first target along the one input, or if there are more, along its predicted median."""
+    """The first target along the one input, or if there are more, along what is predicted."""
     rows, schema = _some_rows(data, held_out=bool(data.n_val)), data._schema
-    p = module.eval()(rows["x"]).marginal(0)
-    if len(schema.columns) == 1:
-        along, label = rows["x"][:, 0], schema.columns[0]
+    p, y, target = module.eval()(rows["x"]).marginal(0), rows["y"][:, 0], schema.targets[0]
+    if module.head.family.most_levels:
+        shares = level_probabilities(p)
+        figure = calibration(shares, y, schema.levels.get(target, ["0", "1"]))
     else:
-        along, label = p.icdf(0.5)[:, 0], f"predicted median of {schema.targets[0]}"
-    figure = plot.predictive(p, along, rows["y"][:, 0])
-    title = "Held-out rows" if data.n_val else "Training rows"
-    figure.axes[0].set(xlabel=as_text(label), ylabel=as_text(schema.targets[0]), title=title)
+        if len(schema.columns) == 1:
+            along, label = rows["x"][:, 0], schema.columns[0]
+        elif module.head.family.is_elliptical:
+            along, label = p.icdf(0.5)[:, 0], f"predicted median of {target}"
+        else:  # the medians of counts are few
+            along, label = p.mean[:, 0], f"predicted mean of {target}"
+        figure = plot.predictive(p, along, y)
+        figure.axes[0].set(xlabel=as_text(label), ylabel=as_text(target))
+    figure.axes[0].set(title="Held-out rows" if data.n_val else "Training rows")
     return figure
 
 

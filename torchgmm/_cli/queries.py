@@ -13,6 +13,8 @@ from torchgmm._checks import whole
 from torchgmm._cli import saved
 from torchgmm._cli.saved import Saved
 from torchgmm._distribution import tails
+from torchgmm._distribution.levels import level_probabilities
+from torchgmm._distribution.mixture import Mixture
 from torchgmm._modules.model import MixtureModel
 from torchgmm._modules.scoring import likeliest
 from torchgmm._random import generator_from
@@ -60,6 +62,7 @@ def _matching(found: Saved, path: str, text: dict[str, Any]) -> Table:
         print("Matched the columns by position.", file=sys.stderr)
         return table
     targets = found.targets if has(source.names, found.targets) else []
+    levels = {name: words for name, words in levels.items() if name in (*names, *targets)}
     return choose(path, source, names, extra=targets, categorical=levels)
 
 
@@ -81,6 +84,10 @@ def _predictions(found: Saved, table: Table) -> Iterator[dict[str, np.ndarray]]:
             names = [*found.classes, *[""] * model.n_components]  # type: ignore[operator]
             columns["class"] = np.ma.array(names)[np.ma.filled(columns["component"], -1)]
             columns["class"][columns["class"] == ""] = np.ma.masked
+        for name in found.levels.keys() & found.targets:
+            codes = columns[f"{name}_likeliest"]
+            words = np.array(found.levels[name])[np.ma.filled(codes, 0)]
+            columns[f"{name}_likeliest"] = np.ma.array(words, mask=np.ma.getmask(codes))
         yield columns
     if n_incomplete:
         print(f"Left {n_incomplete:,} incomplete row(s) empty.", file=sys.stderr)
@@ -129,12 +136,20 @@ def _head(found: Saved) -> Callable[[Tensor], Answers]:
         p, y = found.model(rows[:, :width]), rows[:, width:]
         answers = {"log_density": p.log_prob(y)} if y.shape[-1] else {}
         for j, name in enumerate(found.targets):
-            one = p.marginal(j)
-            answers |= {f"{name}_mean": one.mean[:, 0], f"{name}_sd": one.stddev[:, 0]}
-            answers |= {f"{name}_q{q:02}": one.icdf(q / 100)[:, 0] for q in (5, 50, 95)}
+            each = _target(p.marginal(j), found.levels.get(name, ["0", "1"]))
+            answers |= {f"{name}_{what}": values for what, values in each.items()}
         return answers
 
     return answer
+
+
+def _target(p: Mixture, levels: list[str]) -> Answers:
+    if not p._parameters.family.most_levels:
+        quantiles = {f"q{q:02}": p.icdf(q / 100)[:, 0] for q in (5, 50, 95)}
+        return {"mean": p.mean[:, 0], "sd": p.stddev[:, 0]} | quantiles
+    shares = level_probabilities(p)
+    named = zip(levels, shares.unbind(-1), strict=False)
+    return {"likeliest": shares.argmax(-1)} | {f"probability_{word}": t for word, t in named}
 
 
 @torch.no_grad()

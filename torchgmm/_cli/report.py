@@ -28,9 +28,11 @@ def report(module: MixtureModule | DensityRegressor, data: TableDataModule) -> d
         "n_rows": data.n_rows,
         "n_dropped": data.n_dropped,
         "n_val": data.n_val,
+        "validation": None,
     }
     facts |= _mixture(module) if isinstance(module, MixtureModule) else _regressor(module, data)
-    facts["validation"] = _scores(module, data._batches(held_out=True)) if data.n_val else None
+    if data.n_val:
+        facts["validation"] = _scores(module, data._batches(held_out=True))
     return _finite(plain(facts))
 
 
@@ -53,8 +55,12 @@ def _mixture(module: MixtureModule) -> dict[str, Any]:
 
 
 def _regressor(module: DensityRegressor, data: TableDataModule) -> dict[str, Any]:
+    held_back = module._held_back
     return {
         "loss": module.hparams["loss"],
+        "family": module.head.family,
+        "n_held_back": held_back.n_rows if held_back else 0,
+        "validation": held_back and module._score_held_back(),
         "n_components": module.head.n_components,
         "log_likelihood": -_scores(module, data._batches(held_out=False))["nll"],
         "converged": module._converged,

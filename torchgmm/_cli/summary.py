@@ -43,7 +43,8 @@ def of_fit(report: dict[str, Any]) -> str:
         lines.append(f"About {1 - report['inlier_fraction']:.1%} of the rows are outliers.")
     if scores := report["validation"]:
         shown = (f"{name} {_number(value)}" for name, value in scores.items() if name != "loss")
-        lines.append(f"Held out: {', '.join(shown)}.")
+        rows = f" {report['n_held_back']:,} rows" if report.get("n_held_back") else ""
+        lines.append(f"Held out{rows}: {', '.join(shown)}.")
     if "means" in report:
         lines += ["", *_components(report), ""]
     return "\n".join(lines)

@@ -45,7 +45,8 @@ the model:
   --model.shrinkage auto        for many columns, such as embeddings
   --model.accelerate false      the textbook EM iteration
   --model.max_iter N, --model.tol T, --model.n_init N, --model.reg_covar R
-  --model DensityRegressor      a density head, with --model.loss, --model.lr, --model.hidden
+  --model DensityRegressor      a density head, with --model.family, --model.loss, --model.lr,
+                                --model.hidden, --model.early_stopping
 
 the Trainer, which takes all of Lightning's arguments:
   --trainer.devices N           processes (1)

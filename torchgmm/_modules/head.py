@@ -97,6 +97,10 @@ class MixtureDensityHead(nn.Module):
         for part, values in zip(parts, biases, strict=False):
             part.copy_(values)
 
+    def _log_scale_biases(self) -> Tensor:
+        """A view, of elliptical components."""
+        return self.linear.bias.split(self._sizes)[2]
+
     def forward(self, h: Tensor) -> Mixture:
         """A `Mixture` of batch shape `h.shape[:-1]`."""
         return self._predict(h)

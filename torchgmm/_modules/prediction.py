@@ -45,6 +45,12 @@ class Prediction(Mixture):
         p = Parameters(self._link.family, logits.mT.log_softmax(-1), components)
         return p.reshape(*self.batch_shape)
 
+    def _shifted(self, by: Tensor) -> "Prediction":
+        """Each mixture of elliptical components by its own row of `by`, `(n, D)`."""
+        units = self._units | {"location": self._units["location"] + by}
+        sizes = self.batch_shape, self.event_shape[0]
+        return Prediction(self._link, self._logits, self._outputs, units, *sizes)
+
     def log_prob(self, value: Tensor) -> Tensor:
         batch, (n_features,) = self.batch_shape, self.event_shape
         if isinstance(value, Tensor) and _is_one_each(value, batch, n_features):

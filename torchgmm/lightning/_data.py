@@ -45,6 +45,7 @@ class Needs:
     shuffle: bool = False
     batch_size: int | None = None
     n_components: float = math.inf  # of which labels may be the numbers. 0: it is yet to be chosen
+    target_levels: float = 0  # that a target may have. With no limit, targets are categories
     schema: Schema | None = None  # that its parameters stand for, if the table's own differs
 
 
@@ -183,6 +184,7 @@ class TableDataModule(LightningDataModule):
         targets = self.target or []
         extra = [*targets, *(name for name in (self.weight, self.labels) if name is not None)]
         coded = [*(self.categorical or []), *([] if self.labels is None else [self.labels])]
+        coded += targets * (needs.target_levels == math.inf)
         read = partial(open_table, self.path, self.columns, extra=extra, **self._format)
         table, known = read(categorical=dict.fromkeys(coded)), needs.schema
         if known is not None:
@@ -191,9 +193,11 @@ class TableDataModule(LightningDataModule):
         columns = list(table.columns[: len(table.columns) - len(extra)])
         if not columns:
             raise ValueError(f"{self.path}: no column is left as a feature. Set {flag('columns')}.")
-        if misused := [name for name in (*targets, self.weight) if name in table.levels]:
+        numeric = [self.weight, *targets * (not needs.target_levels)]
+        if misused := [name for name in numeric if name in table.levels]:
+            other = ", or predict it with --model.family categorical" * (misused[0] in targets)
             raise ValueError(
-                f"{misused[0]!r} must be numeric. Take it out of {flag('categorical')}."
+                f"{misused[0]!r} must be numeric. Take it out of {flag('categorical')}{other}."
             )
         labels = [] if self.labels is None else table.levels[self.labels]
         components, classes = components_of(
@@ -205,7 +209,7 @@ class TableDataModule(LightningDataModule):
                 f'{needs.n_components}. Raise it, or make it "auto".'
             )
         self._components = np.array([*components, -1])  # the last is for a missing label
-        levels = {name: table.levels[name] for name in columns if name in table.levels}
+        levels = {name: table.levels[name] for name in (*columns, *targets) if name in table.levels}
         self._schema = Schema(columns, targets, levels, classes)
         return table
 

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchgmm._devices import columns_of, moved
+from torchgmm._devices import columns_of, moved, upload
 from torchgmm._inputs.arrays import as_tensor
 
 # Standard deviations. Unbounded, one mistyped input gives a prediction of any size at all.
 _BOUND = 5.0
+_HEAVY = 2.0  # times the spread of its bulk: the standard deviation of a heavy-tailed column
 
 
 class Encoder(nn.Module):
@@ -19,8 +20,13 @@ class Encoder(nn.Module):
     Args:
         levels: How many each column has, and 0 for a column of numbers.
         standardize: Otherwise numbers pass as they are.
+
+    Attributes:
+        heavy: Which of the numbers have heavy tails. Their bulk sets their units, and would be
+            one point without `asinh`, which draws the tails in.
     """
 
+    heavy: Sequence[int] = ()
     location: Tensor
     scale: Tensor
 
@@ -33,12 +39,29 @@ class Encoder(nn.Module):
 
     def init_from(self, x: Tensor) -> None:
         x = x[:, self.numbers].double()
-        mean = x.mean(0)
-        self.location.copy_(torch.stack([mean.float(), mean - mean.float()]))
-        spread = (x - mean).square().mean(0).sqrt()
-        self.scale.copy_(spread.where(spread > 1e-14 * mean.abs(), mean.abs().clamp(min=1)))
+        mean, median = x.mean(0), x.median(0).values
+        spread, distance = (x - mean).square().mean(0).sqrt(), (x - median).abs()
+        bulk = 1.48 * distance.where(distance > 0, torch.nan).nanmedian(0).values
+        heavy = spread > _HEAVY * bulk
+        self.heavy = heavy.nonzero().flatten().tolist()
+        centre, spread = median.where(heavy, mean), bulk.where(heavy, spread)
+        self.location.copy_(torch.stack([centre.float(), centre - centre.float()]))
+        self.scale.copy_(spread.where(spread > 1e-14 * centre.abs(), centre.abs().clamp(min=1)))
 
     def forward(self, x: Any) -> Tensor:
+        numbers, *blocks = self._parts(x)
+        if self.standardize:
+            if self.heavy:
+                heavy = upload([j in self.heavy for j in range(len(self.numbers))], numbers.device)
+                numbers = numbers.asinh().where(heavy.bool(), numbers)
+            numbers = _BOUND * (numbers / _BOUND).tanh()
+        return torch.cat([numbers, *blocks], -1)
+
+    def linear(self, x: Any) -> Tensor:
+        """The same columns, neither drawn in nor bounded."""
+        return torch.cat(self._parts(x), -1)
+
+    def _parts(self, x: Any) -> list[Tensor]:
         x = moved(as_tensor(x), self.scale.device)
         if x.shape[-1:] != (len(self.levels),):
             raise ValueError(f"x must have shape (N, {len(self.levels)}), not {tuple(x.shape)}.")
@@ -46,8 +69,11 @@ class Encoder(nn.Module):
         if self.standardize:
             # In the data's precision and in two parts, so that a large offset costs no digits.
             numbers = (numbers - self.location[0] - self.location[1]) / self.scale
-            numbers = _BOUND * (numbers / _BOUND).tanh()
         blocks = [
             nn.functional.one_hot(x[..., j].long(), n) for j, n in enumerate(self.levels) if n
         ]
-        return torch.cat([numbers, *blocks], -1)
+        return [numbers, *blocks]
+
+
+def encoded_width(levels: Sequence[int]) -> int:
+    return sum(max(n, 1) for n in levels)

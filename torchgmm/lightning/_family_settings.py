@@ -70,8 +70,9 @@ def _single(
     for column, count in counts.items():
         if count > kind.most_levels:
             raise ValueError(
-                f"Column {column!r} holds categories, which a {name} component cannot. Give each "
-                "column its family, as in family: {gaussian: [a, b], categorical: [c]}."
+                f"Column {column!r} holds categories, which a {name} component cannot. Use the "
+                "family categorical, or in a mixture give each column its own, as in family: "
+                "{gaussian: [a, b], categorical: [c]}."
             )
     n_levels = list(counts.values()) if counts and len(counts) == len(columns) else None
     offered = offered | {"n_levels": n_levels}

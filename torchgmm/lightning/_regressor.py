@@ -2,43 +2,64 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from torchgmm import _tree, metrics
+from torchgmm import _tree
 from torchgmm._checks import one_of, real, whole
-from torchgmm._distribution.mixture import Mixture
-from torchgmm._modules.head import MixtureDensityHead
+from torchgmm._devices import moved
+from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import STRUCTURES
-from torchgmm.lightning._backbone import default_backbone, output_width
-from torchgmm.lightning._base import Metrics, Module, l2e_unit
+from torchgmm.lightning import _measures
+from torchgmm.lightning._backbone import evaluating
+from torchgmm.lightning._base import Metrics
+from torchgmm.lightning._best import Best
 from torchgmm.lightning._data import Needs, Schema
-from torchgmm.lightning._encoder import Encoder
-from torchgmm.lightning._pairs import sample_pairs, unpack_pair
+from torchgmm.lightning._held_back import HeldBack, fingerprints
+from torchgmm.lightning._network import BATCH, Network
+from torchgmm.lightning._pairs import Pairs, most_rows, sample_pairs
 from torchgmm.lightning._processes import Share, all_gather, together
 from torchgmm.lightning._schedule import is_spent, plateau
+from torchgmm.lightning._settings import plain
+
+if TYPE_CHECKING:
+    OneFamily = str | Family
+else:  # all that the YAML parser need know
+    OneFamily = str
+
+# What a module that was stored without these had in their place.
+_FIRST_SETTINGS = {"family": "gaussian", "dof": None, "whiten": None, "early_stopping": False}
 
 
-class DensityRegressor(Module):
-    """Predicts a Gaussian mixture over the targets: `module(x)` is a `Mixture`.
+class DensityRegressor(Network):
+    """Predicts a mixture over the targets: `module(x)` is a `Mixture`.
 
-    It takes its sizes and units from the training data. Adam's rate falls when the loss (the
-    held-out one, if any) stops falling, and the run ends when that no longer helps. It logs
-    `train_loss`, and on held-out rows `val_loss`, `val_nll`, `val_crps` and `val_coverage` (of
-    the central 90%). Batches are `(x, y)`, or dicts with `x`, `y` and perhaps `sample_weight`.
+    It takes its sizes and units from the training data. Adam's rate falls when the held-out loss
+    stops falling, and the run ends when that no longer helps. It logs `train_loss`, and on held-out
+    rows `val_loss`, `val_nll`, `val_crps` and `val_coverage` (of the central 90%), or for
+    categories `val_accuracy`. Batches are `(x, y)`, or dicts with `x`, `y` and perhaps
+    `sample_weight` and `mask`, which is false where `y` was not observed.
 
     Args:
         n_components: K.
-        backbone: Maps a batch of inputs to `(N, features)`. By default an MLP.
+        backbone: Maps a batch of inputs to `(N, features)`, or for sequences `(N, T, features)`.
+            By default an MLP, which learns what a ridge regression leaves over.
         loss: `"nll"`, or `"l2e"` for regression that outliers cannot drag.
         lr: The first learning rate.
         hidden: The widths of the default MLP. By default two layers of 128.
         covariance_type: Over several targets.
+        family: `"gaussian"`, `"student_t"`, `"poisson"`, `"negative_binomial"`, `"bernoulli"` or
+            `"categorical"`.
+        dof: The degrees of freedom of `"student_t"`. By default they are predicted.
+        whiten: As for `MixtureDensityHead`.
         weight_decay: AdamW's.
         standardize: Centre, scale and softly bound inputs of shape `(N, D)` for the backbone.
+        early_stopping: Go back to the weights that scored best on held-out rows, at each cut of
+            the rate and at the end. With no validation data, hold back a fifth of a table.
         max_iter: The most epochs.
 
     Attributes:
@@ -47,8 +68,6 @@ class DensityRegressor(Module):
 
     _kind = "DensityRegressor"
     _needs = Needs(shuffle=True, batch_size=256)
-    encoder: nn.Module
-    head: MixtureDensityHead
 
     def __init__(
         self,
@@ -59,8 +78,12 @@ class DensityRegressor(Module):
         *,
         hidden: list[int] | None = None,
         covariance_type: str = "full",
+        family: OneFamily = "gaussian",
+        dof: float | None = None,
+        whiten: bool | None = None,
         weight_decay: float = 0.0,
         standardize: bool = True,
+        early_stopping: bool = True,
         max_iter: int = 1000,
     ) -> None:
         if not isinstance(backbone, nn.Module | None):
@@ -68,75 +91,54 @@ class DensityRegressor(Module):
         if backbone is not None and hidden is not None:
             raise ValueError("hidden shapes the default backbone. Give it or a backbone, not both.")
         super().__init__(
+            backbone,
             n_components=whole("n_components", n_components),
             loss=one_of("loss", loss, ("nll", "l2e")),
             lr=real("lr", lr, positive=True),
             hidden=None if hidden is None else [whole("hidden", width) for width in hidden],
             covariance_type=one_of("covariance_type", covariance_type, STRUCTURES),
+            family=plain(family),
+            dof=dof,
+            whiten=whiten,
             weight_decay=real("weight_decay", weight_decay),
             standardize=standardize,
+            early_stopping=early_stopping,
             max_iter=whole("max_iter", max_iter),
         )
-        self.backbone, self._own_backbone = backbone, backbone is not None
-        self._sizes: dict[str, Any] | None = None
+        kind = self._family()
+        if loss == "l2e" and not kind.is_normal:
+            raise ValueError(f'The loss "l2e" needs Gaussian components, not {kind}. Use "nll".')
+        self._needs = replace(self._needs, target_levels=kind.most_levels)
         self._plateau: ReduceLROnPlateau | None = None
+        self._best = Best() if early_stopping else None
+        self._held_back: HeldBack | None = None
         self._history: list[float] = []
         self._converged = False
         self._held_out: float | None = None  # the loss of this epoch's validation
 
-    def forward(self, x: Any) -> Mixture:
-        """For a table, `x` has its columns in order, with each category as its code."""
-        if self._sizes is None:
-            raise ValueError("The module is not fitted. Call Trainer.fit, or load a checkpoint.")
-        return self.head(self._features(x))
-
-    def _features(self, x: Any) -> Tensor:
-        assert self.backbone is not None
-        return self.backbone(self._inputs(x))
-
-    def _inputs(self, x: Any) -> Any:
-        x = self.encoder(x)
-        return x.to(self.dtype) if isinstance(x, Tensor) and x.is_floating_point() else x
-
-    # The network
-
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
-        self._read_schema(may_change=self._sizes is None)
-        if self._sizes is not None:
-            return
+        self._read_schema(may_change=not self._sizes)
         self.trainer.fit_loop.setup_data()
-        parts = together(self.trainer, lambda: sample_pairs(Share(self.trainer)))
-        found = [part for part in parts if part is not None]
-        if not found:
+        sizes = self._sizes or self._try_backbone()
+        parts = together(self.trainer, lambda: sample_pairs(Share(self.trainer), sizes["n_axes"]))
+        if not (found := [sample for sample, _ in parts if sample is not None]):
             raise ValueError("The loader has no rows of positive weight. Pass some.")
-        example, (x, y) = found[0][0], _tree.cat([sample for _, sample in found])
-        x, y = _tree.apply(Tensor.cpu, (x, y))
-        levels, schema = None, self._schema
-        if x is not None:
-            named = [len(schema.levels.get(name, ())) for name in schema.columns] if schema else []
-            levels = named or [0] * x.shape[-1]
-        self._build_backbone(levels)
-        if x is not None:
-            self.encoder.init_from(x)  # type: ignore[operator]
-        assert self.backbone is not None
-        inputs = self._inputs(_tree.apply(Tensor.cpu, example))
-        self._build_head(levels, output_width(self.backbone.to(self.dtype), inputs), y.shape[-1])
-        self.head.init_from(y)
-
-    def _build_backbone(self, levels: list[int] | None) -> None:
-        self.encoder = (
-            nn.Identity() if levels is None else Encoder(levels, self.hparams["standardize"])
-        )
-        if not self._own_backbone:
-            self.backbone = default_backbone(levels, self.hparams["hidden"]).to(self.dtype)
-
-    def _build_head(self, levels: list[int] | None, width: int, n_targets: int) -> None:
-        size, kind = self.hparams["n_components"], self.hparams["covariance_type"]
-        head = MixtureDensityHead(width, n_targets, size, covariance_type=kind)
-        self.head = head.to(self.dtype)
-        self._sizes = {"levels": levels, "width": width, "n_targets": n_targets}
+        sample = _tree.apply(Tensor.cpu, _tree.cat(found))
+        assert sample.seen is not None
+        if self.hparams["loss"] == "l2e" and not sample.seen.all():
+            raise ValueError('The loss "l2e" takes a mask for whole rows only. Use "nll".')
+        self._held_back = None
+        wanted = self.hparams["early_stopping"] and not self.trainer.enable_validation
+        if wanted and sample.x is not None and sum(n for _, n in parts) <= most_rows(sample):
+            x, y = self.trainer.precision_plugin.convert_input((sample.x, sample.y))
+            table = replace(sample, x=x, y=y)  # as a step will see it
+            if (held_back := HeldBack.among(table)) is not None:
+                sample = _tree.take(sample, held_back.rest_of(table).weight > 0)
+            self._held_back = held_back
+        if not self._sizes:
+            self._start(sizes, sample)
 
     # Training
 
@@ -150,19 +152,22 @@ class DensityRegressor(Module):
         saved, self._resumed = self._resumed, None
         if saved is not None:
             self._plateau.best, self._plateau.num_bad_epochs = saved["best"], saved["bad_epochs"]
+            self.hparams["early_stopping"] = "kept" in saved  # a run goes on as it began
+            self._best = Best(**saved.get("kept", {}))
+            self._best.go_on(self)
         elif not self.current_epoch:
-            self._history, self._converged, self._epochs = [], False, 0
+            self._history, self._converged, self._epochs, self._best = [], False, 0, Best()
+        if not self.hparams["early_stopping"]:
+            self._best = self._held_back = None
+        self._held_back = _tree.apply(lambda leaf: moved(leaf, self.device), self._held_back)
         self._sums = torch.zeros(2, device=self.device)
         self._stop_if_done()
 
     def training_step(self, batch: Any) -> Tensor:
-        x, y, weight = unpack_pair(batch)
-        h = self._features(x)
-        if self.hparams["loss"] == "l2e":
-            losses = self.head.l2e_loss(h, y, normalize=True)
-        else:
-            losses = -self.head.log_prob(h, y)
-        weight = torch.ones_like(losses) if weight is None else weight.to(losses.dtype)
+        pairs = Pairs.of(batch, self._sizes["n_axes"])
+        pairs = pairs if self._held_back is None else self._held_back.rest_of(pairs)
+        losses = self._losses(pairs, self._features(pairs.x), self.hparams["loss"])
+        weight = pairs.weight.to(losses.dtype)
         total = (losses * weight).sum()
         self._sums += torch.stack([total.detach(), weight.sum()]).float()
         return total / weight.sum().clamp(min=1e-30)
@@ -175,28 +180,56 @@ class DensityRegressor(Module):
             raise ValueError(f"The loss became {loss} in epoch {self.current_epoch}. Lower lr.")
         self.log("train_loss", loss, prog_bar=True, sync_dist=True)
         self._history.append(loss)
-        if not self.trainer.enable_validation or not sum(self.trainer.num_val_batches):
-            self._plateau.step(loss)
-        elif self._held_out is not None:
+        if self._held_back is not None:
+            # Each process has them all, but perhaps running statistics of its own.
+            scores = all_gather(self.trainer, self._score_held_back(quick=True))[0]
+            self.log_dict({f"val_{k}": v for k, v in scores.items()}, sync_dist=True)
+            self._note(scores, fingerprints(self._held_back.rows.y).sum(), self._held_back.n_rows)
+        elif not self.trainer.enable_validation or not sum(self.trainer.num_val_batches):
+            self._held_out = loss
+        optimizer = self.trainer.optimizers[0]
+        if self._held_out is not None:
+            rate = optimizer.param_groups[0]["lr"]
             self._plateau.step(self._held_out)
+            if self._best is not None and optimizer.param_groups[0]["lr"] < rate:
+                self._best.restore(self)
         self._held_out = None
-        self._converged = is_spent(self.trainer.optimizers[0], self.hparams["lr"])
+        self._converged = is_spent(optimizer, self.hparams["lr"])
         self._count_epoch()
         self._stop_if_done()
+        if self.trainer.should_stop or self._epochs == self.trainer.max_epochs:
+            self._end()  # in time for the Trainer's last checkpoint
+
+    def _note(self, scores: dict[str, float], rows: Tensor, n_rows: int) -> None:
+        """Take note of the scores on held-out rows, which have this fingerprint."""
+        self._held_out = scores["loss"]
+        if self._best is not None:
+            self._best.offer(self, scores, [int(rows), n_rows])
+
+    def on_train_end(self) -> None:
+        self._end()
+        if self._best is not None and self._best.rows and self.trainer.is_global_zero:
+            scores = self._score_held_back(quick=True) if self._held_back else self._best.scores
+            _measures.warn_of_coverage(scores, self._best.rows[1])
+
+    def _end(self) -> None:
+        if self._best is None or not self._best.weights or self._best.latest:
+            return
+        self._best.end(self)
+        if self._held_back is not None and self.head.family.is_elliptical:
+            self._widen(self._held_back.rows)
 
     def _stop_if_done(self) -> None:
         self.trainer.should_stop |= self._converged or self._epochs >= self.hparams["max_iter"]
 
     # Evaluation
 
-    def _metrics(self, **options: Any) -> Metrics:
-        found: Metrics = {"nll": metrics.NegativeLogLikelihood(**options)}
-        if self.hparams["loss"] == "l2e":
-            found["loss"] = metrics.L2ELoss(**options)
-        for suffix in self._suffixes():
-            found[f"crps{suffix}"] = metrics.CRPS(**options)
-            found[f"coverage{suffix}"] = metrics.IntervalCoverage(0.9, **options)
-        return found
+    def _metrics(self, quick: bool = False, **options: Any) -> Metrics:
+        found: Metrics = {name: _measures.Mean(**options) for name in ("nll", "loss")}
+        self._evaluated = torch.zeros(
+            2, dtype=torch.int64, device=self.device
+        )  # fingerprint, count
+        return found | _measures.for_targets(self.head.family, self._suffixes(), quick, **options)
 
     def _suffixes(self) -> list[str]:
         """What tells the scores of several targets apart."""
@@ -205,24 +238,33 @@ class DensityRegressor(Module):
         return [f"_{name}" for name in names] if n_targets > 1 else [""]
 
     def _measure(self, metrics: Metrics, batch: Any) -> None:
-        x, y, weight = unpack_pair(batch)
-        if not len(y):
+        pairs = batch if isinstance(batch, Pairs) else Pairs.of(batch, self._sizes["n_axes"])
+        if not len(pairs.y):
             return
-        p, y = self(x), y.reshape(len(y), -1)
-        for name in metrics.keys() & {"nll", "loss"}:
-            metrics[name].update(p, y, weight)
-        for j, suffix in enumerate(self._suffixes()):
-            marginal = p.marginal(j) if suffix else p
-            for name in ("crps", "coverage"):
-                metrics[name + suffix].update(marginal, y[:, j], weight)
+        h = self._features(pairs.x)
+        losses = {loss: self._losses(pairs, h, loss) for loss in {"nll", self.hparams["loss"]}}
+        metrics["nll"].update(losses["nll"], pairs.weight)
+        metrics["loss"].update(losses[self.hparams["loss"]], pairs.weight)
+        p = self._predict(pairs.x, h.flatten(0, -2))
+        _measures.measure_targets(metrics, self._suffixes(), p, pairs)
+        counted = pairs.weight > 0
+        self._evaluated += torch.stack([(fingerprints(pairs.y) * counted).sum(), counted.sum()])
 
-    def _scores(self, metrics: Metrics) -> dict[str, float]:
-        scores = super()._scores(metrics)
-        unit = l2e_unit(self.head._spread())
-        scores["loss"] = scores["loss"] / unit if "loss" in scores else scores["nll"]
-        if self._trainer is not None and self.trainer.validating:
-            self._held_out = scores["loss"]
-        return scores
+    @torch.no_grad()
+    def _score_held_back(self, quick: bool = False) -> dict[str, float]:
+        assert self._held_back is not None
+        metrics = self._metrics(quick, sync_on_compute=False)
+        rows = _tree.apply(lambda leaf: moved(leaf, self.device), self._held_back.rows)
+        with evaluating(self):
+            for start in range(0, len(rows.y), BATCH):
+                self._measure(metrics, _tree.take(rows, slice(start, start + BATCH)))
+        return self._scores(metrics)
+
+    def on_validation_epoch_end(self) -> None:
+        super().on_validation_epoch_end()
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            rows, count = torch.stack(all_gather(self.trainer, self._evaluated)).sum(0)
+            self._note(self._scores(self._running), rows, int(count))
 
     def predict_step(self, batch: Any) -> dict[str, Tensor]:
         """The `mean` and `stddev` of each row's targets."""
@@ -237,28 +279,16 @@ class DensityRegressor(Module):
 
     def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         network = "n_components", "hidden", "covariance_type", "standardize"
-        return {name: settings.get(name) for name in (*network, "loss", "lr", "weight_decay")}
+        names = *network, "family", "dof", "whiten", "loss", "lr", "weight_decay"
+        return {name: settings.get(name, _FIRST_SETTINGS.get(name)) for name in names}
 
     def _shape(self) -> dict[str, Any] | None:
-        return self._sizes and self._sizes | {
-            "own_backbone": self._own_backbone,
-            "double": self.head.scale.dtype == torch.float64,
-            "history": list(self._history),
-            "converged": self._converged,
-        }
+        shape = super()._shape()
+        return shape and shape | {"history": list(self._history), "converged": self._converged}
 
     def _restore(self, shape: dict[str, Any]) -> None:
-        if shape["own_backbone"] and not self._own_backbone:
-            raise ValueError(
-                "The checkpoint has a backbone of your own, and holds no code. Give it again: "
-                "load_from_checkpoint(path, backbone=...), or the run's config.yaml as --config."
-            )
+        super()._restore(shape)
         self._history, self._converged = list(shape["history"]), shape["converged"]
-        if shape["double"]:
-            self.double()
-        if self._sizes is None:
-            self._build_backbone(shape["levels"])
-            self._build_head(shape["levels"], shape["width"], shape["n_targets"])
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         schema = self._schema
@@ -269,6 +299,13 @@ class DensityRegressor(Module):
             self._read_schema(may_change=False)
 
     def _progress(self) -> dict[str, Any]:
+        kept = {} if self._best is None else {"kept": dict(vars(self._best))}
         if self._plateau is None:
-            return self._resumed or {"best": math.inf, "bad_epochs": 0}
-        return {"best": self._plateau.best, "bad_epochs": self._plateau.num_bad_epochs}
+            return self._resumed or {"best": math.inf, "bad_epochs": 0} | kept
+        return {"best": self._plateau.best, "bad_epochs": self._plateau.num_bad_epochs} | kept
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_best" not in state:
+            self.hparams.update(_FIRST_SETTINGS)
+            self._best = self._held_back = None

@@ -1,5 +1,7 @@
 """What a density head predicts."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,11 +9,21 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._inputs.arrays import as_tensor
-from torchgmm.plot._canvas import POINTS, as_array, extent, fences, on_cpu, panels, some_rows
+from torchgmm.plot._canvas import (
+    POINTS,
+    as_array,
+    as_text,
+    extent,
+    fences,
+    on_cpu,
+    panels,
+    some_rows,
+)
 
 
 @torch.no_grad()
@@ -44,7 +56,11 @@ def predictive(distribution: Mixture, x: Any, y: Any = None, *, ax: Axes | None 
     low, high = extent(np.append(tails, targets), *fences(tails))
     # The mass of each cell, because a density that is narrower than one would slip through.
     edges = torch.linspace(low, high, 301, dtype=torch.float64)
-    density = as_array(Mixture._of(p).cdf(edges[:, None, None]).diff(dim=0)) / (high - low) * 300
+    if p.family.discrete(1)[0]:  # a whole number of counts in each
+        low, step = max(math.floor(low), 0) - 0.5, math.ceil((high - low) / 300)
+        edges = torch.arange(low, high + step, step, dtype=torch.float64)
+    mass = Mixture._of(p).cdf(edges[:, None, None]).diff(dim=0)
+    density = as_array(mass / (edges[1] - edges[0]))
 
     figure, grid = panels(ax)
     ax = grid[0, 0]
@@ -56,6 +72,21 @@ def predictive(distribution: Mixture, x: Any, y: Any = None, *, ax: Axes | None 
         some = some_rows(n, POINTS)
         ax.scatter(inputs[some], targets[some], s=5, color="C1", alpha=0.6, linewidths=0)
     ax.set(xlabel="x", ylabel="y", ylim=(low, high))
+    return figure
+
+
+def calibration(probabilities: Tensor, codes: Tensor, levels: Sequence[str]) -> Figure:
+    """For the commonest levels: how often each came true, in tenths of the rows by probability."""
+    figure, grid = panels(None)
+    ax = grid[0, 0]
+    ax.plot([0, 1], [0, 1], color="0.7", linewidth=1)
+    for code in codes.long().bincount().argsort(descending=True)[:8].sort().values.tolist():
+        predicted, order = probabilities[:, code].sort()
+        pairs = torch.stack([predicted, (codes == code)[order].to(predicted)], -1)
+        tenths = torch.stack([tenth.mean(0) for tenth in pairs.chunk(10)])
+        ax.plot(*as_array(tenths).T, marker="o", label=as_text(levels[code]))
+    ax.set(xlabel="predicted probability", ylabel="share of the rows")
+    figure.legend(loc="outside right upper")
     return figure
 
 

@@ -121,7 +121,9 @@ class GaussianLink(Link):
             if self.whitens:
                 colour = mx.invert(widen(units["whitener"])).to(means.dtype)
                 means, root = means @ colour.mT, colour @ root if self.shears else colour * root.mT
-        normal = Normal(units["location"] + units["scale"] * means, root, self.structure)
+        normal = Normal(
+            units["location"].unsqueeze(-2) + units["scale"] * means, root, self.structure
+        )
         return normal.stretched(units["scale"].unsqueeze(-1)).components
 
 
