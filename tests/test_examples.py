@@ -24,6 +24,13 @@ def test_diamonds_get_calibrated_prices(run):
         assert 0.8 < coverage < 0.98
 
 
+def test_whitening_the_targets_is_what_makes_a_forecast_competitive(run):
+    nll = run("forecast", updates=30, in_order=False)
+    assert nll["full"] < nll["full, not whitened"] - 40
+    assert nll["diagonal, whitened"] < nll["diagonal"] - 40
+    assert nll["full"] < nll["linear regression"] + 25
+
+
 def test_aircraft_get_fits_as_good_as_scikit_learns(run):
     with pytest.warns(UserWarning, match="degenerate"):
         result = run("flights", n_aircraft=60)
