@@ -21,6 +21,8 @@ LEVELS = [
         "_random",
         "_processes",
         "_math",
+        "_words",
+        "_vocabulary",
         "families",
     ),
     *(
@@ -32,6 +34,7 @@ LEVELS = [
         "_formats",
         "_modules",
         "_selection",
+        "_bootstrap",
         "",
     ),
     *("_tables", "metrics", "plot", "sklearn", "lightning", "_cli", "__main__"),

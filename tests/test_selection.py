@@ -1,8 +1,12 @@
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
-from tests.support import blobs, close, faithful
+import torchgmm
+from tests.support import blobs, close, faithful, r_frame
 from torchgmm import FitWarning, families, select
+from torchgmm.families import Categorical
 
 
 def test_faithful_gets_three_tied_components_as_in_mclust():
@@ -75,3 +79,56 @@ def test_the_winner_of_a_batch_gives_its_warnings():
     with pytest.warns(FitWarning, match="Column 3 is constant") as caught:
         select(x, range(1, 5), "full", seed=0)
     assert len(caught) == 1
+
+
+@pytest.fixture
+def sites():
+    """With one round cluster, three, two slanted ones, and a lone row."""
+    rng = np.random.default_rng(0)
+    one, three, two = rng.normal(size=(3, 240, 2))
+    three += 10 * (np.arange(240) % 3)[:, None]
+    two = two @ [[1, 0.9], [0, 0.2]] + [[0, 0], [0, 5]] * 120
+    frame = pd.DataFrame(np.vstack([one, three, two, [[0, 0]]]), columns=["u", "v"])
+    return frame.assign(site=np.repeat([10, 20, 30, 40], 240)[:721]).sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize("noise", [False, True])
+def test_each_group_gets_the_choice_that_it_would_alone(sites, noise, tmp_path):
+    options = {"model_options": {"noise": noise}, "seed": 0}
+    with pytest.warns(FitWarning, match="degenerate for 1 of 4 groups .the first is '40'"):
+        found = select(sites, range(1, 5), groups="site", **options)
+    found.best.save(tmp_path / "best.safetensors")
+    best = torchgmm.load(tmp_path / "best.safetensors")
+    assert (best.weights > 0).sum(-1).tolist() == [1, 3, 2, 1]
+    assert best.covariance_type == "full"
+    for place, key in enumerate(best.group_names[:3]):
+        rows = sites[sites.site == int(key)][["u", "v"]]
+        wanted = select(rows, range(1, 5), **options).table[0]
+        first = next(row for row in found.table if row["group"] == key)
+        assert first["covariance_type"] == wanted["covariance_type"]
+        assert first["bic"] == pytest.approx(wanted["bic"], abs=0.1)
+        close(best.bic(sites, groups="site")[place], first["bic"], 1e-7)
+        close(best[key].bic(rows), first["bic"], 1e-7)
+
+
+def test_groups_by_held_out_likelihood(sites):
+    sites = sites[sites.site < 40]
+    found = select(sites, [1, 3], "full", criterion="heldout", groups="site", seed=0)
+    assert (found.best.weights > 0).sum(-1).tolist() == [1, 3, 3]
+    assert found.table[0]["heldout"] == pytest.approx(-np.log(2 * np.pi * np.e), abs=0.15)
+
+
+def test_the_padding_of_a_groups_choice_stays_empty_in_a_bootstrap(sites):
+    sites = sites[sites.site < 40]
+    best = select(sites, range(1, 4), "full", groups="site", seed=0).best
+    refits = torchgmm.bootstrap(best, sites, 20, groups="site", seed=0)
+    assert ((refits.weights > 0) == (best.weights > 0)).all()
+
+
+def test_latent_classes_from_a_data_frame_of_words():
+    answers = r_frame("carData", "WVS")[["poverty", "religion", "degree", "country", "gender"]]
+    found = select(answers, [1, 2], family=Categorical(), seed=0)
+    assert found.best.levels["country"] == ["Australia", "Norway", "Sweden", "USA"]
+    shares = [answers[name].value_counts(normalize=True) for name in answers]
+    independent = sum(float(each @ np.log(each)) for each in shares)
+    assert found.table[1]["log_likelihood"] == pytest.approx(independent, abs=1e-5)

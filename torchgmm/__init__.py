@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from torchgmm import families
+from torchgmm._bootstrap import bootstrap
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.report import FitWarning
 from torchgmm._formats import pickles as _pickles
@@ -31,6 +32,7 @@ __all__ = [
     "MixtureModel",
     "Prior",
     "Variational",
+    "bootstrap",
     "families",
     "load",
     "select",

@@ -22,7 +22,6 @@ from torchgmm._distribution import overlap
 from torchgmm._distribution.crps import crps
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._inputs.arrays import as_tensor
-from torchgmm._inputs.frames import match_columns
 from torchgmm._math import criteria
 from torchgmm._modules.model import MixtureModel
 
@@ -54,7 +53,9 @@ class _RowMean(Metric):
     @torch.no_grad()
     def update(self, p: MixtureModel | Mixture, x: Any, sample_weight: Any = None) -> None:
         if isinstance(p, MixtureModel):
-            x, p = match_columns(x, p.feature_names), p.distribution()
+            if isinstance(sample_weight, str):
+                sample_weight = p._observations(x, sample_weight).weight
+            x, p = p._vocabulary.encode(x), p.distribution()
         x = _values(p, moved(as_tensor(x), p.weights.device))
         weight = x.new_ones(x.shape[:-1]) if sample_weight is None else as_tensor(sample_weight)
         if weight.shape != x.shape[:-1]:

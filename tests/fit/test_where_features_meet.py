@@ -127,7 +127,7 @@ def test_rows_of_no_weight_do_not_set_a_regressors_units():
     batch = {"x": x, "y": x + 1e6 * (1 - weight[:, None]), "sample_weight": weight}
     module = DensityRegressor(1)
     trainer(max_epochs=1).fit(module, DataLoader([batch], batch_size=None))
-    close(module.head.location, x[:20].mean(0), 1e-5)
+    close(module.eval()(x).mean, x, 0.01)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from torchgmm.lightning._batches import Batches
 from torchgmm.lightning._encoder import Encoder
 from torchgmm.lightning._held_back import HeldBack
 from torchgmm.lightning._pairs import Pairs
-from torchgmm.lightning._trend import Trend
+from torchgmm.lightning._trend import LinearTrend
 
 TABLES = {
     "Sacramento": ["beds", "baths", "sqft", "latitude", "longitude", "price"],
@@ -135,7 +135,7 @@ def test_the_trend_is_the_ridge_regression_that_predicts_best():
     x = torch.randn(60, 20, dtype=torch.float64)
     x = (x - x.mean(0)) / x.std(0, correction=0)
     y = x[:, :3].sum(-1, keepdim=True) + torch.rand(60, 1) * 4
-    trend = Trend(20, 1).double()
+    trend = LinearTrend(20, 1).double()
     left = trend.fit(x, y)
     ridge = RidgeCV(60 * np.logspace(3, -10, 27), store_cv_results=True).fit(x, y[:, 0])
     close(trend.slopes[:, 0], ridge.coef_, 1e-6)
@@ -146,7 +146,7 @@ def test_wild_and_missing_targets_do_not_bend_the_trend():
     x = torch.randn(300, 2, dtype=torch.float64)
     y = x @ torch.tensor([[2.0, 0], [-1, 3]]).double() + 0.1 * torch.randn(300, 2)
     y[0, 0], y[::3, 1] = 1e12, torch.nan
-    trend = Trend(2, 2)
+    trend = LinearTrend(2, 2)
     assert trend.fit(x, y).isnan().equal(y.isnan())
     close(trend.slopes, [[2, 0], [-1, 3]], 0.05)
 

@@ -104,12 +104,14 @@ def train(x, y, steps, loss="nll", k=3):
         MixtureDensityHead(24, 1, k).init_from(y),
     )
     optimizer = torch.optim.Adam([*body.parameters(), *head.parameters()], 0.02)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         optimizer.zero_grad()
         (
             head.l2e_loss(body(x), y, True) if loss == "l2e" else -head.log_prob(body(x), y)
         ).mean().backward()
         optimizer.step()
+        schedule.step()
     return lambda x: head(body(x))
 
 

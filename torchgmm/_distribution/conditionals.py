@@ -1,4 +1,4 @@
-"""What Gaussian mixtures have in closed form: marginals, conditionals, and gradients of draws."""
+"""Marginals, conditionals, and the gradients of draws that conditionals give."""
 
 import math
 from dataclasses import replace
@@ -14,17 +14,17 @@ from torchgmm._memory import require_memory
 
 
 def marginal(p: Parameters, dims: list[int]) -> Parameters:
-    return replace(p, components=p.family.marginal(p.components, dims))
+    family, components = p.family.marginal(p.components, dims)
+    return replace(p, family=family, components=components)
 
 
 def condition(p: Parameters, dims: list[int], values: Tensor) -> Parameters:
-    p = marginal(p, dims + [dim for dim in range(p.n_features) if dim not in dims])
     batch = torch.broadcast_shapes(p.batch_shape, values.shape[:-1])
     size = 3 * math.prod(batch) * p.n_components * p.n_features * values.element_size()
     require_memory(size, values.device, "The conditional", "Give fewer values at a time.")
     p = p.broadcast(batch)
-    rest, evidence = p.normal().condition(values)
-    return Parameters(p.family, (p.logits + evidence).log_softmax(-1), rest.components)
+    family, rest, evidence = p.family.condition(p.components, dims, values)
+    return Parameters(family, (p.logits + evidence).log_softmax(-1), rest).broadcast(batch)
 
 
 def reparameterize(p: Parameters, x: Tensor) -> Tensor:

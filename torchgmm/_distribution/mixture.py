@@ -16,10 +16,12 @@ from torchgmm._distribution import clustering, conditionals, divergences, modes,
 from torchgmm._distribution.arguments import gaussian_parameters
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
+from torchgmm._vocabulary import Vocabulary, column_names
 from torchgmm.families import Gaussian
 from torchgmm.families._gaussian import given
 
 Shape = torch.Size | Sequence[int]
+Dims = int | str | Sequence[int | str]
 
 
 class Mixture(Distribution):
@@ -43,6 +45,7 @@ class Mixture(Distribution):
     support = constraints.real_vector
     has_rsample = True
     _gaps = False
+    _vocabulary = Vocabulary()
 
     def __init__(
         self,
@@ -73,11 +76,18 @@ class Mixture(Distribution):
         return Mixture._of(clustering.from_responsibilities(family, x, responsibilities, reg_covar))
 
     @staticmethod
-    def _of(parameters: Parameters, gaps: bool = False) -> "Mixture":
+    def _of(
+        parameters: Parameters, gaps: bool = False, names: Vocabulary | None = None
+    ) -> "Mixture":
         mixture = Mixture.__new__(Mixture)
         mixture._hold(parameters)
-        mixture._gaps = gaps
+        mixture._gaps, mixture._vocabulary = gaps, names or Mixture._vocabulary
         return mixture
+
+    def _like(self, parameters: Parameters, dims: list[int] | None = None) -> "Mixture":
+        """Another over the same features, or over some."""
+        names = self._vocabulary if dims is None else self._vocabulary.of_features(dims)
+        return Mixture._of(parameters, self._gaps, names)
 
     def _hold(self, parameters: Parameters) -> None:
         self._parameters = parameters
@@ -86,13 +96,13 @@ class Mixture(Distribution):
         super().__init__(parameters.batch_shape, event_shape, validate_args=False)
 
     def expand(self, batch_shape: Shape, _instance: Any = None) -> "Mixture":
-        return Mixture._of(self._parameters.broadcast(batch_shape), self._gaps)
+        return self._like(self._parameters.broadcast(batch_shape))
 
     def __getitem__(self, index: Any) -> "Mixture":
         """Some mixtures of the batch, indexed as a tensor of shape `B` would be."""
         p, count = self._parameters, self.batch_shape.numel()
         places = torch.arange(count, device=p.logits.device).reshape(self.batch_shape)[index]
-        return Mixture._of(p.at(places), self._gaps)
+        return self._like(p.at(places))
 
     def __repr__(self) -> str:
         p = self._parameters
@@ -176,7 +186,7 @@ class Mixture(Distribution):
         return p.posterior(x, self._gaps)
 
     def _with_rows(self, x: Tensor, counterpart: str) -> tuple[Parameters, Tensor]:
-        p, x = self._with(x, self.event_shape[0])
+        p, x = self._with(self._vocabulary.encode(x), self.event_shape[0])
         if x.ndim < 2:
             raise ValueError(f"x must have shape (*B, N, D), not {tuple(x.shape)}.")
         self._broadcast(x.shape[:-2], f"For shape (..., *B, D), call {counterpart}.")
@@ -206,7 +216,7 @@ class Mixture(Distribution):
 
     def _at(self, value: Tensor, query: Callable[[Parameters, Tensor], Tensor]) -> Tensor:
         """Turn the sample axes into rows, answer `(*B, N, ·)`, and turn them back."""
-        p, value = self._with(value, self.event_shape[0])
+        p, value = self._with(self._vocabulary.encode(value), self.event_shape[0])
         shape = self._broadcast(
             value.shape[:-1], "For shape (*B, N, D), call log_prob_rows or posterior_rows."
         )
@@ -232,20 +242,25 @@ class Mixture(Distribution):
 
     # Derived distributions
 
-    def marginal(self, dims: int | Sequence[int]) -> "Mixture":
-        """The mixture of the features `dims`, in that order."""
-        return Mixture._of(conditionals.marginal(self._parameters, self._dims(dims)), self._gaps)
+    def marginal(self, dims: Dims) -> "Mixture":
+        """The mixture of the features `dims`, by position or by name, in that order."""
+        kept = self._dims(dims)
+        return self._like(conditionals.marginal(self._parameters, kept), kept)
 
-    def condition(self, dims: int | Sequence[int], values: Any) -> "Mixture":
-        """The mixture of the other features, given `values`, `(..., len(dims))`, for `dims`."""
-        self._parameters.normal("condition")
+    def condition(self, dims: Dims, values: Any) -> "Mixture":
+        """The mixture of the other features, given `values`, `(..., len(dims))`, for `dims`.
+
+        The values can be a data frame, and for a column of words they can be words.
+        """
         given = self._dims(dims)
-        if len(given) == self.event_shape[0]:
+        rest = [dim for dim in range(self.event_shape[0]) if dim not in given]
+        if not rest:
             raise ValueError("dims names every feature. Leave at least one to describe.")
+        values = self._vocabulary.of_features(given).encode_values(values)
         p, values = self._with(values, len(given))
         self._broadcast(values.shape[:-1], "Give values of shape (..., *B, len(dims)).")
         with full_precision(values.device):
-            return Mixture._of(conditionals.condition(p, given, values), self._gaps)
+            return self._like(conditionals.condition(p, given, values), rest)
 
     def temper(self, t: float) -> "Mixture":
         """With the logits over `t`, and the covariances times `t`. Below 1 it is sharper."""
@@ -253,13 +268,13 @@ class Mixture(Distribution):
         if p.background is not None:
             raise ValueError("Noise has no temperature. Temper a model without it.")
         p = p.with_normal(p.ellipsoids("temper").stretched(t**0.5))
-        return Mixture._of(
-            Parameters(p.family, (p.logits / t).log_softmax(-1), p.components), self._gaps
-        )
+        return self._like(Parameters(p.family, (p.logits / t).log_softmax(-1), p.components))
 
-    def _dims(self, dims: int | Sequence[int]) -> list[int]:
-        size = self.event_shape[0]
-        listed = torch.as_tensor(dims, device="cpu").reshape(-1).tolist()
+    def _dims(self, dims: Dims) -> list[int]:
+        size, each = self.event_shape[0], [dims] if isinstance(dims, str) else dims
+        if not isinstance(each, Tensor) and np.ndim(each) == 1:
+            each = [self._vocabulary.place_of(d) if isinstance(d, str) else d for d in each]  # type: ignore[union-attr]
+        listed = torch.as_tensor(each, device="cpu").reshape(-1).tolist()
         valid = [dim % size for dim in listed if type(dim) is int and -size <= dim < size]
         if not listed or len(set(valid)) != len(listed):
             raise ValueError(f"dims must be distinct features from 0 to {size - 1}, not {dims}.")
@@ -352,7 +367,8 @@ def _kl_from(p: Distribution, q: Mixture) -> Tensor:
 
 
 def _tensor(value: Any, like: Tensor) -> Tensor:
-    value = value.copy() if isinstance(value, np.ndarray) else value  # torch takes few layouts
+    if isinstance(value, np.ndarray) or column_names(value):
+        value = np.array(value, dtype=np.float64)  # torch takes few layouts
     if isinstance(value, Tensor):
         return value.to(like.device, like.dtype)
     return upload(torch.as_tensor(value, dtype=like.dtype, device="cpu"), like.device)

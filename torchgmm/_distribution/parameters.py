@@ -158,7 +158,7 @@ class Parameters:
         """As a start for `family`. A Gaussian mixture takes on another covariance type."""
         p = self.clusters if family.clusters is family else self
         if repr(p.family) == repr(family):
-            return p
+            return replace(p, family=family)  # whose named columns may be in another order
         components = family.convert(p.family, p.components, p.weights)
         return replace(self, family=family, components=components)
 
@@ -220,6 +220,20 @@ class Parameters:
             posterior = (log_probs + self.logits.unsqueeze(-1)).softmax(-2)
             guess = self.family.guess(self.components, rows, posterior)
             return torch.where(rows.isnan(), guess, rows).mT
+
+        return self._by_rows(fill, x, gaps=True).mT
+
+    def draw_gaps(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """`x` with a draw for each NaN, given the rest of its row."""
+
+        def fill(rows: Tensor, log_probs: Tensor) -> Tensor:
+            edges = running_sum(widen(log_probs.mT + self.logits.unsqueeze(-2)).softmax(-1))
+            draws = uniform((*edges.shape[:-1], 1), edges, generator) * edges[..., -1:]
+            rows = rows.expand(*edges.shape[:-1], -1)
+            drawn = self.family.fill(
+                self.components, rows, _passed(edges, draws)[..., 0], generator
+            )
+            return torch.where(rows.isnan(), drawn, rows).mT
 
         return self._by_rows(fill, x, gaps=True).mT
 

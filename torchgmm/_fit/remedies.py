@@ -7,45 +7,61 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._fit.plan import Plan
-from torchgmm._fit.report import among, named, warn
+from torchgmm._fit.report import Report, among, named, warn
 from torchgmm._fit.result import Result
+from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._gaussian.floor import SLIGHT
 
 
-def warn_about(plan: Plan, result: Result, names: list[str] | None, dtype: torch.dtype) -> None:
+def warn_about(plan: Plan, result: Result, names: Vocabulary, dtype: torch.dtype) -> None:
     """Of a result in the batch shape that the user knows."""
     if (redundant := result.redundant).any():
         warn(
-            f"{named(redundant, names)} constant or determined by other columns"
-            f"{among(redundant.any(-1))}, as far as {dtype} can tell. The fit gives such a column "
-            "a small fixed variance, which inflates the likelihood. Drop it."
+            f"{named(redundant, names.features)} constant or determined by other columns"
+            f"{among(redundant.any(-1), names.groups)}, as far as {dtype} can tell. The fit gives "
+            "such a column a small fixed variance, which inflates the likelihood. Drop it."
         )
     warn_about_unseen(result.unseen, names)
     if (degenerate := result.degenerate & ~result.unseen.any(-1)).any():
-        warn(degeneracy(plan, result, degenerate))
+        warn(degeneracy(plan, result, degenerate, groups=names.groups))
     short, n_iter = ~(result.converged | result.degenerate), result.history.shape[-1]
     if plan.tol != 0 and n_iter and short.any():
         remedy = "Raise max_iter or tol, or go on with warm_start=True."
         if n_iter < plan.most_passes:
             remedy = "The Trainer stopped it. Raise max_epochs or its other limits, and resume."
-        warn(f"The fit did not converge in {n_iter} iterations{among(short)}. {remedy}")
+        which = among(short, names.groups)
+        warn(f"The fit did not converge in {n_iter} iterations{which}. {remedy}")
 
 
-def warn_about_unseen(unseen: Tensor, names: list[str] | None) -> None:
+def warn_about_winners(report: Report, groups: list[str] | None) -> None:
+    """Of a choice for each group."""
+    if report.degenerate.any():
+        warn(
+            f"Every candidate is degenerate{among(report.degenerate, groups)}, and those have the "
+            "simplest. They have too few rows, or a column that does not vary in them. Leave them "
+            'out, or pass method=EM(prior="auto").'
+        )
+    if (short := ~(report.converged | report.degenerate)).any():
+        warn(f"The best fit did not converge{among(short, groups)}. Raise max_iter or tol.")
+
+
+def warn_about_unseen(unseen: Tensor, names: Vocabulary) -> None:
     if unseen.any():
         warn(
-            f"{named(unseen, names)} all NaN{among(unseen.any(-1))}. Such a model is degenerate, "
-            "and what it says or imputes of that column means nothing. Drop the column, or leave "
-            "out that model's rows."
+            f"{named(unseen, names.features)} all NaN{among(unseen.any(-1), names.groups)}. Such a "
+            "model is degenerate, and what it says or imputes of that column means nothing. Drop "
+            "the column, or leave out that model's rows."
         )
 
 
-def degeneracy(plan: Plan, result: Result, which: Tensor, priors: bool = True) -> str:
+def degeneracy(
+    plan: Plan, result: Result, which: Tensor, priors: bool = True, groups: list[str] | None = None
+) -> str:
     """The warning for the models in the mask `which`. Not every caller can offer `priors`."""
     too_few = which & (result.counted < max(plan.n_components, 2))
     advice = [
-        f"The fit is degenerate{among(which)}: a component has too few rows, or a variance at the "
-        "floor."
+        f"The fit is degenerate{among(which, groups)}: a component has too few rows, or a "
+        "variance at the floor."
     ]
     if (rest := which & ~too_few).any():
         *first, last = _ways(plan, _tree.take(result, rest), priors) or ["use more rows"]

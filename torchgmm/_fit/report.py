@@ -49,10 +49,14 @@ def named(flags: Tensor, names: list[str] | None) -> str:
     return f"Columns {listed} are" if shown[1:] else f"Column {listed} is"
 
 
-def among(flags: Tensor) -> str:
+def among(flags: Tensor, groups: list[str] | None = None) -> str:
     if flags.ndim == 0:
         return ""
     first = flags.nonzero()[0].tolist()
+    if groups:
+        return (
+            f" for {int(flags.sum())} of {len(groups)} groups (the first is {groups[first[0]]!r})"
+        )
     return f" for {int(flags.sum())} of {flags.numel()} models (the first is {first})"
 
 

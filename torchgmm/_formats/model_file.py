@@ -9,7 +9,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +23,14 @@ from torchgmm._fit.report import Report
 from torchgmm._formats import families
 from torchgmm._formats.names import FORMAT, KEY
 from torchgmm._tree import Tensors
+from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
 
 OPTIONS = ("n_components", "weight_mode", "reg_covar", "missing", "noise")  # of the constructor
-_ADDED = {"noise": False}  # what the files of the first release lack
+# The keys of a vocabulary's fields.
+_NAMES = ("feature_names", "levels", "class_names", "group_names", "group_column")
+# What the files of the first release lack.
+_ADDED = dict.fromkeys(_NAMES[1:]) | {"noise": False, "levels": {}}
 _REPORT = "report."
 _RESTORE = "Restore it from a copy, or save the model again."
 _INVALID = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError)
@@ -37,7 +41,7 @@ class Contents:
     kind: str  # the model's class
     family: Family
     options: dict[str, Any]
-    feature_names: list[str] | None
+    names: Vocabulary
     given: bool
     state_dict: Tensors
     report: Report | None
@@ -50,7 +54,7 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
         "class": contents.kind,
         "family": families.describe(contents.family),
         **contents.options,
-        "feature_names": contents.feature_names,
+        **dict(zip(_NAMES, astuple(contents.names), strict=True)),
         "given": contents.given,
     }
     header = {"format": FORMAT, "model": settings, "checksum": checksum(settings, tensors)}
@@ -70,6 +74,10 @@ def read(path: str | os.PathLike[str], family: Family | None) -> Contents:
             f"{path} holds a model of a family of your own, {described}. "
             "Pass an instance of it: load(path, family=...)."
         )
+    with validating(path):
+        names = Vocabulary(*((_ADDED | settings)[key] for key in _NAMES))
+    if family is not None and names.features is not None:
+        family = family.over(names.features, names.levels)
     if family is not None and families.describe(family) != described:
         raise ValueError(f"{path} holds a model of the family {described}, not of {family}.")
     state_dict = {name: value for name, value in tensors.items() if not name.startswith(_REPORT)}
@@ -79,7 +87,7 @@ def read(path: str | os.PathLike[str], family: Family | None) -> Contents:
             settings["class"],
             family or families.build(described),
             {name: (_ADDED | settings)[name] for name in OPTIONS},
-            settings["feature_names"],
+            names,
             bool(settings["given"]),
             state_dict,
             Report(**report) if report else None,

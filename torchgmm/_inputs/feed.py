@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgmm._inputs.frames import match_columns
+from torchgmm._inputs.frames import Arguments
 from torchgmm._inputs.groups import buckets
 from torchgmm._inputs.loaders import unpack
 from torchgmm._inputs.observations import Observations
 from torchgmm._inputs.support import Support
 from torchgmm._passes.rows import Data, Rows
+from torchgmm._vocabulary import Vocabulary
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Feed:
     """
 
     first: Observations
-    names: list[str] | None
+    names: Vocabulary
     batch_shape: torch.Size
     support: Support
     loader: Iterable[Any] | None = None
@@ -46,8 +47,8 @@ class Feed:
 
     def rows_of(self, batch: Any, check: bool = False, first_row: int = 0) -> Rows:
         """One batch of the loader."""
-        (x, weight, labels), like = unpack(batch), self.first.x
-        data = Observations.of(match_columns(x, self.names), weight, labels, like.shape[-1])
+        like = self.first.x
+        data = Arguments(*unpack(batch)).read(self.names, like.shape[-1])
         data = data.detach().to(like.dtype, like.device)
         if check:
             return self._lay_out(data, self.support.check(data, first_row))

@@ -1,31 +1,163 @@
-"""The column names of data frames."""
+"""Data as users give it, with columns by name and words for codes, and the names in it."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
+from torchgmm._inputs.observations import Observations
+from torchgmm._vocabulary import Vocabulary, as_numbers, column, column_names
+from torchgmm._words import MISSING, UNKNOWN, Words, is_number, some
 
-def column_names(value: Any) -> list[str] | None:
-    names = None if isinstance(value, Tensor) else getattr(value, "columns", None)
-    return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
 
+@dataclass(frozen=True)
+class Arguments:
+    """What goes with the rows of `x` is an array, or the name of one of its columns."""
 
-def match_columns(value: Any, names: list[str] | None) -> Any:
-    """Take a data frame's columns by the names that the model was fitted to."""
-    found = column_names(value)
-    if names is None or found is None or found == names:
-        return value
-    if absent := [name for name in names if name not in found]:
-        raise ValueError(
-            f"x lacks the columns {absent} that the model was fitted to. "
-            "Rename its columns, or pass an array to go by position."
+    x: Any
+    sample_weight: Any = None
+    labels: Any = None
+    groups: Any = None
+
+    def read(self, names: Vocabulary, n_features: int | None) -> Observations:
+        """Checks shapes alone, unless there are words to look up."""
+        if names.features is None and self._taken():
+            names = replace(names, features=self._features())
+        weight = self._values("sample_weight")
+        labels = None if self.labels is None else self._label_codes(names.classes)
+        groups = None if self.groups is None else self._group_codes(names.groups)
+        return Observations.of(names.encode(self.x), weight, labels, n_features, groups)
+
+    def vocabulary(
+        self, known: Vocabulary, n_components: int, chosen: list[str] | None = None
+    ) -> Vocabulary:
+        """What is `known`, and the names that this data adds to it.
+
+        Args:
+            chosen: The columns that the family names. A data frame may then have others.
+        """
+        features, levels = self._features(chosen), known.levels
+        if features is not None and column_names(self.x) is not None:
+            if known.features and (extra := set(features) - set(known.features)):
+                raise ValueError(
+                    f"x has columns that the model lacks, {sorted(extra)}. Make a new model."
+                )
+            levels = {
+                name: levels.get(name) or Words.of(self.x[name]).words
+                for name in features
+                if name in levels or as_numbers(column(self.x, name)) is None
+            }
+        return Vocabulary(
+            known.features or features,
+            levels,
+            known.classes or self._classes(n_components),
+            known.groups or self._keys(),
+            self.groups if isinstance(self.groups, str) else known.group_column,
         )
-    return value[names]
 
+    # Columns
 
-def names_to_fit(value: Any, known: list[str] | None) -> list[str] | None:
-    """The names that a model has after a fit to `value`, which may not leave a column out."""
-    found = column_names(value)
-    if known and (extra := set(found or ()) - set(known)):
-        raise ValueError(f"x has columns that the model lacks, {sorted(extra)}. Make a new model.")
-    return known or found
+    def _taken(self) -> list[str]:
+        return [v for v in (self.sample_weight, self.labels, self.groups) if isinstance(v, str)]
+
+    def _features(self, chosen: list[str] | None = None) -> list[str] | None:
+        found, taken = column_names(self.x), self._taken()
+        if found is None:
+            return chosen
+        if chosen is None:
+            return [name for name in found if name not in taken]
+        if absent := [name for name in chosen if name not in found]:
+            raise ValueError(f"The family names {some(absent)}, but x has {some(found, 20)}.")
+        return [name for name in found if name in chosen]
+
+    def _values(self, role: str) -> Any:
+        given = getattr(self, role)
+        if not isinstance(given, str):
+            return given
+        found = column_names(self.x)
+        if found is None or given not in found:
+            has = "is no data frame with named columns" if found is None else f"has {some(found)}"
+            raise ValueError(
+                f"{role} names the column {given!r}, but x {has}. Give one that it has, or an "
+                "array with an entry for each row."
+            )
+        return column(self.x, given)
+
+    def _words(self, role: str) -> Words | None:
+        """None for what cannot be one column."""
+        values = self._values(role)
+        if isinstance(values, Tensor):
+            values = values.detach().cpu().numpy()
+        elif not hasattr(values, "to_list"):
+            values = values if isinstance(values, np.ndarray) else np.array(values, dtype=object)
+        return Words.of(values) if len(values.shape) == 1 else None
+
+    def _are_codes(self, role: str) -> bool:
+        """Whether they are an array of numbers, which was not named."""
+        given = getattr(self, role)
+        if given is None or isinstance(given, Tensor):
+            return True
+        words = None if isinstance(given, str) else self._words(role)
+        return not isinstance(given, str) and (words is None or words.numeric)
+
+    # Labels
+
+    def _classes(self, n_components: int) -> list[str | None] | None:
+        """None if the labels are the numbers of components."""
+        if self._are_codes("labels") or (words := self._words("labels")) is None:
+            return None
+        used = words.used()
+        if {*used} <= {str(number) for number in range(-1, n_components)}:
+            return None
+        classes = words.words if len(words.words) <= n_components else used
+        return [name for name in classes if not (words.numeric and name == "-1")]
+
+    def _label_codes(self, classes: list[str | None] | None) -> Any:
+        numbered = classes is not None and any(map(is_number, classes))
+        if self._are_codes("labels") or (words := self._words("labels")) is None:
+            return self.labels
+        if classes is None or (words.numeric and not numbered and "True" not in classes):
+            if (found := as_numbers(self._values("labels"))) is None:
+                raise ValueError(
+                    f"labels has words, such as {some(words.used(), 3)}, and the model's "
+                    "components have no names. Give their numbers, or fit with these labels first."
+                )
+            return np.nan_to_num(found.astype(np.float64), nan=MISSING)
+        codes = words.among([*classes, "-1"])
+        if (codes == UNKNOWN).any():
+            raise ValueError(
+                f"labels has {words.first(codes == UNKNOWN)}, and the model knows only "
+                f"{some(classes)}. Correct it, make it missing, or fit a new model."
+            )
+        return np.where(codes == len(classes), MISSING, codes)
+
+    # Groups
+
+    def _keys(self) -> list[str] | None:
+        """None if the groups are codes."""
+        words = None if self._are_codes("groups") else self._words("groups")
+        return None if words is None else words.used()
+
+    def _group_codes(self, keys: list[str] | None) -> Any:
+        """Bare numbers are codes, unless they are among the model's own keys."""
+        bare = self._are_codes("groups")
+        if bare and not (keys and all(map(is_number, keys))):
+            return self.groups
+        words = self._words("groups")
+        if words is None or (keys is None and as_numbers(self._values("groups")) is not None):
+            return self._values("groups")
+        if keys is None:
+            raise ValueError(
+                f"groups has keys, such as {some(words.used(), 3)}, and the model's groups have "
+                "no names. Give their codes, or fit with these keys."
+            )
+        codes = words.among(keys)
+        if bare and (codes < 0).all() and not hasattr(self.groups, "to_list"):
+            return self.groups
+        if (codes < 0).any():
+            raise ValueError(
+                f"groups has {words.first(codes < 0)}, and the model's groups are {some(keys)}. "
+                "Drop those rows, or give each a group and fit a new model."
+            )
+        return codes

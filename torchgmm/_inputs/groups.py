@@ -1,13 +1,11 @@
 """A table of ragged groups as a few padded batches, each of groups of about one size."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgmm._inputs.arrays import per_row
 from torchgmm._inputs.observations import Observations
 
 # A batch may be half padding, and so many rows more: fewer than a batch of its own would cost.
@@ -29,11 +27,10 @@ class Bucket:
         return taken.to(table.x.dtype, table.x.device) if weight.any() else taken
 
 
-def group_codes(
-    groups: Any, table: Observations, batch_shape: torch.Size | None
-) -> tuple[Tensor, int]:
+def group_codes(table: Observations, batch_shape: torch.Size | None) -> tuple[Tensor, int]:
     """The checked codes, and the number of groups, which a model that has a shape dictates."""
-    codes = per_row(groups, "groups", table.x).to(table.x.device)
+    assert table.groups is not None
+    codes = table.groups.to(table.x.device)
     if codes.ndim > 1 or table.batch_shape():
         raise ValueError("With groups, x must be one table, (N, D), and groups must be (N,).")
     if batch_shape is not None and len(batch_shape) != 1:
@@ -49,7 +46,7 @@ def group_codes(
         raise ValueError(
             f"groups has {codes[row].item()} in row {row}, but must hold codes from 0 to "
             f"{'G - 1' if batch_shape is None else limit - 1}. "
-            "Make them with numpy.unique(..., return_inverse=True)."
+            "Name a data frame's column, or make them with numpy.unique(..., return_inverse=True)."
         )
     return codes.long(), limit if batch_shape or not len(codes) else int(codes.max()) + 1
 

@@ -44,11 +44,16 @@ def first_batch(loader: Iterable[Any], *per_row: Any) -> Any:
             "something that can be iterated again, such as a DataLoader, or call partial_fit on "
             "each batch."
         )
+    require_bare(*per_row)
+    for batch in loader:
+        return batch
+    raise ValueError("The loader has no rows. Pass some.")
+
+
+def require_bare(*per_row: Any) -> None:
+    """Refuse what was given for each row beside a loader."""
     if any(value is not None for value in per_row):
         raise ValueError(
             'With a loader, "sample_weight" and "labels" go in each batch, as a dict beside "x". '
             "groups needs the table in memory."
         )
-    for batch in loader:
-        return batch
-    raise ValueError("The loader has no rows. Pass some.")

@@ -20,9 +20,12 @@ class Observations:
     x: Tensor
     weight: Tensor | None = None
     labels: Tensor | None = None
+    groups: Tensor | None = None  # `(N,)`, for one table
 
     @staticmethod
-    def of(x: Any, sample_weight: Any, labels: Any, n_features: int | None) -> "Observations":
+    def of(
+        x: Any, sample_weight: Any, labels: Any, n_features: int | None, groups: Any = None
+    ) -> "Observations":
         """Checks shapes alone."""
         x = as_tensor(x)
         if x.ndim == 1 and n_features in (None, 1):
@@ -33,8 +36,8 @@ class Observations:
                 f"x must have shape (*B, N, {n_features or 'D'}), with one column for each of the "
                 f"model's features, but its shape is {tuple(x.shape)}."
             )
-        weight = None if sample_weight is None else per_row(sample_weight, "sample_weight", x)
-        return Observations(x, weight, None if labels is None else per_row(labels, "labels", x))
+        given = {"sample_weight": sample_weight, "labels": labels, "groups": groups}
+        return Observations(x, *[None if v is None else per_row(v, k, x) for k, v in given.items()])
 
     @staticmethod
     def cat(tables: Sequence["Observations"]) -> "Observations":
@@ -71,12 +74,12 @@ class Observations:
             None if self.labels is None else self.labels.to(device, dtype),
         )
         if self.weight is None:
-            return Observations(x, None, labels)
+            return Observations(x, None, labels, self.groups)
         batch = self.batch_shape()
         weight = self.weight.to(device, dtype).expand(*batch, -1)
         labels = None if labels is None else labels.where(weight != 0, -1)
         weight = weight.where(weight != 0, 0)  # padding gets no gradient either
-        return Observations(defuse(x.expand(*batch, -1, -1), weight), weight, labels)
+        return Observations(defuse(x.expand(*batch, -1, -1), weight), weight, labels, self.groups)
 
     def rows(self, batch_shape: Sequence[int], gaps: bool) -> Rows:
         """For the flattened models of `batch_shape`."""

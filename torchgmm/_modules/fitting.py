@@ -22,16 +22,17 @@ from torchgmm._fit.result import Result
 from torchgmm._fit.solve import solve, solve_groups
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._inputs.feed import Feed
-from torchgmm._inputs.frames import match_columns, names_to_fit
+from torchgmm._inputs.frames import Arguments
 from torchgmm._inputs.groups import group_codes
 from torchgmm._inputs.loaders import first_batch, is_loader, unpack
 from torchgmm._inputs.mapped import in_blocks, needs_blocks
-from torchgmm._inputs.observations import Observations
 from torchgmm._inputs.rounding import warn_about_rounding
 from torchgmm._inputs.seeding import seeded
 from torchgmm._memory import explaining_shortage
 from torchgmm._modules.holder import Holder
-from torchgmm._modules.planning import make_plan
+from torchgmm._modules.naming import names_for
+from torchgmm._modules.planning import goes_on, make_plan
+from torchgmm._vocabulary import Vocabulary, column_names
 
 
 @torch.inference_mode(False)
@@ -90,30 +91,40 @@ def prepare(
     sample_weight: Any = None,
     labels: Any = None,
     groups: Any = None,
+    names: Vocabulary | None = None,
     **options: Any,
 ) -> tuple[Plan, Feed]:
-    """Check the options and the shapes, though not yet the values."""
+    """Check the options and the shapes, though not yet the values.
+
+    Args:
+        names: Those of data that has been read before. Its labels and groups are then codes.
+    """
     if groups is None and needs_blocks(x, sample_weight, model._placement):
         x, sample_weight, labels = in_blocks(x, sample_weight, labels), None, None
     loader = x if is_loader(x) else None
     if loader is not None:
         x, sample_weight, labels = unpack(first_batch(loader, sample_weight, labels, groups))
         ambiguous = model.n_features != 1 and getattr(loader, "batch_size", None) is None
-        if ambiguous and as_tensor(x).ndim < 2:
+        if ambiguous and not column_names(x) and as_tensor(x).ndim < 2:
             raise ValueError(
                 "The loader yields vectors, which could be single rows or batches of one "
                 "feature. Yield batches of shape (N, D), or give the DataLoader a batch_size."
             )
-    names = names_to_fit(x, model.feature_names)
-    first = Observations.of(match_columns(x, names), sample_weight, labels, model.n_features)
+    given, init = Arguments(x, sample_weight, labels, groups), options.get("init")
+    if names is None:
+        names = names_for(model, given, goes_on=goes_on(model, **options), init=init, loader=loader)
+        first = given.read(names, model.n_features)
+    else:
+        first = given.read(replace(names, groups=None), model.n_features)
+    model = model._named(names)
     dtype, device = model._placement(first.x)
-    warn_about_rounding(first, dtype, names)
+    warn_about_rounding(first, dtype, names.features)
     first = first.detach().to(dtype, device)
     batch = first.batch_shape() if model.batch_shape is None else model.batch_shape
     if groups is not None:
-        groups, n_groups = group_codes(groups, first, model.batch_shape)
+        groups, n_groups = group_codes(first, model.batch_shape)
         batch = torch.Size([n_groups])
-    elif model.batch_shape is None and isinstance(init := options.get("init"), Mixture):
+    elif model.batch_shape is None and isinstance(init, Mixture):
         batch = first.batch_shape(init.batch_shape)
     if loader is None and not first.x.numel():
         raise ValueError(f"x has no rows: its shape is {tuple(first.x.shape)}. Pass some.")
@@ -146,6 +157,7 @@ def adopt(model: Holder, plan: Plan, feed: Feed, result: Result, warn: bool = Tr
     if plan.present is None or not model.seen.any():
         buffers["scale"] = kept.scale
     n_frozen = plan.n_frozen(result.parameters).reshape(batch) if plan.frozen else None
+    model._vocabulary = feed.names
     model._hold(p, **buffers)
     model._n_frozen = n_frozen
-    model.report, model.feature_names, model._early = report, feed.names, None
+    model.report, model._early = report, None

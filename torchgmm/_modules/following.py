@@ -9,17 +9,19 @@ import torch
 from torchgmm import _tree
 from torchgmm._checks import real
 from torchgmm._devices import widen
-from torchgmm._inputs.frames import column_names, match_columns
+from torchgmm._inputs.frames import Arguments
 from torchgmm._inputs.observations import Observations
 from torchgmm._inputs.rounding import warn_about_rounding
 from torchgmm._methods import em
 from torchgmm._methods.balance import balanced, revived
 from torchgmm._modules import steps
 from torchgmm._modules.holder import Holder
+from torchgmm._modules.naming import names_for
 from torchgmm._modules.online import EarlyRows
 from torchgmm._passes.statistics import Statistics
 from torchgmm._processes import Processes
 from torchgmm._random import generator_from
+from torchgmm._vocabulary import Vocabulary
 
 _DEAD, _DEAD_IF_BALANCED = 1e-3, 0.05  # of an even weight
 
@@ -35,27 +37,31 @@ def partial_fit(
     model: Holder, x: Any, sample_weight: Any, labels: Any, momentum: Any, balance: bool, sync: Any
 ) -> None:
     momentum = None if momentum is None else real("momentum", momentum, below=1)
-    early, names = model._early, model.feature_names or column_names(x)
+    early, names, given = model._early, model._vocabulary, Arguments(x, sample_weight, labels)
     started = early is None and model.n_features is not None and bool(model.seen.any())
-    names = model.feature_names if started else names
-    with Processes.of(sync).sharing_errors():
+    processes = Processes.of(sync)
+    if not started:
+        with processes.sharing_errors():
+            names = names_for(model, given, goes_on=True)
+        names = functools.reduce(Vocabulary.joined, processes.gather(names))
+    with processes.sharing_errors():
         width = model.n_features if early is None else early.table.x.shape[-1]
-        data = Observations.of(match_columns(x, names), sample_weight, labels, width).detach()
+        data = given.read(names, width).detach()
         dtype, device = model._placement(data.x)
         if not (started or data.count_for_nothing()):
-            warn_about_rounding(data, dtype, names)
+            warn_about_rounding(data, dtype, names.features)
         data, gaps = data.to(dtype, device), False
         if not data.count_for_nothing():
-            gaps = model._check(data) if started else model._support().check(data)
+            gaps = model._check(data) if started else model._named(names)._support().check(data)
     manner = _Manner(momentum, balance, Processes.of(sync, device))
     if started:
         _step(model, data, gaps, manner)
     elif not (data := Observations.cat(manner.processes.gather(data))).count_for_nothing():
-        _begin(model, data, manner)
-        model.feature_names = names
+        _begin(model, data, names, manner)
+        model._vocabulary = names
 
 
-def _begin(model: Holder, data: Observations, manner: _Manner) -> None:
+def _begin(model: Holder, data: Observations, names: Vocabulary, manner: _Manner) -> None:
     """Each process has all of the rows here."""
     early = EarlyRows(data) if model._early is None else model._early.add(data)
     enough = early.suffice(model.n_components, model.family.min_rows(data.x.shape[-1]))
@@ -66,7 +72,7 @@ def _begin(model: Holder, data: Observations, manner: _Manner) -> None:
         seed = manner.processes.gather(int(torch.randint(2**62, (), device="cpu")))[0]
         table = early.table
         options = {"labels": table.labels, "max_iter": None if enough else 0, "seed": seed}
-        steps.start(model, table.x, table.weight, **options)
+        steps.start(model, table.x, table.weight, names=names, **options)
         early = replace(early, used=table.x.shape[-2])
     elif early.used:
         _step(model, data, model._check(data), replace(manner, processes=Processes()))

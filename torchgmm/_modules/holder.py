@@ -14,11 +14,12 @@ from torchgmm._devices import dtype_for, full_precision, moved, wide, working_dt
 from torchgmm._distribution.parameters import Parameters, project_to_simplex
 from torchgmm._fit.plan import require_room
 from torchgmm._fit.report import Report
-from torchgmm._inputs.frames import match_columns
+from torchgmm._inputs.frames import Arguments
 from torchgmm._inputs.observations import Observations
 from torchgmm._inputs.support import Support
 from torchgmm._modules.online import EarlyRows
 from torchgmm._tree import Tensors
+from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
 from torchgmm.families._noisy import Noisy
 
@@ -38,6 +39,10 @@ class Holder(nn.Module):
     noise = False
     report: Report | None = None
     feature_names: list[str] | None = None
+    levels: dict[str, list[str]] | None = None
+    class_names: list[str | None] | None = None
+    group_names: list[str] | None = None
+    _group_column: str | None = None
     _early: EarlyRows | None = None
     # What the last fit did not estimate. No buffer, since code pairs two models' buffers in order.
     _n_frozen: Tensor | None = None
@@ -164,17 +169,43 @@ class Holder(nn.Module):
         p = self._current().detach()
         return _tree.cast(p.reshape(p.batch_shape.numel()), wide(p.logits.device))
 
+    def _n_parameters(self) -> Tensor | int:
+        """Those that were estimated."""
+        free = self.n_components - 1 + self._family.n_parameters(self._current().components)
+        return free if self._n_frozen is None else free - self._n_frozen.to(self.seen.device)
+
     # Data
 
     @property
     def _gaps(self) -> bool:
         return self.missing == "marginalize"
 
-    def _observations(self, x: Any, sample_weight: Any = None, labels: Any = None) -> Observations:
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        features, levels = self.feature_names or self.family.columns, self.levels or {}
+        return Vocabulary(features, levels, self.class_names, self.group_names, self._group_column)
+
+    @_vocabulary.setter
+    def _vocabulary(self, names: Vocabulary) -> None:
+        if names.features is not None:
+            self.family = self.family.over(names.features, names.levels)
+        self.feature_names, self.levels = names.features, names.levels or None
+        self.class_names, self.group_names = names.classes, names.groups
+        self._group_column = names.group_column
+
+    def _named(self, names: Vocabulary) -> Self:
+        """A view that tries on these names. It shares the tensors, and is only to be read."""
+        view = object.__new__(type(self))
+        vars(view).update(vars(self))
+        view._vocabulary = names
+        return view
+
+    def _observations(
+        self, x: Any, sample_weight: Any = None, labels: Any = None, groups: Any = None
+    ) -> Observations:
         """Where the model computes. Checks shapes alone."""
         self._require_parameters()
-        x = match_columns(x, self.feature_names)
-        data = Observations.of(x, sample_weight, labels, self.n_features)
+        data = Arguments(x, sample_weight, labels, groups).read(self._vocabulary, self.n_features)
         return data.to(*self._placement(data.x))
 
     def _support(self, p: Parameters | None = None) -> Support:
@@ -301,9 +332,15 @@ class Holder(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._n_frozen is not None:
             destination[prefix + "n_frozen"] = self._n_frozen
+        listed, names = self.family.columns, self.feature_names
+        if listed and names and names != listed:
+            destination[prefix + "column_order"] = torch.tensor([*map(listed.index, names)])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         scale = state_dict.get(prefix + "scale")
+        if scale is not None and (listed := self.family.columns):
+            order = state_dict.pop(prefix + "column_order", range(len(listed)))
+            self._vocabulary = replace(self._vocabulary, features=[listed[j] for j in order])
         if self.n_features is None and scale is not None:
             self._shape(scale.shape[-1], scale.shape[:-1], *self._placement(scale))
         if self.n_features is None:  # both wait for data, and format 1 had nothing reserved

@@ -8,6 +8,7 @@ from torchgmm._devices import wide
 from torchgmm._formats import model_file
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._modules.model import MixtureModel
+from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
 
 _CLASSES = {kind._stored_class: kind for kind in (MixtureModel, GaussianMixture)}
@@ -54,8 +55,16 @@ def _build(contents: model_file.Contents) -> MixtureModel:
     model.to(tensors["scale"].dtype)
     if not model._current().is_finite().all():
         raise ValueError("its parameters are not finite")
-    names = contents.feature_names
-    if names is not None and [type(name) for name in names] != [str] * model.scale.shape[-1]:
-        raise ValueError("feature_names does not match the features")
-    model.report, model.feature_names, model._given = contents.report, names, contents.given
+    _require_match(contents.names, model)
+    model.report, model._vocabulary, model._given = contents.report, contents.names, contents.given
     return model
+
+
+def _require_match(names: Vocabulary, model: MixtureModel) -> None:
+    features, groups = names.features, names.groups
+    if features is not None and [type(name) for name in features] != [str] * model.scale.shape[-1]:
+        raise ValueError("feature_names does not match the features")
+    if groups is not None and (len(groups),) != model.batch_shape:
+        raise ValueError("group_names does not match the batch")
+    if names.levels.keys() - set(features or ()) or len(names.classes or ()) > model.n_components:
+        raise ValueError("its levels or class_names do not match its shape")

@@ -18,9 +18,11 @@ from torchgmm._inputs.arrays import as_tensor
 from torchgmm._math import criteria
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method
-from torchgmm._modules import fitting, following, scoring, steps
+from torchgmm._modules import arranging, fitting, following, scoring, steps
 from torchgmm._modules.assigning import assign
 from torchgmm._modules.holder import Holder
+from torchgmm._modules.holdings import Holdings
+from torchgmm._modules.summary import ModelSummary, summarize
 from torchgmm._random import generator_from
 from torchgmm.families._family import Family
 
@@ -45,6 +47,9 @@ class MixtureModel(Holder):
         report: How the last `fit` went, or None once a step has followed it.
         feature_names: The columns of the data frame that it was fitted to. Later data frames are
             matched to them by name.
+        levels: For each column that held words, those words. A word's place is its code.
+        class_names: If the labels were words, the class of each component that has one.
+        group_names: If the groups were keys, the key of each model of the batch.
 
     >>> from torchgmm.families import Poisson
     >>> model = MixtureModel(Poisson(), 2).fit([0, 1, 1, 2, 30, 31, 32], seed=0)
@@ -103,7 +108,7 @@ class MixtureModel(Holder):
             self._stored_class,
             self.family,
             {name: getattr(self, name) for name in model_file.OPTIONS},
-            self.feature_names,
+            self._vocabulary,
             self._given,
             self.state_dict(),
             self.report,
@@ -137,12 +142,15 @@ class MixtureModel(Holder):
                 `sample_weight` and `labels`.
             method: `"em"`, `"l2e"`, `"gradient"` or `"variational"`, or with options, as in
                 `EM(...)`.
-            sample_weight: `(*B, N)`: how many times each row counts. Weight 0 pads.
-            labels: `(*B, N)`: each row's component, or −1 where it is unknown.
+            sample_weight: `(*B, N)`: how many times each row counts. Weight 0 pads. This, like
+                `labels` and `groups`, can be the name of a data frame's column.
+            labels: `(*B, N)`: each row's component, or −1 where it is unknown. Or `(N,)` words,
+                missing where unknown.
             frozen: Which of `"weights"`, `"means"` and `"covariances"` keep their values, or a
                 dict from these names to boolean masks over K.
                 The values are those of `init`, or else the model's own.
-            groups: `(N,)` codes from 0 to G − 1: one model for each group of an `(N, D)` table.
+            groups: One model for each group of an `(N, D)` table: `(N,)` codes from 0 to G − 1,
+                or keys, which are words or the values of a named column.
             max_iter: The most passes over the data: 1000, or 2000 for gradient ascent.
             tol: Stop when the mean objective changes by less (L2E: when the step is smaller).
                 0 runs exactly `max_iter` iterations.
@@ -262,7 +270,42 @@ class MixtureModel(Holder):
 
     def distribution(self) -> Mixture:
         """The model as a torch distribution, differentiable in its parameters."""
-        return Mixture._of(self._current(), self._gaps)
+        return Mixture._of(self._current(), self._gaps, self._vocabulary)
+
+    def __getitem__(self, index: Any) -> Self:
+        """A copy of some models of the batch: by a group's name, or as a tensor is indexed."""
+        places = arranging.places_of(self, index)
+        names = arranging.names_at(self, places)
+        return Holdings.of(self).at(places.flatten()).restored(self._blank(), places.shape, names)
+
+    __iter__ = None  # lest Python take it for a sequence, and the library for a loader
+
+    def _blank(self, family: Family | None = None, n_components: int | None = None) -> Self:
+        """A new model with the same settings."""
+        options = {name: getattr(self, name) for name in model_file.OPTIONS}
+        options["n_components"] = n_components or self.n_components
+        dtype, device = self._placement(torch.empty(0))
+        return self._of(family or self.family, **options, dtype=dtype, device=device)
+
+    def sort_components(self, by: str | int = "weights") -> Self:
+        """Renumber each model's components in place. Those of weight 0 come last.
+
+        Args:
+            by: `"weights"`, the heaviest first, or a column's name or position, the lowest mean
+                first.
+        """
+        arranging.sort_components(self, by)
+        return self
+
+    def summary(
+        self, x: Any = None, sample_weight: Any = None, *, groups: Any = None
+    ) -> ModelSummary:
+        """Each component's size, means and spreads by name. Print it, or call `to_dict`.
+
+        With `x`, it also counts the rows of each component, and says how sure their assignment is.
+        """
+        tables = None if x is None else scoring.tables(self, x, sample_weight, groups)
+        return summarize(self, tables)
 
     # Queries that check only shapes, and are differentiable
 
@@ -271,11 +314,11 @@ class MixtureModel(Holder):
 
     def log_prob(self, x: Any, *, groups: Any = None) -> Tensor:
         """The log-density of each row, `(*B, N)`. With `groups`, under its own group's model."""
-        return scoring.unchecked(self, self._observations(x), "log_prob", self._gaps, groups)
+        return scoring.unchecked(self, self._observations(x, groups=groups), "log_prob", self._gaps)
 
     def elbo(self, x: Any, responsibilities: Any, *, groups: Any = None) -> Tensor:
         """`log_prob` less `KL(q ‖ posterior)`, for responsibilities `q` of shape `(*B, N, K)`."""
-        joint = scoring.unchecked(self, self._observations(x), "joint", self._gaps, groups)
+        joint = scoring.unchecked(self, self._observations(x, groups=groups), "joint", self._gaps)
         q = as_tensor(responsibilities, "responsibilities").to(joint)
         if q.shape[-2:] != (shape := (*joint.shape[:-1], self.n_components))[-2:]:
             raise ValueError(f"responsibilities must have shape {shape}, not {tuple(q.shape)}.")
@@ -290,7 +333,7 @@ class MixtureModel(Holder):
         """
         query = partial(Parameters.mahalanobis, gaps=self._gaps)
         return scoring.by_row(
-            self._current(), query, self._observations(x), groups, self.n_components
+            self._current(), query, self._observations(x, groups=groups), self.n_components
         )
 
     def l2e_loss(self, x: Any, sample_weight: Any = None, normalize: bool = False) -> Tensor:
@@ -311,20 +354,35 @@ class MixtureModel(Holder):
     @torch.no_grad()
     def predict(self, x: Any, *, groups: Any = None) -> Tensor:
         """The likeliest component of each row, `(*B, N)`, or −1 for noise."""
-        return scoring.checked(self, self._observations(x), "label", groups)
+        return scoring.checked(self, self._observations(x, groups=groups), "label")
 
     @torch.no_grad()
     def predict_proba(self, x: Any, *, groups: Any = None) -> Tensor:
         """The probability of each component for each row, `(*B, N, K)`. The rest is noise."""
-        data = self._observations(x)
-        return scoring.checked(self, data, "posterior", groups).to(data.x.dtype)
+        data = self._observations(x, groups=groups)
+        return scoring.checked(self, data, "posterior").to(data.x.dtype)
 
     @torch.no_grad()
-    def impute(self, x: Any, *, groups: Any = None) -> Tensor:
-        """`x` with each NaN replaced by its expected value, or by the likeliest category."""
-        data = self._observations(x)
+    def impute(
+        self, x: Any, *, groups: Any = None, draws: int | None = None, seed: int | None = None
+    ) -> Tensor:
+        """`x` with each NaN replaced by its expected value, or by the likeliest category.
+
+        Args:
+            draws: Give so many tables, `(draws, *B, N, D)`, whose gaps are drawn from the model
+                given the rest of their rows. These keep the spread that expected values lack.
+        """
+        data, p = self._observations(x, groups=groups), self._current()
         self._check(data, gaps=True)
-        return scoring.by_row(self._current(), Parameters.impute, data, groups, data.x.shape[-1])
+        if draws is None:
+            return scoring.by_row(p, Parameters.impute, data, p.n_features)
+        n, generator = whole("draws", draws), generator_from(seed, data.x.device)
+
+        def drawn(p: Parameters, rows: Tensor) -> Tensor:
+            filled = p.draw_gaps(rows.repeat_interleave(n, -2), generator)
+            return filled.unflatten(-2, (rows.shape[-2], n))
+
+        return scoring.by_row(p, drawn, data, 2 * n * p.n_features).movedim(-2, 0)
 
     @torch.no_grad()
     def tail_probability(self, x: Any, *, groups: Any = None) -> Tensor:
@@ -333,14 +391,9 @@ class MixtureModel(Holder):
         It is uniform for the model's own rows, near 0 for an outlier, and NaN for a row with gaps.
         It is counted among 10,000 to 100,000 draws, which are the same at each call.
         """
-        data = self._observations(x)
+        data = self._observations(x, groups=groups)
         self._check(data)
-        return scoring.by_row(self._current(), tails.tail_probability, data, groups)
-
-    def _n_parameters(self) -> Tensor | int:
-        """Those that were estimated."""
-        free = self.n_components - 1 + self._family.n_parameters(self._current().components)
-        return free if self._n_frozen is None else free - self._n_frozen.to(self.seen.device)
+        return scoring.by_row(self._current(), tails.tail_probability, data)
 
     def score(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """The mean log-likelihood of a row, `(*B,)`. NaN for a model with no rows."""

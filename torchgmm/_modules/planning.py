@@ -41,11 +41,7 @@ def make_plan(
     """For a `batch` of models, on data like `x`."""
     if warm_start and init is not None:
         raise ValueError("warm_start=True and init are two different starts. Give one.")
-    if warm_start is None:
-        asks_for_starts = init is not None or n_init not in (None, 1)
-        # The placeholders of a model that has seen no data are no start.
-        placeholder = model.n_features is None or not model.seen.any()
-        warm_start = (model._given or bool(frozen)) and not (asks_for_starts or placeholder)
+    warm_start = goes_on(model, warm_start=warm_start, frozen=frozen, init=init, n_init=n_init)
     masks = _masks(model, frozen or (), batch, x.device)
     start: Any
     present: Parameters | None
@@ -72,6 +68,16 @@ def make_plan(
         seed=whole("seed", seed, 0) % 2**63,
         progress=progress,
     )
+
+
+def goes_on(model: Holder, **options: Any) -> bool:
+    """Whether a fit with these options starts from the model's parameters."""
+    if options.get("warm_start") is not None:
+        return bool(options["warm_start"])
+    asks_for_starts = options.get("init") is not None or options.get("n_init") not in (None, 1)
+    # The placeholders of a model that has seen no data are no start.
+    placeholder = model.n_features is None or not model.seen.any()
+    return (model._given or bool(options.get("frozen"))) and not (asks_for_starts or placeholder)
 
 
 def _to_keep(model: Holder, masks: Tensors, start: Any) -> Parameters | None:

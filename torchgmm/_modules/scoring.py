@@ -1,7 +1,9 @@
 """A model's answers for rows, each perhaps under its own group's mixture."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,6 +13,7 @@ from torchgmm import _tree
 from torchgmm._devices import widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.groups import buckets, group_codes
+from torchgmm._inputs.loaders import is_loader, require_bare, unpack
 from torchgmm._inputs.observations import Observations
 from torchgmm._math.repeatable import sums_by
 from torchgmm._memory import require_memory
@@ -21,14 +24,14 @@ from torchgmm._passes.kernel import Want
 Query = Callable[[Parameters, Tensor], Tensor]
 
 
-def by_row(p: Parameters, query: Query, data: Observations, groups: Any, width: int = 1) -> Tensor:
+def by_row(p: Parameters, query: Query, data: Observations, width: int = 1) -> Tensor:
     """The answers to a query that has `width` numbers for each row."""
-    if groups is None:
+    if data.groups is None:
         size = math.prod(data.batch_shape(p.batch_shape)) * data.x.shape[-2] * width
         remedy = "Pass fewer rows at a time, or give groups= if each row has a model of its own."
         require_memory(size * data.x.element_size(), data.x.device, "The answer", remedy)
         return query(p, data.x)
-    codes, n_groups = group_codes(groups, data, p.batch_shape)
+    codes, n_groups = group_codes(data, p.batch_shape)
     if not len(codes):
         return query(_tree.take(p, slice(1)), data.x)[0]
     found = buckets(codes, n_groups)
@@ -37,12 +40,7 @@ def by_row(p: Parameters, query: Query, data: Observations, groups: Any, width: 
 
 
 def unchecked(
-    model: Holder,
-    data: Observations,
-    want: Want,
-    gaps: bool,
-    groups: Any = None,
-    wide: bool = False,
+    model: Holder, data: Observations, want: Want, gaps: bool, wide: bool = False
 ) -> Tensor:
     """Differentiable, and lets NaN through."""
 
@@ -51,33 +49,89 @@ def unchecked(
         return score(p, x, want, gaps)
 
     width = model.n_components if want in ("joint", "posterior") else 1
-    return by_row(model._current(), query, data, groups, width)
+    return by_row(model._current(), query, data, width)
 
 
-def checked(model: Holder, data: Observations, want: Want, groups: Any = None) -> Tensor:
+def checked(model: Holder, data: Observations, want: Want) -> Tensor:
     gaps, x = model._check(data), data.x
     # A wild value, or a new one in a column that never varied, lowers every component's
     # log-density by so much that float32 loses the differences between them.
     propped = model.reg_covar is None and want != "log_prob" and model.ridge.any()
     wild = x.numel() and x.amax().maximum(-x.amin()) > 1e15
-    return unchecked(model, data, want, gaps, groups, wide=bool(propped or wild))
+    return unchecked(model, data, want, gaps, wide=bool(propped or wild))
 
 
 @torch.no_grad()
 def totals(model: Holder, x: Any, sample_weight: Any, groups: Any = None) -> tuple[Tensor, Tensor]:
     """The summed log-likelihood and the summed weight of each model's rows."""
-    data = model._observations(x, sample_weight)
-    log_prob = widen(checked(model, data, "log_prob", groups))
+    data = model._observations(x, sample_weight, groups=groups)
+    log_prob = widen(checked(model, data, "log_prob"))
     weight = log_prob.new_ones(log_prob.shape[-1])
     if data.weight is not None:
         weight = widen(data.weight)
         log_prob = (log_prob * weight).where(weight > 0, 0)
     if not weight.any():
         raise ValueError("x has no rows of positive weight to score. Pass some.")
-    if groups is None:
+    if data.groups is None:
         return log_prob.sum(-1), weight.sum(-1).expand(log_prob.shape[:-1])
-    codes, n_groups = group_codes(groups, data, model.batch_shape)
+    codes, n_groups = group_codes(data, model.batch_shape)
     return sums_by(codes, log_prob, n_groups), sums_by(codes, weight, n_groups)
+
+
+@dataclass(frozen=True)
+class RowSums:
+    """Weighted sums over each model's rows, `(*B,)`, in float64 on the host.
+
+    Attributes:
+        entropy: Of the posterior.
+        assigned: The rows that are likeliest in each component, and last in any noise, `(*B, K)`.
+        sureness: The probabilities with which they are.
+    """
+
+    total: Tensor
+    log_likelihood: Tensor
+    entropy: Tensor
+    assigned: Tensor
+    sureness: Tensor
+
+
+@torch.no_grad()
+def tally(model: Holder, tables: Iterable[Observations]) -> RowSums:
+    each = (_tally(model, table) for table in tables)
+    return functools.reduce(functools.partial(_tree.apply, torch.add), each)
+
+
+def _tally(model: Holder, data: Observations) -> RowSums:
+    joint = checked(model, data, "joint").cpu().double()
+    weight = joint.new_ones(joint.shape[-2]) if data.weight is None else data.weight.cpu().double()
+    joint = joint.where(weight.unsqueeze(-1) > 0, 0)
+    codes, n_groups = None, 1
+    if data.groups is not None:
+        codes, n_groups = group_codes(data, model.batch_shape)
+
+    def summed(values: Tensor, likeliest: Tensor | None = None) -> Tensor:
+        values, size = values * weight, joint.shape[-1]
+        if likeliest is None:
+            return values.sum(-1) if codes is None else sums_by(codes.cpu(), values, n_groups)
+        if codes is None:
+            return sums_by(likeliest, values, size)
+        return sums_by(codes.cpu() * size + likeliest, values, n_groups * size).view(n_groups, size)
+
+    posterior = joint.softmax(-1)
+    best, component = posterior.max(-1)
+    ones, entropy = torch.ones_like(best), torch.special.entr(posterior).sum(-1)
+    sums = summed(ones), summed(joint.logsumexp(-1)), summed(entropy)
+    return RowSums(*sums, summed(ones, component), summed(best, component))
+
+
+def tables(
+    model: Holder, x: Any, sample_weight: Any = None, groups: Any = None
+) -> Iterator[Observations]:
+    """One, or those of a loader."""
+    if not is_loader(x):
+        return iter([model._observations(x, sample_weight, groups=groups)])
+    require_bare(sample_weight, groups)
+    return (model._observations(*unpack(batch)[:2]) for batch in x)
 
 
 def likeliest(posterior: Tensor) -> Tensor:

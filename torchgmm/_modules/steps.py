@@ -53,7 +53,7 @@ def start(model: Holder, x: Any, sample_weight: Any, **options: Any) -> None:
     options |= {"sample_weight": sample_weight, "warm_start": False, "progress": False}
     _, result = fitting.fit(model, x, warn=False, **options)
     model.report = None
-    warn_about_unseen(result.unseen.reshape(model.scale.shape), model.feature_names)
+    warn_about_unseen(result.unseen.reshape(model.scale.shape), model._vocabulary)
 
 
 def arguments(

@@ -1,5 +1,6 @@
 """Components over category codes."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from torchgmm._math.repeatable import look_up, running_sum, sums_by
 from torchgmm._memory import require_memory
 from torchgmm._tree import Tensors
 from torchgmm.families._counts import RAREST, UNSEEN, is_count
-from torchgmm.families._family import spread_out
+from torchgmm.families._family import Family, spread_out
 from torchgmm.families._margins import CountMargins
 from torchgmm.families._matching import MomentMatching
 from torchgmm.families._summary import Summary, standardize
@@ -28,11 +29,11 @@ _IN_VIEW = 32  # the levels of a column that starts tell apart. Further ones sha
 
 
 class Categorical(MomentMatching):
-    """Columns of category codes `0, 1, ...`, independent within a component.
+    """Columns of categories, independent within a component: words, or codes `0, 1, ...`.
 
     Args:
         n_levels: The number of levels of all columns, or of each. By default a column has as
-            many as its largest code in the data calls for.
+            many as its words, or its largest code in the data, call for.
     """
 
     unconstrained = True
@@ -50,6 +51,27 @@ class Categorical(MomentMatching):
 
     def discrete(self, n_features: int) -> list[bool]:
         return [True] * n_features
+
+    def over(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
+        if not all(name in levels for name in columns):
+            return self
+        return self._with_levels([len(levels[name]) for name in columns])
+
+    def _with_levels(self, n_levels: list[int]) -> Family:
+        family = copy.copy(self)
+        family.n_levels = n_levels
+        return family
+
+    def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
+        family, some = super().marginal(components, dims)
+        if isinstance(self.n_levels, list):
+            family = self._with_levels([self.n_levels[dim] for dim in dims])
+        return family, some
+
+    def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
+        natural = components["natural"]
+        sizes = self._present(natural).flatten(0, -3).any(0).sum(-1).tolist()
+        return {j: natural[..., j, :size].softmax(-1) for j, size in enumerate(sizes)}
 
     def grows(self, name: str) -> bool:
         return True

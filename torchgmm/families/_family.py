@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._tree import Tensors
+from torchgmm._words import some
 from torchgmm.families._background import Background
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._gaussian.normal import Normal
@@ -126,6 +127,10 @@ class Family(_tree.Opaque, ABC):
         """Whether steps in a straight line keep to all of those."""
         return all(structure.is_linear for structure in self.structures())
 
+    def unrestricted(self) -> "Family":
+        """With full covariances, which can stand for those of any type."""
+        return self
+
     def require_linear(self, purpose: str) -> None:
         """Refuse a structure that only its own M-step keeps."""
         for structure in self.structures():
@@ -143,6 +148,24 @@ class Family(_tree.Opaque, ABC):
         """Whether data decides the length of the last axis of this parameter."""
         return False
 
+    # Columns by name
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The names of those that it asks for, if it does."""
+        return None
+
+    def over(self, columns: list[str], levels: dict[str, list[str]]) -> "Family":
+        """The family for these columns, in this order, of which some hold words."""
+        for name in columns:
+            if len(levels.get(name, ())) > self.most_levels:
+                raise ValueError(
+                    f"Column {name!r} holds words ({some(levels[name], 3)}), which {self} cannot "
+                    "model. Select the numeric columns, name it as labels or groups, or give it "
+                    "to Categorical(), alone or in a Product."
+                )
+        return self
+
     # Queries
 
     def describe(self, components: Tensors) -> Any:
@@ -153,9 +176,35 @@ class Family(_tree.Opaque, ABC):
         """The best value for each cell of `x` if it is a gap, `(*B, N, D)`."""
         return posterior.mT @ self.means(components)
 
-    def marginal(self, components: Tensors, dims: list[int]) -> Tensors:
-        """The components over these features alone."""
-        return components | self.ellipsoids(components, "marginal").marginal(dims).components
+    def marginal(self, components: Tensors, dims: list[int]) -> tuple["Family", Tensors]:
+        """The components over these features alone, and their family."""
+        return self, components | self.ellipsoids(components, "marginal").marginal(dims).components
+
+    def condition(
+        self, components: Tensors, dims: list[int], values: Tensor
+    ) -> tuple["Family", Tensors, Tensor]:
+        """As `marginal` for the other features, given `values`, `(*B, len(dims))`, for `dims`.
+
+        Last comes each component's log-density at the values, `(*B, K)`. This default is for
+        independent columns.
+        """
+        family, given = self.marginal(components, dims)
+        evidence = family.log_prob(given, values.unsqueeze(-2)).squeeze(-1)
+        rest = [dim for dim in range(self.n_features(components)) if dim not in dims]
+        return *self.marginal(components, rest), evidence
+
+    def fill(
+        self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """As `draw`, given what each row of `x` has. Only the cells of its gaps count.
+
+        This default is for independent columns.
+        """
+        return self.draw(components, chosen, generator)
+
+    def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
+        """For each column of categories, by its place: `(*B, K, levels)`."""
+        return {}
 
     # Sizes
 

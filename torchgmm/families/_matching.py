@@ -85,8 +85,8 @@ class MomentMatching(Family):
             -2
         )
 
-    def marginal(self, components: Tensors, dims: list[int]) -> Tensors:
-        return {"natural": columns_of(components["natural"].mT, dims).mT}
+    def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
+        return self, {"natural": columns_of(components["natural"].mT, dims).mT}
 
     def names(self) -> list[str]:
         return ["natural"]

@@ -60,8 +60,8 @@ class NegativeBinomial(Family):
         mean, sd = self.means(components), self.variances(components).sqrt()
         return CountMargins(mean, sd, lambda counts: beta_cdf(logit, size, counts + 1))
 
-    def marginal(self, components: Tensors, dims: list[int]) -> Tensors:
-        return _tree.apply(lambda leaf: columns_of(leaf, dims), components)
+    def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
+        return self, _tree.apply(lambda leaf: columns_of(leaf, dims), components)
 
     def describe(self, components: Tensors) -> Tensors:
         return {"means": self.means(components), "dispersion": components["log_dispersion"].exp()}

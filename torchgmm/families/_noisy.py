@@ -70,6 +70,9 @@ class Noisy(Family):
     def clusters(self) -> Family:
         return self.family
 
+    def unrestricted(self) -> Family:
+        return Noisy(self.family.unrestricted())
+
     def background(self, components: Tensors) -> Background:
         logit, low, high = (components[name] for name in _OWN)
         return Background(logit, low, high, self.discrete(low.shape[-1]))
@@ -100,9 +103,25 @@ class Noisy(Family):
             upload(background.discrete, x.device), background.mean.lerp(found, kept.mT)
         )
 
-    def marginal(self, components: Tensors, dims: list[int]) -> Tensors:
+    def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
         some = self.background(components).marginal(dims)
-        return self.family.marginal(inner(components), dims) | _own(some.logit, some.low, some.high)
+        family, kept = self.family.marginal(inner(components), dims)
+        return Noisy(family), kept | _own(some.logit, some.low, some.high)
+
+    def condition(
+        self, components: Tensors, dims: list[int], values: Tensor
+    ) -> tuple[Family, Tensors, Tensor]:
+        raise ValueError(f"condition is not known for {self}. Use impute, which can draw.")
+
+    def fill(
+        self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        rows = self.family.fill(inner(components), x, chosen, generator)
+        odds = self._log_odds(components, x, gaps=True).gather(-2, chosen.unsqueeze(-2))
+        return replace(self.background(components), logit=-odds.squeeze(-2)).spoil(rows, generator)
+
+    def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
+        return self.family.level_probabilities(inner(components))
 
     def n_parameters(self, components: Tensors) -> Tensor | int:
         return self.family.n_parameters(inner(components)) + 1

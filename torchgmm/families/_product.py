@@ -1,5 +1,6 @@
 """Components made of several families, each over its own columns."""
 
+import copy
 import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -27,36 +28,71 @@ class _Part:
     prefix: str
     family: Family
     columns: list[int]
+    names: list[str] | None = None  # of those columns, if that is how they were given
 
     def of(self, tensors: Tensors) -> Tensors:
         mine = (name for name in tensors if name.startswith(self.prefix))
         return {name.removeprefix(self.prefix): tensors[name] for name in mine}
+
+    def over(self, columns: list[str], levels: dict[str, list[str]]) -> "_Part":
+        at = self.columns if self.names is None else [*map(columns.index, self.names)]
+        return replace(self, family=self.family.over([columns[j] for j in at], levels), columns=at)
+
+    def among(self, dims: list[int]) -> tuple[list[int], list[int]]:
+        """Those of `dims` that are its own: their places in `dims`, and in its columns."""
+        places = [place for place, dim in enumerate(dims) if dim in self.columns]
+        return places, [self.columns.index(dims[place]) for place in places]
+
+
+def _listed(number: int, family: Family, columns: Any) -> tuple[Family, list[Any]]:
+    if not isinstance(family, Family) or isinstance(family, Product):
+        raise TypeError(
+            f"Part {number} must pair a family such as Poisson() with its columns, and "
+            f"products do not nest, but it has {family!r}."
+        )
+    if isinstance(columns, slice):
+        columns = range(whole("The end of a slice of columns", columns.stop))[columns]
+    one = isinstance(columns, str) or not isinstance(columns, Iterable)
+    return family, [columns] if one else list(columns)
+
+
+def _product_of(parts: list[tuple[Family, Tensors, list[int]]]) -> tuple[Family, Tensors]:
+    """A lone part stands for itself, with all that its family can do."""
+    if len(parts) == 1:
+        return parts[0][:2]
+    product = Product([(family, columns) for family, _, columns in parts])
+    return product, product._named(components for _, components, _ in parts)
 
 
 class Product(Family):
     """Groups of columns that are independent within a component.
 
     Args:
-        parts: Pairs of a family and the positions of its columns. Each column of the data
-            belongs to exactly one.
+        parts: Pairs of a family and its columns. By position, each column of the data belongs to
+            exactly one. By name, a data frame may have others, which are left out.
 
-    >>> from torchgmm.families import Gaussian, Poisson
+    >>> from torchgmm.families import Categorical, Gaussian, Poisson
     >>> family = Product([(Gaussian("full"), [0, 1]), (Poisson(), [2])])
+    >>> family = Product([(Gaussian("full"), ["height", "mass"]), (Categorical(), ["sex"])])
     """
 
-    def __init__(self, parts: Sequence[tuple[Family, Iterable[int] | slice | int]]) -> None:
+    def __init__(
+        self, parts: Sequence[tuple[Family, Iterable[int | str] | slice | int | str]]
+    ) -> None:
+        listed = [_listed(number, *part) for number, part in enumerate(parts)]
+        names = [column for _, columns in listed for column in columns if isinstance(column, str)]
+        if names and len(set(names)) != sum(len(columns) for _, columns in listed):
+            raise ValueError(
+                "Give all columns by name, each once, or all by position, not "
+                f"{[columns for _, columns in listed]}."
+            )
         self._parts: list[_Part] = []
-        for number, (family, columns) in enumerate(parts):
-            if not isinstance(family, Family) or isinstance(family, Product):
-                raise TypeError(
-                    f"Part {number} must pair a family such as Poisson() with its columns, and "
-                    f"products do not nest, but it has {family!r}."
-                )
-            if isinstance(columns, slice):
-                columns = range(whole("The end of a slice of columns", columns.stop))[columns]
-            listed = columns if isinstance(columns, Iterable) else [columns]
-            positions = [whole("A column's position", column, 0) for column in listed]
-            self._parts.append(_Part(f"part{number}_", family, positions))
+        for number, (family, columns) in enumerate(listed):
+            at = [names.index(c) if names else whole("A column's position", c, 0) for c in columns]
+            self._parts.append(_Part(f"part{number}_", family, at, columns if names else None))
+        self._index()
+
+    def _index(self) -> None:
         order = [column for part in self._parts for column in part.columns]
         filled = self._parts and all(part.columns for part in self._parts)
         if not filled or sorted(order) != list(range(len(order))):
@@ -74,7 +110,18 @@ class Product(Family):
         return [found for part in self._parts for found in part.family.structures()]
 
     def config(self) -> dict[str, Any]:
-        return {"parts": [(part.family, part.columns) for part in self._parts]}
+        return {"parts": [(part.family, part.names or part.columns) for part in self._parts]}
+
+    @property
+    def columns(self) -> list[str] | None:
+        return [name for part in self._parts for name in part.names or ()] or None
+
+    def over(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
+        self._require(len(columns))
+        product = copy.copy(self)
+        product._parts = [part.over(columns, levels) for part in self._parts]
+        product._index()
+        return product
 
     def discrete(self, n_features: int) -> list[bool]:
         each = [found for p in self._parts for found in p.family.discrete(len(p.columns))]
@@ -128,6 +175,47 @@ class Product(Family):
         return self._columns(
             lambda p: p.family.guess(p.of(components), columns_of(x, p.columns), posterior)
         )
+
+    def fill(
+        self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        return self._columns(
+            lambda p: p.family.fill(p.of(components), columns_of(x, p.columns), chosen, generator)
+        )
+
+    def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
+        return {
+            p.columns[j]: found
+            for p in self._parts
+            for j, found in p.family.level_probabilities(p.of(components)).items()
+        }
+
+    def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
+        each = ((p, *p.among(dims)) for p in self._parts)
+        return _product_of(
+            [(*p.family.marginal(p.of(components), own), at) for p, at, own in each if own]
+        )
+
+    def condition(
+        self, components: Tensors, dims: list[int], values: Tensor
+    ) -> tuple[Family, Tensors, Tensor]:
+        rest = [dim for dim in range(len(self._places)) if dim not in dims]
+        parts, evidence = [], []
+        for part in self._parts:
+            (at, own), (left_at, _) = part.among(dims), part.among(rest)
+            family, mine = part.family, part.of(components)
+            if own and not left_at:
+                family, mine = family.marginal(mine, own)
+                evidence.append(family.log_prob(mine, columns_of(values, at)[..., None, :])[..., 0])
+                continue
+            if own:
+                family, mine, found = family.condition(mine, own, columns_of(values, at))
+                evidence.append(found)
+            left = [dim for dim in part.columns if dim not in dims]
+            if left != sorted(left):
+                family, mine = family.marginal(mine, [*map(left.index, sorted(left))])
+            parts.append((family, mine, left_at))
+        return *_product_of(parts), sum(evidence[1:], evidence[0])
 
     def n_features(self, components: Tensors) -> int:
         return len(self._places)

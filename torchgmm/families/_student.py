@@ -75,6 +75,15 @@ class StudentT(Elliptical):
         precision = gamma(pick(self.dof_of(components), chosen) / 2, generator)
         return pick(normal.means, chosen) + noise * precision.rsqrt().unsqueeze(-1)
 
+    def _stretch(
+        self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        squared, _ = distances(Normal.of(components, self.structure), x, gaps=True)
+        squared = squared.gather(-2, chosen.unsqueeze(-2)).squeeze(-2)
+        dof, seen = pick(self.dof_of(components), chosen), (~x.isnan()).sum(-1)
+        precision = gamma((dof + seen) / 2, generator) * (dof + seen) / (dof + squared)
+        return precision.rsqrt().unsqueeze(-1)
+
     def variances(self, components: Tensors) -> Tensor:
         dof = self.dof_of(components).unsqueeze(-1)
         return Normal.of(components, self.structure).variance * dof / (dof - 2).clamp(min=0)

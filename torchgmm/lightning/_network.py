@@ -19,7 +19,7 @@ from torchgmm.lightning._encoder import Encoder, encoded_width
 from torchgmm.lightning._family_settings import family_from
 from torchgmm.lightning._pairs import Pairs, first_inputs, is_table
 from torchgmm.lightning._processes import Share, together
-from torchgmm.lightning._trend import Trend
+from torchgmm.lightning._trend import LinearTrend
 
 BATCH = 1024  # rows that were held back
 _WIDENINGS = [0.8 * (step / 12) ** 2 for step in range(13)]  # in logs
@@ -36,7 +36,7 @@ class Network(Module):
     def __init__(self, backbone: nn.Module | None, **settings: Any) -> None:
         super().__init__(**settings)
         self.backbone, self._own_backbone = backbone, backbone is not None
-        self.trend: Trend | None = None
+        self.trend: LinearTrend | None = None
         self._sizes: dict[str, Any] = {}
 
     def forward(self, x: Any) -> Mixture:
@@ -130,7 +130,9 @@ class Network(Module):
         head = MixtureDensityHead(*shape, family=family, whiten=self.hparams["whiten"])
         self.head, self.trend = head.to(self.dtype), None
         if sizes["trend"]:
-            self.trend = Trend(encoded_width(sizes["levels"]), sizes["n_targets"]).to(self.dtype)
+            self.trend = LinearTrend(encoded_width(sizes["levels"]), sizes["n_targets"]).to(
+                self.dtype
+            )
 
     @torch.no_grad()
     def _widen(self, pairs: Pairs) -> None:

@@ -13,7 +13,7 @@ _ROUNDS = 20
 _PRODUCTS = 2**33  # rows × inputs², at most
 
 
-class Trend(nn.Module):
+class LinearTrend(nn.Module):
     """Inputs count as far as half their range beyond that of the training rows."""
 
     low: Tensor

@@ -82,3 +82,9 @@ def as_text(name: object) -> str:
 
 def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
+
+
+def legend_beside(ax: Axes, **options: Any) -> None:
+    """Where it covers no data, and if there is anything to name."""
+    if options.get("handles") or ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.01, 1), **options)

@@ -1,6 +1,7 @@
 """How a fit converged, and how its candidates compared."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from torchgmm._fit.report import Report
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection import Selection
-from torchgmm.plot._canvas import INK, as_array, panels
+from torchgmm.plot._canvas import INK, as_array, legend_beside, panels
 
 _CURVES = 50  # the most that are drawn of a batch
 
@@ -42,12 +43,18 @@ def convergence(model: MixtureModel | Report, *, ax: Axes | None = None) -> Figu
 
 
 def selection(selection: Selection, *, ax: Axes | None = None) -> Figure:
-    """The criterion of each candidate of `torchgmm.select`: a line for each covariance type."""
+    """The criterion of each candidate of `torchgmm.select`: a line for each covariance type.
+
+    For groups, how many of them chose each number of components.
+    """
     if not isinstance(selection, Selection):
         raise TypeError("selection draws the result of torchgmm.select. Pass that.")
     criterion = selection.criterion
     figure, grid = panels(ax)
     ax = grid[0, 0]
+    if "group" in selection.table[0]:
+        _winners(selection, ax)
+        return figure
     for i, kind in enumerate(sorted({row["covariance_type"] or "" for row in selection.table})):
         rows = [row for row in selection.table if (row["covariance_type"] or "") == kind]
         rows.sort(key=lambda row: row["n_components"])
@@ -69,5 +76,20 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Figure:
         label = "held-out log-likelihood per row (higher is better)"
     ax.set(xlabel="components", ylabel=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.legend(frameon=False, ncols=1 + len(ax.lines) // 6)
+    legend_beside(ax)
     return figure
+
+
+def _winners(selection: Selection, ax: Axes) -> None:
+    winners = {row["group"]: row for row in reversed(selection.table)}.values()
+    counts = Counter((row["covariance_type"] or "", row["n_components"]) for row in winners)
+    sizes = sorted({row["n_components"] for row in selection.table})
+    below = np.zeros(len(sizes))
+    for kind in sorted({kind for kind, _ in counts}):
+        heights = [counts[kind, size] for size in sizes]
+        ax.bar(sizes, heights, bottom=below, label=kind)
+        below = below + heights
+    ax.set(xlabel=f"components chosen by {selection.criterion.upper()}", ylabel="groups")
+    for axis in ax.xaxis, ax.yaxis:
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    legend_beside(ax)

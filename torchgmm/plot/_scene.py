@@ -16,10 +16,10 @@ from matplotlib.ticker import MaxNLocator
 from torchgmm._distribution import conditionals
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._inputs.frames import column_names, match_columns
 from torchgmm._inputs.observations import Observations
 from torchgmm._modules.model import MixtureModel
 from torchgmm._passes.choice import score
+from torchgmm._vocabulary import column_names
 from torchgmm.plot._canvas import (
     INK,
     POINTS,
@@ -48,21 +48,21 @@ class Scene:
 
     @staticmethod
     def of(model: MixtureModel | Mixture, x: Any, names: Sequence[str] | None) -> "Scene":
-        known = None
         if isinstance(model, MixtureModel):
-            known, model = model.feature_names, model.distribution()
+            model = model.distribution()
         if not isinstance(model, Mixture):
             raise TypeError(f"mixture draws a model or a Mixture, not {type(model).__name__}.")
         p = on_cpu(model)
-        given = torch.empty(0, p.n_features) if x is None else match_columns(x, known)
+        given = torch.empty(0, p.n_features) if x is None else model._vocabulary.encode(x)
         rows = Observations.of(given, None, None, p.n_features).x
         if batch := p.batch_shape or rows.shape[:-2]:
             raise ValueError(
                 f"mixture draws one model and one data set, not a batch of shape {tuple(batch)}. "
-                "Make a Mixture from the weights, means and covariances of one of them."
+                "Take one of them, as in model[0]."
             )
         if names is None:
-            names = known or column_names(x) or [f"x{j}" for j in range(p.n_features)]
+            names = model._vocabulary.features or column_names(x)
+            names = names or [f"x{j}" for j in range(p.n_features)]
         if len(names) != p.n_features:
             raise ValueError(f"names must have {p.n_features} entries, one for each feature.")
         sample = rows[some_rows(len(rows), _ROWS)].cpu().double()

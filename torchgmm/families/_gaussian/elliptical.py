@@ -1,5 +1,6 @@
 """Components held as `means` and the lower Cholesky `factor` of a covariance or scale matrix."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -40,6 +41,9 @@ class Elliptical(Family):
     def structures(self) -> list[Structure]:
         return [self.structure]
 
+    def unrestricted(self) -> Family:
+        return type(self)(**self.config() | {"covariance_type": "full"})
+
     def config(self) -> dict[str, Any]:
         return {"covariance_type": self.covariance_type}
 
@@ -58,6 +62,37 @@ class Elliptical(Family):
             normal.means.unsqueeze(-1) + complete(normal.means, normal.factor, widen(x)).residual
         )
         return (filled * posterior.unsqueeze(-2)).sum(-3).mT.to(x.dtype)
+
+    def condition(
+        self, components: Tensors, dims: list[int], values: Tensor
+    ) -> tuple[Family, Tensors, Tensor]:
+        normal = self.normal(components, "condition")
+        rest = [dim for dim in range(self.n_features(components)) if dim not in dims]
+        normal, evidence = normal.marginal(dims + rest).condition(values)
+        return self, normal.components, evidence
+
+    def fill(
+        self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """The expected row, plus what the seen cells of a new draw leave unexplained in it."""
+        normal = _tree.apply(widen, self.ellipsoids(components, "impute"))
+        centred = replace(normal, means=torch.zeros_like(normal.means))
+
+        def expected(normal: Normal, rows: Tensor) -> Tensor:
+            each = complete(normal.means, normal.factor, rows).residual
+            places = chosen[..., None, None, :].expand(*each.shape[:-3], 1, *each.shape[-2:])
+            return each.gather(-3, places).squeeze(-3).mT
+
+        noise = centred.draw(chosen, generator)
+        noise = noise - expected(centred, noise.masked_fill(x.isnan(), torch.nan))
+        noise = noise * self._stretch(components, x, chosen, generator)
+        return (_tree.pick(normal.means, chosen) + expected(normal, widen(x)) + noise).to(x.dtype)
+
+    def _stretch(
+        self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor | float:
+        """A draw of how much wider than the normal's the gaps of each row are, `(*B, N, 1)`."""
+        return 1.0
 
     # Sizes
 

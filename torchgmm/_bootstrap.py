@@ -1,0 +1,142 @@
+"""Standard errors, from refits of a model to its data under random weights."""
+
+import math
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchgmm._checks import whole
+from torchgmm._distribution.mixture import Mixture
+from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.report import warn
+from torchgmm._inputs.groups import group_codes
+from torchgmm._inputs.loaders import is_loader
+from torchgmm._inputs.observations import Observations
+from torchgmm._modules import fitting
+from torchgmm._modules.arranging import reordered
+from torchgmm._modules.holdings import Holdings
+from torchgmm._modules.model import MixtureModel
+from torchgmm._random import gamma, generator_from
+
+Model = TypeVar("Model", bound=MixtureModel)
+
+_CELLS = 2**24  # of the data, counted for each refit, in one batch
+_DRAWS = 32  # from each component, by which it is recognized
+
+
+@torch.no_grad()
+def bootstrap(
+    model: Model, x: Any, n: int = 200, *, seed: int | None = None, **fit_options: Any
+) -> Model:
+    """A batch of `n` refits, of shape `(n, *B)`, whose components are numbered as the model's.
+
+    The spread of anything over the first axis is its standard error. Each refit starts from the
+    model, and gives each row a random weight of mean 1 (Rubin's Bayesian bootstrap).
+
+    Args:
+        x: The table that the model was fitted to.
+        fit_options: Those of that fit, such as `method`, `sample_weight`, `labels` and `groups`.
+
+    >>> from torchgmm import GaussianMixture
+    >>> x = torch.cat([torch.randn(400, 1), torch.randn(400, 1) + 10])
+    >>> errors = bootstrap(GaussianMixture(2).fit(x), x).means.std(0)
+    >>> bool(((errors - 0.05).abs() < 0.02).all())
+    True
+    """
+    n, p = whole("n", n, 2), model._current().detach()
+    if is_loader(x):
+        raise ValueError("bootstrap needs the table in memory. Pass it as one array.")
+    if starts := sorted(fit_options.keys() & {"init", "n_init", "warm_start"}):
+        raise ValueError(f"Each refit starts from the model. Leave out {' and '.join(starts)}.")
+    beside = (fit_options.pop(name, None) for name in ("sample_weight", "labels", "groups"))
+    data, generator = model._observations(x, *beside), generator_from(seed, p.logits.device)
+    model._check(data)
+    if data.batch_shape(p.batch_shape) != p.batch_shape:
+        raise ValueError(f"x must hold one data set for each model, {tuple(p.batch_shape)}.")
+    if model.report is not None and model.report.smoothing is not None:
+        fit_options.setdefault("method", "l2e")
+
+    copies = p.batch_shape.numel() if data.groups is None else 1
+    step = max(_CELLS // max(copies * data.x.shape[-2:].numel(), 1), 1)
+    sizes = [min(step, n - done) for done in range(0, n, step)]
+    refits = Holdings.cat([_refits(model, data, size, generator, fit_options) for size in sizes])
+    if data.labels is None and not fit_options.get("frozen"):  # which both pin the components
+        refits = _matched(refits, p.reshape(p.batch_shape.numel()), generator)
+    names = replace(model._vocabulary, groups=None, group_column=None)
+    found = refits.restored(model._blank(), (n, *p.batch_shape), names)
+    _warn_about(found, model)
+    return found
+
+
+def _refits(
+    model: MixtureModel,
+    data: Observations,
+    n: int,
+    generator: torch.Generator | None,
+    options: dict[str, Any],
+) -> Holdings:
+    start, x, labels, groups = model._current().detach(), data.x, data.labels, None
+    start = start.expand((n, *start.batch_shape))
+    shape = (*start.batch_shape, x.shape[-2]) if data.groups is None else (n, len(x))
+    # A row of weight w stands for w rows, whose exponential weights sum to a gamma.
+    counts = (x.new_ones(()) if data.weight is None else data.weight).expand(shape)
+    weight = counts * gamma(counts.where(counts > 0, 1), generator)
+    if data.groups is not None:  # each refit of each group is a group
+        codes, n_groups = group_codes(data, model.batch_shape)
+        groups = (codes + n_groups * torch.arange(n, device=x.device).unsqueeze(-1)).flatten()
+        x, labels = x.repeat(n, 1), None if labels is None else labels.repeat(n)
+        start, weight = start.reshape(n * n_groups), weight.flatten()
+    refit, names = model._blank(), replace(model._vocabulary, groups=None)
+    given = {"sample_weight": weight, "labels": labels, "groups": groups, "names": names}
+    fitting.fit(refit, x, warn=False, init=Mixture._of(start), seed=0, **given, **options)
+    return Holdings.of(refit)
+
+
+def _matched(refits: Holdings, original: Parameters, generator: torch.Generator | None) -> Holdings:
+    """Pair off the components greedily, the least divergent pair first."""
+    p, q, size = original.clusters, refits.parameters.clusters, original.n_components
+    chosen = torch.arange(size, device=p.logits.device).repeat_interleave(_DRAWS)
+    try:
+        rows = p.family.draw(p.components, chosen.repeat(len(p.logits), 1), generator)
+    except NotImplementedError:  # a family of the user's own, whose start must then suffice
+        return refits
+
+    def fit_to_draws(mixtures: Parameters) -> Tensor:
+        """`(..., of the mixtures' components, of the original's)`."""
+        log_prob = mixtures.family.log_prob(mixtures.components, rows)
+        return log_prob.unflatten(-1, (size, _DRAWS)).mean(-1)
+
+    own, q = fit_to_draws(p).diagonal(dim1=-2, dim2=-1), q.reshape(-1, len(p.logits))
+    cost = (own.unsqueeze(-2) - fit_to_draws(q)).mT.nan_to_num(1e29).clamp(max=1e29)
+    cost = cost.masked_fill((p.weights == 0).unsqueeze(-1) | (q.weights == 0).unsqueeze(-2), 1e30)
+    cost, numbers = cost.flatten(0, 1), torch.arange(size, device=cost.device)
+    order = torch.zeros_like(cost[..., 0], dtype=torch.int64)
+    for _ in range(size):
+        best = cost.flatten(1).argmin(-1, keepdim=True)
+        old, new = numbers == best // size, numbers == best % size
+        order = torch.where(old, best % size, order)
+        cost = cost.masked_fill(old.unsqueeze(-1) | new.unsqueeze(-2), math.inf)
+    report = refits.report and replace(
+        refits.report, point_masses=reordered(refits.report.point_masses, order)
+    )
+    return replace(refits, parameters=reordered(refits.parameters, order), report=report)
+
+
+def _warn_about(refits: MixtureModel, model: MixtureModel) -> None:
+    assert refits.report is not None
+    failed = refits.report.degenerate | ~refits.report.converged
+    if failed.any():
+        warn(
+            f"{int(failed.sum())} of {failed.numel()} refits are degenerate or did not converge, "
+            "as their report shows. Leave those out of the errors, or fit fewer components."
+        )
+    means, own = refits.means, model.means
+    rounding = 1e-4 * model.scale.unsqueeze(-2) + 1e-5 * own.abs()
+    astray = (means.mean(0) - own).abs() > 2 * means.std(0) + rounding
+    if len(means) >= 20 and (astray.any(-1) & (model.weights > 0)).any():
+        warn(
+            "The refits agree with each other and not with the model, so their spread is not its "
+            "error. Pass the data and the options of its fit, and let that fit converge."
+        )

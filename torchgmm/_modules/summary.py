@@ -1,0 +1,144 @@
+"""What a model found, by name: as plain data, and as a table to read."""
+
+import copy
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgmm import _tree
+from torchgmm._inputs.observations import Observations
+from torchgmm._math import criteria
+from torchgmm._modules import scoring
+from torchgmm._modules.holder import Holder
+from torchgmm._modules.summary_text import as_text
+
+Facts = dict[str, Any]
+
+
+@dataclass(frozen=True, repr=False)
+class ModelSummary:
+    """What `model.summary` returns. It prints as a table."""
+
+    _facts: Facts
+
+    def to_dict(self) -> Facts:
+        """As JSON can hold it, with None for what is unknown or infinite.
+
+        One model has `family`, `n_components`, `n_rows`, `n_parameters`, `log_likelihood` (mean per
+        row), `bic`, `certainty`, `converged`, `degenerate`, `noise` and `components`. Each
+        component of positive weight has its `component` number, `name`, `weight`, `rows`,
+        `certainty` and `columns`, each with a `mean` and `sd`, or with `probabilities`.
+        A batch has `family`, and `groups`: one such dict for each model, by name.
+        """
+        return copy.deepcopy(self._facts)
+
+    def __repr__(self) -> str:
+        return as_text(self._facts)
+
+
+@torch.no_grad()
+def summarize(model: Holder, tables: Iterable[Observations] | None) -> ModelSummary:
+    model._require_parameters()
+    batch = model.seen.shape
+    tally = None if tables is None else scoring.tally(model, tables)
+    if tally is not None and tally.total.shape != batch:
+        raise ValueError(
+            f"x has batch shape {tuple(tally.total.shape)}, but the model has {tuple(batch)}. "
+            "Pass one data set for each model."
+        )
+    if tally is not None:
+        tally = _tree.apply(lambda t: t.reshape(batch.numel(), *t.shape[len(batch) :]), tally)
+    each = [
+        {"family": repr(model._family), "n_components": len(found)} | whole | {"components": found}
+        for whole, found in zip(_wholes(model, tally), _components(model, tally), strict=True)
+    ]
+    if not batch:
+        return ModelSummary(each[0])
+    positions = (", ".join(map(str, at)) for at in itertools.product(*map(range, batch)))
+    groups = dict(zip(model.group_names or positions, each, strict=True))
+    return ModelSummary({"family": repr(model._family), "groups": groups})
+
+
+def _wholes(model: Holder, tally: scoring.RowSums | None) -> list[Facts]:
+    """Without data, the fit's own figures stand in."""
+    report, p = model.report, model._flat()
+    unknown = torch.full(p.batch_shape, torch.nan, dtype=torch.float64, device="cpu")
+    n_rows = log_likelihood = certainty = unknown
+    if tally is not None:
+        n_rows, log_likelihood = tally.total, tally.log_likelihood / tally.total
+        certainty = tally.sureness.sum(-1) / n_rows
+    elif report is not None:
+        n_rows, log_likelihood = (
+            t.cpu().double().flatten() for t in (model.seen, report.log_likelihood)
+        )
+    n_parameters = torch.zeros_like(model.seen, dtype=torch.int64) + model._n_parameters()
+    n_parameters = n_parameters.cpu().flatten()
+    wholes = _records(
+        n_rows=n_rows,
+        n_parameters=n_parameters,
+        log_likelihood=log_likelihood,
+        bic=criteria.bic(log_likelihood * n_rows, n_parameters, n_rows),
+        certainty=certainty,
+        converged=report.converged if report else unknown,
+        degenerate=report.degenerate if report else unknown,
+    )
+    noises: list[Any] = [None] * len(wholes)
+    if p.background is not None:
+        noises = _sizes(p.background.share, tally, slice(-1, None))
+    return [whole | {"noise": noise} for whole, noise in zip(wholes, noises, strict=True)]
+
+
+def _components(model: Holder, tally: scoring.RowSums | None) -> list[list[Facts]]:
+    size, classes = model.n_components, dict(enumerate(model.class_names or ()))
+    sizes, columns = _sizes(model._flat().shares, tally, slice(size)), _columns(model)
+    found = [
+        {"component": i % size, "name": classes.get(i % size)}
+        | sizes[i]
+        | {"columns": {name: each[i] for name, each in columns.items()}}
+        for i in range(len(sizes))
+    ]
+    starts = range(0, len(found), size)
+    return [[each for each in found[start : start + size] if each["weight"]] for start in starts]
+
+
+def _sizes(weights: Tensor, tally: scoring.RowSums | None, which: slice) -> list[Facts]:
+    rows = sureness = torch.full_like(weights, torch.nan)
+    if tally is not None:
+        rows, sureness = tally.assigned[:, which], tally.sureness[:, which]
+    return _records(weight=weights, rows=rows, certainty=sureness / rows)
+
+
+def _columns(model: Holder) -> dict[str, list[Facts]]:
+    """For each column, an entry for each component of each model."""
+    p, names = model._flat(), model._vocabulary
+    means, tables = p.family.means(p.components), p.family.level_probabilities(p.components)
+    try:
+        spreads = p.family.variances(p.components).clamp(min=0).sqrt().expand_as(means)
+    except NotImplementedError:  # a family of the user's own need not know them
+        spreads = torch.full_like(means, torch.nan)
+    columns = {}
+    for j, name in enumerate(names.features or [f"x{j}" for j in range(p.n_features)]):
+        if j not in tables and name not in names.levels:
+            columns[name] = _records(mean=means[..., j], sd=spreads[..., j])
+            continue
+        table = tables.get(j, torch.stack([1 - means[..., j], means[..., j]], -1))  # yes or no
+        levels = names.levels.get(name) or [str(code) for code in range(table.shape[-1])]
+        rows = table.flatten(0, 1).tolist()
+        columns[name] = [{"probabilities": dict(zip(levels, row, strict=False))} for row in rows]
+    return columns
+
+
+def _records(**columns: Tensor) -> list[Facts]:
+    rows = zip(*(values.flatten().tolist() for values in columns.values()), strict=True)
+    return [
+        {
+            name: value if math.isfinite(value) else None
+            for name, value in zip(columns, row, strict=True)
+        }
+        for row in rows
+    ]

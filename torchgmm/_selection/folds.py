@@ -1,0 +1,52 @@
+"""The held-out likelihood of a kind of model, by cross-validation."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgmm._inputs.groups import group_codes
+from torchgmm._inputs.observations import Observations
+from torchgmm._math.repeatable import running_sum, sums_by
+from torchgmm._modules import scoring
+from torchgmm._selection.contest import Contest
+from torchgmm.families._family import Family
+
+_FOLDS = 5
+
+
+def heldout(contest: Contest, family: Family, size: int) -> list[float]:
+    """One score, or one for each group. The folds are a batch, told apart by their weights."""
+    table = contest.table
+    assert table is not None
+    weight = torch.ones(len(table.x)) if table.weight is None else table.weight.cpu().double()
+    codes, n_groups = torch.zeros(len(weight), dtype=torch.int64), 1
+    if table.groups is not None:
+        codes, n_groups = group_codes(table, None)
+    held, codes = _hold_out(weight, codes.cpu()), codes.cpu()
+    enough = sums_by(codes.expand_as(held), (weight > held).double(), n_groups).amax(0) >= size
+    if not enough.any():
+        return [-math.inf] * n_groups
+    folds = Observations(table.x, weight - held, table.labels)
+    if table.groups is not None:  # each fold of each group is a group
+        groups = (codes + n_groups * torch.arange(_FOLDS).unsqueeze(-1)).flatten()
+        labels = None if table.labels is None else table.labels.repeat(_FOLDS)
+        folds = Observations(table.x.repeat(_FOLDS, 1), (weight - held).flatten(), labels, groups)
+        held = held.flatten()
+    model = contest.new(family, size, batch_shape=_FOLDS * n_groups)
+    replace(contest, table=folds, names=replace(contest.names, groups=None)).fit(model)
+    totals = scoring.totals(model, folds.x, held, folds.groups)[0].cpu().view(_FOLDS, -1).sum(0)
+    return (totals / sums_by(codes, weight, n_groups)).where(enough, -math.inf).tolist()
+
+
+def _hold_out(weight: Tensor, codes: Tensor) -> Tensor:
+    """The weight that each fold holds out, `(folds, N)`: always the same fifth of each group."""
+    generator = torch.Generator().manual_seed(0)
+    order = torch.randperm(len(weight), generator=generator)
+    order, folds = order[codes[order].argsort(stable=True)], torch.arange(_FOLDS).unsqueeze(-1)
+    if (weight != weight.round()).any():
+        return weight * (order.argsort() % _FOLDS == folds)
+    # Whole weights are repeated rows, which are dealt out to the folds one by one.
+    end = torch.empty_like(weight).index_copy_(0, order, running_sum(weight[order]))
+    return ((end + folds) // _FOLDS) - ((end - weight + folds) // _FOLDS)

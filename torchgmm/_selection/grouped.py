@@ -1,0 +1,66 @@
+"""The choice for each group of a table. A candidate is fitted to all groups at once."""
+
+from collections.abc import Callable
+
+import torch
+
+from torchgmm._fit.remedies import warn_about_winners
+from torchgmm._modules.holdings import Holdings
+from torchgmm._selection.contest import Contest, Row, Selection
+from torchgmm._selection.folds import heldout
+from torchgmm.families._family import Family
+
+
+def choose_for_groups(
+    contest: Contest, kinds: list[Family], sizes: list[int], tick: Callable[[], object]
+) -> Selection:
+    fits, rows = [], []
+    for kind in kinds:
+        for size in sizes:
+            contest.fit(model := contest.new(kind, size))
+            fits.append(Holdings.of(model))
+            rows.append(contest.rows(model))
+            if contest.criterion == "heldout":
+                for row, score in zip(rows[-1], heldout(contest, kind, size), strict=True):
+                    row["heldout"] = score
+            tick()
+
+    by_group = list(zip(*rows, strict=True))
+    n_parameters = torch.stack([fit.n_parameters for fit in fits], -1).tolist()
+    orders = [_ranked(contest, *each) for each in zip(by_group, n_parameters, strict=True)]
+    winners = _gathered(fits, torch.tensor([order[0] for order in orders], device="cpu"))
+    p, keys = winners.parameters, contest.names.groups or range(len(orders))
+    blank = model._blank(p.family.clusters, p.n_components)
+    best = winners.restored(blank, p.batch_shape, contest.names)
+    table = [
+        {"group": key} | own[place]
+        for key, own, order in zip(keys, by_group, orders, strict=True)
+        for place in order
+    ]
+    assert best.report is not None
+    warn_about_winners(best.report, contest.names.groups)
+    return Selection(best, table, contest.criterion)
+
+
+def _ranked(contest: Contest, rows: tuple[Row, ...], n_parameters: list[int]) -> list[int]:
+    """The score of a degenerate fit means nothing, so among those the simplest comes first."""
+
+    def rank(place: int) -> tuple[bool, float]:
+        row = rows[place]
+        degenerate, score = contest.rank(row)
+        return (True, n_parameters[place]) if degenerate or score != score else (False, score)
+
+    return sorted(range(len(rows)), key=rank)
+
+
+def _gathered(fits: list[Holdings], chosen: torch.Tensor) -> Holdings:
+    """For each group, its model in the fit that it has `chosen`."""
+    used = chosen.unique().tolist()
+    families = [fits[place].parameters.family for place in used]
+    family = families[0] if len(set(map(repr, families))) == 1 else families[0].unrestricted()
+    size = max(fits[place].parameters.n_components for place in used)
+    groups = [(chosen == place).nonzero().squeeze(-1) for place in used]
+    parts = [
+        fits[place].at(at).padded(family, size) for place, at in zip(used, groups, strict=True)
+    ]
+    return Holdings.cat(parts).at(torch.cat(groups).argsort())

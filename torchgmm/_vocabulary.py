@@ -1,0 +1,139 @@
+"""The names that a model has for its columns, their levels, its components and its groups."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchgmm._words import MISSING, UNKNOWN, Words, is_number, ordered, some
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """A name's place in its list is its code.
+
+    Attributes:
+        levels: Of each column that held words.
+        classes: Of the labels, by component. None for a component that no label named.
+        group_column: Where the groups were found, if they were given by a column's name.
+    """
+
+    features: list[str] | None = None
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    classes: list[str | None] | None = None
+    groups: list[str] | None = None
+    group_column: str | None = None
+
+    def of_features(self, dims: list[int]) -> "Vocabulary":
+        if self.features is None:
+            return self
+        features = [self.features[dim] for dim in dims]
+        levels = {name: self.levels[name] for name in features if name in self.levels}
+        return replace(self, features=features, levels=levels)
+
+    def joined(self, other: "Vocabulary") -> "Vocabulary":
+        """With the words that another part of the same data has."""
+
+        def both(mine: Any, theirs: Any) -> Any:
+            if not mine or not theirs or mine == theirs:
+                return mine or theirs
+            return ordered({*mine, *theirs})
+
+        names = self.levels | other.levels
+        return replace(
+            self,
+            features=self.features or other.features,
+            levels={name: both(self.levels.get(name), other.levels.get(name)) for name in names},
+            classes=both(self.classes, other.classes),
+        )
+
+    def place_of(self, name: str) -> int:
+        if self.features is None:
+            raise ValueError(
+                f"The model was not fitted to a data frame, so {name!r} names none of its "
+                "columns. Give the column's position."
+            )
+        if name not in self.features:
+            raise ValueError(f"There is no column {name!r}. Give one of {some(self.features)}.")
+        return self.features.index(name)
+
+    def encode(self, x: Any) -> Any:
+        """A data frame's columns in the model's order, with codes for words. Else `x` itself."""
+        found = column_names(x)
+        if self.features is None or found is None:
+            return x
+        if absent := [name for name in self.features if name not in found]:
+            raise ValueError(
+                f"x lacks the columns {absent} that the model was fitted to. "
+                "Rename its columns, or pass an array to go by position."
+            )
+        if not self.levels:
+            return x if found == self.features else x[self.features]
+        return np.stack([self._coded(name, column(x, name)) for name in self.features], -1)
+
+    def encode_values(self, values: Any) -> Any:
+        """As `encode`, and also from lists that have words in them."""
+        if isinstance(values, Tensor) or column_names(values) is not None or not self.levels:
+            return self.encode(values)
+        names, cells = self.features or [], np.atleast_1d(np.asarray(values, dtype=object))
+        if cells.shape[-1] != len(names):
+            raise ValueError(f"values must have one entry for each of {names} on their last axis.")
+        columns = map(self._coded, names, cells.reshape(-1, len(names)).T)
+        return np.stack(list(columns), -1).reshape(cells.shape)
+
+    def _coded(self, name: str, values: Any) -> np.ndarray:
+        known = self.levels.get(name)
+        if known is None:
+            if (found := as_numbers(values)) is None:
+                raise ValueError(
+                    f"Column {name!r} holds words, such as {a_word(values)}, where the model "
+                    "has numbers. Convert them, or make them missing."
+                )
+            return found
+        words = Words.of(values)
+        codes = words.among(known)
+        unknown = codes == UNKNOWN
+        if unknown.any() and words.numeric and not any(map(is_number, known)):
+            return np.asarray(as_numbers(values))  # they are codes already
+        if unknown.any():
+            raise ValueError(
+                f"Column {name!r} has {words.first(unknown)}, and the model knows only "
+                f"{some(known)}. Correct it, make it missing, or before the fit declare all "
+                "levels in the column's type."
+            )
+        return np.where(codes == MISSING, np.nan, codes).astype(np.float32)
+
+
+def column_names(value: Any) -> list[str] | None:
+    """Those of a data frame, if all are text."""
+    names = None if isinstance(value, Tensor) else getattr(value, "columns", None)
+    return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
+
+
+def column(frame: Any, name: str) -> Any:
+    found = frame[name]
+    if len(found.shape) > 1:
+        raise ValueError(f"x has several columns named {name!r}. Rename all but one.")
+    return found
+
+
+def as_numbers(values: Any) -> np.ndarray | None:
+    """One column, with NaN for its gaps, or None if it holds anything else."""
+    array = np.asarray(values)
+    if array.dtype.kind in "biuf":
+        return array
+    if array.dtype.kind not in "OUS":
+        return None
+    if hasattr(values, "isna"):
+        array = np.where(np.asarray(values.isna()), np.nan, array)
+    try:
+        return array.astype(np.float64)
+    except (TypeError, ValueError):
+        return None
+
+
+def a_word(values: Any) -> str:
+    """The first value that is no number, for a message."""
+    words = Words.of(values)
+    return words.first(np.array([*(not is_number(w) for w in words.words), False])[words.codes])

@@ -1,0 +1,113 @@
+"""A column of categories, from pandas, polars, numpy or a list, as codes and their words."""
+
+import datetime
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+MISSING, UNKNOWN = -1, -2  # as codes
+
+
+@dataclass(frozen=True)
+class Words:
+    """Whatever the values are, each is known by its text.
+
+    Attributes:
+        codes: The place of each row's word, or `MISSING`.
+        words: In the order that the column's type declares, or else sorted.
+        numeric: Whether the values were numbers.
+    """
+
+    codes: np.ndarray
+    words: list[str]
+    numeric: bool
+
+    @staticmethod
+    def of(column: Any) -> "Words":
+        codes, values = _distinct(column)
+        each = [word(value) for value in values]
+        seen = {text: value for text, value in zip(each, values, strict=True) if text is not None}
+        declared = getattr(getattr(column, "dtype", None), "categories", None)
+        words = [text for text in map(word, _listed(declared)) if text is not None]
+        words = list(dict.fromkeys(words)) if seen.keys() <= set(words) else ordered(seen)
+        places: dict[str | None, int] = {text: place for place, text in enumerate(words)}
+        recoded = np.array([places.get(text, MISSING) for text in each], dtype=np.int64)
+        numeric = all(isinstance(value, numbers.Number | np.bool_) for value in seen.values())
+        return Words(recoded[codes], words, numeric)
+
+    def used(self) -> list[str]:
+        """Without those that are only declared."""
+        return [self.words[code] for code in np.unique(self.codes) if code != MISSING]
+
+    def among(self, known: Sequence[str | None]) -> np.ndarray:
+        """The place of each row's word in `known`, or `MISSING`, or `UNKNOWN`."""
+        places = {text: place for place, text in enumerate(known) if text is not None}
+        if self.numeric:  # which a file may have spelled 01, 1.0 or TRUE
+            places = {_as_number_is_spelled(text): place for text, place in places.items()} | places
+        found = [places.get(text, UNKNOWN) for text in self.words]
+        return np.array([*found, MISSING], dtype=np.int64)[self.codes]
+
+    def first(self, rows: np.ndarray) -> str:
+        """The first of the flagged rows, for a message."""
+        row = int(rows.argmax())
+        shown = "no value" if self.codes[row] == MISSING else repr(self.words[self.codes[row]])
+        return f"{shown} in row {row}"
+
+
+def word(value: Any) -> str | None:
+    """The text of a value, or None if it is missing. 7 and 7.0 are the same word."""
+    if isinstance(value, str | bytes):
+        return (value.decode() if isinstance(value, bytes) else str(value)) or None
+    if value is None or str(value) in ("nan", "NaN", "NaT", "<NA>"):
+        return None
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    if isinstance(value, np.datetime64 | datetime.date) and not getattr(value, "tzinfo", None):
+        return str(np.datetime_as_string(np.array(value, "datetime64[us]"), unit="auto"))
+    return str(value)
+
+
+def ordered(words: Iterable[str]) -> list[str]:
+    """By their values if all are numbers."""
+    words = sorted(words)
+    return sorted(words, key=float) if all(map(is_number, words)) else words
+
+
+def is_number(text: str | None) -> bool:
+    try:
+        return bool(np.isfinite(float(text or "")))
+    except ValueError:
+        return False
+
+
+def some(words: Sequence[str | None], most: int = 8) -> str:
+    """For a message."""
+    listed = ", ".join(repr(text) for text in words[:most] if text is not None)
+    return listed + (f" and {len(words) - most:,} more" if words[most:] else "")
+
+
+def _as_number_is_spelled(text: str) -> str:
+    # A float would merge long keys.
+    return str(word(float(text))) if is_number(text) and len(text) < 16 else text.capitalize()
+
+
+def _distinct(column: Any) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place among the values that occur."""
+    if hasattr(column, "factorize"):
+        codes, values = column.factorize()
+        return codes, [*values, None]  # it has −1 for a gap
+    if isinstance(column, np.ndarray) and column.dtype != object:
+        values, codes = np.unique(column, return_inverse=True)
+        return codes, list(values)
+    places: dict[Any, int] = {}
+    codes = [places.setdefault(value, len(places)) for value in _listed(column)]
+    return np.array(codes, dtype=np.int64), list(places)
+
+
+def _listed(values: Any) -> list[Any]:
+    if hasattr(values, "to_list"):
+        return values.to_list()
+    return list(values) if isinstance(values, list | tuple | np.ndarray) else []
