@@ -37,7 +37,7 @@ LEVELS = [
         "_bootstrap",
         "",
     ),
-    *("_tables", "metrics", "plot", "sklearn", "lightning", "_cli", "__main__"),
+    *("_tables", "_settings", "metrics", "plot", "sklearn", "lightning", "_cli", "__main__"),
 ]
 PATHS = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

@@ -18,12 +18,12 @@ from torchgmm._formats import names, trees
 from torchgmm._math.moments import Moments
 from torchgmm._methods.em import EMState
 from torchgmm._methods.registry import METHODS
+from torchgmm._settings.methods import with_method_options
 from torchgmm.families import Gaussian
 from torchgmm.families._estimator import Estimator
 from torchgmm.families._family import Family, spread_out
 from torchgmm.families._gaussian.structures import STRUCTURES, Diagonal
 from torchgmm.lightning import MixtureModule
-from torchgmm.lightning._method_settings import with_method_options
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 

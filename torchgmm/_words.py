@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -81,6 +82,20 @@ def is_number(text: str | None) -> bool:
         return bool(np.isfinite(float(text or "")))
     except ValueError:
         return False
+
+
+def lookalikes(words: Sequence[str], like: str | None = None) -> list[str]:
+    """The first few that differ only in case, spacing or width: from each other, or from `like`."""
+
+    def loose(text: str) -> str:
+        return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+    sets: dict[str, list[str]] = {}
+    for text in words:
+        sets.setdefault(loose(text), []).append(text)
+    if like is not None:
+        return [text for text in sets.get(loose(like), ()) if text != like]
+    return next((found for found in sets.values() if found[1:]), [])
 
 
 def some(words: Sequence[str | None], most: int = 8) -> str:

@@ -1,5 +1,6 @@
 """The `torchgmm` command. Each subcommand imports what it needs, so that help comes at once."""
 
+import importlib
 import io
 import os
 import sys
@@ -38,14 +39,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: list[str]) -> None:
     if arguments[:1] == ["fit"] and not {"-h", "--help"} & set(arguments):
+        from torchgmm._cli.arguments import with_settings
+        from torchgmm._cli.preflight import preflight
+
+        arguments = with_settings(arguments[1:])
+        opened = preflight(arguments)
         from torchgmm._cli.fit import fit
 
-        fit(arguments[1:])
+        fit(arguments, opened)
         return
     options = vars(usage.parser().parse_args(arguments or ["--help"]))
-    from torchgmm._cli import queries
-
-    getattr(queries, options.pop("command"))(**options)
+    command = options.pop("command")
+    getattr(importlib.import_module(f"torchgmm._cli.{command}"), command)(**options)
 
 
 def _one_line(message: object) -> str:

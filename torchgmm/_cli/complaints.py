@@ -4,18 +4,11 @@ Their wording changed in jsonargparse 4.48 and again in 5, and the patterns here
 """
 
 import difflib
-import inspect
 import re
 
-from pytorch_lightning import Trainer
+from torchgmm._cli.signatures import MODELS, settings_of
 
-from torchgmm import lightning
-
-_OWNERS = {
-    "model": (lightning.MixtureModule, lightning.DensityRegressor),
-    "data": (lightning.TableDataModule,),
-    "trainer": (Trainer,),
-}
+_OWNERS = {"model": MODELS, "data": ["TableDataModule"], "trainer": ["Trainer"]}
 _RUN = ("config", "out", "overwrite", "ckpt_path", "seed_everything", *_OWNERS)
 _KINDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "a word"}
 _KINDS |= {"list": "a list", "dict": "a mapping"}
@@ -26,15 +19,15 @@ def explain(message: str) -> str:
     keys = [key for key in re.findall(r'Parser key "([^"]+)"', message) if key != "config"]
     if found := re.search(r'arguments are required: ([\w.]+)|Key "([\w.]+)" is required', message):
         key = ".".join([*keys, found[1] or found[2]]).replace("init_args.", "")
-        return f"Give --{key}, or a --config that sets it. {_HELP}"
+        return missing(key)
     if found := re.search(
         r"(?:Option|Key) '([^']+)' is not|[Uu]nrecognized arguments: (\S+)", message
     ):
-        return _unknown(".".join([*keys, found[1]]) if found[1] else found[2])
+        return unknown(".".join([*keys, found[1]]) if found[1] else found[2])
     if found := re.search(
         r"Group '(\w+)' does not accept (?:nested key|option) '([^']+)'", message
     ):
-        return _unknown(f"{found[1]}.{found[2]}")
+        return unknown(f"{found[1]}.{found[2]}")
     if found := re.search(r"argument (--[\w.]+).*: expected one argument", message):
         return f"A {found[1]} flag has no value. {_HELP}"
     # A cause can follow the name of the type that was tried.
@@ -59,11 +52,17 @@ def explain(message: str) -> str:
     return f"--{key} takes {' or '.join(kinds) or 'another value'}{given}. {_HELP}"
 
 
-def _unknown(key: str) -> str:
-    key = key.lstrip("-").partition("=")[0].replace("init_args.", "")
-    known = [*_RUN]
-    for group, owners in _OWNERS.items():
-        known += [f"{group}.{name}" for c in owners for name in inspect.signature(c).parameters]
+def missing(key: str) -> str:
+    return f"Give --{key}, or a --config that sets it. {_HELP}"
+
+
+def known_settings() -> list[str]:
+    each = ((group, kind) for group, kinds in _OWNERS.items() for kind in kinds)
+    return [*_RUN, *(f"{group}.{name}" for group, kind in each for name in settings_of(kind))]
+
+
+def unknown(key: str) -> str:
+    key, known = key.lstrip("-").partition("=")[0].replace("init_args.", ""), known_settings()
     if key in known:
         return f"--{key} is not a setting of the --model that was chosen. {_HELP}"
     nearest = [name for name in known if name.endswith(f".{key.rpartition('.')[2]}")]

@@ -1,6 +1,5 @@
 """Settings from a YAML file, however it was saved, and from a checkpoint."""
 
-import inspect
 import pickle
 import re
 from pathlib import Path
@@ -9,10 +8,11 @@ from typing import Any
 import torch
 import yaml
 
-from torchgmm import lightning
+from torchgmm._cli.signatures import MODELS, settings_of
 from torchgmm._formats.names import LIMITS_KEY
 from torchgmm._tables.installed import is_installed
 from torchgmm._tables.layout import decode
+from torchgmm._tables.table import exists
 
 _TAG = "tag:yaml.org,2002:"
 
@@ -63,9 +63,27 @@ def read_config(name: str) -> dict[str, Any]:
     data = config.get("data")
     if isinstance(data, dict) and isinstance(table := data.get("path"), str):
         beside = path.parent / table
-        if not is_installed(table) and not Path(table).expanduser().exists() and beside.exists():
+        if not is_installed(table) and not exists(Path(table).expanduser()) and exists(beside):
             data["path"] = str(beside)
     return config
+
+
+def read_list(name: str, text: str) -> list[str]:
+    """The value of a flag, as in `[a, b]`. Each item is the text that was typed."""
+    if not text.startswith("["):
+        if "," in text:
+            raise ValueError(f"{name} takes several values in brackets, as in '[{text}]'.")
+        return [text]
+    try:
+        items = yaml.load(text, yaml.BaseLoader)
+    except yaml.YAMLError:
+        items = None
+    if not isinstance(items, list) or not all(isinstance(item, str) for item in items):
+        raise ValueError(
+            f"{name} takes a list, and {text} is none. Quote the whole of it, and any item that "
+            """has punctuation, as in '[a, "#b"]'."""
+        )
+    return items
 
 
 def _plain_indents(text: str) -> str:
@@ -83,12 +101,12 @@ def read_checkpoint(name: str) -> dict[str, Any]:
         raise FileNotFoundError(f"There is no checkpoint {name}. Give a run's last.ckpt.")
     try:
         checkpoint = torch.load(name, map_location="cpu", weights_only=True)
-        kind = checkpoint["state_dict"]["_extra_state"]["module"]
-        module = {c.__name__: c for c in (lightning.MixtureModule, lightning.DensityRegressor)}[
-            kind
-        ]
-        model = _arguments(module, checkpoint["hyper_parameters"])
-        data = _arguments(lightning.TableDataModule, checkpoint.get("datamodule_hyper_parameters"))
+        state = checkpoint["state_dict"]["_extra_state"]
+        kind = MODELS[MODELS.index(state["module"])]
+        model = _arguments(kind, checkpoint["hyper_parameters"])
+        data = _arguments("TableDataModule", checkpoint.get("datamodule_hyper_parameters"))
+        if model.get("family") == "categorical" and data.get("categorical") and not data["target"]:
+            data["columns"] = state["schema"]["columns"]  # format 1 took the numeric ones too
         limits = checkpoint.get(LIMITS_KEY, {})
         trainer = {key: int(limits[key]) for key in ("max_epochs", "max_steps") if key in limits}
     except (pickle.UnpicklingError, RuntimeError, LookupError, TypeError, EOFError, ValueError):
@@ -99,6 +117,6 @@ def read_checkpoint(name: str) -> dict[str, Any]:
     return {"model": model, "data": data, "trainer": trainer}
 
 
-def _arguments(owner: type, settings: dict[str, Any] | None) -> dict[str, Any]:
-    names = inspect.signature(owner).parameters.keys() - {"backbone"}
+def _arguments(kind: str, settings: dict[str, Any] | None) -> dict[str, Any]:
+    names = settings_of(kind).keys() - {"backbone"}
     return {name: value for name, value in dict(settings or {}).items() if name in names}

@@ -1,11 +1,12 @@
 """The folder of a run. Each file in it appears whole or not at all, and all are of one run."""
 
 import json
-import os
 import shutil
 import sys
 import time
-from contextlib import AbstractContextManager
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,13 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import Checkpoint
 
 from torchgmm._cli import pictures, saved, summary
+from torchgmm._cli.files import FILES, MODEL, PICTURES
+from torchgmm._cli.page import page
 from torchgmm._cli.report import report
 from torchgmm._files import replacing
+from torchgmm._fit.report import FitWarning
 from torchgmm._formats.names import LIMITS_KEY
 
-_PICTURES = ("fit.png", "convergence.png", "selection.png")
-_RESULTS = (saved.NAME, "report.json", *_PICTURES)
-_FILES = (*_RESULTS, "last.ckpt", "config.yaml")
 _REPLACED = ".replaced"  # the folder in which an earlier run waits until this one has ended
 _SAVING_SHARE = 0.03  # of the time, at most
 
@@ -30,20 +31,21 @@ class RunFolder(Checkpoint):
     def __init__(self, path: Path, config: str, resumed: bool = False) -> None:
         self.path, self.config, self.resumed = path, config, resumed
         self._due: float | None = None
+        self._doubts: list[str] = []
 
-    def require_free(self, overwrite: bool) -> None:
-        nearest = next(
-            place for place in (self.path, *self.path.absolute().parents) if place.exists()
-        )
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise ValueError(f"{nearest} is not a folder that can be written. Give another --out.")
-        found = [name for name in _FILES if (self.path / name).exists()]
-        if found and not (overwrite or self.resumed):
-            resume = f", resume with --ckpt_path {self.path / 'last.ckpt'}" * ("last.ckpt" in found)
-            raise ValueError(
-                f"{self.path} already holds {found[0]}. Give another --out{resume}, or replace it "
-                "with --overwrite."
-            )
+    @contextmanager
+    def noting_warnings(self) -> Iterator[None]:
+        """Those of the fit are shown as usual, and go on the page too."""
+        show = warnings.showwarning
+
+        def note(message: Warning | str, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, FitWarning):
+                self._doubts.append(str(message))
+            show(message, category, *place)
+
+        with warnings.catch_warnings():
+            warnings.showwarning = note  # type: ignore[assignment]
+            yield
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         started = time.monotonic()
@@ -67,10 +69,10 @@ class RunFolder(Checkpoint):
     def _make_way(self) -> None:
         """Set the earlier run aside. If that never ended, it leaves its place to one that did."""
         aside = self.path / _REPLACED
-        ended = (self.path / saved.NAME).exists()
+        ended = (self.path / MODEL).exists()
         if ended:
             shutil.rmtree(aside, ignore_errors=True)
-        for name in _FILES:
+        for name in FILES:
             if (file := self.path / name).exists():
                 aside.mkdir(exist_ok=True)
                 if (aside / name).exists():
@@ -99,17 +101,20 @@ class RunFolder(Checkpoint):
         self._save_checkpoint(trainer)
         if not trainer.is_global_zero:
             return
-        with self._replacing(saved.NAME) as draft:
-            saved.write(draft, module)
+        with self._replacing(MODEL) as draft:
+            saved.write(draft, module, data._format)
         self._write("report.json", json.dumps(facts, indent=1, ensure_ascii=False) + "\n")
         print(summary.of_fit(facts))
-        for name in _PICTURES:  # of this run's earlier end
+        for name in PICTURES:  # of this run's earlier end
             (self.path / name).unlink(missing_ok=True)
-        for name, figure in pictures.draw(module, data):
+        figures = dict(pictures.draw(module, data))
+        for name, figure in figures.items():
             with self._replacing(name) as draft:
                 figure.savefig(draft, dpi=110)
+        about, doubts = summary.of_table(data), list(dict.fromkeys(self._doubts))
+        self._write("report.html", page(facts, about, doubts, figures, self.path, self.config))
         shutil.rmtree(self.path / _REPLACED, ignore_errors=True)
-        print(f"Wrote {saved.NAME}, report.json and fit.png in {self.path}.", flush=True)
+        print(f"Wrote {MODEL}, report.html and report.json in {self.path}.", flush=True)
 
     def _replacing(self, name: str) -> AbstractContextManager[Path]:
         return replacing(self.path / name, like=self.path / _REPLACED / name)

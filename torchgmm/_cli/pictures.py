@@ -4,15 +4,17 @@ from collections.abc import Iterator
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchgmm import _tree, plot
 from torchgmm._distribution.levels import level_probabilities
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 from torchgmm.lightning._batches import Batch
 from torchgmm.plot._canvas import as_text
+from torchgmm.plot._groups import side_by_side
 from torchgmm.plot._predictive import calibration
 
-_ROWS = 5000
+_ROWS, _GROUPS = 5000, 12
 
 
 def draw(
@@ -22,15 +24,36 @@ def draw(
     if isinstance(module, DensityRegressor):
         yield "fit.png", _predictions(module, data)
         return
-    rows = _some_rows(data, held_out=False)
-    x = rows["x"]
-    if (weight := rows.get("sample_weight")) is not None:  # rows show as often as they count
-        marks = (torch.arange(_ROWS, dtype=torch.float64) + 0.5) / _ROWS * weight.sum()
-        x = x[torch.searchsorted(weight.double().cumsum(0), marks).clamp(max=len(x) - 1)]
-    yield "fit.png", plot.mixture(module.model, x, names=data._schema.columns)
+    model, sizes = module.model, module.model.seen
+    if data.groups is None:
+        yield "fit.png", plot.mixture(model, _as_counted(_some_rows(data, held_out=False)))
+    else:
+        largest = sizes.argsort(descending=True, stable=True)[:_GROUPS].sort().values.tolist()
+        rows, keys = (
+            _tree.cat(list(data._batches(held_out=False).whole())),
+            data._schema.group_names or [],
+        )
+        own = {keys[g]: _as_counted(_tree.take(rows, rows["groups"] == g)) for g in largest}
+        yield (
+            "fit.png",
+            side_by_side(
+                model,
+                own,
+                f"The {len(own)} largest of {len(keys):,} groups" * (len(own) < len(keys)),
+            ),
+        )
     yield "convergence.png", plot.convergence(module.model)
     if module._selection is not None:
         yield "selection.png", plot.selection(module._selection)
+
+
+def _as_counted(rows: Batch) -> Tensor:
+    """Rows show as often as they count."""
+    x, weight = rows["x"], rows.get("sample_weight")
+    if weight is None or not len(x):
+        return x
+    marks = (torch.arange(_ROWS, dtype=torch.float64) + 0.5) / _ROWS * weight.sum()
+    return x[torch.searchsorted(weight.double().cumsum(0), marks).clamp(max=len(x) - 1)]
 
 
 @torch.no_grad()

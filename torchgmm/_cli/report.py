@@ -1,13 +1,16 @@
 """What `report.json` holds. Format 1: keys may be added, and none is taken away or changed."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 import torch
 
+from torchgmm._inputs.observations import Observations
+from torchgmm._modules.summary import summarize
+from torchgmm._settings.plain import plain
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 from torchgmm.lightning._batches import Batches
-from torchgmm.lightning._settings import plain
 
 FORMAT = 1
 
@@ -23,22 +26,29 @@ def report(module: MixtureModule | DensityRegressor, data: TableDataModule) -> d
         "format": FORMAT,
         "module": module._kind,
         "path": data.path,
-        **vars(data._schema),
+        **asdict(data._schema),
         "left_out": data._table.left_out,
         "n_rows": data.n_rows,
         "n_dropped": data.n_dropped,
         "n_val": data.n_val,
         "validation": None,
     }
-    facts |= _mixture(module) if isinstance(module, MixtureModule) else _regressor(module, data)
+    facts |= (
+        _mixture(module, data) if isinstance(module, MixtureModule) else _regressor(module, data)
+    )
     if data.n_val:
         facts["validation"] = _scores(module, data._batches(held_out=True))
     return _finite(plain(facts))
 
 
-def _mixture(module: MixtureModule) -> dict[str, Any]:
+def _mixture(module: MixtureModule, data: TableDataModule) -> dict[str, Any]:
     model, selection = module.model, module._selection
     assert model.report is not None
+    tables = (
+        Observations(batch["x"], batch.get("sample_weight"), None, batch.get("groups"))
+        for batch in data._batches(held_out=False).whole(most=2**16)
+    )
+    summary = summarize(model, (table.to(*model._placement(table.x)) for table in tables))
     return {
         "method": module.hparams["method"],
         "family": model.family,
@@ -48,9 +58,12 @@ def _mixture(module: MixtureModule) -> dict[str, Any]:
         "means": model.means,
         "covariances": model.covariances if model.family.is_elliptical else None,
         **({} if model.family.is_normal else {"components": model.components}),
-        "total_log_likelihood": float(model.report.log_likelihood) * float(model.seen),
+        "total_log_likelihood": float(
+            (model.report.log_likelihood.cpu().double() * model.seen.cpu()).nansum()
+        ),
         **{name: value for name, value in vars(model.report).items() if value is not None},
-        **({"selection": selection.table} if selection else {}),
+        **({"selection": selection.table, "criterion": selection.criterion} if selection else {}),
+        "summary": summary.to_dict(),
     }
 
 

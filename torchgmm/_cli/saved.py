@@ -1,43 +1,63 @@
 """A run's `model.safetensors`.
 
 A mixture's is the file of `model.save`, and a head's holds its state dict. Both have one more
-JSON entry of metadata, `torchgmm.run`: its `format`, the table's `schema`, a `checksum` and, for
-a head, its `settings` and `state`.
+JSON entry of metadata, `torchgmm.run`: its `format`, the table's `schema` and `reading`, a
+`checksum` and, for a head, its `settings` and `state`.
 """
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import safetensors
 import safetensors.torch
 
+from torchgmm._cli.files import MODEL
 from torchgmm._files import replacing
 from torchgmm._formats.model_file import checksum
 from torchgmm._formats.names import FORMAT, RUN_KEY
 from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
+from torchgmm._tables.schema import Schema
 
 if TYPE_CHECKING:
     from torchgmm.lightning import DensityRegressor, MixtureModule
 
-NAME = "model.safetensors"
-
 
 @dataclass(frozen=True)
 class Saved:
+    """`reading` says what counted as missing in the run's table."""
+
     path: Path
     model: "MixtureModel | DensityRegressor"
-    columns: list[str] | None
-    targets: list[str] = field(default_factory=list)
-    levels: dict[str, list[str]] = field(default_factory=dict)
-    classes: list[str] = field(default_factory=list)
+    schema: Schema
+    reading: dict[str, Any] = field(default_factory=dict)
+
+    def mixture(self, otherwise: str = "") -> MixtureModel:
+        """With its groups known by their codes. `otherwise` is what a head lacks."""
+        if not isinstance(self.model, MixtureModel):
+            raise ValueError(
+                f"{self.path} is a density head, which {otherwise}. Use torchgmm predict."
+            )
+        return self.model._named(replace(self.model._vocabulary, groups=None))
+
+    @property
+    def keys(self) -> list[str]:
+        """Of a batch's models. Those that have no names go by their codes."""
+        batch = self.mixture().seen.shape
+        if len(batch) > 1:
+            raise ValueError(
+                f"{self.path} holds a batch of several axes. Use torchgmm.load in Python."
+            )
+        return self.schema.group_names or [str(code) for code in range(batch[0])]
 
 
-def write(path: Path, module: "MixtureModule | DensityRegressor") -> None:
+def write(path: Path, module: "MixtureModule | DensityRegressor", options: dict[str, Any]) -> None:
+    """`options` are those with which the table was read."""
     assert module._schema is not None
-    entry: dict[str, Any] = {"format": FORMAT, "schema": vars(module._schema)}
+    entry: dict[str, Any] = {"format": FORMAT, "schema": asdict(module._schema)}
+    entry["reading"] = {name: options[name] for name in ("na_values", "bad_cells")}
     with replacing(path) as draft:
         if isinstance(model := getattr(module, "model", None), MixtureModel):
             model.save(draft)
@@ -52,9 +72,9 @@ def write(path: Path, module: "MixtureModule | DensityRegressor") -> None:
 
 def read(name: str) -> Saved:
     path = Path(name).expanduser()
-    path = path / NAME if path.is_dir() else path
+    path = path / MODEL if path.is_dir() else path
     if (
-        path.name == NAME
+        path.name == MODEL
         and not path.exists()
         and (checkpoint := path.with_name("last.ckpt")).exists()
     ):
@@ -62,20 +82,19 @@ def read(name: str) -> Saved:
             f"That run has not ended. Resume it: torchgmm fit --ckpt_path {checkpoint}"
         )
     if path.suffix == ".ckpt":
-        raise ValueError(f"{path} is a checkpoint, for resuming. Give the run's folder or {NAME}.")
+        raise ValueError(f"{path} is a checkpoint, for resuming. Give the run's folder or {MODEL}.")
     try:
         metadata, tensors = _contents(path)
         entry = dict(json.loads(metadata[RUN_KEY]))
     except (OSError, LookupError, ValueError, TypeError, safetensors.SafetensorError):
         model = load(path)  # a file of `model.save`, or else one whose fault `load` can name
-        return Saved(path, model, model.feature_names)
+        return Saved(path, model, Schema.of(model._vocabulary))
     if entry.get("format") not in range(1, FORMAT + 1):
         raise ValueError(f"{path} has format version {entry.get('format')}. Upgrade torchgmm.")
     if entry.pop("checksum", None) != checksum(entry, tensors):
         raise ValueError(f"{path} is damaged: its checksum does not match. Restore it from a copy.")
-    return Saved(
-        path, _regressor(entry, tensors) if "state" in entry else load(path), **entry["schema"]
-    )
+    found = _regressor(entry, tensors) if "state" in entry else load(path)
+    return Saved(path, found, Schema(**entry["schema"]), entry.get("reading", {}))
 
 
 def _contents(path: Path) -> tuple[dict[str, str], dict[str, Any]]:

@@ -1,38 +1,65 @@
-"""What `torchgmm fit` tells the person who ran it."""
+"""What `torchgmm fit` tells the person who ran it, on the terminal and on the page."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from torchgmm._modules.summary_text import Grid, aligned, as_text, counted
 from torchgmm._tables import flag
-from torchgmm.lightning import TableDataModule
+from torchgmm._tables.rows import TableRows
 
-_MOST = 12  # columns or components that are shown
+_MOST, _CANDIDATES = 12, 5  # that are shown
 
 
-def of_table(data: TableDataModule) -> str:
-    table, n_rows = data._table, data.n_rows + data.n_val
+def of_table(data: TableRows) -> list[str]:
+    table, schema, n_rows = data._table, data._schema, data.n_rows + data.n_val
     held_out = f" ({data.n_val:,} held out)" * bool(data.n_val)
-    lines = [f"Using {n_rows:,} rows{held_out} of {data.path}: {_listed(data._schema.columns)}."]
+    lines = [f"Using {n_rows:,} rows{held_out} of {data.path}: {listed(schema.columns)}."]
+    if schema.group_names:
+        lines.append(f"They are in {counted(len(schema.group_names), 'group')}, by {data.groups}.")
     if table.left_out:
         names = [
             name if data.columns else f"{name} ({why})" for name, why in table.left_out.items()
         ]
-        lines.append(f"Left out the columns {_listed(names)}. Choose with {flag('columns')}.")
+        lines.append(f"Left out the columns {listed(names)}. Choose with {flag('columns')}.")
     if data.n_dropped:
-        lines.append(f"Left out {data.n_dropped:,} incomplete row{'s' * (data.n_dropped > 1)}.")
-    return "\n".join([*lines, *table.notes])
+        lines.append(f"Left out {counted(data.n_dropped, 'incomplete row')}.")
+    return [*lines, *table.remarks()]
 
 
 def of_fit(report: dict[str, Any]) -> str:
+    lines = outcome(report)
+    if "summary" in report:
+        lines += ["", as_text(report["summary"]), ""]
+    if "selection" in report:
+        lines.append(choice(report))
+        lines += [""] if report["groups"] else ["", aligned(runners_up(report)), ""]
+    return "\n".join(lines)
+
+
+def outcome(report: dict[str, Any]) -> list[str]:
+    lines = _of_groups(report) if report["groups"] else _of_one(report)
+    if scores := report["validation"]:
+        shown = (f"{name} {_number(value)}" for name, value in scores.items() if name != "loss")
+        rows = f" {report['n_held_back']:,} rows" if report.get("n_held_back") else ""
+        lines.append(f"Held out{rows}: {', '.join(shown)}.")
+    return lines
+
+
+def _of_groups(report: dict[str, Any]) -> list[str]:
+    line = f"Converged in {sum(report['converged']):,} of {len(report['converged']):,} groups."
+    lines = [f"{line} Log-likelihood {report['total_log_likelihood']:.1f} in all."]
+    failed = [k for k, bad in zip(report["group_names"], report["degenerate"], strict=True) if bad]
+    return lines + [f"Degenerate, and not to be trusted: {listed(failed)}."] * bool(failed)
+
+
+def _of_one(report: dict[str, Any]) -> list[str]:
     status = "Converged" if report["converged"] else "Stopped, not converged,"
     line = f"{status} after {report['n_iter']} epochs. Log-likelihood "
     line += f"{_number(report['log_likelihood'])} per row"
     if total := report.get("total_log_likelihood"):
         line += f", {total:.1f} in all"
     lines = [f"{line}."]
-    if "selection" in report:
-        kind = report["family"].get("covariance_type", "")
-        lines.insert(0, " ".join(f"Chose {report['n_components']} {kind} component(s).".split()))
     if masses := [str(k) for k, on in enumerate(report.get("point_masses", [])) if on]:
         lines.append(
             f"Point masses, on a value that many rows share: component {', '.join(masses)}."
@@ -41,34 +68,51 @@ def of_fit(report: dict[str, Any]) -> str:
         lines.append(f"About {report['noise_weight']:.1%} of the rows are noise, component -1.")
     if "inlier_fraction" in report:
         lines.append(f"About {1 - report['inlier_fraction']:.1%} of the rows are outliers.")
-    if scores := report["validation"]:
-        shown = (f"{name} {_number(value)}" for name, value in scores.items() if name != "loss")
-        rows = f" {report['n_held_back']:,} rows" if report.get("n_held_back") else ""
-        lines.append(f"Held out{rows}: {', '.join(shown)}.")
-    if "means" in report:
-        lines += ["", *_components(report), ""]
-    return "\n".join(lines)
+    return lines
 
 
-def _components(report: dict[str, Any]) -> list[str]:
-    """Each one's weight and means. A category's code has no meaningful mean."""
-    columns = [
-        (j, name) for j, name in enumerate(report["columns"]) if name not in report["levels"]
-    ]
-    rows = [["component", "weight", *(name for _, name in columns[:_MOST])]]
-    classes = dict(enumerate(report["classes"]))
-    for k, (weight, means) in enumerate(zip(report["weights"], report["means"], strict=True)):
-        label = f"{k} {classes[k]}" if k in classes else str(k)
-        rows.append([label, f"{weight:.3f}", *(_number(means[j]) for j, _ in columns[:_MOST])])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows[: 1 + 2 * _MOST]]
-    cut = len(lines) < len(rows) or len(columns) > _MOST
-    return lines + ["The rest is in report.json."] * cut
+def choice(report: dict[str, Any]) -> str:
+    table, by = report["selection"], _criterion(report)
+    if not report["groups"]:
+        kind = f" {table[0]['covariance_type']}" * bool(table[0]["covariance_type"])
+        chosen = f"{table[0]['n_components']}{kind} component(s)"
+        return f"Chose {chosen}, of {len(table)} candidates, by {by}."
+    winners = {row["group"]: row["n_components"] for row in reversed(table)}
+    sizes = sorted(Counter(winners.values()).items())
+    each = (f"{counted(size, 'component')} for {counted(n, 'group')}" for size, n in sizes)
+    return f"Chose by {by}: {', '.join(each)}."
+
+
+def runners_up(report: dict[str, Any]) -> Grid:
+    """The winner, and the next that are not degenerate."""
+    key, digits = report["criterion"], 4 if report["criterion"] == "heldout" else 1
+    rows = [row for row in report["selection"] if not row["degenerate"] and row[key] is not None]
+    grid = [["components", "type", _criterion(report), "behind by"]]
+    for row in rows[:_CANDIDATES]:
+        behind = "" if row is rows[0] else f"{abs(row[key] - rows[0][key]):,.{digits}f}"
+        grid.append(
+            [
+                str(row["n_components"]),
+                row["covariance_type"] or "",
+                f"{row[key]:,.{digits}f}",
+                behind,
+            ]
+        )
+    typed = any(row["covariance_type"] for row in rows)
+    return grid if typed else [[row[0], *row[2:]] for row in grid]
+
+
+def _criterion(report: dict[str, Any]) -> str:
+    return (
+        "held-out log-likelihood"
+        if report["criterion"] == "heldout"
+        else report["criterion"].upper()
+    )
 
 
 def _number(value: float | None) -> str:
     return "not finite" if value is None else f"{value:.5g}"
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST]) + f" and {len(names) - _MOST:,} more" * (len(names) > _MOST)

@@ -1,7 +1,7 @@
 """The subcommands and their flags. Those of `fit` are only described: Lightning parses them."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torchgmm import __version__
 
@@ -14,21 +14,27 @@ Fit a mixture, or a density head, to a table.
 
 the run:
   --config FILE                 YAML with any of these keys. Later flags override it
-  --out FOLDER                  for the model, report, picture and checkpoint (run)
+  --out FOLDER                  for the model, report.html and the checkpoint (run)
   --overwrite                   replace an earlier run in that folder
   --ckpt_path FILE              resume from a checkpoint
   --seed_everything N           (0)
   --print_config                print every setting as YAML, and exit
 
 the table:
-  --data.path FILE              CSV, TSV, Parquet or .npy
+  --data.path FILE              CSV, TSV (or .gz), .xlsx, Parquet (or a folder of it) or .npy
+  --data.id NAME                names the rows, and comes back with predict
   --data.columns '[a,b]'        the features (every numeric column)
+  --data.exclude '[a,b]'        or the columns that are none
   --data.categorical '[c]'      features to read as categories
   --data.weight NAME            how many times each row counts
   --data.labels NAME            classes that are known, for some or all rows
+  --data.groups NAME            fit one model for each value of this column
   --data.target NAME            what a density head predicts
   --data.val_fraction F         the share of rows to hold out (0)
   --data.batch_size N
+  --data.sheet NAME             of a workbook (the first)
+  --data.na_values '[-99]'      more words or numbers that mean missing
+  --data.bad_cells missing      take a word among numbers, such as #DIV/0!, as missing (error)
   --data.separator, --data.decimal, --data.thousands, --data.encoding,
   --data.skip_rows, --data.header     how a text file is written (worked out)
 
@@ -80,16 +86,20 @@ def parser() -> argparse.ArgumentParser:
     )
 
     about = "score each row of a table: its log-density, component and probabilities"
-    predict = _query(commands.add_parser("predict", help=about, description=about))
-    predict.add_argument("--data.path", dest="path", required=True, help="matched by column name")
-    for name in _TEXT_FLAGS:
-        predict.add_argument(f"--data.{name}", dest=name, help="(worked out)")
-    predict.add_argument("--data.skip_rows", dest="skip_rows", type=int, help="(worked out)")
-    predict.add_argument("--data.header", dest="header", type=_boolean, help="true or false")
+    predict = _table(_query(commands.add_parser("predict", help=about, description=about)))
+    keep = "columns to copy, as in '[a,b]'. The run's id and groups always are"
+    predict.add_argument("--keep", type=_names, action="extend", default=[], help=keep)
+
+    about = "fill the gaps of a table with their expected values, or with draws"
+    impute = _table(_query(commands.add_parser("impute", help=about, description=about)))
+    impute.add_argument("--draws", type=int, help="write so many tables, numbered in a column")
+    impute.add_argument("--seed", type=int, help="for the same draws each time")
 
     about = "draw rows from a mixture"
     sample = _query(commands.add_parser("sample", help=about, description=about))
-    sample.add_argument("-n", "--n", type=int, default=1000, help="how many (1000)")
+    sample.add_argument(
+        "-n", "--n", type=int, default=1000, help="how many, or for each group (1000)"
+    )
     sample.add_argument("--seed", type=int, help="for the same rows each time")
     return main
 
@@ -98,6 +108,35 @@ def _query(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     command.add_argument("--model", required=True, help="a run's folder, or a .safetensors file")
     command.add_argument("--out", help="a .csv, .tsv, .parquet or .npy file (standard output)")
     return command
+
+
+def _table(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    def add(name: str, about: str, **options: Any) -> None:
+        command.add_argument(f"--data.{name}", dest=name, help=about, **options)
+
+    add("path", "matched by column name", required=True)
+    add("groups", "the column of groups (the run's)")
+    add("sheet", "of a workbook (the first)")
+    add("na_values", "what else means missing (the run's)", type=_list)
+    add("bad_cells", "error or missing (the run's)")
+    for name in _TEXT_FLAGS:
+        add(name, "(worked out)")
+    add("skip_rows", "(worked out)", type=int)
+    add("header", "true or false", type=_boolean)
+    return command
+
+
+def _names(text: str) -> list[str]:
+    return _list(text) if text.startswith("[") else [name.strip() for name in text.split(",")]
+
+
+def _list(text: str) -> list[str]:
+    from torchgmm._cli.config import read_list
+
+    try:
+        return read_list("it", text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).rstrip(".")) from None
 
 
 def _boolean(text: str) -> bool:

@@ -1,8 +1,10 @@
-"""Columns of numbers that measure nothing. Clusters in them are slices of the file."""
+"""Columns that may not be what they seem: numbers that measure nothing, and misspelled levels."""
 
 import re
 
 import numpy as np
+
+from torchgmm._words import lookalikes, some
 
 _FEWEST = 12  # rows, below which any column may happen to look like one
 _ID = r"id|ident|identifier|index|idx|key|row|rownames|no|nr|serial|unnamed|subject"
@@ -36,3 +38,9 @@ def suspicion(name: str, values: np.ndarray, by_name: bool = False) -> str | Non
     if counts_rows or (distinct and says(_ID)) or words[-1:] == ["id"]:
         return "an id" if says(_ID) or not by_name else None
     return "a date" if says("year|yr") and 1800 <= low <= high <= 2100 else None
+
+
+def doubts_about_levels(name: str, levels: list[str]) -> list[str]:
+    alike = lookalikes(levels)
+    doubt = f"In {name!r}, {some(alike)} count as different. If they are one, spell it one way."
+    return [doubt] * bool(alike)

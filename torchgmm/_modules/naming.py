@@ -9,7 +9,7 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.report import warn
 from torchgmm._inputs.frames import Arguments
 from torchgmm._inputs.loaders import unpack
-from torchgmm._inputs.suspects import suspicion
+from torchgmm._inputs.suspects import doubts_about_levels, suspicion
 from torchgmm._modules.holder import Holder
 from torchgmm._vocabulary import Vocabulary, as_numbers, column_names
 from torchgmm._words import some
@@ -45,6 +45,11 @@ def names_for(
     _require_room(model, names)
     if old.features is None and model.family.columns is None and column_names(given.x):
         _warn_about_ids(given.x, names)
+    for name, words in (
+        names.levels | {names.group_column or "groups": names.groups or []}
+    ).items():
+        for doubt in doubts_about_levels(name, words):
+            warn(doubt)
     return names
 
 
@@ -59,6 +64,15 @@ def _warn_about_ids(frame: Any, names: Vocabulary) -> None:
 
 
 def _require_room(model: Holder, names: Vocabulary) -> None:
+    if names.levels and (features := names.features):
+        limits = model.family.over(features, names.levels).level_limits(len(features))
+        for name, limit in zip(features, limits, strict=True):
+            if len(words := names.levels.get(name, ())) > limit:
+                raise ValueError(
+                    f"Column {name!r} holds words ({some(words, 3)}), which {model.family} cannot "
+                    "model. Select the numeric columns, name it as labels or groups, or give it "
+                    "to Categorical(), alone or in a Product."
+                )
     if names.classes and len(names.classes) > model.n_components:
         raise ValueError(
             f"labels has {len(names.classes)} classes, {some(names.classes)}, but the model has "

@@ -121,12 +121,12 @@ def _columns(model: Holder) -> dict[str, list[Facts]]:
         spreads = p.family.variances(p.components).clamp(min=0).sqrt().expand_as(means)
     except NotImplementedError:  # a family of the user's own need not know them
         spreads = torch.full_like(means, torch.nan)
-    columns = {}
+    columns, limits = {}, model.family.level_limits(p.n_features)
     for j, name in enumerate(names.features or [f"x{j}" for j in range(p.n_features)]):
-        if j not in tables and name not in names.levels:
+        if j not in tables or (limits[j] == 2 and name not in names.levels):  # a mean says it all
             columns[name] = _records(mean=means[..., j], sd=spreads[..., j])
             continue
-        table = tables.get(j, torch.stack([1 - means[..., j], means[..., j]], -1))  # yes or no
+        table = tables[j]
         levels = names.levels.get(name) or [str(code) for code in range(table.shape[-1])]
         rows = table.flatten(0, 1).tolist()
         columns[name] = [{"probabilities": dict(zip(levels, row, strict=False))} for row in rows]

@@ -1,4 +1,4 @@
-"""Reading and writing tables of numbers: CSV, TSV, Parquet and .npy."""
+"""Reading and writing tables of numbers: CSV, TSV, .xlsx, Parquet and .npy."""
 
 from .options import MAX_COLUMNS, flag
 from .table import Table, open_table

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
 from .cells import TextColumn
+from .losses import Losses
 from .names import default_name, is_index
 from .options import Format, check_width, flag, shown
 
@@ -30,7 +31,7 @@ class _Unsupported(ValueError):
 
 
 @contextmanager
-def _reading_parquet() -> Iterator[None]:
+def reading_parquet(name: str = "it") -> Iterator[None]:
     try:
         yield
     except (FileNotFoundError, PermissionError):
@@ -40,20 +41,31 @@ def _reading_parquet() -> Iterator[None]:
         if found := re.search(r'"(\w+)"-encoded.* not yet', cause):
             encoding = re.sub("(?<=[a-z])(?=[A-Z])", "_", found[1]).upper()
             raise _Unsupported(f"in the encoding {encoding}, which polars cannot read") from None
-        raise ValueError(f"it is not a whole Parquet file ({cause}). Save it again.") from None
+        raise ValueError(f"{name} is not a whole Parquet file ({cause}). Save it again.") from None
+
+
+def scan_parquet(path: Path) -> pl.LazyFrame:
+    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
 
 
 class ParquetFile:
     def __init__(self, path: Path, options: Format) -> None:
-        self._path, self._options = path, options
-        with _reading_parquet():
-            schema = self._scan().collect_schema()
-            check_width(len(schema))
-            self.n_rows: int = self._scan().select(pl.len()).collect().item()
+        self._path, self.options, self.losses = path, options, Losses()
+        with reading_parquet():
+            schema, self.n_rows = self._measure()
+        check_width(len(schema))
         self._types = schema.dtypes()
         self._stored = schema.names()
         self.names = [name or default_name(i) for i, name in enumerate(self._stored)]
         self.notes: list[str] = []
+
+    def _measure(self) -> tuple[pl.Schema, int]:
+        return self._scan().collect_schema(), self._scan().select(pl.len()).collect().item()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {"options": state.get("_options"), "losses": Losses()} | state
+        )  # format 1
 
     def objection(self, position: int) -> str | None:
         name, dtype = self._stored[position], self._types[position]
@@ -62,7 +74,7 @@ class ParquetFile:
         if position in self._undecodable:
             return self._undecodable[position]
         if dtype == pl.String:
-            return TextColumn(name, self._texts.get_column(name), str).objection
+            return TextColumn(name, self._texts.get_column(name), str, self.options).objection
         if not dtype.is_numeric():
             return f"of type {dtype.base_type()}"
         return "empty" if position in self._empty else None
@@ -134,20 +146,27 @@ class ParquetFile:
         return values
 
     def cells(self, position: int, start: int, stop: int) -> pl.Series:
-        column = self._slice([position], start, stop - start).to_series()
+        column = self.stored(position, start, stop)
         if column.dtype.is_nested() or column.dtype == pl.Binary:
             raise _not_numbers(self.names[position], column.dtype.base_type())
         return column
+
+    def stored(self, position: int, start: int, stop: int) -> pl.Series:
+        return self._slice([position], start, stop - start).to_series()
 
     def _load(self, start: int, length: int) -> None:
         frame = self._slice(self._positions, start, length)
         if len(frame) != min(length, self.n_rows - start):
             raise ValueError("it has changed since it was opened. Run again.")
+
+        def place(row: int) -> str:
+            return f"row {start + row + 1}"
+
         window = np.empty(frame.shape, self.dtype, order="F")
         for i, column in enumerate(frame):
             if column.dtype == pl.String:
-                text = TextColumn(column.name, column, lambda row: f"row {start + row + 1}")
-                column = text.numbers(self._options.decimal or ".", self._options.thousands or "")
+                text = TextColumn(column.name, column, place, self.options, self.losses, start)
+                column = text.numbers(self.options.decimal or ".", self.options.thousands or "")
             window[:, i] = column.cast(pl.Float64).to_numpy()
         self._start, self._window = start, window
 
@@ -163,15 +182,16 @@ class ParquetFile:
             raise
 
     def _collect(self, positions: list[int], start: int, length: int) -> pl.DataFrame:
-        with _reading_parquet():
+        with reading_parquet():
             return self._scan().select(pl.nth(positions)).slice(start, length).collect()
 
     def _scan(self) -> pl.LazyFrame:
-        return pl.scan_parquet(self._path, glob=False, hive_partitioning=False)
+        return scan_parquet(self._path)
 
 
 class NpyFile:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, options: Format) -> None:
+        self.options, self.losses = options, Losses()
         # The map only parses the header. Pages read through it would stay resident.
         try:
             array = np.lib.format.open_memmap(path, mode="r")
@@ -221,6 +241,11 @@ class NpyFile:
 
     def cells(self, position: int, start: int, stop: int) -> pl.Series:
         return pl.Series(copy.copy(self).select([position]).read(start, stop)[:, 0])
+
+    def stored(self, position: int, start: int, stop: int) -> pl.Series:
+        if not self._stored.names:
+            return self.cells(position, start, stop)
+        return pl.Series(self._items(start, stop - start)[self.names[position]].copy())
 
     def _items(self, first: int, count: int) -> np.ndarray:
         offset = self._offset + first * self._stored.itemsize

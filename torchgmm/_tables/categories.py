@@ -5,12 +5,17 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from torchgmm._words import lookalikes
+
 from .cells import PADDING
 from .names import ESCAPED_PATTERN, unescape
-from .options import flag, shown
+from .options import Format, flag, shown
 from .sources import Source
 
 MAX_LEVELS = 1000
+UNSEEN = -1  # the code of a level that was not given, where that is no error
+
+_UNSEEN = "Left {count} row(s) unanswered, in which {column} is none that the model has seen."
 
 _CHUNK_ROWS = 2**20
 # Fewer than for numbers, since "None" or "-" may well be a category.
@@ -22,15 +27,16 @@ def _words(source: Source, position: int, start: int, stop: int) -> pl.Series:
     cells = source.cells(position, start, stop).rename("").cast(pl.String).str.strip_chars(PADDING)
     cells = cells.str.normalize("NFC").str.replace_all(ESCAPED_PATTERN, "${1}${2}")
     cells = cells.str.replace(r"^(-?[0-9]+)\.0+$", "${1}")
-    return cells.set(cells.is_in(_MISSING).fill_null(False), None)
+    options = getattr(source, "options", Format())  # which a pickle of format 1 can lack
+    return cells.set(cells.is_in([*_MISSING, *options.na_values]).fill_null(False), None)
 
 
-def find_levels(source: Source, position: int) -> list[str]:
+def find_levels(source: Source, position: int, most: float = MAX_LEVELS) -> list[str]:
     """The levels of a column, in numerical order if all are numbers."""
     found = pl.Series("", dtype=pl.String)
     for start, stop in _spans(source.n_rows):
         found = pl.concat([found, _words(source, position, start, stop).drop_nulls()]).unique()
-        if len(found) > MAX_LEVELS:
+        if len(found) > most:
             raise ValueError(
                 f"column {shown(source.names[position])} has more than {MAX_LEVELS:,} different "
                 f"values. Merge its categories, or take it out of {flag('categorical')}."
@@ -46,9 +52,16 @@ def _spans(n_rows: int) -> Iterator[tuple[int, int]]:
 class CodedRows:
     """The columns at `positions`, of which those in `levels` are coded and the rest are numbers."""
 
+    _lenient = False
+
     def __init__(
-        self, source: Source, positions: Sequence[int], levels: Mapping[int, Sequence[str]]
+        self,
+        source: Source,
+        positions: Sequence[int],
+        levels: Mapping[int, Sequence[str]],
+        lenient: bool = False,
     ) -> None:
+        self._lenient = lenient
         self._source, self._positions, self._levels = source, list(positions), levels
         plain = [position for position in positions if position not in levels]
         self._numbers = source.select(plain) if plain else None
@@ -68,11 +81,18 @@ class CodedRows:
         # The levels of format 1 could keep a spreadsheet's apostrophe.
         known = {unescape(level): code for code, level in enumerate(levels)}
         codes = words.replace_strict(known, default=None, return_dtype=pl.Float64)
-        if (unknown := codes.is_null() & words.is_not_null()).any():
-            row = unknown.arg_true()[0]
+        unknown = codes.is_null() & words.is_not_null()
+        if not unknown.any():
+            return codes.to_numpy()
+        row, name = unknown.arg_true()[0], self._source.names[position]
+        if not self._lenient:
             raise ValueError(
-                f"row {start + row + 1}, column {shown(self._source.names[position])} has "
+                f"row {start + row + 1}, column {shown(name)} has "
                 f"{shown(words[row])}, a category that the model has not seen. Use one of "
                 f"{', '.join(map(shown, levels[:10]))}{' ...' * (len(levels) > 10)}, or empty it."
             )
-        return codes.to_numpy()
+        alike = lookalikes(levels, words[row])
+        hint = f", which is not {shown(alike[0])}" if alike else ""
+        first = f"{shown(words[row])} in row {start + row + 1}{hint}"
+        self._source.losses.add(_UNSEEN, name, start, int(unknown.sum()), first)
+        return codes.set(unknown, UNSEEN).to_numpy()

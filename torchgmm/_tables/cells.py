@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
 
 import polars as pl
 
-from .options import flag, shown
+from .losses import Losses
+from .names import ESCAPED_PATTERN
+from .options import Format, flag, shown
 
 PADDING = " \t\r\n\0\x1a\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+BAD_CELLS = "Took {count} bad cell(s) of column {column} as missing."
 
 _MISSING = {
     *("", "-", "--", "–", "—", ".", "..", "?", "\\n", "missing", "none", "null", "(null)", "nil"),
@@ -64,11 +67,14 @@ def _match(cells: pl.Series, pattern: str) -> pl.Series:
 
 @dataclass
 class TextColumn:
-    """A column of cells. `place` names the line or row of the cell at an index."""
+    """A column of cells, from row `start` on. `place` names the line or row of each."""
 
     name: str
     raw: pl.Series
     place: Callable[[int], str]
+    options: Format = field(default_factory=Format)
+    losses: Losses = field(default_factory=Losses)
+    start: int = 0
 
     def __post_init__(self) -> None:
         self.raw = self.raw.rename("")  # polars takes a name such as ^a$ for a pattern
@@ -85,7 +91,8 @@ class TextColumn:
         if self._is_plain:
             return self.raw
         cells = self.raw.str.strip_chars(PADDING)
-        cells = cells.set(cells.str.to_lowercase().is_in(_MISSING).fill_null(False), None)
+        missing = _MISSING | {str(text).lower() for text in self.options.na_values}
+        cells = cells.set(cells.str.to_lowercase().is_in(missing).fill_null(False), None)
         return cells.str.replace_many(list(_LOOKALIKES), list(_LOOKALIKES.values()))
 
     @cached_property
@@ -114,6 +121,13 @@ class TextColumn:
         points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
         return None if points == commas == 0 else "." if points >= commas else ","
 
+    @cached_property
+    def verbatim(self) -> pl.Series:
+        """As whole numbers if that changes no cell, and otherwise as text: 007 is not 7."""
+        text = self.raw.set(self.raw == "", None).str.replace_all(ESCAPED_PATTERN, "${1}${2}")
+        numbers = text.cast(pl.Int64, strict=False)
+        return numbers if numbers.cast(pl.String).eq_missing(text).all() else text
+
     def looks_grouped(self) -> bool:
         """Whether it has both 3.750 and 980. No format of decimals pads one and not the other."""
         cells = self._cells
@@ -139,34 +153,55 @@ class TextColumn:
         if _match(truths, "true|false").any() and _match(truths, "true|false").all():
             return (truths == "true").cast(pl.Float64)
 
-        unread = ~_match(cells, f"{_number(decimal, thousands)}|{_INFINITY}")
-        self._refuse(
-            unread & _match(cells, _number(other)),
-            f"but its numbers are read with {shown(decimal)} as the decimal mark. "
-            f"Correct the cell, or pass {flag('decimal', other)}.",
-        )
+        unread = ~_match(cells, f"{_number(decimal, thousands)}|{_INFINITY}").fill_null(True)
+        foreign = unread & _match(cells, _number(other))
+        own = cells.filter(cells.str.contains(decimal, literal=True) & ~unread)
+        proofs = own.filter(~_match(own, _number(other)))
+        mark = f"but its numbers are read with {shown(decimal)} as the decimal mark"
+        if proofs.is_empty() or (self.options.decimal and foreign.sum() > len(own)):
+            way = "leave that flag out" if len(proofs) else f"pass {flag('decimal', other)}"
+            self._refuse(foreign, f"{mark}. Correct the cell, or {way}.")
         advice = f"Correct or empty the cell, or choose other columns with {flag('columns')}."
-        if unread[0]:
-            advice += f" If the table starts further down, pass {flag('skip_rows')}."
         if self.objection:
             advice += f" If it holds categories, name it in {flag('categorical')}."
-        self._refuse(unread, f"which is not a plain number. {advice}")
+            if unread[0]:
+                advice += f" If the table starts further down, pass {flag('skip_rows')}."
+            self._refuse(unread, f"which is not a plain number. {advice}")
+        if self.options.bad_cells == "missing" and 2 * unread.sum() > cells.count():
+            self._refuse(unread, f"and most of the column's cells are no plain numbers. {advice}")
+        if len(proofs):
+            self._reject(foreign, f"{mark}, as in {shown(proofs[0])}. Correct the cell")
+        further = f" If the table starts further down, pass {flag('skip_rows')}." * unread[0]
+        self._reject(unread, f"which is not a plain number.{further} Correct or empty the cell")
+        cells = cells.set(unread, None)
 
         # A lone 1,234 among the likes of 1.5 or 2345 may well be a slip of the decimal mark.
-        grouped = cells.str.contains(other, literal=True)
+        grouped = cells.str.contains(other, literal=True).fill_null(False)
         if thousands is None and _match(cells.filter(grouped), _number(other, "")).all():
             others = cells.filter(~grouped)
             if others.str.contains(f"[{decimal}]|[0-9]{{4}}").any():
-                self._refuse(
+                self._reject(
                     grouped,
-                    "which is ambiguous beside the column's other numbers. Correct the cell, "
-                    f"or pass {flag('thousands', other)} if it is a whole number.",
+                    "which is ambiguous beside the column's other numbers. If it is a whole "
+                    f"number, pass {flag('thousands', other)}. Otherwise correct the cell",
                 )
+                cells = cells.set(grouped, None)
 
         plain = cells.str.replace_all(f"[ '{other}]", "").str.replace(",", ".", literal=True)
         values = plain.str.replace("∞", "inf", literal=True).cast(pl.Float64)
-        self._refuse(values.is_infinite(), "which is infinite. Correct or empty the cell.")
+        infinite = values.is_infinite().fill_null(False)
+        self._reject(infinite, "which is infinite. Correct or empty the cell")
+        values = values.set(infinite, None)
+        if (lost := values.is_null() & self._cells.is_not_null()).any():
+            i = lost.arg_true()[0]
+            first = f"{shown(self.raw[i])} in {self.place(i)}"
+            self.losses.add(BAD_CELLS, self.name, self.start, int(lost.sum()), first)
         return values
+
+    def _reject(self, bad: pl.Series, reason: str) -> None:
+        """Refuse cells that the user may have read as missing instead."""
+        if self.options.bad_cells == "error":
+            self._refuse(bad, f"{reason}, or pass {flag('bad_cells', 'missing')}.")
 
     def _without_currency(self) -> pl.Series:
         """Amounts in one currency are numbers. Amounts in several are left to be refused."""

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from .options import flag, shown
 
@@ -31,6 +31,11 @@ def escape(text: str) -> str:
 
 def unescape(text: str) -> str:
     return re.sub(ESCAPED_PATTERN, r"\1\2", text)
+
+
+def unused(name: str, taken: Container[str], suffix: str = "2") -> str:
+    """The name, or if another column has it, a longer one."""
+    return unused(f"{name}_{suffix}", taken, suffix) if name in taken else name
 
 
 def _loose(name: str) -> str:

@@ -1,7 +1,10 @@
 """What a user can say about a file, and how messages spell it."""
 
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+from torchgmm._words import is_number, word
 
 MAX_COLUMNS = 10_000
 
@@ -28,7 +31,7 @@ def check_width(n_columns: int) -> None:
 
 @dataclass
 class Format:
-    """How a text file is written. None means: work it out."""
+    """How a file is written. None means: work it out."""
 
     separator: str | None = None
     decimal: str | None = None
@@ -36,6 +39,9 @@ class Format:
     encoding: str | None = None
     skip_rows: int | None = None
     header: bool | None = None
+    sheet: str | int | None = None
+    na_values: Sequence[str | float] = ()
+    bad_cells: str = "error"
 
     def __post_init__(self) -> None:
         if self.separator is not None:
@@ -54,3 +60,12 @@ class Format:
             raise ValueError(f"{flag('decimal')} and {flag('thousands')} must differ.")
         if self.skip_rows is not None and self.skip_rows < 0:
             raise ValueError(f"{flag('skip_rows')} takes a number of lines, 0 or more.")
+        if self.bad_cells not in ("error", "missing"):
+            raise ValueError(f"{flag('bad_cells')} takes error or missing.")
+        self.na_values = tuple(str(word(value) or "").strip() for value in self.na_values)
+
+    @property
+    def na_numbers(self) -> list[float]:
+        """Those of `na_values` that stand for a number, however a cell spells it."""
+        texts = (str(text).replace(self.decimal or ".", ".") for text in self.na_values)
+        return [float(text) for text in texts if is_number(text)]

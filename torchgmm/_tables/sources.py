@@ -7,6 +7,9 @@ from typing import Protocol
 import numpy as np
 import polars as pl
 
+from .losses import Losses
+from .options import Format
+
 
 class Reader(Protocol):
     """The chosen columns of a file."""
@@ -23,6 +26,8 @@ class Source(Protocol):
 
     names: list[str]
     notes: list[str]
+    losses: Losses
+    options: Format
     n_rows: int
 
     def objection(self, position: int) -> str | None:
@@ -31,7 +36,10 @@ class Source(Protocol):
     def select(self, positions: Sequence[int]) -> Reader: ...
 
     def cells(self, position: int, start: int, stop: int) -> pl.Series:
-        """Some rows of one column, as they are stored."""
+        """Some rows of one column, for its categories."""
+
+    def stored(self, position: int, start: int, stop: int) -> pl.Series:
+        """The same, to be copied to another file."""
 
 
 @dataclass

@@ -3,24 +3,30 @@
 import re
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
-from pathlib import Path
 
 import numpy as np
 import polars as pl
+import torch
+
+from torchgmm._memory import require_memory
 
 from .cells import PADDING, Kind, TextColumn, kind
 from .layout import Layout, Row, decode, find_layout, split
+from .losses import Losses
 from .names import default_name, is_index, unescape
 from .options import Format, check_width, flag, shown
 from .sources import Matrix
 
 _CHUNK_CELLS = 2**18  # Python strings are large, so few are held at a time
+_SWELLING = 6  # the least memory that a byte of text takes while it is read
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class TextFile:
-    def __init__(self, path: Path, options: Format) -> None:
-        text, encoding = decode(path.read_bytes(), options.encoding)
+    def __init__(self, data: bytes, options: Format) -> None:
+        remedy = "Save it as Parquet, which is read a part at a time."
+        require_memory(_SWELLING * len(data), torch.device("cpu"), "Reading it as text", remedy)
+        text, encoding = decode(data, options.encoding)
         layout = find_layout(text, options)
         rows = split(text, layout.separator, layout.first_line)
         header = None if layout.header is None else _header(next(rows), layout.width)
@@ -28,7 +34,7 @@ class TextFile:
         check_width(width)
         cells, self._lines = _read_cells(text, rows, layout, width)
         self.n_rows = len(self._lines)
-        self._options, self._separator = options, layout.separator
+        self.options, self._separator, self.losses = options, layout.separator, Losses()
 
         if header is not None and len(cells) > len(header):
             self._check_row_names(cells[0], len(header), quoted=text.startswith('"'))
@@ -36,7 +42,7 @@ class TextFile:
         self._indices = {i for i, name in enumerate(header or ()) if is_index(name, i)}
         self.names = [name or default_name(i) for i, name in enumerate(header or [""] * width)]
         self._columns = [
-            TextColumn(name, column, self._place)
+            TextColumn(name, column, self._place, options, self.losses)
             for name, column in zip(self.names, cells, strict=True)
         ]
         self._refuse_total()
@@ -57,16 +63,21 @@ class TextFile:
         proved = {column.decimal for column in self._columns if not column.objection} - {None}
         values = np.empty((self.n_rows, len(positions)))
         for i, position in enumerate(positions):
-            column = self._columns[position]
-            decimal = self._options.decimal or column.decimal or self._decimal(column, proved)
-            values[:, i] = column.numbers(decimal, self._options.thousands).to_numpy()
+            decimal, column = self._decimal_of(position, proved), self._columns[position]
+            values[:, i] = column.numbers(decimal, self.options.thousands).to_numpy()
         return Matrix(values)
 
     def cells(self, position: int, start: int, stop: int) -> pl.Series:
         return self._columns[position].raw[start:stop]
 
-    def _decimal(self, column: TextColumn, proved: set[str | None]) -> str:
-        """The decimal mark of a column that proves none: that of the others, if they agree."""
+    def stored(self, position: int, start: int, stop: int) -> pl.Series:
+        return self._columns[position].verbatim[start:stop]
+
+    def _decimal_of(self, position: int, proved: set[str | None]) -> str:
+        """Where a column proves no decimal mark, that of the others, if they agree."""
+        column = self._columns[position]
+        if decimal := self.options.decimal or column.decimal:
+            return decimal
         if proved == {"."}:
             return "."
         if proved == {","}:
@@ -95,7 +106,7 @@ class TextFile:
             last = column.raw[-1]
             if _TOTAL.fullmatch(last.strip(PADDING)) and (column.raw == last).sum() == 1:
                 raise ValueError(
-                    f"line {self._lines[-1]} has {shown(last)}, so it sums up the rows above. "
+                    f"{self._place(-1)} has {shown(last)}, so it sums up the rows above. "
                     "Remove the line or, if it is data, change that word."
                 )
 

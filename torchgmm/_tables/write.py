@@ -16,7 +16,8 @@ from .._files import replacing
 from .names import FORMULA_PATTERN, escape
 from .options import shown
 
-Columns = Mapping[str, ArrayLike]
+Columns = Mapping[str, ArrayLike | pl.Series]
+_NUMBER = r"^[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?$"  # which has a sign, and is no formula
 
 
 def write_table(path: str | os.PathLike[str] | None, columns: Columns | Iterable[Columns]) -> None:
@@ -40,7 +41,7 @@ def write_table(path: str | os.PathLike[str] | None, columns: Columns | Iterable
 def _frames(chunks: Iterable[Columns]) -> Iterator[pl.DataFrame]:
     schema = None
     for chunk in chunks:
-        arrays = {name: np.asanyarray(column) for name, column in chunk.items()}
+        arrays = {k: v if isinstance(v, pl.Series) else np.asanyarray(v) for k, v in chunk.items()}
         shapes = {array.shape for array in arrays.values()}
         if [len(shape) for shape in shapes] != [1]:
             raise ValueError(f"Columns must be vectors of one length, not {sorted(shapes)}.")
@@ -53,7 +54,9 @@ def _frames(chunks: Iterable[Columns]) -> Iterator[pl.DataFrame]:
         raise ValueError("There is nothing to write: give at least one chunk of columns.")
 
 
-def _series(array: np.ndarray) -> pl.Series:
+def _series(array: np.ndarray | pl.Series) -> pl.Series:
+    if isinstance(array, pl.Series):
+        return array
     series = pl.Series(np.ma.getdata(array))
     masked = np.flatnonzero(np.ma.getmask(array))
     return series.scatter(masked, None) if len(masked) else series
@@ -65,7 +68,9 @@ def _print_text(frames: Iterator[pl.DataFrame], file: IO[str], separator: str) -
             names = pl.DataFrame([list(map(escape, frame.columns))], orient="row")
             file.write(names.write_csv(separator=separator, include_header=False))
         frame.columns = list(map(str, range(frame.width)))  # polars takes ^a$ for a pattern
-        safe = frame.with_columns(pl.col(pl.String).str.replace_all(FORMULA_PATTERN, "${1}'${2}"))
+        text = pl.col(pl.String)
+        escaped = text.str.replace_all(FORMULA_PATTERN, "${1}'${2}")
+        safe = frame.with_columns(pl.when(text.str.contains(_NUMBER)).then(text).otherwise(escaped))
         file.write(safe.write_csv(separator=separator, include_header=False))
 
 

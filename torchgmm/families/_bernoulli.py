@@ -27,6 +27,9 @@ class Bernoulli(Scalar):
     def margins(self, components: Tensors, purpose: str) -> CountMargins:
         return CountMargins.of_levels(functional.pad(components["natural"], (1, 0)).softmax(-1))
 
+    def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
+        return dict(enumerate(functional.pad(components["natural"], (1, 0)).softmax(-1).unbind(-2)))
+
     def _expectation(self, natural: Tensor) -> Tensor:
         return natural.sigmoid()
 

@@ -55,7 +55,8 @@ class Categorical(MomentMatching):
     def over(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
         if not all(name in levels for name in columns):
             return self
-        return self._with_levels([len(levels[name]) for name in columns])
+        counts = torch.tensor([len(levels[name]) for name in columns], device="cpu")
+        return self._with_levels(counts.maximum(self._levels(counts)).tolist())
 
     def _with_levels(self, n_levels: list[int]) -> Family:
         family = copy.copy(self)

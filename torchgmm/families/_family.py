@@ -9,7 +9,6 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._tree import Tensors
-from torchgmm._words import some
 from torchgmm.families._background import Background
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._gaussian.normal import Normal
@@ -157,14 +156,11 @@ class Family(_tree.Opaque, ABC):
 
     def over(self, columns: list[str], levels: dict[str, list[str]]) -> "Family":
         """The family for these columns, in this order, of which some hold words."""
-        for name in columns:
-            if len(levels.get(name, ())) > self.most_levels:
-                raise ValueError(
-                    f"Column {name!r} holds words ({some(levels[name], 3)}), which {self} cannot "
-                    "model. Select the numeric columns, name it as labels or groups, or give it "
-                    "to Categorical(), alone or in a Product."
-                )
         return self
+
+    def level_limits(self, n_features: int) -> list[float]:
+        """The most levels that each column may have, if it holds words."""
+        return [self.most_levels] * n_features
 
     # Queries
 

@@ -14,6 +14,7 @@ from torchgmm._checks import whole
 from torchgmm._devices import columns_of
 from torchgmm._math.moments import Moments
 from torchgmm._tree import Tensors
+from torchgmm._words import some
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import Structure
@@ -117,6 +118,8 @@ class Product(Family):
         return [name for part in self._parts for name in part.names or ()] or None
 
     def over(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
+        if absent := [name for name in self.columns or () if name not in columns]:
+            raise ValueError(f"The family names {some(absent)}, but there are {some(columns, 20)}.")
         self._require(len(columns))
         product = copy.copy(self)
         product._parts = [part.over(columns, levels) for part in self._parts]
@@ -125,6 +128,10 @@ class Product(Family):
 
     def discrete(self, n_features: int) -> list[bool]:
         each = [found for p in self._parts for found in p.family.discrete(len(p.columns))]
+        return [each[place] for place in self._places]
+
+    def level_limits(self, n_features: int) -> list[float]:
+        each = [part.family.most_levels for part in self._parts for _ in part.columns]
         return [each[place] for place in self._places]
 
     def names(self) -> list[str]:

@@ -12,9 +12,10 @@ from torchgmm._inputs.arrays import as_tensor
 from torchgmm._inputs.loaders import unpack
 from torchgmm._methods.registry import racer
 from torchgmm._selection import Selection, select_among
+from torchgmm._settings.families import lists_columns
 from torchgmm.families._family import Family
 from torchgmm.lightning._batches import Batches
-from torchgmm.lightning._family_settings import lists_columns
+from torchgmm.lightning._groups import whole_table
 from torchgmm.lightning._processes import Share, together
 
 
@@ -25,6 +26,7 @@ def choose_model(
     kinds: list[Family],
     model_options: dict[str, Any],
     options: dict[str, Any],
+    progress: bool | None,
 ) -> Selection:
     """Among `kinds` and the sizes that the module's `settings` allow, by `fit` with `options`."""
     own = isinstance(share.loader, Batches)
@@ -34,13 +36,16 @@ def choose_model(
         raise ValueError('"auto" makes its own starts. Leave out init, warm_start and frozen.')
     if len(kinds) > 1 and lists_columns(settings["family"]):
         raise ValueError("covariance_type cannot be chosen within a product. Give one type.")
-    options = options | {"progress": False}
-    if options["method"]._loss == "nll":  # whose optimum EM reaches sooner
+    grouped = bool(options["names"] and options["names"].groups)
+    options = options | {"progress": progress}
+    if options["method"]._loss == "nll" and not grouped:  # whose optimum EM reaches sooner
         options["method"] = racer(options["method"])
     data: Any = share.loader.whole() if own else share
     x, sizes = data, settings["n_components"]
-    if own and len(data) == 1:
-        x, options["sample_weight"], options["labels"] = unpack(next(iter(data)))
+    if own and (grouped or len(data) == 1):
+        options |= whole_table(share)
+        x = options.pop("x")
+        data = [{"x": x, "labels": options.get("labels")}]
     if sizes == "auto":
         labels = (unpack(batch)[2] for batch in data)
         named = [int(as_tensor(v).max()) + 1 for v in labels if v is not None and len(v)]
@@ -50,7 +55,8 @@ def choose_model(
         if not trainer.is_global_zero:
             return None
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # the fit itself will give them
+            if not grouped:
+                warnings.simplefilter("ignore", FitWarning)  # the fit itself will give them
             found = select_among(kinds, x, sizes, settings["criterion"], model_options, options)
         found.best.cpu()  # or every process would unpickle it onto the first one's GPU
         return found

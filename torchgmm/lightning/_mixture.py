@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from torchgmm import _tree, metrics
-from torchgmm._checks import one_of, whole
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.report import Report
 from torchgmm._fit.starts import INITS
@@ -18,32 +17,35 @@ from torchgmm._methods.method import Method
 from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
+from torchgmm._modules.planning import goes_on
 from torchgmm._modules.scoring import likeliest
 from torchgmm._selection import Selection
-from torchgmm.families._family import Family
-from torchgmm.families._gaussian.structures import STRUCTURES, named_types
-from torchgmm.lightning._auto import choose_model
-from torchgmm.lightning._base import Metrics, Module, l2e_unit
-from torchgmm.lightning._data import Needs
-from torchgmm.lightning._family_settings import family_from, lists_columns
-from torchgmm.lightning._loaders import require_whole
-from torchgmm.lightning._method_settings import (
+from torchgmm._settings.families import FamilySetting, family_from, lists_columns
+from torchgmm._settings.methods import (
     method_from,
     options_of,
     spell_out,
     with_method_options,
 )
+from torchgmm._settings.mixture import kinds_of, model_options_of, needs_of
+from torchgmm._settings.plain import plain
+from torchgmm._vocabulary import Vocabulary
+from torchgmm.families._family import Family
+from torchgmm.families._gaussian.structures import STRUCTURES
+from torchgmm.lightning._auto import choose_model
+from torchgmm.lightning._base import Metrics, Module, l2e_unit
+from torchgmm.lightning._groups import Fitted, fit_groups, for_rows
+from torchgmm.lightning._loaders import require_whole
 from torchgmm.lightning._processes import Share
-from torchgmm.lightning._settings import plain
 from torchgmm.lightning._training import Training
 
 # Python may pass objects. The YAML parser is shown plain types, so no value can name an import.
 if TYPE_CHECKING:
     AnyMethod = str | Method
-    AnyFamily = str | dict[str, list[str | int]] | Family
+    AnyFamily = FamilySetting | Family
     AnyInit = str | list[list[float]] | Tensor | Mixture
 else:
-    AnyMethod, AnyFamily = str, str | dict[str, list[str | int]]
+    AnyMethod, AnyFamily = str, FamilySetting
     AnyInit = str | list[list[float]]
 
 _Training = Retired  # which pickles of format 1 can name
@@ -53,7 +55,8 @@ class MixtureModule(Module):
     """Fits a mixture by EM, L2E or gradient ascent, and stops the Trainer when it has converged.
 
     An epoch is one iteration and one `global_step`. It logs `train_loss`, and on held-out rows
-    `val_loss` and `val_nll`. Batches are those of `MixtureModel.fit`.
+    `val_loss` and `val_nll`. Batches are those of `MixtureModel.fit`. The groups of a table are
+    fitted in memory, as one epoch.
 
     Args:
         n_components: K, or `"auto"` to have `select` choose it.
@@ -86,6 +89,7 @@ class MixtureModule(Module):
 
     _kind = "MixtureModule"
     model: MixtureModel
+    _shows_progress: bool | None = None  # of "auto". By default on a terminal
 
     @with_method_options(before="max_components")
     def __init__(
@@ -114,17 +118,10 @@ class MixtureModule(Module):
         settings = {k: v for k, v in locals().items() if k not in ("self", "__class__", "options")}
         settings["init"] = None if isinstance(init, Mixture) else init
         super().__init__(**plain(settings | spell_out(method, options)))
-        if n_components != "auto":
-            whole('n_components, unless it is "auto",', n_components)
-        one_of("covariance_type", covariance_type, (*STRUCTURES, "auto", "all"))
+        self._needs = needs_of(self.hparams)
         self._method, self._family, self._init = method_from(self.hparams), family, init
-        self._needs = Needs(
-            gaps=missing == "marginalize",
-            shuffle=not self._method._whole_passes,
-            n_components=0 if n_components == "auto" else int(n_components),
-        )
         self._chooses = n_components == "auto" or covariance_type not in STRUCTURES
-        self._training: Training | None = None
+        self._training: Training | Fitted | None = None
         self._selection: Selection | None = None
         self._kept: dict[str, Any] = {"run": None}  # the progress of a fit that has ended
         waits = self._chooses or lists_columns(family)
@@ -143,16 +140,10 @@ class MixtureModule(Module):
     # The model
 
     def _kinds(self) -> list[Family]:
-        """The families to choose from."""
-        if isinstance(self._family, Family):
-            return [self._family]
-        types, dof = named_types(self.hparams["covariance_type"]), self.hparams.get("dof")
-        kinds = [family_from(self._family, name, self._schema, dof) for name in types]
-        return list({repr(kind): kind for kind in kinds}.values())
+        return kinds_of(self._family, self.hparams, self._schema)
 
     def _model_options(self) -> dict[str, Any]:
-        options = {name: self.hparams[name] for name in ("missing", "reg_covar", "weight_mode")}
-        options["noise"] = self.hparams.get("noise", False)  # which pickles of format 1 lack
+        options = model_options_of(self.hparams)
         if self._trainer is not None:
             options["device"] = self.device
         return options | {"dtype": torch.float64 if self.dtype == torch.float64 else None}
@@ -162,7 +153,12 @@ class MixtureModule(Module):
 
     def _fit_options(self) -> dict[str, Any]:
         names = ("frozen", "max_iter", "tol", "n_init", "warm_start", "seed")
-        return {"method": self._method, "init": self._init} | {k: self.hparams[k] for k in names}
+        options = {"method": self._method, "init": self._init} | {k: self.hparams[k] for k in names}
+        return options | {"names": self._schema and self._schema.vocabulary}
+
+    @property
+    def _grouped(self) -> bool:
+        return bool(self._schema and self._schema.groups)
 
     def _fresh_start(self, share: Share) -> dict[str, Any]:
         """Make the model for a new fit, and return the options of that."""
@@ -172,11 +168,19 @@ class MixtureModule(Module):
             return options | {"init": None, "warm_start": True}
         if self._chooses:
             self._selection = choose_model(
-                self.trainer, share, self.hparams, self._kinds(), self._model_options(), options
+                self.trainer,
+                share,
+                self.hparams,
+                self._kinds(),
+                self._model_options(),
+                options,
+                self._shows_progress,
             )
             best = self._selection.best
             self.model = self._new(best.family, best.n_components)
-            if self._method._races:  # so it has made that very fit
+            if self._grouped:  # whose choices are no one model's to go on from
+                self.model = best.to(self.device)
+            elif self._method._races:  # so it has made that very fit
                 return options | {"init": best.distribution(), "n_init": None}
         elif self.model is None or self.model.n_features is None:
             self.model = self._new(self._kinds()[0], self.hparams["n_components"])
@@ -189,7 +193,7 @@ class MixtureModule(Module):
         if (repr(saved._family), saved.n_components) != (repr(model._family), model.n_components):
             raise ValueError(f"init holds {saved}, but this is {model}. Make the settings agree.")
         model.load_state_dict(saved.state_dict())
-        model.feature_names = saved.feature_names
+        model._vocabulary = saved._vocabulary
         return model
 
     # Training
@@ -205,18 +209,22 @@ class MixtureModule(Module):
         saved, self._resumed = self._resumed, None
         if saved is None and self.current_epoch:  # the same Trainer, given more epochs
             saved = self._progress()
-        goes_on = bool(saved and saved["run"])
-        self._read_schema(may_change=not goes_on)
+        resumes = bool(saved and saved["run"])
+        self._read_schema(may_change=not resumes)
         try:
-            self._training = self._begin(saved if goes_on else None)
+            self._training = self._begin(saved if resumes else None)
         except ValueError as error:
             raise ValueError(self._naming_columns(str(error))) from None
-        if not goes_on:
+        if not resumes:
             self._epochs, self._steps = self.current_epoch, self.global_step
         self._training.publish(final=self._training.finished)
 
-    def _begin(self, saved: dict[str, Any] | None) -> Training:
-        share = Share(self.trainer)
+    def _begin(self, saved: dict[str, Any] | None) -> Training | Fitted:
+        share, schema = Share(self.trainer), self._schema
+        if schema is not None and schema.targets:
+            raise ValueError(
+                "A mixture has no target. Give the column as labels, or use DensityRegressor."
+            )
         if self._method._whole_passes:
             require_whole(share)
         if saved is None:
@@ -227,18 +235,25 @@ class MixtureModule(Module):
                 self._selection = Selection(
                     self.model, saved["selection"], self.hparams["criterion"]
                 )
-        if self._schema is not None:
-            if self.model.feature_names not in (None, self._schema.columns):
+        if schema is not None:
+            self._require_same_names(schema.vocabulary, goes_on(self.model, **options))
+        if not self._grouped:
+            return Training(self.trainer, share, self.model, options, saved)
+        if not self._chooses:
+            self.model = fit_groups(self.trainer, share, self.model, options)
+        return Fitted(self.trainer, self.model)
+
+    def _require_same_names(self, names: Vocabulary, warm: bool) -> None:
+        own = self.model._vocabulary
+        pairs: dict[str, Any] = {"columns": (self.model.feature_names, names.features)}
+        if warm:  # codes would change their meaning
+            pairs |= {"levels": (own.levels, names.levels), "groups": (own.groups, names.groups)}
+        for what, (mine, theirs) in pairs.items():
+            if mine and theirs and mine != theirs:
                 raise ValueError(
-                    f"The model has the columns {self.model.feature_names}, but the table has "
-                    f"{self._schema.columns}. Use the same ones, or make a new module."
+                    f"The model has the {what} {mine}, but the table has {theirs}. Use the same "
+                    "ones, or make a new module."
                 )
-            if self._schema.targets:
-                raise ValueError(
-                    "A mixture has no target. Give the column as labels, or use DensityRegressor."
-                )
-            self.model.feature_names = self._schema.columns
-        return Training(self.trainer, share, self.model, options, saved)
 
     def _naming_columns(self, message: str) -> str:
         names = dict(enumerate(self._schema.columns if self._schema else ()))
@@ -264,7 +279,7 @@ class MixtureModule(Module):
             training.publish(final=training.finished or spent)
 
     def on_train_epoch_end(self) -> None:
-        if self._training is not None and (objective := self._training.run.objective) is not None:
+        if self._training is not None and (objective := self._training.objective) is not None:
             loss = objective / l2e_unit(self.model.scale) if self._is_l2e else -objective
             self.log("train_loss", loss, prog_bar=True, sync_dist=True)
 
@@ -278,16 +293,18 @@ class MixtureModule(Module):
 
     @property
     def _is_l2e(self) -> bool:
-        return self._method._loss == "l2e"
+        """Whether its loss is that. Those of groups are in units of their own, and have no sum."""
+        return self._method._loss == "l2e" and not self._grouped
 
     def _metrics(self, **options: Any) -> Metrics:
         found: Metrics = {"nll": metrics.NegativeLogLikelihood(**options)}
         return found | {"loss": metrics.L2ELoss(**options)} if self._is_l2e else found
 
     def _measure(self, metrics: Metrics, batch: Any) -> None:
+        p, batch = for_rows(self.model, batch)
         x, weight, _ = unpack(batch)
         for metric in metrics.values():
-            metric.update(self.model, x, weight)
+            metric.update(p, x, weight)
 
     def _scores(self, metrics: Metrics) -> dict[str, float]:
         scores = super()._scores(metrics)
@@ -296,10 +313,11 @@ class MixtureModule(Module):
 
     def predict_step(self, batch: Any) -> dict[str, Tensor]:
         """Each row's `log_density`, `component` (−1 for noise) and `probabilities`."""
+        p, batch = for_rows(self.model, batch)
         x = unpack(batch)[0]
-        probabilities = self.model.predict_proba(x)
+        probabilities = p.posterior(x) if isinstance(p, Mixture) else p.predict_proba(x)
         return {
-            "log_density": self.model.log_prob(x),
+            "log_density": p.log_prob(x),
             "component": likeliest(probabilities),
             "probabilities": probabilities,
         }
@@ -328,6 +346,7 @@ class MixtureModule(Module):
             "n_components": model.n_components,
             "weight_mode": model.weight_mode,
             "feature_names": model.feature_names,
+            "names": plain(model._vocabulary),
             "report": _tree.flatten(model.report),
         }
 
@@ -336,7 +355,8 @@ class MixtureModule(Module):
         family = spec or family_from(shape["family"], "full", None)
         options = self._model_options() | {"weight_mode": shape["weight_mode"]}
         self.model = model_for(family, shape["n_components"], **options)
-        self.model.feature_names = shape["feature_names"]
+        names = shape.get("names", {"features": shape["feature_names"]})  # all that format 1 had
+        self.model._vocabulary = Vocabulary(**names)
         self.model.report = Report(**shape["report"]) if shape["report"] else None
 
     def _progress(self) -> dict[str, Any]:

@@ -10,13 +10,13 @@ from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._formats import families
 from torchgmm._modules.head import MixtureDensityHead
+from torchgmm._settings.families import family_from
 from torchgmm.families import Categorical
 from torchgmm.families._family import Family
 from torchgmm.lightning._backbone import default_backbone, evaluating, output_shape
 from torchgmm.lightning._base import Module
 from torchgmm.lightning._data import Schema
 from torchgmm.lightning._encoder import Encoder, encoded_width
-from torchgmm.lightning._family_settings import family_from
 from torchgmm.lightning._pairs import Pairs, first_inputs, is_table
 from torchgmm.lightning._processes import Share, together
 from torchgmm.lightning._trend import LinearTrend

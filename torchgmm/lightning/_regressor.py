@@ -12,6 +12,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchgmm import _tree
 from torchgmm._checks import one_of, real, whole
 from torchgmm._devices import moved
+from torchgmm._settings.plain import plain
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import STRUCTURES
 from torchgmm.lightning import _measures
@@ -24,7 +25,6 @@ from torchgmm.lightning._network import BATCH, Network
 from torchgmm.lightning._pairs import Pairs, most_rows, sample_pairs
 from torchgmm.lightning._processes import Share, all_gather, together
 from torchgmm.lightning._schedule import is_spent, plateau
-from torchgmm.lightning._settings import plain
 
 if TYPE_CHECKING:
     OneFamily = str | Family
@@ -120,6 +120,10 @@ class DensityRegressor(Network):
         if stage != "fit":
             return
         self._read_schema(may_change=not self._sizes)
+        if self._schema and self._schema.groups:
+            raise ValueError(
+                "A head is one model for all rows. Give the column of groups as categorical."
+            )
         self.trainer.fit_loop.setup_data()
         sizes = self._sizes or self._try_backbone()
         parts = together(self.trainer, lambda: sample_pairs(Share(self.trainer), sizes["n_axes"]))

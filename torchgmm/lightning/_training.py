@@ -36,6 +36,11 @@ class Training:
                 "Flatten it, or fit a batch of models with fit."
             )
         if trainer.world_size > 1:
+            if any(names != self.feed.names for names in all_gather(trainer, self.feed.names)):
+                raise ValueError(
+                    "The processes' data frames differ in their columns or their words. Declare "
+                    "the same levels in each column's type, or use a TableDataModule."
+                )
             require_shared(trainer, share, self.feed)
         data = Stream(self.feed, share)
         self.fit = Fit.of(plan, data, partial(combine, trainer), trainer.global_rank)
@@ -54,6 +59,10 @@ class Training:
     @property
     def finished(self) -> bool:
         return self.run.finished
+
+    @property
+    def objective(self) -> float | None:
+        return self.run.objective
 
     def observe(self, batch: Any, index: int) -> None:
         batch = unpadded(self.trainer.train_dataloader, batch, index)

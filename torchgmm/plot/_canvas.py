@@ -77,7 +77,7 @@ def on_cpu(distribution: Mixture) -> Parameters:
 
 def as_text(name: object) -> str:
     """Between dollar signs, matplotlib would read a name as a formula."""
-    return str(name).replace("$", r"\$")
+    return "".join(c if c.isprintable() else " " for c in str(name)).replace("$", r"\$")
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._modules.model import MixtureModel
-from torchgmm.plot._canvas import panels
+from torchgmm.plot._canvas import legend_beside, panels
 from torchgmm.plot._scene import Scene
 
 _PAIRED, _PANELS = 5, 12  # the most features that are shown in pairs, and one by one
@@ -28,8 +28,9 @@ def mixture(
     """The data, coloured by component, under the model.
 
     One feature gives a density over a histogram. Two give ellipses at one and two standard
-    deviations, and more give each pair of the first five. Families that have no ellipses get a
-    histogram for each of the first twelve features. Far outliers are counted and left out of view.
+    deviations, and more give each pair of the five that separate the components best. Families that
+    have no ellipses get a panel for each of the best twelve. A cross marks a row whose tail
+    probability is under 0.001. Far outliers are counted, and marked at the edge of the view.
 
     Args:
         x: `(N, D)`. It may have NaN. Of many rows, a sample is drawn.
@@ -39,35 +40,40 @@ def mixture(
     scene = Scene.of(model, x, names)
     n_features = len(scene.names)
     if not scene.p.family.is_elliptical or n_features == 1:
-        shown = min(n_features, _PANELS)
-        columns = math.ceil(math.sqrt(shown))
-        figure, grid = panels(ax, math.ceil(shown / columns), columns)
-        for j, panel in enumerate(grid.flat):
-            scene.draw_feature(panel, j) if j < shown else panel.remove()
-        scene.draw_legend(grid[0, 0], shown, "best")
+        shown = scene.best(_PANELS)
+        columns = math.ceil(math.sqrt(len(shown)))
+        figure, grid = panels(ax, math.ceil(len(shown) / columns), columns)
+        for place, panel in enumerate(grid.flat):
+            scene.draw_feature(panel, shown[place]) if place < len(shown) else panel.remove()
+        legend = scene.legend(shown, crosses=n_features == 1 and not scene.levels)
+        if ax is None and len(grid) > 1:  # where it may be taller than a panel
+            figure.legend(loc="outside right upper", frameon=False, **legend)
+        else:
+            legend_beside(grid[0, -1], **legend)
     elif n_features == 2:
         figure, grid = panels(ax)
         scene.draw_pair(grid[0, 0], 0, 1)
-        scene.draw_legend(grid[0, 0], 2, "best")
+        legend_beside(grid[0, 0], **scene.legend([0, 1], crosses=True))
     else:
-        shown = min(n_features, _PAIRED)
-        figure, grid = panels(ax, shown, shown, size=(2.1, 2.0))
-        _draw_pairs(scene, grid)
-        scene.draw_legend(grid[0, -1], shown, "upper right")
+        shown = scene.best(_PAIRED)
+        figure, grid = panels(ax, len(shown), len(shown), size=(2.1, 2.0))
+        _draw_pairs(scene, grid, shown)
+        legend = scene.legend(shown, crosses=True)
+        grid[0, -1].legend(loc="upper right", frameon=False, **legend).set_in_layout(False)
     return figure
 
 
-def _draw_pairs(scene: Scene, grid: np.ndarray) -> None:
+def _draw_pairs(scene: Scene, grid: np.ndarray, shown: list[int]) -> None:
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
             ax.set_axis_off()
             continue
         if column == row:
-            scene.draw_feature(ax, row)
+            scene.draw_feature(ax, shown[row])
             ax.set(yticks=[], ylabel="")
             ax.spines["left"].set_visible(False)
         else:
-            scene.draw_pair(ax, column, row, size=6)
+            scene.draw_pair(ax, shown[column], shown[row], size=6)
         ax.locator_params(nbins=4)
         ax.tick_params(labelsize="small", labelleft=column == 0, labelbottom=row == len(grid) - 1)
         ax.yaxis.label.set_visible(column == 0)

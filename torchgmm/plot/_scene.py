@@ -11,15 +11,15 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from torchgmm._distribution import conditionals
+from torchgmm._distribution import conditionals, tails
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.observations import Observations
 from torchgmm._modules.model import MixtureModel
 from torchgmm._passes.choice import score
-from torchgmm._vocabulary import column_names
+from torchgmm._vocabulary import Vocabulary, column_names
 from torchgmm.plot._canvas import (
     INK,
     POINTS,
@@ -33,7 +33,16 @@ from torchgmm.plot._canvas import (
 )
 
 # The most that a picture shows of each, beyond which it is slow and no clearer.
-_ROWS, _LEGEND, _BINS = 20_000, 12, 60
+_ROWS, _LEGEND, _BINS, _LEVELS = 20_000, 12, 60, 10
+_RARE = 1e-3  # the tail probability of an outlier
+_CROSS: dict[str, Any] = {
+    "marker": "x",
+    "s": 24,
+    "color": INK,
+    "linewidths": 1,
+    "clip_on": False,
+    "zorder": 3,
+}
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,9 @@ class Scene:
     labels: np.ndarray
     names: list[str]
     n_rows: int
+    levels: dict[int, list[str]]  # of each column of categories
+    classes: list[str | None]
+    rare: np.ndarray  # whether each row is an outlier
 
     @staticmethod
     def of(model: MixtureModel | Mixture, x: Any, names: Sequence[str] | None) -> "Scene":
@@ -52,8 +64,8 @@ class Scene:
             model = model.distribution()
         if not isinstance(model, Mixture):
             raise TypeError(f"mixture draws a model or a Mixture, not {type(model).__name__}.")
-        p = on_cpu(model)
-        given = torch.empty(0, p.n_features) if x is None else model._vocabulary.encode(x)
+        p, known = on_cpu(model), model._vocabulary
+        given = torch.empty(0, p.n_features) if x is None else known.encode(x)
         rows = Observations.of(given, None, None, p.n_features).x
         if batch := p.batch_shape or rows.shape[:-2]:
             raise ValueError(
@@ -61,14 +73,23 @@ class Scene:
                 "Take one of them, as in model[0]."
             )
         if names is None:
-            names = model._vocabulary.features or column_names(x)
+            names = known.features or column_names(x)
             names = names or [f"x{j}" for j in range(p.n_features)]
         if len(names) != p.n_features:
             raise ValueError(f"names must have {p.n_features} entries, one for each feature.")
         sample = rows[some_rows(len(rows), _ROWS)].cpu().double()
         sample = sample.where(sample.isfinite(), torch.nan)
         labels = score(p, sample, "label", gaps=True).numpy() if len(sample) else np.empty(0, int)
-        return Scene(p, as_array(sample), labels, list(map(as_text, names)), len(rows))
+        return Scene(
+            p,
+            as_array(sample),
+            labels,
+            list(map(as_text, names)),
+            len(rows),
+            _levels(p, known),
+            known.classes or [],
+            _rare(p, sample),
+        )
 
     @property
     def colours(self) -> np.ndarray:
@@ -81,16 +102,40 @@ class Scene:
     def live(self) -> np.ndarray:
         return np.flatnonzero(as_array(self.p.weights) > 0)
 
+    def _spreads(self) -> np.ndarray:
+        """Variances, `(K, D)`, or scales where a heavy tail could make those infinite."""
+        p = self.p
+        spread = (
+            p.ellipsoids().variance if p.family.is_elliptical else p.family.variances(p.components)
+        )
+        return np.broadcast_to(as_array(spread), (p.n_components, p.n_features))
+
+    def separation(self) -> np.ndarray:
+        """About how many nats each feature alone tells of a row's component."""
+        p, weights = self.p, as_array(self.p.weights)
+        means, within = (
+            as_array(p.family.means(p.components)),
+            np.nan_to_num(self._spreads(), posinf=0),
+        )
+        total = weights @ (within + (means - weights @ means) ** 2) + np.finfo(float).tiny
+        found = -weights @ np.log(np.maximum(within / total, 1e-4)) / 2 * (total > 1e-300)
+        for j, table in self._tables().items():
+            each = as_array(torch.special.entr(torch.vstack([p.weights @ table, table])).sum(-1))
+            found[j] = each[0] - weights @ each[1:]
+        return found
+
+    def best(self, most: int) -> list[int]:
+        """The features that separate the components best, in their own order."""
+        return sorted(np.argsort(-self.separation(), kind="stable")[:most].tolist())
+
+    def _tables(self) -> dict[int, torch.Tensor]:
+        return self.p.family.level_probabilities(self.p.components)
+
     def limits(self, j: int) -> Limits:
         """The bulk of the data, and each component but the slight and those that net outliers."""
         p, column = self.p, self.x[:, j]
         weights, means = as_array(p.weights), as_array(p.family.means(p.components))[:, j]
-        # A heavy tail can make a variance infinite.
-        spread = (
-            p.ellipsoids().variance if p.family.is_elliptical else p.family.variances(p.components)
-        )
-        deviations = np.sqrt(as_array(spread)[:, j])
-        deviations = np.broadcast_to(deviations, means.shape)
+        deviations = np.sqrt(self._spreads()[:, j])
         shown = weights >= 0.05 / len(weights)
         if np.isnan(column).all():
             return extent(np.outer([-3, 3], deviations[shown]) + means[shown])
@@ -114,6 +159,9 @@ class Scene:
         return as_array(each)
 
     def draw_feature(self, ax: Axes, j: int) -> None:
+        if j in self.levels:
+            self._draw_levels(ax, j)
+            return
         low, high = self.limits(j)
         means = as_array(self.p.family.means(self.p.components))[:, j]
         discrete = self.p.family.discrete(len(self.names))[j]
@@ -139,6 +187,22 @@ class Scene:
         ylabel = "probability" if discrete else "density"
         ax.set(xlabel=self.names[j], ylabel=ylabel, xlim=(low, high))
         ax.set_ylim(0, min(ax.get_ylim()[1], 3 * tallest or math.inf))
+        if len(self.names) == 1 and (marks := self.x[self.rare, j].clip(low, high)).size:
+            ax.scatter(marks, 0 * marks, **_CROSS)
+
+    def _draw_levels(self, ax: Axes, j: int) -> None:
+        """How often each of the commonest levels occurs in each component."""
+        table, names, live = as_array(self._tables()[j]), self.levels[j], self.live
+        shown = np.sort(np.argsort(-table[live, : len(names)].max(0), kind="stable")[:_LEVELS])
+        height = 0.8 / len(live)
+        for i, k in enumerate(live):
+            places = np.arange(len(shown)) - 0.4 + (i + 0.5) * height
+            ax.barh(places, table[k, shown], height, color=self.colours[k])
+        cut = [name if len(name) <= 24 else name[:23] + "…" for name in names]
+        ax.set_yticks(range(len(shown)), [as_text(cut[level]) for level in shown], fontsize="small")
+        some = f" ({len(shown)} of {len(names)} levels)" * (len(shown) < len(names))
+        ax.set(xlabel=self.names[j] + some, xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
 
     def _draw_histogram(self, ax: Axes, j: int, edges: np.ndarray) -> float:
         """Stacked by component, on the scale of the density. Returns its height."""
@@ -153,7 +217,9 @@ class Scene:
         some = some_rows(len(self.x), POINTS)
         x, y, colours = self.x[some, across], self.x[some, up], self.colours
         size *= 1 if len(some) < 1000 else 0.5
-        ax.scatter(x, y, s=size, c=colours[self.labels[some]], alpha=0.5, linewidths=0)
+        ax.scatter(
+            x, y, s=size, c=colours[self.labels[some]], alpha=0.5, linewidths=0, rasterized=True
+        )
         pair = Mixture._of(conditionals.marginal(self.p, [across, up]))
         means, factors = as_array(pair.means), as_array(pair.scale_tril)
         angles = np.linspace(0, 2 * np.pi, 100)
@@ -163,36 +229,52 @@ class Scene:
                 ax.plot(*(means[k, :, None] + radius * ring), color=0.8 * colours[k, :3], lw=width)
         ax.set(xlabel=self.names[across], xlim=self.limits(across))
         ax.set(ylabel=self.names[up], ylim=self.limits(up))
+        if len(rare := self.x[self.rare][:POINTS]):  # at the edge, if they are beyond it
+            marks = rare[:, across].clip(*ax.get_xlim()), rare[:, up].clip(*ax.get_ylim())
+            ax.scatter(*marks, **_CROSS).set_in_layout(False)
 
-    def draw_legend(self, ax: Axes, n_shown: int, place: str) -> None:
+    def handle(self, k: int, label: str) -> Line2D:
+        return Line2D([], [], marker="o", ls="", color=self.colours[k], label=label)
+
+    def legend(self, shown: list[int], crosses: bool) -> dict[str, Any]:
         """The heaviest components, under a note of what the picture leaves out."""
         weights, notes = as_array(self.p.shares), []
-        if n_shown < len(self.names):
-            notes.append(f"{n_shown} of {len(self.names)} features")
-        low, high = np.transpose([self.limits(j) for j in range(n_shown)])
-        outside = ((self.x[:, :n_shown] < low) | (self.x[:, :n_shown] > high)).any(1)
+        if len(shown) < len(self.names):
+            notes.append(f"{len(shown)} of {len(self.names)} features")
+        measured = [j for j in shown if j not in self.levels]
+        low, high = np.reshape([self.limits(j) for j in measured], (-1, 2)).T
+        outside = ((self.x[:, measured] < low) | (self.x[:, measured] > high)).any(1)
         if outside.any():
             about = "about " if self.n_rows > len(self.x) else ""
             count = round(outside.mean() * self.n_rows)
             notes.append(f"{about}{count:,} of {self.n_rows:,} rows out of view")
-        if len(weights) > _LEGEND:
-            notes.append(f"the heaviest {_LEGEND} of {len(weights)}")
-        entries = {k: f"{k}: {weights[k]:.1%}" for k in sorted(np.argsort(-weights)[:_LEGEND])}
+        if len(self.live) > _LEGEND:
+            notes.append(f"the heaviest {_LEGEND} of {len(self.live)}")
+        classes = {k: f" {as_text(name)}" for k, name in enumerate(self.classes) if name}
+        heaviest = sorted(set(np.argsort(-weights)[:_LEGEND]) & set(self.live))
+        handles = [self.handle(k, f"{k}{classes.get(k, '')}: {weights[k]:.1%}") for k in heaviest]
         if self.p.background is not None:
-            entries[-1] = f"noise: {1 - weights.sum():.1%}"
-        handles = [
-            Line2D([], [], marker="o", ls="", color=self.colours[k], label=label)
-            for k, label in entries.items()
-        ]
-        ax.legend(
-            handles=handles,
-            title="\n".join([*notes, "component: weight"]),
-            loc=place,  # type: ignore[call-overload]
-            ncols=1 + (len(handles) > 6),
-            fontsize="small",
-            title_fontsize="small",
-            edgecolor="none",
-        )
+            handles.append(self.handle(-1, f"noise: {1 - weights.sum():.1%}"))
+        if crosses and self.rare.any():
+            label = f"outliers: {self.rare.mean():.1%}"
+            handles.append(Line2D([], [], marker="x", ls="", color=INK, label=label))
+        title = "\n".join([*notes, "component: weight"])
+        return {"handles": handles, "title": title, "fontsize": "small", "title_fontsize": "small"}
+
+
+def _levels(p: Parameters, known: Vocabulary) -> dict[int, list[str]]:
+    names = dict(enumerate(known.features or ()))
+    return {
+        j: known.levels.get(names.get(j, "")) or [str(code) for code in range(table.shape[-1])]
+        for j, table in p.family.level_probabilities(p.components).items()
+    }
+
+
+def _rare(p: Parameters, x: torch.Tensor) -> np.ndarray:
+    try:
+        return (tails.tail_probability(p, x) < _RARE).numpy() if len(x) else np.zeros(0, bool)
+    except NotImplementedError:  # a family of the user's own, which cannot draw
+        return np.zeros(len(x), bool)
 
 
 def _bin_edges(column: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -10,9 +10,11 @@ from torchgmm._formats import families
 from torchgmm._formats.names import FAMILIES
 from torchgmm._tables import flag
 from torchgmm._tables.names import find
+from torchgmm._tables.schema import Schema
 from torchgmm.families import Product
 from torchgmm.families._family import Family
-from torchgmm.lightning._data import Schema
+
+FamilySetting = str | dict[str, list[str | int]]
 
 
 def lists_columns(spec: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 
-from torchgmm._tables.names import unescape
+from .names import unescape
 
 
 def components_of(

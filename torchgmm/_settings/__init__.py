@@ -1,0 +1,1 @@
+"""Settings as YAML and checkpoints hold them, and the objects that they stand for."""

@@ -1,0 +1,24 @@
+"""Cells that were read as something less than they hold, counted for the user."""
+
+from dataclasses import dataclass, field
+
+from .options import shown
+
+
+@dataclass
+class Losses:
+    """Rows may be read many times, so each stretch of a column is kept under where it starts."""
+
+    _found: dict[tuple[str, str], dict[int, tuple[int, str]]] = field(default_factory=dict)
+
+    def add(self, what: str, column: str, start: int, count: int, first: str) -> None:
+        """`what` is a sentence with `{count}` and `{column}` in it."""
+        self._found.setdefault((what, column), {})[start] = count, first
+
+    def notes(self) -> list[str]:
+        notes = []
+        for (what, column), stretches in self._found.items():
+            count, first = sum(n for n, _ in stretches.values()), stretches[min(stretches)][1]
+            sentence = what.format(count=f"{count:,}", column=shown(column))
+            notes.append(f"{sentence} The first is {first}.")
+        return notes

@@ -1,0 +1,90 @@
+"""Which column of a table is what: a feature, a target, a weight, a label, a group or an id."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+from .labels import as_known, components_of
+from .names import find
+from .options import flag
+from .schema import Needs, Schema
+from .sources import Source
+from .table import Table, blaming, choose
+
+
+@dataclass(frozen=True)
+class Roles:
+    """As the user named them. The table has the features, then the others in this order."""
+
+    columns: list[str] | None
+    categorical: list[str] | None
+    target: list[str] | None
+    weight: str | None
+    labels: str | None
+    groups: str | None
+    id: str | None
+    exclude: list[str] | None
+
+    def assign(self, path: str, source: Source, needs: Needs) -> tuple[Table, Schema, list[int]]:
+        """Last comes the component of each level of the labels."""
+        targets, known = self.target or [], needs.schema
+        table = self._table(path, source, needs)
+        columns = list(table.columns[: len(table.columns) - len(self._extra)])
+        if not columns:
+            raise ValueError(f"{path}: no column is left as a feature. Set {flag('columns')}.")
+        numeric = [self.weight, *targets * (not needs.target_levels)]
+        if misused := [name for name in numeric if name in table.levels]:
+            other = ", or predict it with --model.family categorical" * (misused[0] in targets)
+            raise ValueError(
+                f"{misused[0]!r} must be numeric. Take it out of {flag('categorical')}{other}."
+            )
+        labels = [] if self.labels is None else table.levels[self.labels]
+        components, classes = components_of(
+            labels, needs.n_components, known.classes if known else None
+        )
+        if 0 < needs.n_components < len(classes):
+            raise ValueError(
+                f"{self.labels!r} has {len(classes)} classes, but n_components is "
+                f'{needs.n_components}. Raise it, or make it "auto".'
+            )
+        levels = {name: table.levels[name] for name in (*columns, *targets) if name in table.levels}
+        keys = None if self.groups is None else table.levels[self.groups]
+        schema = Schema(columns, targets, levels, classes, self.groups, keys, self.id)
+        return table, schema, components
+
+    @property
+    def _extra(self) -> list[str]:
+        return [*(self.target or ()), *_given(self.weight, self.labels, self.groups)]
+
+    def _table(self, path: str, source: Source, needs: Needs) -> Table:
+        unused = dict.fromkeys(self.exclude or (), "excluded") | dict.fromkeys(
+            _given(self.id), "the id"
+        )
+        coded = [*(self.categorical or ()), *_given(self.labels, self.groups)]
+        coded += (self.target or []) * (needs.target_levels == math.inf)
+        if needs.words and self.columns is None and self.categorical is None:
+            with blaming(path):
+                coded += _texts_unless_numbers(source, [*self._extra, *unused])
+        options = {"extra": self._extra, "unused": unused, "keys": self.groups}
+        read = partial(choose, path, source, self.columns, **options)  # type: ignore[arg-type]
+        table, known = read(categorical=dict.fromkeys(coded)), needs.schema
+        if known is None:
+            return table
+        own = {
+            name: as_known(words, known.levels.get(name)) for name, words in table.levels.items()
+        }
+        if self.groups and known.group_names and {*own[self.groups]} <= {*known.group_names}:
+            own[self.groups] = known.group_names
+        return table if own == table.levels else read(categorical=own)
+
+
+def _given(*names: str | None) -> list[str]:
+    return [name for name in names if name is not None]
+
+
+def _texts_unless_numbers(source: Source, taken: list[str]) -> list[str]:
+    """Columns of numbers, if there are any, are taken for the codes of categories."""
+    free = sorted(set(range(len(source.names))) - set(find(taken, source.names)))
+    reasons = {source.names[i]: source.objection(i) or "" for i in free}
+    wordy = ("text", "of type Categorical", "of type Enum", "of type Boolean")
+    return [name for name, why in reasons.items() if why.startswith(wordy)] * all(reasons.values())
