@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,3 +134,13 @@ def test_latent_classes_from_a_data_frame_of_words():
     shares = [answers[name].value_counts(normalize=True) for name in answers]
     independent = sum(float(each @ np.log(each)) for each in shares)
     assert found.table[1]["log_likelihood"] == pytest.approx(independent, abs=1e-5)
+
+
+def test_in_small_groups_chance_clusters_are_pointed_out_and_the_remedy_works():
+    schools = r_frame("nlme", "MathAchieve")[["School", "SES", "MathAch"]][:1500]
+    with pytest.warns(FitWarning, match="very few rows .* may be chance"):
+        plain = select(schools, [1, 2], "full", groups="School", seed=0).best
+    with warnings.catch_warnings(action="ignore"):
+        method = torchgmm.EM(prior="auto")
+        tamed = select(schools, [1, 2], "full", groups="School", method=method, seed=0).best
+    assert 2 * (tamed.weights[:, -1] % 1 > 0).sum() < (plain.weights[:, -1] > 0).sum()

@@ -52,7 +52,7 @@ _CAPTIONS = {
     "deviations. A cross marks a row that the model finds rarer than one in a thousand.",
     "head.png": "What the model predicts, against what was observed.",
     "selection.png": "The candidates that were compared.",
-    "convergence.png": "The fit's progress. It has converged once the curve is flat.",
+    "convergence.png": "The fit's progress, which was stopped before the curve was flat.",
 }
 
 
@@ -81,7 +81,7 @@ def page(
         _list(about_table),
         "<h2>The fit</h2>",
         _list(summary.outcome(facts)),
-        *_picture(pictures, "convergence.png"),
+        *(() if facts["converged"] else _picture(pictures, "convergence.png")),
         *_repeating(facts, folder, config),
     ]
     return "\n".join([*head, *body, "</html>\n"])

@@ -88,8 +88,13 @@ def _collected(arguments: list[str]) -> tuple[str, dict[str, Any]]:
             given[key] = value
         elif not key.startswith(("trainer.", "seed_everything")) or key.count(".") == 1:
             outer = ".".join(key.rstrip("+").split(".")[:2])
-            abbreviated = any(name.startswith(outer) for name in (*known, "print_config"))
-            if abbreviated or outer.endswith((".help", ".dict_kwargs", ".init_args")):
+            # The parser takes the start of a flag for the whole, except of a model's.
+            starts = (name for name in (*known, "print_config") if not name.startswith("model."))
+            if (
+                outer in known
+                or any(name.startswith(outer) for name in starts)
+                or outer.endswith((".help", ".dict_kwargs", ".init_args"))
+            ):
                 raise _Unsure
             raise ValueError(unknown(key))
     if stray := [key for key in given if not _belongs(key, kind)]:

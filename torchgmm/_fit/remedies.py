@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._fit.plan import Plan
-from torchgmm._fit.report import Report, among, named, warn
+from torchgmm._fit.report import among, named, warn
 from torchgmm._fit.result import Result
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._gaussian.floor import SLIGHT
@@ -31,18 +31,6 @@ def warn_about(plan: Plan, result: Result, names: Vocabulary, dtype: torch.dtype
             remedy = "The Trainer stopped it. Raise max_epochs or its other limits, and resume."
         which = among(short, names.groups)
         warn(f"The fit did not converge in {n_iter} iterations{which}. {remedy}")
-
-
-def warn_about_winners(report: Report, groups: list[str] | None) -> None:
-    """Of a choice for each group."""
-    if report.degenerate.any():
-        warn(
-            f"Every candidate is degenerate{among(report.degenerate, groups)}, and those have the "
-            "simplest. They have too few rows, or a column that does not vary in them. Leave them "
-            'out, or pass method=EM(prior="auto").'
-        )
-    if (short := ~(report.converged | report.degenerate)).any():
-        warn(f"The best fit did not converge{among(short, groups)}. Raise max_iter or tol.")
 
 
 def warn_about_unseen(unseen: Tensor, names: Vocabulary) -> None:

@@ -20,7 +20,7 @@ def as_text(facts: Facts) -> str:
     lines = [f"{facts['family']}, {counted(n_groups, 'group')}", ""]
     lines.append(aligned(group_grid(facts, _MOST_GROUPS, _MOST_COLUMNS), keys=2))
     if n_groups > _MOST_GROUPS:
-        lines.append(f"... and {n_groups - _MOST_GROUPS:,} more, which to_dict() has.")
+        lines.append(f"... and {n_groups - _MOST_GROUPS:,} more.")
     return "\n".join(lines)
 
 

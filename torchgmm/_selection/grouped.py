@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import torch
 
-from torchgmm._fit.remedies import warn_about_winners
+from torchgmm._fit.report import among, warn
 from torchgmm._modules.holdings import Holdings
+from torchgmm._modules.model import MixtureModel
 from torchgmm._selection.contest import Contest, Row, Selection
 from torchgmm._selection.folds import heldout
 from torchgmm.families._family import Family
@@ -15,9 +16,12 @@ def choose_for_groups(
     contest: Contest, kinds: list[Family], sizes: list[int], tick: Callable[[], object]
 ) -> Selection:
     fits, rows = [], []
+    about_columns: list[str] = []  # which all candidates would say
     for kind in kinds:
         for size in sizes:
-            contest.fit(model := contest.new(kind, size))
+            model = contest.new(kind, size)
+            caught = [str(each.message) for each in contest.fit(model)]
+            about_columns = about_columns or [text for text in caught if text.startswith("Column")]
             fits.append(Holdings.of(model))
             rows.append(contest.rows(model))
             if contest.criterion == "heldout":
@@ -37,8 +41,9 @@ def choose_for_groups(
         for key, own, order in zip(keys, by_group, orders, strict=True)
         for place in order
     ]
-    assert best.report is not None
-    warn_about_winners(best.report, contest.names.groups)
+    for warning in about_columns:
+        warn(warning)
+    _warn_about(best)
     return Selection(best, table, contest.criterion)
 
 
@@ -64,3 +69,23 @@ def _gathered(fits: list[Holdings], chosen: torch.Tensor) -> Holdings:
         fits[place].at(at).padded(family, size) for place, at in zip(used, groups, strict=True)
     ]
     return Holdings.cat(parts).at(torch.cat(groups).argsort())
+
+
+def _warn_about(best: MixtureModel) -> None:
+    report, groups, p = best.report, best.group_names, best._current().detach()
+    assert report is not None
+    if report.degenerate.any():
+        warn(
+            f"Every candidate is degenerate{among(report.degenerate, groups)}, and those have the "
+            "simplest. They have too few rows. Leave them out, or fit them with a prior."
+        )
+    if (short := ~(report.converged | report.degenerate)).any():
+        warn(f"The best fit did not converge{among(short, groups)}. Raise max_iter or tol.")
+    # Among many groups, some have a few rows in a line, and a search finds them.
+    rows = p.shares * best.seen.unsqueeze(-1)
+    few = (rows > 0) & (rows < p.family.min_rows(p.n_features) + 3) & ((rows > 0).sum(-1, True) > 1)
+    if few.any() and any(not structure.shared for structure in p.family.structures()):
+        warn(
+            f"The best fit has a component of very few rows{among(few.any(-1), groups)}, which may "
+            'be chance. In small groups, choose with the prior "auto" or the criterion "heldout".'
+        )
