@@ -97,7 +97,8 @@ def test_other_families_show_the_probabilities_of_each_feature():
     at, mass = counts.lines[-1].get_data()
     np.testing.assert_allclose(mass, stats.poisson.pmf(at, x[:, 0].mean()), rtol=1e-6)
     for ax, column in (flags, columns[1]), (codes, columns[2]):
-        np.testing.assert_allclose(ax.lines[-1].get_ydata(), np.bincount(column) / 300, rtol=1e-6)
+        bars = [bar.get_width() for bar in ax.patches]
+        np.testing.assert_allclose(bars, np.bincount(column) / 300, rtol=1e-6)
     assert reals.get_ylabel() == "density"
 
 
@@ -169,4 +170,36 @@ def test_heavy_tails_and_noise_are_in_the_curve_and_the_legend():
     (ax,) = plot.mixture(model, x).axes
     at, density = ax.lines[-1].get_data()
     np.testing.assert_allclose(density, model(at).exp().detach(), rtol=1e-3)
-    assert ax.get_legend().texts[-1].get_text() == f"noise: {model.noise_weight.item():.1%}"
+    assert f"noise: {model.noise_weight.item():.1%}" in [
+        t.get_text() for t in ax.get_legend().texts
+    ]
+
+
+def test_of_many_features_it_shows_those_that_separate_the_components():
+    x = np.random.default_rng(0).normal(size=(400, 9)) * np.arange(9, 0, -1)
+    x[:200, 4:] += 20
+    figure = plot.mixture(fitted(x, covariance_type="diag"), x)
+    assert {ax.get_xlabel() for ax in figure.axes} == {"", "x4", "x5", "x6", "x7", "x8"}
+
+
+def test_levels_go_by_name():
+    frame = pd.DataFrame({"size": pd.Categorical(["small", "large"] * 5, ["small", "large"])})
+    (ax,) = plot.mixture(MixtureModel(Categorical(), 1).fit(frame), frame).axes
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["small", "large"]
+
+
+def test_an_outlier_is_marked_even_beyond_the_view():
+    x = blobs(2)
+    (ax,) = plot.mixture(fitted(x), np.vstack([x, [[3, 1e4]]])).axes
+    assert [3, ax.get_ylim()[1]] in ax.collections[-1].get_offsets().tolist()
+
+
+@pytest.mark.parametrize("n_features", [1, 2, 3])
+def test_no_legend_covers_a_panel(n_features):
+    x = blobs(n_features)
+    figure = plot.mixture(GaussianMixture(6, covariance_type="tied").fit(x, n_init=1, seed=0), x)
+    figure.savefig(io.BytesIO())
+    (legend,) = filter(None, (ax.get_legend() for ax in figure.axes))
+    box = legend.get_window_extent()
+    assert not any(box.overlaps(ax.bbox) for ax in figure.axes if ax.axison)
+    assert figure.bbox.contains(*box.max)

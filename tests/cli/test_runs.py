@@ -151,7 +151,7 @@ def test_a_sample_reads_back_with_categories_that_look_like_formulas(torchgmm, t
     fit = "--data.columns code,sign --model.family categorical --model.n_components 1"
     torchgmm(f"fit --data.path x.csv {fit}")
     torchgmm("sample --model run -n 50 --seed 0 --out drawn.csv")
-    assert "'-1" in Path("drawn.csv").read_text()
+    assert "-1,'=a" in Path("drawn.csv").read_text()
     assert all(column(torchgmm("predict --model run --data.path drawn.csv"), "log_density"))
     torchgmm(f"fit --data.path drawn.csv {fit} --out again")
     assert report("again")["levels"] == {"code": ["-1", "0", "10"], "sign": ["+", "=a"]}

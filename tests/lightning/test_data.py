@@ -5,7 +5,8 @@ import torch
 
 from tests.lightning.support import assert_same, blobs, trainer, write_csv
 from torchgmm import GaussianMixture
-from torchgmm.lightning import MixtureModule, TableDataModule, _data
+from torchgmm._tables import rows as chunks
+from torchgmm.lightning import MixtureModule, TableDataModule
 
 
 def rows(loader, name="x"):
@@ -14,8 +15,8 @@ def rows(loader, name="x"):
 
 @pytest.mark.parametrize("suffix", [".npy", ".parquet"])
 def test_a_streamed_file_is_read_in_chunks_and_gives_the_same_fit(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(_data, "_HELD_CELLS", 100)
-    monkeypatch.setattr(_data, "_CHUNK_CELLS", 40)
+    monkeypatch.setattr(chunks, "_HELD_CELLS", 100)
+    monkeypatch.setattr(chunks, "_CHUNK_CELLS", 40)
     x, path = blobs(), tmp_path / f"x{suffix}"
     x[20:45] = torch.nan  # a whole chunk, and more
     np.save(path, x) if suffix == ".npy" else pl.DataFrame(x.numpy()).write_parquet(path)

@@ -128,7 +128,7 @@ def test_the_flag_that_an_ambiguity_names_settles_it(load, content, message, opt
         ("a,b\n", "no rows"),
         ("", "no rows"),
         ("a,b\nx,y\n", "no numeric column"),
-        (b"PK\x03\x04...", "Excel"),
+        (b"PK\x03\x04...", "not a whole .xlsx"),
         (bytes(range(256)), "--data.encoding"),
         pytest.param(",".join(["1.5"] * (MAX_COLUMNS + 1)), "limit is 10,000", id="wide"),
     ],

@@ -192,6 +192,10 @@ class Fit:
                 log_prob = (log_prob * rows.weight).where(rows.weight > 0, 0)
             tally = merged(tally, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
         enough = result.counted >= self.plan.n_components
+        # One row has no spread, not even one that all components share.
+        lone = (result.counted < 2) & (
+            self.plan.family.is_elliptical and not self.plan.method._prior
+        )
         # With no more rows than features, columns depend on each other through no fault of theirs.
         telling = self.n_rows > result.scale.shape[-1] + 1
         unseen = self.unseen & (self.n_rows > 0).unsqueeze(-1)
@@ -199,7 +203,7 @@ class Fit:
             result,
             log_likelihood=self.combine(tally).value / result.total,
             converged=result.converged & enough,
-            degenerate=result.degenerate | ~enough | unseen.any(-1),
+            degenerate=result.degenerate | ~enough | lone | unseen.any(-1),
             redundant=result.redundant & telling.unsqueeze(-1) & ~unseen,
             unseen=unseen,
         )
