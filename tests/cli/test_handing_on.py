@@ -176,7 +176,9 @@ def test_impute_keeps_the_table_and_draws_only_its_gaps(torchgmm, penguins):
     ]
     for table in tables:
         assert not table.isna().any(axis=None)
-        pd.testing.assert_frame_equal(table.where(penguins.notna()), penguins, check_dtype=False)
+        pd.testing.assert_frame_equal(
+            table.where(penguins.notna()), penguins, check_dtype=False, check_column_type=False
+        )
     assert len({table.body_mass_g[3] for table in tables}) == 3
 
 

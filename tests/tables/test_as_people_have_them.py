@@ -3,6 +3,7 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
@@ -60,10 +61,10 @@ def test_files_that_are_not_one_table_are_refused(parts):
     with pytest.raises(ValueError, match=r"must have Parquet files \(t.csv is none"):
         open_table(parts / "*.csv")
     pl.DataFrame({"a": [1], "site": ["x"]}).write_parquet(parts / "z.parquet")
-    with pytest.raises(ValueError, match="z.parquet has the column 'b'"):
+    with pytest.raises(ValueError, match=r"z.parquet has the column 'b'"):
         open_table(parts)
     (parts / "z.parquet").write_bytes(b"PAR1")
-    with pytest.raises(ValueError, match="z.parquet is not a whole Parquet file"):
+    with pytest.raises(ValueError, match=r"z.parquet is not a whole Parquet file"):
         open_table(parts)
 
 
@@ -105,12 +106,13 @@ def test_a_column_that_is_misread_is_not_taken_for_bad_cells(load, text, options
 
 
 def test_the_advice_on_mixed_decimal_marks_leads_somewhere(load):
-    text = r_frame("dslabs", "reported_heights")[["sex", "height"]].to_csv(index=False)
+    frame = r_frame("dslabs", "reported_heights")[["sex", "height"]]
+    text = frame.to_csv(index=False)
     with pytest.raises(ValueError, match="bad_cells missing") as error:
         load(text)
     assert "--data.decimal" not in str(error.value)
     with pytest.raises(ValueError, match="leave that flag out"):
         load(text, decimal=",")
     heights = load(text, bad_cells="missing").read()
-    assert 0.9 < np.isfinite(heights).mean() < 1
-    assert np.nanmedian(heights) == 68
+    plain = pd.to_numeric(frame.height, errors="coerce").to_numpy()
+    assert_array_equal(heights[:, 0], plain)

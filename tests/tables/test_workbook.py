@@ -62,7 +62,7 @@ def test_a_sheet_gives_its_numbers(load, rows):
 @settings(deadline=None, derandomize=True, max_examples=25)
 @given(st.lists(st.floats(-1e300, 1e300).map(lambda v: float(f"{v:.15g}")), min_size=2))
 def test_any_numbers_read_back(tmp_path_factory, values):
-    path = save(tmp_path_factory.mktemp("") / "t.xlsx", [["a"], *zip(values)])
+    path = save(tmp_path_factory.mktemp("book") / "t.xlsx", [["a"], *zip(values)])
     assert open_table(path).read().flatten().tolist() == values
 
 
@@ -82,7 +82,7 @@ def test_the_first_sheet_with_anything_in_it_unless_one_is_named(load):
 
     assert "Read the sheet 'Sheet', of 'Empty', 'Sheet', '2024'" in load(ROWS, more).notes[0]
     assert load(ROWS, more, sheet=2024).columns == ("c",)
-    with pytest.raises(ValueError, match="no sheet 'x'. Give one of 'Empty'"):
+    with pytest.raises(ValueError, match=r"no sheet 'x'. Give one of 'Empty'"):
         load(ROWS, more, sheet="x")
 
 
@@ -93,7 +93,7 @@ def test_a_merged_cell_stands_for_each_of_its_rows(load):
 
 def test_an_error_names_its_row_or_becomes_a_gap(load):
     rows = [["Title"], *ROWS, ["#DIV/0!", 40]]
-    with pytest.raises(ValueError, match="row 6, column 'a' has '#DIV/0!'.*bad_cells missing"):
+    with pytest.raises(ValueError, match=r"row 6, column 'a' has '#DIV/0!'.*bad_cells missing"):
         load(rows)
     assert np.isnan(load(rows, bad_cells="missing").read()[-1, 0])
 
@@ -107,7 +107,7 @@ def test_formulas_count_by_their_values_and_only_if_they_have_any(tmp_path):
 
 
 def test_a_row_of_sums_is_refused(load):
-    with pytest.raises(ValueError, match="row 5 has '=SUM.*Remove the row"):
+    with pytest.raises(ValueError, match=r"row 5 has '=SUM.*Remove the row"):
         load([*ROWS, ["=SUM(A2:A4)", "=SUM(B2:B4)"]])
 
 
@@ -120,7 +120,7 @@ def test_too_large_a_workbook_and_other_archives_are_refused(load, tmp_path, mon
     np.savez(tmp_path / "t.npz", x=np.ones(3))
     with pytest.raises(ValueError, match="no workbook"):
         open_table(tmp_path / "t.npz")
-    with pytest.raises(ValueError, match="not a whole .xlsx"):
+    with pytest.raises(ValueError, match=r"not a whole .xlsx"):
         open_table(rewrite(save(tmp_path / "t.xlsx", ROWS), b"</row>", b"</ro>"))
     monkeypatch.setattr(packed, "MAX_UNPACKED", 1000)
     with pytest.raises(ValueError, match="unpacks to more than"):

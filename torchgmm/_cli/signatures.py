@@ -46,7 +46,7 @@ def settings_of(kind: str) -> dict[str, Setting]:
         *given.kw_defaults,
     ]
     found = {
-        argument.arg: Setting(_type(argument.annotation), getattr(default, "value", None))
+        argument.arg: Setting(_type(argument.annotation), _default(default))
         for argument, default in zip([*given.args[1:], *given.kwonlyargs], defaults, strict=True)
     }
     if given.kwarg is not None:
@@ -68,3 +68,7 @@ def _type(annotation: ast.expr | None) -> Any:
     return (
         functools.reduce(operator.or_, map(_PLAIN.get, names)) if {*names} <= _PLAIN.keys() else Any
     )
+
+
+def _default(value: ast.expr | None) -> Any:
+    return ast.literal_eval(value) if isinstance(value, ast.Constant | ast.UnaryOp) else None
