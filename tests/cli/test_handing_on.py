@@ -92,6 +92,11 @@ def test_a_column_that_looks_like_an_id_or_a_date_is_pointed_out(said):
     assert load("run/model.safetensors").feature_names == ["FL", "RW", "CL", "CW", "BD"]
 
 
+def test_measurements_with_their_unit_are_not_left_out_in_silence(said):
+    Path("t.csv").write_text("a,mass\n1,3.5 kg\n2,4 kg\n4,5 kg\n")
+    assert "'mass' is left out" in said("fit --data.path t.csv --model.n_components 1").err
+
+
 def test_schools(torchgmm, said):
     frame = r_frame("nlme", "MathAchieve")
     frame.to_csv("m.csv.gz", index=False)

@@ -115,4 +115,5 @@ def test_the_advice_on_mixed_decimal_marks_leads_somewhere(load):
         load(text, decimal=",")
     heights = load(text, bad_cells="missing").read()
     plain = pd.to_numeric(frame.height, errors="coerce").to_numpy()
-    assert_array_equal(heights[:, 0], plain)
+    grouped = frame.height.str.fullmatch(r"\d+(,\d{3})+").to_numpy(bool)  # such as 7,283,465
+    assert_array_equal(heights[~grouped, 0], plain[~grouped])

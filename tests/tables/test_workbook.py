@@ -72,17 +72,17 @@ def test_a_number_keeps_its_value_beside_text_with_decimal_commas(load):
         assert_array_equal(load(rows, **options).read(), [[1.234, 1.5], [2.345, 2.5]])
 
 
-def test_the_first_sheet_with_anything_in_it_unless_one_is_named(load):
+def test_the_first_sheet_with_a_table_unless_one_is_named(load):
     def more(sheet):
-        sheet.parent.create_sheet("Empty", 0)
+        sheet.parent.create_sheet("Notes", 0).append(["Survey of", 2024])
         for row in ["c"], [7], [8.5]:
             (sheet.parent["2024"] if row != ["c"] else sheet.parent.create_sheet("2024")).append(
                 row
             )
 
-    assert "Read the sheet 'Sheet', of 'Empty', 'Sheet', '2024'" in load(ROWS, more).notes[0]
+    assert "Read the sheet 'Sheet', of 'Notes', 'Sheet', '2024'" in load(ROWS, more).notes[0]
     assert load(ROWS, more, sheet=2024).columns == ("c",)
-    with pytest.raises(ValueError, match=r"no sheet 'x'. Give one of 'Empty'"):
+    with pytest.raises(ValueError, match=r"no sheet 'x'. Give one of 'Notes'"):
         load(ROWS, more, sheet="x")
 
 

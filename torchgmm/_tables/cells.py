@@ -123,8 +123,9 @@ class TextColumn:
 
     @cached_property
     def verbatim(self) -> pl.Series:
-        """As whole numbers if that changes no cell, and otherwise as text: 007 is not 7."""
-        text = self.raw.set(self.raw == "", None).str.replace_all(ESCAPED_PATTERN, "${1}${2}")
+        """As whole numbers if that changes no cell, and else as unpadded text: 007 is not 7."""
+        text = self.raw.str.strip_chars(PADDING).str.replace_all(ESCAPED_PATTERN, "${1}${2}")
+        text = text.set(text == "", None)
         numbers = text.cast(pl.Int64, strict=False)
         return numbers if numbers.cast(pl.String).eq_missing(text).all() else text
 

@@ -1,6 +1,7 @@
 """A table's rows in chunks, to train on and to validate on."""
 
 import os
+import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,7 @@ Values = list[str | float | None] | float | str
 
 _HELD_CELLS = 2**22  # a larger table is streamed
 _CHUNK_CELLS = 2**20
+_WITH_UNIT = re.compile(r"text, such as '-?[0-9][0-9.,]* ?[^\W\d_]{1,4}'")
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
@@ -145,7 +147,7 @@ class TableRows:
         return -(-self._table.n_rows // self._length)
 
     def _suspects(self) -> Iterator[str]:
-        """Features that nobody chose and that measure nothing, and levels that may be one."""
+        """Features that measure nothing, measurements left out, and levels that may be one."""
         table, schema = self._table, self._schema
         first = table.read(0, _CHUNK_CELLS // len(table.columns)) if self.columns is None else None
         for j, name in enumerate(schema.columns):
@@ -155,6 +157,12 @@ class TableRows:
                 yield (
                     f"Column {name!r} looks like {what}, and the fit takes it for a measurement. "
                     f"Leave it out with {way}, or if it is one, name it in {flag('columns')}."
+                )
+        for name, why in table.left_out.items():
+            if _WITH_UNIT.fullmatch(why):
+                yield (
+                    f"Column {name!r} is left out as {why}. If those are measurements, move their "
+                    "unit to the header."
                 )
         for name, words in table.levels.items():
             yield from doubts_about_levels(name, words)

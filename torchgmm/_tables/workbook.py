@@ -92,7 +92,7 @@ def _read(data: bytes, wanted: str | int | None) -> tuple[Cells, list[str]]:
 
 
 def _choose(sheets: list[Any], wanted: str | int | None) -> tuple[Any, Cells, list[str]]:
-    """By default the first that is visible and has anything in it."""
+    """By default the first that is visible and holds a table, and not only a title or some notes."""
     titles = [sheet.title for sheet in sheets]
     listed = ", ".join(map(shown, titles[:10])) + " ..." * (len(titles) > 10)
     if wanted is not None:
@@ -101,11 +101,21 @@ def _choose(sheets: list[Any], wanted: str | int | None) -> tuple[Any, Cells, li
             raise ValueError(f"it has no sheet {shown(str(wanted))}. Give one of {listed}.")
         sheet = min(found, key=lambda sheet: sheet.title != str(wanted))
         return sheet, _cells(sheet), []
+    best: tuple[Any, Cells] | None = None
     for sheet in sorted(sheets, key=lambda sheet: sheet.sheet_state != "visible"):
-        if rows := _cells(sheet):
-            note = f"Read the sheet {shown(sheet.title)}, of {listed}. Choose with {flag('sheet')}."
-            return sheet, rows, [note] * (len(sheets) > 1)
-    raise ValueError("it has no rows.")
+        if best and (_is_table(best[1]) or sheet.sheet_state != "visible"):
+            break
+        if (rows := _cells(sheet)) and (best is None or _is_table(rows)):
+            best = sheet, rows
+    if best is None:
+        raise ValueError("it has no rows.")
+    note = f"Read the sheet {shown(best[0].title)}, of {listed}. Choose with {flag('sheet')}."
+    return *best, [note] * (len(sheets) > 1)
+
+
+def _is_table(rows: Cells) -> bool:
+    with_numbers = sum(any(type(cell) in (int, float) for cell in row) for row in rows[:1000])
+    return with_numbers >= 3 or sum(len(row) > 1 for row in rows[:1000]) >= 20
 
 
 def _cells(sheet: Any) -> Cells:

@@ -47,7 +47,7 @@ class TableDataModule(TableRows, LightningDataModule):
         id: A column that names the rows, and is no feature.
         exclude: Other columns that are no features.
         groups: A column of keys. A `MixtureModule` then fits one mixture for each.
-        sheet: Of a workbook. By default the first that has anything in it.
+        sheet: Of a workbook. By default the first that holds a table.
         na_values: More words or numbers that mean a missing value.
         bad_cells: `"error"`, or `"missing"` to take what is no number among numbers as missing.
 
