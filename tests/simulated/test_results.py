@@ -7,11 +7,29 @@ import torch
 
 from tests.simulated.device import DEVICE, watch
 from tests.simulated.test_waits import MIXED, table
-from tests.support import METHODS, blobs, close, model_of, penguins, quietly, same_parameters
-from torchgmm import EM, GaussianMixture, MixtureDensityHead, MixtureModel, load, metrics, select
+from tests.support import (
+    METHODS,
+    blobs,
+    close,
+    model_of,
+    penguins,
+    quietly,
+    r_frame,
+    same_parameters,
+)
+from torchgmm import (
+    EM,
+    GaussianMixture,
+    MixtureDensityHead,
+    MixtureModel,
+    bootstrap,
+    load,
+    metrics,
+    select,
+)
 from torchgmm._fit import effort, rounds, search
 from torchgmm._fit.result import Result
-from torchgmm.families import Gaussian, NegativeBinomial, Poisson, StudentT
+from torchgmm.families import Categorical, Gaussian, NegativeBinomial, Poisson, Product, StudentT
 
 
 @pytest.fixture(autouse=True)
@@ -217,3 +235,18 @@ def test_and_has_every_query(like_mps, tmp_path):
     here.save(tmp_path / "model.safetensors")
     with pytest.raises(ValueError, match="float64, which simulated"):
         load(tmp_path / "model.safetensors", device=DEVICE)
+
+
+def test_a_data_frame_goes_from_a_choice_to_its_errors():
+    frame = r_frame("palmerpenguins", "penguins")
+    family = Product([(Gaussian(), ["body_mass_g", "bill_length_mm"]), (Categorical(), "sex")])
+    options = {"missing": "marginalize", "device": DEVICE}
+    with quietly():
+        fit = {"groups": "island", "max_iter": 5, "seed": 0}
+        best = select(frame, [1, 2], family=family, model_options=options, **fit).best
+        refits = bootstrap(best.sort_components("body_mass_g"), frame, 3, **fit)
+    drawn = best.impute(frame, groups="island", draws=2)
+    one = best["Dream"].distribution().condition("sex", "male")
+    assert refits.means.device == drawn.device == one.mean.device == DEVICE
+    there = best.summary(frame, groups="island").to_dict()["groups"]["Dream"]
+    close(there["bic"], best.cpu().bic(frame, groups="island")[1])

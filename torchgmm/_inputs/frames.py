@@ -96,10 +96,12 @@ class Arguments:
     def _are_codes(self, role: str) -> bool:
         """Whether they are an array of numbers, which was not named."""
         given = getattr(self, role)
-        if given is None or isinstance(given, Tensor):
+        if given is None or isinstance(given, Tensor | str):
+            return not isinstance(given, str)
+        if getattr(getattr(given, "dtype", None), "kind", "O") in "biuf":
             return True
-        words = None if isinstance(given, str) else self._words(role)
-        return not isinstance(given, str) and (words is None or words.numeric)
+        words = self._words(role)
+        return words is None or words.numeric
 
     # Labels
 

@@ -35,7 +35,11 @@ def suspicion(name: str, values: np.ndarray, by_name: bool = False) -> str | Non
         return None
     distinct = len(np.unique(values)) == len(values)
     counts_rows = (steps == 1).mean() > 0.8 or (distinct and high - low < 1.1 * len(values))
-    if counts_rows or (distinct and says(_ID)) or words[-1:] == ["id"]:
+    if (
+        (counts_rows and high - low >= _FEWEST - 1)
+        or (distinct and says(_ID))
+        or words[-1:] == ["id"]
+    ):
         return "an id" if says(_ID) or not by_name else None
     return "a date" if says("year|yr") and 1800 <= low <= high <= 2100 else None
 

@@ -285,7 +285,9 @@ class MixtureModel(Holder):
         options = {name: getattr(self, name) for name in model_file.OPTIONS}
         options["n_components"] = n_components or self.n_components
         dtype, device = self._placement(torch.empty(0))
-        return self._of(family or self.family, **options, dtype=dtype, device=device)
+        model = self._of(family or self.family, **options, dtype=dtype, device=device)
+        model._given = self._given
+        return model
 
     def sort_components(self, by: str | int = "weights") -> Self:
         """Renumber each model's components in place. Those of weight 0 come last.

@@ -123,11 +123,14 @@ class TextColumn:
 
     @cached_property
     def verbatim(self) -> pl.Series:
-        """As whole numbers if that changes no cell, and else as unpadded text: 007 is not 7."""
+        """As numbers if they would be written as they stand, and else as text: 007 is not 7."""
         text = self.raw.str.strip_chars(PADDING).str.replace_all(ESCAPED_PATTERN, "${1}${2}")
         text = text.set(text == "", None)
-        numbers = text.cast(pl.Int64, strict=False)
-        return numbers if numbers.cast(pl.String).eq_missing(text).all() else text
+        for dtype in pl.Int64, pl.Float64:
+            written = (numbers := text.cast(dtype, strict=False)).cast(pl.String)
+            if (written.eq_missing(text) | written.eq_missing(text + ".0")).all():
+                return numbers
+        return text
 
     def looks_grouped(self) -> bool:
         """Whether it has both 3.750 and 980. No format of decimals pads one and not the other."""

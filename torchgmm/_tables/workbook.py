@@ -92,7 +92,7 @@ def _read(data: bytes, wanted: str | int | None) -> tuple[Cells, list[str]]:
 
 
 def _choose(sheets: list[Any], wanted: str | int | None) -> tuple[Any, Cells, list[str]]:
-    """By default the first that is visible and holds a table, and not only a title or some notes."""
+    """By default the first visible one that holds a table, and not only a title or some notes."""
     titles = [sheet.title for sheet in sheets]
     listed = ", ".join(map(shown, titles[:10])) + " ..." * (len(titles) > 10)
     if wanted is not None:
