@@ -65,8 +65,8 @@ def test_a_failed_save_leaves_the_old_file_and_no_litter(path, monkeypatch):
 
 
 def test_foreign_newer_and_absent_files_are_refused(path):
-    rewrite(path, path, lambda header, _: header.update(format=2))
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    rewrite(path, path, lambda header, _: header.update(format=99))
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         load(path)
     safetensors.torch.save_file({"w": torch.zeros(2)}, path)
     with pytest.raises(ValueError, match="not a torchgmm model"):

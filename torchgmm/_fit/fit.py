@@ -55,7 +55,7 @@ class Fit:
         self.device, family, n_components = sample.x.device, plan.family, plan.n_components
         row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
         with full_precision(self.device):
-            textbook = plan.tol == 0 and not plan.searches
+            textbook = plan.tol == 0 and not (plan.searches or plan.resumed)
             summary = replace(found.summary(), textbook=textbook)
             self.summary = summary = within_range(summary, plan.reg_covar)
             estimator = plan.method._estimator(family, summary, n_components, plan.reg_covar, row)

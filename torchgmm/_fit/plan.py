@@ -54,6 +54,7 @@ class Plan:
     present: Parameters | None = None
     sizes: Tensor | None = None
     leads: tuple[Parameters, ...] = ()
+    resumed: bool = False  # so its start says nothing of how the fit began
     frozen: Tensors = field(default_factory=dict)
     seed: int = 0
     progress: bool | None = None

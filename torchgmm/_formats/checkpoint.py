@@ -1,6 +1,6 @@
 """A fit under way, as the tensors and plain values of a checkpoint.
 
-Format 1 has the `run` as of its last review, an outline of the `data`, and the estimator's floors
+It has the `run` as of its last review, an outline of the `data`, and the estimator's floors
 and priors as `limits`. The first release stored no `fingerprint` of the rows.
 """
 

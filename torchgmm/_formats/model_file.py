@@ -1,6 +1,6 @@
 """The model file: safetensors, with one JSON entry of metadata. Nothing in it is ever run.
 
-Format 1. The tensors are the state dict, and the report's under `report.`. The metadata holds
+The tensors are the state dict, and the report's under `report.`. The metadata holds
 `format`, the `model`'s settings, and a SHA-256 `checksum` of those settings and all tensors.
 """
 
@@ -29,7 +29,7 @@ from torchgmm.families._family import Family
 OPTIONS = ("n_components", "weight_mode", "reg_covar", "missing", "noise")  # of the constructor
 # The keys of a vocabulary's fields.
 _NAMES = ("feature_names", "levels", "class_names", "group_names", "group_column")
-# What the files of the first release lack.
+# What format 1 lacks.
 _ADDED = dict.fromkeys(_NAMES[1:]) | {"noise": False, "levels": {}}
 _REPORT = "report."
 _RESTORE = "Restore it from a copy, or save the model again."

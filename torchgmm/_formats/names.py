@@ -28,7 +28,8 @@ from torchgmm.families._negative_binomial import CountEstimator
 from torchgmm.families._noisy import NoiseEstimator
 from torchgmm.families._product import ProductEstimator
 
-FORMAT = 1
+# Format 2 only adds to format 1. Each reader has the value of what that lacks.
+FORMAT = 2
 KEY = "torchgmm"  # of the library's entry in a model file or a checkpoint
 RUN_KEY = "torchgmm.run"  # of the command's entry in a model file
 LIMITS_KEY = "torchgmm.limits"  # of the command's entry in a checkpoint

@@ -63,9 +63,8 @@ class ParquetFile:
         return self._scan().collect_schema(), self._scan().select(pl.len()).collect().item()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"options": state.get("_options"), "losses": Losses()} | state
-        )  # format 1
+        added = {"options": state.get("_options"), "losses": Losses()}  # which format 1 lacks
+        vars(self).update(added | state)
 
     def objection(self, position: int) -> str | None:
         name, dtype = self._stored[position], self._types[position]

@@ -1,6 +1,6 @@
 """What both modules share: the checkpoint format, resuming, and evaluation.
 
-Format 1 adds two entries to Lightning's checkpoint, of tensors and plain values only.
+The format adds two entries to Lightning's checkpoint, of tensors and plain values only.
 `state_dict["_extra_state"]` says what the tensors are: `format`, the `module`'s class, the
 table's `schema`, and its `shape`. `"torchgmm"` is the training's progress as of its last epoch.
 """

@@ -1,6 +1,7 @@
 """A mixture's fit under way: the library's own driver, fed by the Trainer's loop."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -42,7 +43,7 @@ class Training:
                     "the same levels in each column's type, or use a TableDataModule."
                 )
             require_shared(trainer, share, self.feed)
-        data = Stream(self.feed, share)
+        data, plan = Stream(self.feed, share), replace(plan, resumed=stored is not None)
         self.fit = Fit.of(plan, data, partial(combine, trainer), trainer.global_rank)
         self._mark = self._fingerprint()
         if stored is not None:
