@@ -24,6 +24,7 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._math import criteria
 from torchgmm._modules.model import MixtureModel
+from torchgmm.families._gaussian.given import refuse
 
 __all__ = ["AIC", "BIC", "CRPS", "IntervalCoverage", "L2ELoss", "NegativeLogLikelihood"]
 
@@ -63,6 +64,7 @@ class _RowMean(Metric):
                 f"sample_weight must have shape {tuple(x.shape[:-1])}, one entry for each row, "
                 f"not {tuple(weight.shape)}."
             )
+        refuse(weight < 0, "sample_weight must be at least 0.")
         if weight.numel():
             self._add(self._score(p, x), weight)
 
@@ -127,7 +129,7 @@ class AIC(_Criterion):
 
 
 class L2ELoss(_RowMean):
-    """`mean(∫p² − 2 p(x))`, for Gaussian components: a score that outliers cannot drag."""
+    """`mean(∫p² − 2 p(x))`, for Gaussian components: a score that resists outliers."""
 
     def _score(self, p: Mixture, x: Tensor) -> Tensor:
         parameters = p._parameters
@@ -152,8 +154,9 @@ class IntervalCoverage(_RowMean):
     """The share of values in the region of probability `level`.
 
     Over one feature that is the central interval. Over several it is the region of highest density,
-    which takes 10,000 draws or more from each distribution. A count on the edge of the interval is
-    covered by the share of its probability that lies inside, so that a right model scores `level`.
+    which takes 10,000 draws or more from each distribution, and is NaN if a row has a gap. A count
+    on the edge of the interval is covered by the share of its probability that lies inside, so that
+    a right model scores `level`.
     """
 
     higher_is_better = None
@@ -168,7 +171,7 @@ class IntervalCoverage(_RowMean):
             return (inner <= self.level).to(inner.dtype).masked_fill(inner.isnan(), torch.nan)
         x = widen(x)
         high, edges = p.cdf(x), (0.5 - self.level / 2, 0.5 + self.level / 2)
-        low = p.cdf(x - 1) if p._parameters.family.discrete(1)[0] else high
+        low = p.cdf(x - 1) if p._parameters.family.discrete_columns(1)[0] else high
         share = (high.clamp(*edges) - low.clamp(*edges)) / (high - low)
         inside = (high == high.clamp(*edges)).to(high.dtype)
         return inside.where(high <= low, share)

@@ -105,7 +105,7 @@ NEW_ROWS = "island,body_mass_g,bill_length_mm\nDream,3900,41.5\nBiscoe,5200,48\n
 
 
 def targets(head, x):
-    return x[:, 3:4].expand(-1, 3) if head.family.discrete(1)[0] else x[:, :3]
+    return x[:, 3:4].expand(-1, 3) if head.family.discrete_columns(1)[0] else x[:, :3]
 
 
 def scores(module, x):

@@ -10,9 +10,20 @@ from torch.utils.data import DataLoader
 from tests.compatibility.stored import Gamma
 from tests.lightning.support import trainer
 from tests.support import METHODS, blobs, close, model_of, quietly, same_parameters
-from torchgmm import EM, FitWarning, GaussianMixture, Gradient, MixtureModel, Prior, select
-from torchgmm.families import Categorical, Gaussian, Poisson
+from torchgmm import (
+    EM,
+    FitWarning,
+    GaussianMixture,
+    Gradient,
+    MixtureDensityHead,
+    MixtureModel,
+    Prior,
+    select,
+)
+from torchgmm.families import Categorical, Gaussian, NegativeBinomial, Poisson, Product, StudentT
 from torchgmm.lightning import DensityRegressor, MixtureModule
+from torchgmm.lightning._encoder import Encoder
+from torchgmm.metrics import NegativeLogLikelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
@@ -177,3 +188,53 @@ def test_a_loader_that_masks_at_random_can_be_resumed(tmp_path):
 
     train(2).save_checkpoint(tmp_path / "a.ckpt")
     assert train(4, tmp_path / "a.ckpt").lightning_module.model.report.n_iter == 4
+
+
+def test_a_family_of_the_users_own_may_have_attributes_with_everyday_names():
+    family = Gamma()
+    vars(family).update(dict.fromkeys(["size", "columns", "clusters", "names", "discrete"], 10))
+    x = torch.rand(50, 1).double() + 1
+    close(MixtureModel(family, 1).fit(x).means[0], x.mean(0), 1e-5)
+
+
+def test_a_product_starts_as_robustly_as_its_parts():
+    x = torch.randn(300, 2).double() + 6 * (torch.arange(300) % 3)[:, None]
+    x[:4] *= 1e4
+    plain, product = StudentT("diag"), Product([(StudentT("diag"), [0, 1])])
+    scores = [MixtureModel(f, 3).fit(x, n_init=1, seed=0).score(x) for f in (plain, product)]
+    close(*scores, 1e-3)
+
+
+def test_nothing_that_is_frozen_counts_as_a_parameter():
+    x = torch.stack([torch.randn(200), torch.randint(9, (200,)) ** 2], -1).double()
+    model = MixtureModel(Product([(StudentT(), 0), (NegativeBinomial(), 1)]), 2).fit(x, seed=0)
+    model.fit(x, frozen=["weights", "means", "covariances"])
+    close(model.aic(x), -2 * model.log_prob(x).sum())
+
+
+def test_a_product_starts_from_one_whose_parts_it_can_take():
+    x = torch.stack([torch.randn(200), torch.randn(200), torch.arange(200) % 3], -1).double()
+    start = MixtureModel(Product([(Gaussian("diag"), [0, 1]), (Categorical(), 2)]), 1).fit(x)
+    model = MixtureModel(Product([(Gaussian(), [0, 1]), (Categorical(3), 2)]), 1)
+    close(model.fit(x, init=start.distribution(), max_iter=0).score(x), start.score(x))
+
+
+def test_a_confident_category_has_no_negative_variance():
+    head = MixtureDensityHead(8, 1, 1, family=Categorical(12))
+    assert (head(300 * torch.randn(3000, 8)).variance >= 0).all()
+
+
+def test_a_prediction_that_is_first_read_in_inference_mode_keeps_its_graph():
+    p = MixtureDensityHead(2, 1, 2)(torch.randn(3, 2))
+    with torch.inference_mode():
+        assert p.weights.shape == (3, 2)
+    assert p.mean.requires_grad
+
+
+def test_inputs_that_would_be_misread_are_refused():
+    with pytest.raises(ValueError, match="whiten must be"):
+        MixtureDensityHead(2, 2, 1, whiten="no")
+    with pytest.raises(ValueError, match="at least 0"):
+        NegativeLogLikelihood().update(GaussianMixture(1, 1), torch.ones(2, 1), -torch.ones(2))
+    with pytest.raises(ValueError, match="Column 1 of x must hold category codes from 0 to 2"):
+        Encoder([0, 3], standardize=False)(torch.tensor([[0.0, 1.7]]))

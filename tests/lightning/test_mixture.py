@@ -261,7 +261,7 @@ def test_mistakes_are_named(make, message):
     ids=str,
 )
 def test_settings_give_the_fit_in_memory_through_a_checkpoint(tmp_path, settings, family, method):
-    x = blobs().square().round() if any(family.discrete(2)) else blobs()
+    x = blobs().square().round() if any(family.discrete_columns(2)) else blobs()
 
     def run(ckpt_path=None, **options):
         module = MixtureModule(2, init=MEANS, seed=0, **settings)

@@ -39,7 +39,7 @@ def _draws(
     p: Parameters, schema: Schema, n: int, generator: torch.Generator | None
 ) -> Iterator[dict[str, np.ndarray]]:
     names = schema.columns or [default_name(j) for j in range(p.n_features)]
-    discrete, length = p.family.discrete(len(names)), max(_CHUNK_CELLS // len(names), 1)
+    discrete, length = p.family.discrete_columns(len(names)), max(_CHUNK_CELLS // len(names), 1)
     for start in range(0, n, length):
         x = p.sample(min(length, n - start), generator).numpy()
         columns = {

@@ -105,12 +105,12 @@ class Parameters:
 
     @property
     def background(self) -> Background | None:
-        return self.family.background(self.components)
+        return self.family.background_of(self.components)
 
     @property
     def clusters(self) -> "Parameters":
         """Without the background."""
-        return replace(self, family=self.family.clusters, components=inner(self.components))
+        return replace(self, family=self.family.without_noise, components=inner(self.components))
 
     @property
     def shares(self) -> Tensor:
@@ -156,7 +156,7 @@ class Parameters:
 
     def recast(self, family: Family) -> "Parameters":
         """As a start for `family`. A Gaussian mixture takes on another covariance type."""
-        p = self.clusters if family.clusters is family else self
+        p = self.clusters if family.without_noise is family else self
         if repr(p.family) == repr(family):
             return replace(p, family=family)  # whose named columns may be in another order
         components = family.convert(p.family, p.components, p.weights)
@@ -230,7 +230,7 @@ class Parameters:
             edges = running_sum(widen(log_probs.mT + self.logits.unsqueeze(-2)).softmax(-1))
             draws = uniform((*edges.shape[:-1], 1), edges, generator) * edges[..., -1:]
             rows = rows.expand(*edges.shape[:-1], -1)
-            drawn = self.family.fill(
+            drawn = self.family.draw_given(
                 self.components, rows, _passed(edges, draws)[..., 0], generator
             )
             return torch.where(rows.isnan(), drawn, rows).mT

@@ -37,7 +37,7 @@ def from_clusters(
     n_rows = (rows.weights() > 0).sum(-1, keepdim=True) * ratio(count, count.sum(-1, keepdim=True))
     moments = p.family.soften(n_rows, moments, softness)
     if means is not None and p.family.located:
-        free = ~problem.held(count < 0).means.unsqueeze(-1)
+        free = ~problem.only_frozen(count).means.unsqueeze(-1)
         means = means.where(free, p.components["means"])
         found = moments[0].mean.where(count.unsqueeze(-1) > 0, means)
         moments = (replace(moments[0], mean=found), *moments[1:])

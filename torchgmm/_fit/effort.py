@@ -80,7 +80,7 @@ def patience(plan: Plan, survey: Survey) -> float:
     n_features = survey.low.shape[-1]
     n_parameters = plan.n_components * plan.family.width(n_features)
     work = n_parameters * survey.length
-    if all(plan.family.discrete(n_features)) and (work < 1e8 or survey.exact):
+    if all(plan.family.discrete_columns(n_features)) and (work < 1e8 or survey.exact):
         # Latent classes are barely identified, and climb long ridges by very little a row.
         return float((survey.total.max() / 100).clamp(1, 100).cpu().numpy())
     # Where passes are costly, gains far below what the parameters fit of noise are let go.

@@ -63,7 +63,7 @@ class Fit:
         self.n_rows, self.unseen = self.each((found.n_rows, found.unseen))
 
         on_sample = Workload.of(family, plan.n_models, n_components, sample, is_ordinary(sample.x))
-        on_sample = replace(on_sample, extent=family.extent(summary))
+        on_sample = replace(on_sample, extent=family.width_for(summary))
         plan.check_extent(on_sample.extent, on_sample.n_features, self.device)
         self.effort = effort(plan, on_sample, found)
         self.second_effort = second_effort(plan, on_sample, found, self.effort)

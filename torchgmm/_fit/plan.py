@@ -26,7 +26,7 @@ def require_room(
     what = f"A mixture of {n_components} {family} components over {n_features:,} features"
     size = n_components * family.width(n_features)
     if copies < 2:  # no fit, whose statistics would be each component's own even where tied
-        size = family.size(n_components, n_features)
+        size = family.total_width(n_components, n_features)
     require_memory(16 * copies * size, device, what, SMALLER)
 
 

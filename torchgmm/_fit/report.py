@@ -1,5 +1,6 @@
 """What a fit says about itself."""
 
+import os
 import sys
 import warnings
 from dataclasses import dataclass
@@ -60,11 +61,11 @@ def among(flags: Tensor, groups: list[str] | None = None) -> str:
     return f" for {int(flags.sum())} of {flags.numel()} models (the first is {first})"
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
     """Point at the caller's line, however deep in the library the fit was."""
-    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
+    package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", sys._getframe(), 1
     while frame.f_back and (
         frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

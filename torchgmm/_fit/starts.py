@@ -83,7 +83,7 @@ class Starter:
             x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
         x = x.masked_fill(self.problem.redundant.unsqueeze(-2), 0)
         starter = self
-        if family.robust:
+        if family.is_robust:
             found = company(family.views(x, weight, 1)[0], weight)
             starter, weight = (
                 replace(self, company=found[:, : self.sample.x.shape[-2]]),

@@ -134,7 +134,7 @@ def survey(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> S
 def _survey(rows: Rows, plan: Plan, generator: torch.Generator, favour: Tensor | None) -> Survey:
     n_sets, length, n_features = rows.x.shape
     size = plan.sample_size(n_features)
-    counted = n_sets == 1 and rows.labels is None and all(plan.family.discrete(n_features))
+    counted = n_sets == 1 and rows.labels is None and all(plan.family.discrete_columns(n_features))
     dtype, device = wide(rows.x.device), rows.x.device
     kept = rows
     if rows.weight is None:

@@ -77,7 +77,7 @@ def read(path: str | os.PathLike[str], family: Family | None) -> Contents:
     with validating(path):
         names = Vocabulary(*((_ADDED | settings)[key] for key in _NAMES))
     if family is not None and names.features is not None:
-        family = family.over(names.features, names.levels)
+        family = family.for_columns(names.features, names.levels)
     if family is not None and families.describe(family) != described:
         raise ValueError(f"{path} holds a model of the family {described}, not of {family}.")
     state_dict = {name: value for name, value in tensors.items() if not name.startswith(_REPORT)}

@@ -52,11 +52,11 @@ PRECISIONS = {Precision.NATIVE: 0, Precision.CENTRED: 1, Precision.WIDE: 2, Prec
 class Added:
     """A name that the checkpoints of an earlier release lack.
 
-    A run resumed from one has the field filled with `otherwise`, or else as a new run begins it.
+    A run resumed from one has the field filled with `otherwise`.
     """
 
     name: str
-    otherwise: float | None = None
+    otherwise: float
 
 
 # Of each field that holds tensors in a checkpoint. Where it holds several, this is their prefix.

@@ -18,7 +18,13 @@ _Visit = Callable[[Tensor, str, Added | None], Tensor]
 
 def store(tree: object) -> Tensors:
     stored: Tensors = {}
-    _walk(lambda leaf, name, _: stored.setdefault(name, leaf), tree)
+
+    def write(leaf: Tensor, name: str, added: Added | None) -> Tensor:
+        if name in stored:
+            raise LookupError(f"Two fields are stored as {name}. Change one in names.FIELDS.")
+        return stored.setdefault(name, leaf)
+
+    _walk(write, tree)
     return stored
 
 
@@ -30,7 +36,7 @@ def restore(fresh: T, stored: Tensors) -> T:
             return moved(stored[name], leaf.device)
         if added is None:
             raise ValueError(f"The checkpoint is damaged: it lacks {name}. Resume from another.")
-        return leaf if added.otherwise is None else torch.full_like(leaf, added.otherwise)
+        return torch.full_like(leaf, added.otherwise)
 
     return _walk(read, fresh)
 

@@ -47,7 +47,7 @@ def revived(p: Parameters, least: float) -> Parameters:
         name: leaf if leaf.shape[1] == 1 else _tree.pick(leaf, source)
         for name, leaf in p.components.items()
     }
-    origin, first = p.family.origin(twins, None), p.family.names()[0]
+    origin, first = p.family.origin(twins, None), p.family.tensor_names()[0]
     step = p.family.step_to(origin, twins)
     own = step[first][0, 0]
     ramp = torch.linspace(1, 0, own.numel(), device=own.device).view_as(own)

@@ -43,7 +43,7 @@ def maximize(
     weights = count + imagined if imagined else count
     if "weights" in problem.frozen:
         weights = problem.respect_weights(weights, p.weights)
-        floored = floored | ((count == 0) & (weights > 0) & ~problem.held(count < 0).means)
+        floored = floored | ((count == 0) & (weights > 0) & ~problem.only_frozen(count).means)
     logits = log_weights(weights).where(weights.sum(-1, keepdim=True) != 0, p.logits)
     return Parameters(p.family, logits, components), floored.any(-1)
 

@@ -61,6 +61,10 @@ class Problem:
     def with_ridge(self, ridge: Tensor) -> "Problem":
         return replace(self, estimator=self.estimator.with_ridge(ridge))
 
+    def only_frozen(self, like: Tensor) -> Held:
+        """What is held whatever rows it has. `like` is `(M, K)`."""
+        return self.held(torch.zeros_like(like, dtype=torch.bool))
+
     def held(self, empty: Tensor) -> Held:
         """What is frozen stays as it is, and so do the components that are `empty`."""
         return Held.of(self.frozen, empty)
@@ -80,4 +84,4 @@ class Problem:
         """
         rows = p.shares * (self.total / self.row).unsqueeze(-1)
         few = (rows > 0) & (rows < min(p.family.min_rows(p.n_features), most) - 0.5)
-        return (few & ~self.held(torch.zeros_like(few)).covariances).any(-1)
+        return (few & ~self.only_frozen(few).covariances).any(-1)

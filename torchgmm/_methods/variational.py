@@ -99,7 +99,7 @@ class Variational(Iteration):
         shares = ratio(tally.count, tally.count.sum(-1, keepdim=True))
         count = (shares * problem.total.unsqueeze(-1)).maximum(_EMPTY * problem.row.unsqueeze(-1))
         components, floored = problem.estimator.maximize(
-            p.components, count, tally.moments, problem.held(count < 0)
+            p.components, count, tally.moments, problem.only_frozen(count)
         )
         cost = ratio(self._divergence(self._posterior(p, problem)), problem.total)
         new = Parameters(p.family, log_weights(count), components)

@@ -59,6 +59,8 @@ class MixtureDensityHead(nn.Module):
         require_room(
             self.family, n_components, n_features, in_features / 4, torch.get_default_device()
         )
+        if not isinstance(whiten, bool | None):
+            raise ValueError(f"whiten must be True, False or None, not {whiten!r}.")
         self._link = link_for(self.family, self.n_components, self.n_features, whiten)
         self._sizes = [self.n_components, *self._link.sizes]
         self.linear = nn.Linear(in_features, sum(self._sizes))
@@ -130,7 +132,7 @@ class MixtureDensityHead(nn.Module):
         return log_prob[order.argsort()].view(y.shape[:-1]).where(rows.squeeze(-1), 0)
 
     def l2e_loss(self, h: Tensor, y: Tensor, normalize: bool = False) -> Tensor:
-        """`∫p² − 2 p(y)` for each row: a loss for regression that outliers cannot drag.
+        """`∫p² − 2 p(y)` for each row: a loss for regression that resists outliers.
 
         It vanishes as D or the units grow. For training, `normalize` divides it by `∫φ²` of the
         Gaussian φ that has the targets' units.

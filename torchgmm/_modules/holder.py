@@ -97,7 +97,7 @@ class Holder(nn.Module):
     @torch.inference_mode(False)
     def _reserve(self) -> None:
         """Empty parameters, which data will fill in place: an optimizer may hold them by then."""
-        for name in self._weight_name, *self._family.names():
+        for name in self._weight_name, *self._family.tensor_names():
             self.register_parameter(_RESERVED + name, nn.Parameter(torch.empty(0, device="cpu")))
 
     def named_parameters(
@@ -182,13 +182,13 @@ class Holder(nn.Module):
 
     @property
     def _vocabulary(self) -> Vocabulary:
-        features, levels = self.feature_names or self.family.columns, self.levels or {}
+        features, levels = self.feature_names or self.family.named_columns, self.levels or {}
         return Vocabulary(features, levels, self.class_names, self.group_names, self._group_column)
 
     @_vocabulary.setter
     def _vocabulary(self, names: Vocabulary) -> None:
         if names.features is not None:
-            self.family = self.family.over(names.features, names.levels)
+            self.family = self.family.for_columns(names.features, names.levels)
         self.feature_names, self.levels = names.features, names.levels or None
         self.class_names, self.group_names = names.classes, names.groups
         self._group_column = names.group_column
@@ -332,13 +332,13 @@ class Holder(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._n_frozen is not None:
             destination[prefix + "n_frozen"] = self._n_frozen
-        listed, names = self.family.columns, self.feature_names
+        listed, names = self.family.named_columns, self.feature_names
         if listed and names and names != listed:
             destination[prefix + "column_order"] = torch.tensor([*map(listed.index, names)])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         scale = state_dict.get(prefix + "scale")
-        if scale is not None and (listed := self.family.columns):
+        if scale is not None and (listed := self.family.named_columns):
             order = state_dict.pop(prefix + "column_order", range(len(listed)))
             self._vocabulary = replace(self._vocabulary, features=[listed[j] for j in order])
         if self.n_features is None and scale is not None:

@@ -34,7 +34,7 @@ def names_for(
         known = replace(known, levels=known.levels | init._vocabulary.levels)
 
     def learn(batch: Arguments) -> Vocabulary:
-        return batch.vocabulary(known, model.n_components, model.family.columns)
+        return batch.vocabulary(known, model.n_components, model.family.named_columns)
 
     names = learn(given)
     if loader is not None and (names.levels or names.classes):
@@ -43,7 +43,7 @@ def names_for(
     if given.groups is not None and old.groups and set(names.groups or ()) <= set(old.groups):
         names = replace(names, groups=old.groups)
     _require_room(model, names)
-    if old.features is None and model.family.columns is None and column_names(given.x):
+    if old.features is None and model.family.named_columns is None and column_names(given.x):
         _warn_about_ids(given.x, names)
     for name, words in (
         names.levels | {names.group_column or "groups": names.groups or []}
@@ -65,7 +65,7 @@ def _warn_about_ids(frame: Any, names: Vocabulary) -> None:
 
 def _require_room(model: Holder, names: Vocabulary) -> None:
     if names.levels and (features := names.features):
-        limits = model.family.over(features, names.levels).level_limits(len(features))
+        limits = model.family.for_columns(features, names.levels).level_limits(len(features))
         for name, limit in zip(features, limits, strict=True):
             if len(words := names.levels.get(name, ())) > limit:
                 raise ValueError(

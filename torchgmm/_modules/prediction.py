@@ -1,6 +1,7 @@
 """A head's mixture, which makes its parameters only when more than `log_prob` is asked of it."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
@@ -35,7 +36,7 @@ class Prediction(Mixture):
     def _parameters(self) -> Parameters:  # type: ignore[override]
         if self._made is None:
             # Whoever asks first, later callers get the graph if the outputs have one.
-            with torch.set_grad_enabled(self._logits.requires_grad):
+            with _keeping_graph(self._logits.requires_grad):
                 self._made = self._make(lambda leaf: leaf)
         return self._made
 
@@ -87,3 +88,9 @@ def as_targets(y: Tensor, batch: torch.Size | None, n_features: int) -> Tensor:
             f"each row of h, not {tuple(y.shape)}. To broadcast, call head(h).log_prob(y)."
         )
     return y if y.ndim > len(batch) else y.unsqueeze(-1)
+
+
+def _keeping_graph(wanted: bool) -> AbstractContextManager[object]:
+    if wanted and not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+        return torch.inference_mode(False)  # which also turns gradients on
+    return torch.set_grad_enabled(wanted)

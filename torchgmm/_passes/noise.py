@@ -25,7 +25,11 @@ class NoiseKernel(Kernel):
         self.inner = inner
 
     def wins(self, workload: Workload) -> bool:
-        if workload.family.clusters is workload.family or workload.labels or not workload.plain:
+        if (
+            workload.family.without_noise is workload.family
+            or workload.labels
+            or not workload.plain
+        ):
             return False
         return workload.work > SMALL and self.inner.wins(_alone(workload))
 
@@ -69,4 +73,4 @@ class NoiseKernel(Kernel):
 
 
 def _alone(workload: Workload) -> Workload:
-    return replace(workload, family=workload.family.clusters)
+    return replace(workload, family=workload.family.without_noise)

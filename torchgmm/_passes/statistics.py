@@ -51,5 +51,4 @@ class Statistics:
 
     def scaled(self, factor: Tensor) -> "Statistics":
         """As if each model's rows had `factor`, `(M,)`, times their weight."""
-        score = self.score * (factor if self.score.ndim == 1 else factor.unsqueeze(-1))
-        return replace(self, count=self.count * factor.unsqueeze(-1), score=score)
+        return replace(self, count=self.count * factor.unsqueeze(-1), score=self.score * factor)

@@ -34,7 +34,7 @@ def choose_for_groups(
     orders = [_ranked(contest, *each) for each in zip(by_group, n_parameters, strict=True)]
     winners = _gathered(fits, torch.tensor([order[0] for order in orders], device="cpu"))
     p, keys = winners.parameters, contest.names.groups or range(len(orders))
-    blank = model._blank(p.family.clusters, p.n_components)
+    blank = model._blank(p.family.without_noise, p.n_components)
     best = winners.restored(blank, p.batch_shape, contest.names)
     table = [
         {"group": key} | own[place]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.report import warn
 from torchgmm._methods.registry import as_method
 from torchgmm._modules import fitting
 from torchgmm._modules.model import MixtureModel
@@ -55,7 +56,7 @@ def choose(
             'or pass method=EM(prior="auto").'
         )
     for warning in ranked[0].caught or ():
-        warnings.warn(warning.message, stacklevel=3)
+        warn(str(warning.message), warning.category)
     return Selection(ranked[0].model, [each.row for each in ranked], contest.criterion)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchgmm._devices import any_or_unknown, columns_of, upload
+from torchgmm._random import uniform
 
 _SPILL = 1e-4  # about the mass beyond the box, on either side, where no row is quite impossible
 
@@ -84,7 +85,7 @@ class Background:
     def spoil(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
         """Put draws of its own in the place of its share of the components' rows."""
         shape = *rows.shape[:-1], 1 + rows.shape[-1]
-        draws = torch.rand(shape, generator=generator, dtype=rows.dtype, device=rows.device)
+        draws = uniform(shape, rows, generator)
         own = self.low + draws[..., 1:] * self.width
         own = own.where(self._whole == 0, own.floor()).minimum(self.high)
         return own.where(draws[..., :1] < self.share.unsqueeze(-1), rows)

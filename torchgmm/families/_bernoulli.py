@@ -30,6 +30,9 @@ class Bernoulli(Scalar):
     def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
         return dict(enumerate(functional.pad(components["natural"], (1, 0)).softmax(-1).unbind(-2)))
 
+    def _never_varied(self, natural: Tensor) -> Tensor:
+        return super()._never_varied(natural) | super()._never_varied(-natural)
+
     def _expectation(self, natural: Tensor) -> Tensor:
         return natural.sigmoid()
 

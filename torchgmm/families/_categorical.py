@@ -49,10 +49,10 @@ class Categorical(MomentMatching):
     def config(self) -> dict[str, Any]:
         return {} if self.n_levels is None else {"n_levels": self.n_levels}
 
-    def discrete(self, n_features: int) -> list[bool]:
+    def discrete_columns(self, n_features: int) -> list[bool]:
         return [True] * n_features
 
-    def over(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
+    def for_columns(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
         if not all(name in levels for name in columns):
             return self
         counts = torch.tensor([len(levels[name]) for name in columns], device="cpu")
@@ -73,6 +73,18 @@ class Categorical(MomentMatching):
         natural = components["natural"]
         sizes = self._present(natural).flatten(0, -3).any(0).sum(-1).tolist()
         return {j: natural[..., j, :size].softmax(-1) for j, size in enumerate(sizes)}
+
+    def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
+        """From one that has the same levels, however it came by them."""
+        if type(family) is type(self):
+            levels = self._present(components["natural"]).sum(-1)
+            if (levels == self._levels(levels)).all():
+                return components
+        return super().convert(family, components, weights)
+
+    @property
+    def awaits_levels(self) -> bool:
+        return self.n_levels is None
 
     def grows(self, name: str) -> bool:
         return True
@@ -121,7 +133,7 @@ class Categorical(MomentMatching):
         n_features, size = components["natural"].shape[-2:]
         return n_features * (min(size, _FEW) + n_components)
 
-    def extent(self, summary: Summary) -> int:
+    def width_for(self, summary: Summary) -> int:
         return summary.maximum.shape[-1] * int(self._levels(summary.maximum.clamp(min=0) + 1).max())
 
     def _log_partition(self, natural: Tensor) -> Tensor:
@@ -152,17 +164,12 @@ class Categorical(MomentMatching):
         wanted = "a category code from 0 to its last known level. To allow more, give n_levels"
         return ~(is_count(x) & (x < levels)) & x.isfinite(), wanted
 
-    def _code_moment(self, components: Tensors, power: int) -> Tensor:
-        natural = components["natural"]
-        return natural.softmax(-1) @ torch.arange(
-            natural.shape[-1], dtype=natural.dtype, device=natural.device
-        ).pow(power)
-
     def means(self, components: Tensors) -> Tensor:
-        return self._code_moment(components, 1)
+        return components["natural"].softmax(-1) @ _codes(components["natural"])
 
     def variances(self, components: Tensors) -> Tensor:
-        return self._code_moment(components, 2) - self.means(components).square()
+        deviations = _codes(components["natural"]) - self.means(components).unsqueeze(-1)
+        return (components["natural"].softmax(-1) * deviations.square()).sum(-1)
 
     def margins(self, components: Tensors, purpose: str) -> CountMargins:
         return CountMargins.of_levels(components["natural"].softmax(-1))
@@ -200,7 +207,7 @@ class Categorical(MomentMatching):
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
         uniform = self._uniform(self._levels(torch.full((n_features,), 2.0, device="cpu")))
         tilt = 2 * spread_out(n_components, n_features).unsqueeze(-1) - 1
-        offsets = tilt * torch.linspace(-1, 1, uniform.shape[-1])
+        offsets = tilt * torch.linspace(-1, 1, uniform.shape[-1], device="cpu")
         return {"natural": uniform + offsets * self._present(uniform)}
 
     def broad(self, summary: Summary) -> Tensors:
@@ -217,6 +224,10 @@ class Categorical(MomentMatching):
         codes = codes[..., columns]
         indicators = (codes == levels).to(x.dtype).masked_fill_(codes.isnan(), torch.nan)
         return [standardize(indicators, weight, common=True)]
+
+
+def _codes(natural: Tensor) -> Tensor:
+    return torch.arange(natural.shape[-1], dtype=natural.dtype, device=natural.device)
 
 
 def _places(x: Tensor, natural: Tensor) -> Tensor:

@@ -28,10 +28,10 @@ class Scalar(ExponentialFamily):
     def n_parameters(self, components: Tensors) -> Tensor:
         """Of the columns in which there was something to estimate."""
         natural = components["natural"]
-        unseen = (natural < math.log(UNSEEN)).all(-3)
-        if self.most_levels:
-            unseen |= (natural > -math.log(UNSEEN)).all(-3)
-        return natural.shape[-3] * (~unseen).sum((-1, -2))
+        return natural.shape[-3] * (~self._never_varied(natural)).sum((-1, -2))
+
+    def _never_varied(self, natural: Tensor) -> Tensor:
+        return (natural < math.log(UNSEEN)).all(-3)
 
     def _moment_of_x(self, moments: Tensor) -> Tensor:
         return moments.squeeze(-1)

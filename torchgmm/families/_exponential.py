@@ -146,7 +146,7 @@ class ExponentialFamily(MomentMatching):
         inside = self.statistic(x).isfinite().all(-1) & self.log_base(x).isfinite()
         return ~inside & x.isfinite(), self._support
 
-    def discrete(self, n_features: int) -> list[bool]:
+    def discrete_columns(self, n_features: int) -> list[bool]:
         whole = torch.arange(-1000.0, 1000.0, device="cpu")
         outside, _ = self.unsupported(torch.stack([whole, whole + 0.5]), None)
         return [bool(outside[1].all() and not outside[0].all())] * n_features

@@ -26,11 +26,12 @@ class Family(_tree.Opaque, ABC):
     row as `(*B, K, N)`. With `gaps`, NaN in a row means not observed.
 
     The defaults suit components in which any real numbers are valid.
-    These methods are internal. Users extend `ExponentialFamily`.
+    These members are internal. Users extend `ExponentialFamily`, so a new one must not have a name
+    that they would give an attribute, such as `size`.
     """
 
     located = False  # components["means"] are free parameters, fitted by the first moments
-    robust = False  # a stray row costs it little, and needs no component of its own
+    is_robust = False  # a stray row costs it little, and needs no component of its own
     unconstrained = False  # each column has its own parameters, for which any real numbers do
     most_levels: float = 0  # of a column of categories that it can model
 
@@ -101,15 +102,15 @@ class Family(_tree.Opaque, ABC):
         raise ValueError(f"{purpose} is not known for {self} components. Estimate it from samples.")
 
     @property
-    def clusters(self) -> "Family":
+    def without_noise(self) -> "Family":
         """The family without its background."""
         return self
 
-    def background(self, components: Tensors) -> Background | None:
+    def background_of(self, components: Tensors) -> Background | None:
         """What takes the rows that belong to no component, if anything does."""
         return None
 
-    def discrete(self, n_features: int) -> list[bool]:
+    def discrete_columns(self, n_features: int) -> list[bool]:
         """Which columns hold whole numbers only."""
         return [False] * n_features
 
@@ -139,9 +140,14 @@ class Family(_tree.Opaque, ABC):
                     "or use another type."
                 )
 
-    def names(self) -> list[str]:
+    def tensor_names(self) -> list[str]:
         """Of the tensors in `components`."""
         return list(self.placeholder(1, 1))
+
+    @property
+    def awaits_levels(self) -> bool:
+        """Whether it needs data to know the shape of its parameters."""
+        return False
 
     def grows(self, name: str) -> bool:
         """Whether data decides the length of the last axis of this parameter."""
@@ -150,11 +156,11 @@ class Family(_tree.Opaque, ABC):
     # Columns by name
 
     @property
-    def columns(self) -> list[str] | None:
+    def named_columns(self) -> list[str] | None:
         """The names of those that it asks for, if it does."""
         return None
 
-    def over(self, columns: list[str], levels: dict[str, list[str]]) -> "Family":
+    def for_columns(self, columns: list[str], levels: dict[str, list[str]]) -> "Family":
         """The family for these columns, in this order, of which some hold words."""
         return self
 
@@ -189,7 +195,7 @@ class Family(_tree.Opaque, ABC):
         rest = [dim for dim in range(self.n_features(components)) if dim not in dims]
         return *self.marginal(components, rest), evidence
 
-    def fill(
+    def draw_given(
         self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         """As `draw`, given what each row of `x` has. Only the cells of its gaps count.
@@ -220,7 +226,7 @@ class Family(_tree.Opaque, ABC):
         """Elements of temporaries that one row takes in a pass of one model."""
         return self.n_features(components) * (1 + n_components)
 
-    def extent(self, summary: Summary) -> int:
+    def width_for(self, summary: Summary) -> int:
         """Roughly how many numbers hold a component that is fitted to such data."""
         return self.width(summary.mean.shape[-1])
 
@@ -228,7 +234,7 @@ class Family(_tree.Opaque, ABC):
         """Roughly how many numbers describe a component, which is also what a row costs it."""
         return 2 * n_features
 
-    def size(self, n_components: int, n_features: int) -> int:
+    def total_width(self, n_components: int, n_features: int) -> int:
         """Roughly how many describe all components."""
         return n_components * self.width(n_features)
 

@@ -88,7 +88,7 @@ class MomentMatching(Family):
     def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
         return self, {"natural": columns_of(components["natural"].mT, dims).mT}
 
-    def names(self) -> list[str]:
+    def tensor_names(self) -> list[str]:
         return ["natural"]
 
     def n_features(self, components: Tensors) -> int:

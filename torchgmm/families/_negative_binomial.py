@@ -66,7 +66,7 @@ class NegativeBinomial(Family):
     def describe(self, components: Tensors) -> Tensors:
         return {"means": self.means(components), "dispersion": components["log_dispersion"].exp()}
 
-    def discrete(self, n_features: int) -> list[bool]:
+    def discrete_columns(self, n_features: int) -> list[bool]:
         return [True] * n_features
 
     def unsupported(self, x: Tensor, components: Tensors | None) -> tuple[Tensor, str]:
@@ -78,7 +78,9 @@ class NegativeBinomial(Family):
         return (~unseen).sum((-1, -2)) + unseen.shape[-2] * (~unseen.all(-2)).sum(-1)
 
     def n_held(self, components: Tensors, held: Held) -> Tensor:
-        return held.means.sum(-1) * (components["log_mean"] >= math.log(UNSEEN)).any(-2).sum(-1)
+        seen = components["log_mean"] >= math.log(UNSEEN)
+        dispersions = (seen & held.covariances.unsqueeze(-1)).sum((-1, -2))
+        return held.means.sum(-1) * seen.any(-2).sum(-1) + dispersions
 
     def row_cost(self, components: Tensors, n_components: int) -> int:
         return 4 * n_components * self.n_features(components)

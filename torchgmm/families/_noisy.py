@@ -58,7 +58,7 @@ def _apart(moments: tuple[Moments, ...]) -> tuple[tuple[Moments, ...], Tensor, T
 class Noisy(Family):
     """Its means, variances and other descriptions are those of the components alone."""
 
-    robust = True
+    is_robust = True
 
     def __init__(self, family: Family) -> None:
         self.family, self.located = family, family.located
@@ -67,35 +67,35 @@ class Noisy(Family):
         return f"{self.family} with noise"
 
     @property
-    def clusters(self) -> Family:
+    def without_noise(self) -> Family:
         return self.family
 
     def unrestricted(self) -> Family:
         return Noisy(self.family.unrestricted())
 
-    def background(self, components: Tensors) -> Background:
+    def background_of(self, components: Tensors) -> Background:
         logit, low, high = (components[name] for name in _OWN)
-        return Background(logit, low, high, self.discrete(low.shape[-1]))
+        return Background(logit, low, high, self.discrete_columns(low.shape[-1]))
 
     # What the background changes
 
     def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
         log_prob = self.family.log_prob(inner(components), x, gaps)
-        return self.background(components).mixed(log_prob, x, gaps)
+        return self.background_of(components).mixed(log_prob, x, gaps)
 
     def draw(
         self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         rows = self.family.draw(inner(components), chosen, generator)
-        return self.background(components).spoil(rows, generator)
+        return self.background_of(components).spoil(rows, generator)
 
     def _log_odds(self, components: Tensors, x: Tensor, gaps: bool) -> Tensor:
         log_prob = self.family.log_prob(inner(components), x, gaps)
-        return self.background(components).log_odds(log_prob, x, gaps)
+        return self.background_of(components).log_odds(log_prob, x, gaps)
 
     def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
         """Whole numbers may stand for categories, which have no middle: those ignore the noise."""
-        background = self.background(components)
+        background = self.background_of(components)
         posterior = posterior * self._log_odds(components, x, gaps=True).sigmoid()
         kept = posterior.sum(-2, keepdim=True)
         found = self.family.guess(inner(components), x, ratio(posterior, kept))
@@ -104,7 +104,7 @@ class Noisy(Family):
         )
 
     def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
-        some = self.background(components).marginal(dims)
+        some = self.background_of(components).marginal(dims)
         family, kept = self.family.marginal(inner(components), dims)
         return Noisy(family), kept | _own(some.logit, some.low, some.high)
 
@@ -113,12 +113,14 @@ class Noisy(Family):
     ) -> tuple[Family, Tensors, Tensor]:
         raise ValueError(f"condition is not known for {self}. Use impute, which can draw.")
 
-    def fill(
+    def draw_given(
         self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        rows = self.family.fill(inner(components), x, chosen, generator)
+        rows = self.family.draw_given(inner(components), x, chosen, generator)
         odds = self._log_odds(components, x, gaps=True).gather(-2, chosen.unsqueeze(-2))
-        return replace(self.background(components), logit=-odds.squeeze(-2)).spoil(rows, generator)
+        return replace(self.background_of(components), logit=-odds.squeeze(-2)).spoil(
+            rows, generator
+        )
 
     def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
         return self.family.level_probabilities(inner(components))
@@ -159,14 +161,14 @@ class Noisy(Family):
 
     def _box(self, summary: Summary, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """The data's range. In a constant column, the width that gives the components' density."""
-        whole = upload(self.discrete(ridge.shape[-1]), ridge.device)
+        whole = upload(self.discrete_columns(ridge.shape[-1]), ridge.device)
         rounding = 4 * torch.finfo(summary.x.dtype).eps * summary.scale
         half = (math.exp(LOG_ROOT_2PI) / 2 * ridge.sqrt()).maximum(rounding)
         half = half * (summary.constant & ~whole)
         return (summary.low - half).unsqueeze(-2), (summary.high + half).unsqueeze(-2)
 
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
-        whole = torch.tensor([self.discrete(n_features)], device="cpu")
+        whole = torch.tensor([self.discrete_columns(n_features)], device="cpu")
         box = torch.where(whole, 0.0, -4.0), torch.where(whole, 1.0, 4.0)
         return self.family.placeholder(n_components, n_features) | _first(*box)
 
@@ -177,9 +179,9 @@ class Noisy(Family):
     def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
         """Without a background of its own, a start gets a rough one until the first M-step."""
         found = inner(components)
-        if repr(family.clusters) != repr(self.family):
-            found = self.family.convert(family.clusters, found, weights)
-        if family.background(components) is not None:
+        if repr(family.without_noise) != repr(self.family):
+            found = self.family.convert(family.without_noise, found, weights)
+        if family.background_of(components) is not None:
             return found | _rest(components)
         means = self.family.means(found)
         reach = 4 * self.family.variances(found).sqrt().nan_to_num(posinf=1)
@@ -199,8 +201,8 @@ class Noisy(Family):
         own = {"noise": components["noise"] - origin["noise"]}
         return self.family.step_to(inner(origin), inner(components)) | own
 
-    def names(self) -> list[str]:
-        return [*self.family.names(), "noise"]
+    def tensor_names(self) -> list[str]:
+        return [*self.family.tensor_names(), "noise"]
 
     # What it leaves as it is
 
@@ -232,8 +234,8 @@ class Noisy(Family):
     def unsupported(self, x: Tensor, components: Tensors | None) -> tuple[Tensor, str] | None:
         return self.family.unsupported(x, components and inner(components))
 
-    def discrete(self, n_features: int) -> list[bool]:
-        return self.family.discrete(n_features)
+    def discrete_columns(self, n_features: int) -> list[bool]:
+        return self.family.discrete_columns(n_features)
 
     def structures(self) -> list[Structure]:
         return self.family.structures()
@@ -241,14 +243,14 @@ class Noisy(Family):
     def grows(self, name: str) -> bool:
         return name not in _OWN and self.family.grows(name)
 
-    def extent(self, summary: Summary) -> int:
-        return self.family.extent(summary)
+    def width_for(self, summary: Summary) -> int:
+        return self.family.width_for(summary)
 
     def width(self, n_features: int) -> int:
         return self.family.width(n_features)
 
-    def size(self, n_components: int, n_features: int) -> int:
-        return self.family.size(n_components, n_features)
+    def total_width(self, n_components: int, n_features: int) -> int:
+        return self.family.total_width(n_components, n_features)
 
     def min_rows(self, n_features: int) -> int:
         return self.family.min_rows(n_features)

@@ -35,9 +35,11 @@ class _Part:
         mine = (name for name in tensors if name.startswith(self.prefix))
         return {name.removeprefix(self.prefix): tensors[name] for name in mine}
 
-    def over(self, columns: list[str], levels: dict[str, list[str]]) -> "_Part":
+    def for_columns(self, columns: list[str], levels: dict[str, list[str]]) -> "_Part":
         at = self.columns if self.names is None else [*map(columns.index, self.names)]
-        return replace(self, family=self.family.over([columns[j] for j in at], levels), columns=at)
+        return replace(
+            self, family=self.family.for_columns([columns[j] for j in at], levels), columns=at
+        )
 
     def among(self, dims: list[int]) -> tuple[list[int], list[int]]:
         """Those of `dims` that are its own: their places in `dims`, and in its columns."""
@@ -107,6 +109,10 @@ class Product(Family):
     def closed_form(self) -> bool:
         return all(part.family.closed_form for part in self._parts)
 
+    @property
+    def is_robust(self) -> bool:  # type: ignore[override]
+        return any(part.family.is_robust for part in self._parts)
+
     def structures(self) -> list[Structure]:
         return [found for part in self._parts for found in part.family.structures()]
 
@@ -114,28 +120,28 @@ class Product(Family):
         return {"parts": [(part.family, part.names or part.columns) for part in self._parts]}
 
     @property
-    def columns(self) -> list[str] | None:
+    def named_columns(self) -> list[str] | None:
         return [name for part in self._parts for name in part.names or ()] or None
 
-    def over(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
-        if absent := [name for name in self.columns or () if name not in columns]:
+    def for_columns(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
+        if absent := [name for name in self.named_columns or () if name not in columns]:
             raise ValueError(f"The family names {some(absent)}, but there are {some(columns, 20)}.")
         self._require(len(columns))
         product = copy.copy(self)
-        product._parts = [part.over(columns, levels) for part in self._parts]
+        product._parts = [part.for_columns(columns, levels) for part in self._parts]
         product._index()
         return product
 
-    def discrete(self, n_features: int) -> list[bool]:
-        each = [found for p in self._parts for found in p.family.discrete(len(p.columns))]
+    def discrete_columns(self, n_features: int) -> list[bool]:
+        each = [found for p in self._parts for found in p.family.discrete_columns(len(p.columns))]
         return [each[place] for place in self._places]
 
     def level_limits(self, n_features: int) -> list[float]:
         each = [part.family.most_levels for part in self._parts for _ in part.columns]
         return [each[place] for place in self._places]
 
-    def names(self) -> list[str]:
-        return [part.prefix + name for part in self._parts for name in part.family.names()]
+    def tensor_names(self) -> list[str]:
+        return [part.prefix + name for part in self._parts for name in part.family.tensor_names()]
 
     def grows(self, name: str) -> bool:
         parts = (part for part in self._parts if name.startswith(part.prefix))
@@ -183,11 +189,13 @@ class Product(Family):
             lambda p: p.family.guess(p.of(components), columns_of(x, p.columns), posterior)
         )
 
-    def fill(
+    def draw_given(
         self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         return self._columns(
-            lambda p: p.family.fill(p.of(components), columns_of(x, p.columns), chosen, generator)
+            lambda p: p.family.draw_given(
+                p.of(components), columns_of(x, p.columns), chosen, generator
+            )
         )
 
     def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
@@ -281,8 +289,8 @@ class Product(Family):
     def row_cost(self, components: Tensors, n_components: int) -> int:
         return sum(p.family.row_cost(p.of(components), n_components) for p in self._parts)
 
-    def extent(self, summary: Summary) -> int:
-        return sum(p.family.extent(summary.columns(p.columns)) for p in self._parts)
+    def width_for(self, summary: Summary) -> int:
+        return sum(p.family.width_for(summary.columns(p.columns)) for p in self._parts)
 
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
         self._require(n_features)
@@ -290,6 +298,18 @@ class Product(Family):
 
     def broad(self, summary: Summary) -> Tensors:
         return self._named(p.family.broad(summary.columns(p.columns)) for p in self._parts)
+
+    def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
+        """Part by part, from a product that divides the columns alike."""
+        theirs = family._parts if isinstance(family, Product) else []
+        if [p.names or p.columns for p in theirs] != [p.names or p.columns for p in self._parts]:
+            return super().convert(family, components, weights)
+        return self._named(
+            old.of(components)
+            if repr(old.family) == repr(new.family)
+            else new.family.convert(old.family, old.of(components), weights)
+            for old, new in zip(theirs, self._parts, strict=True)
+        )
 
     def with_means(self, components: Tensors, means: Tensor) -> Tensors:
         return self._named(

@@ -39,7 +39,7 @@ class StudentT(Elliptical):
         dof: The degrees of freedom of all components. By default each fits its own.
     """
 
-    robust = True
+    is_robust = True
 
     def __init__(self, covariance_type: str = "full", dof: float | None = None) -> None:
         super().__init__(covariance_type)
@@ -98,6 +98,10 @@ class StudentT(Elliptical):
     def n_parameters(self, components: Tensors) -> int:
         fitted = components["means"].shape[-2] * (self.dof is None)
         return super().n_parameters(components) + fitted
+
+    def n_held(self, components: Tensors, held: Held) -> Tensor:
+        dofs = (held.means & held.covariances).sum(-1) * (self.dof is None)
+        return super().n_held(components, held) + dofs
 
     # Fitting
 

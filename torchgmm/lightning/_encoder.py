@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchgmm._devices import columns_of, moved, upload
 from torchgmm._inputs.arrays import as_tensor
+from torchgmm.families._gaussian.given import refuse
 
 # Standard deviations. Unbounded, one mistyped input gives a prediction of any size at all.
 _BOUND = 5.0
@@ -69,10 +70,13 @@ class Encoder(nn.Module):
         if self.standardize:
             # In the data's precision and in two parts, so that a large offset costs no digits.
             numbers = (numbers - self.location[0] - self.location[1]) / self.scale
-        blocks = [
-            nn.functional.one_hot(x[..., j].long(), n) for j, n in enumerate(self.levels) if n
-        ]
-        return [numbers, *blocks]
+        return [numbers, *(_one_hot(x[..., j], n, j) for j, n in enumerate(self.levels) if n)]
+
+
+def _one_hot(codes: Tensor, n_levels: int, column: int) -> Tensor:
+    wrong = ~((codes >= 0) & (codes < n_levels) & (codes == codes.floor()))
+    refuse(wrong, f"Column {column} of x must hold category codes from 0 to {n_levels - 1}.")
+    return nn.functional.one_hot(codes.long(), n_levels)
 
 
 def encoded_width(levels: Sequence[int]) -> int:

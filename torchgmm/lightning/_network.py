@@ -1,6 +1,5 @@
 """What a regressor is made of, and how it takes its sizes and units from data."""
 
-import math
 from typing import Any
 
 import torch
@@ -113,7 +112,7 @@ class Network(Module):
         family = family_from(
             settings["family"], settings["covariance_type"], schema, settings["dof"]
         )
-        if y is not None and family.most_levels == math.inf and not family.config():
+        if y is not None and family.awaits_levels:
             return Categorical([max(int(code) + 1, 2) for code in y.amax(0)])
         return family
 

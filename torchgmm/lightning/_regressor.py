@@ -48,7 +48,7 @@ class DensityRegressor(Network):
         n_components: K.
         backbone: Maps a batch of inputs to `(N, features)`, or for sequences `(N, T, features)`.
             By default an MLP, which learns what a ridge regression leaves over.
-        loss: `"nll"`, or `"l2e"` for regression that outliers cannot drag.
+        loss: `"nll"`, or `"l2e"` for regression that resists outliers.
         lr: The first learning rate.
         hidden: The widths of the default MLP. By default two layers of 128.
         covariance_type: Over several targets.

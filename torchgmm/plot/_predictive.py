@@ -56,7 +56,7 @@ def predictive(distribution: Mixture, x: Any, y: Any = None, *, ax: Axes | None 
     low, high = extent(np.append(tails, targets), *fences(tails))
     # The mass of each cell, because a density that is narrower than one would slip through.
     edges = torch.linspace(low, high, 301, dtype=torch.float64)
-    if p.family.discrete(1)[0]:  # a whole number of counts in each
+    if p.family.discrete_columns(1)[0]:  # a whole number of counts in each
         low, step = max(math.floor(low), 0) - 0.5, math.ceil((high - low) / 300)
         edges = torch.arange(low, high + step, step, dtype=torch.float64)
     mass = Mixture._of(p).cdf(edges[:, None, None]).diff(dim=0)

@@ -164,7 +164,7 @@ class Scene:
             return
         low, high = self.limits(j)
         means = as_array(self.p.family.means(self.p.components))[:, j]
-        discrete = self.p.family.discrete(len(self.names))[j]
+        discrete = self.p.family.discrete_columns(len(self.names))[j]
         if discrete:
             low, high = max(math.ceil(low), 0), math.ceil(high)
             width = 1 + (high - low) // _BINS

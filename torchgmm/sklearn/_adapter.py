@@ -1,7 +1,6 @@
 """What both estimators do: scikit-learn's checks, starts and attributes, around one of our fits."""
 
 import inspect
-import warnings
 from abc import abstractmethod
 from copy import copy
 from dataclasses import replace
@@ -19,7 +18,7 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.remedies import degeneracy
-from torchgmm._fit.report import FitWarning
+from torchgmm._fit.report import warn
 from torchgmm._fit.result import Result
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._modules import fitting
@@ -198,10 +197,9 @@ class Adapter(BaseMixture):
 def _warn_about(converged: bool, plan: Plan, result: Result) -> None:
     if not converged:
         message = "Best performing initialization did not converge. Raise max_iter or tol."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warn(message, ConvergenceWarning)
     if result.degenerate:
-        message = degeneracy(plan, result, result.degenerate, priors=False)
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(degeneracy(plan, result, result.degenerate, priors=False))
 
 
 def doubles(values: Any) -> Tensor:

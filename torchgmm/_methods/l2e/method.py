@@ -55,7 +55,7 @@ class L2EState(State):
 
 @dataclass(frozen=True)
 class L2E(Method):
-    """Minimum integrated squared error: a fit that outliers cannot drag.
+    """Minimum integrated squared error: a fit that resists outliers.
 
     Args:
         partial: Let the weights sum to less than 1 during the fit, so that outliers need no

@@ -21,7 +21,7 @@ class DiscreteLink(Link):
     ) -> None:
         if whiten:
             raise ValueError(f"{family} has no covariances to whiten. Leave whiten out.")
-        if any(map(family.grows, family.names())) and not family.config():
+        if family.awaits_levels:
             raise ValueError("A head must know its size. Give the family as Categorical(n_levels).")
         self.family, self.n_components, self.n_features = family, n_components, n_features
         components = family.placeholder(n_components, n_features)
@@ -41,7 +41,7 @@ class DiscreteLink(Link):
                 f"y has {float(y[row, column]):g} in row {row}, column {column}, but must hold "
                 f"{outside[1]}. Correct it, or choose another family."
             )
-        n_levels = vague[self.family.names()[0]][0, 0].numel()
+        n_levels = vague[self.family.tensor_names()[0]][0, 0].numel()
         codes = torch.arange(max(n_levels, 2), dtype=y.dtype, device=y.device)
         imagined = codes.unsqueeze(-1).expand(-1, self.n_features)
         y = torch.cat([y, imagined]).unsqueeze(0)

@@ -71,7 +71,7 @@ class Elliptical(Family):
         normal, evidence = normal.marginal(dims + rest).condition(values)
         return self, normal.components, evidence
 
-    def fill(
+    def draw_given(
         self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         """The expected row, plus what the seen cells of a new draw leave unexplained in it."""
@@ -108,7 +108,7 @@ class Elliptical(Family):
     def width(self, n_features: int) -> int:
         return n_features + max(self.structure.size(n_features), n_features)
 
-    def size(self, n_components: int, n_features: int) -> int:
+    def total_width(self, n_components: int, n_features: int) -> int:
         return (1 if self.structure.shared else n_components) * self.width(n_features)
 
     def min_rows(self, n_features: int) -> int:

@@ -58,7 +58,7 @@ class Gaussian(Elliptical):
 
     def variances(self, components: Tensors) -> Tensor:
         normal = self.normal(components, "variance")
-        return normal.factor.square().sum(-1).expand_as(normal.means)
+        return normal.variance.expand_as(normal.means)
 
     def moments(
         self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
