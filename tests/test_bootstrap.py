@@ -75,3 +75,9 @@ def test_other_data_is_noticed_and_starts_are_refused(x):
         bootstrap(model, x + 1, 30, seed=0)
     with pytest.raises(ValueError, match="Leave out n_init"):
         bootstrap(model, x, n_init=3)
+
+
+def test_refits_with_labels_follow_a_model_that_was_sorted(x):
+    labels = 2 - (x[:, 0] / 30).round()
+    model = GaussianMixture(3).fit(x, labels=labels).sort_components()
+    close(bootstrap(model, x, 20, labels=labels, seed=0).means.mean(0), model.means, 0.2)

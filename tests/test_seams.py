@@ -9,7 +9,7 @@ import torch
 from scipy import special, stats
 
 from tests.compatibility import stored
-from tests.compatibility.test_stored import FOLDER, expected_of
+from tests.compatibility.test_stored import FIRST, expected_of
 from tests.lightning.support import loader, trainer
 from tests.support import blobs, close, quietly, r_table, same_parameters
 from torchgmm import EM, GaussianMixture, MixtureDensityHead, MixtureModel, load, select
@@ -86,8 +86,8 @@ def test_a_new_option_is_shown_to_the_parser_with_a_plain_type():
 
 @pytest.mark.usefixtures("_damped")
 def test_a_checkpoint_from_before_a_field_resumes_as_it_would_have():
-    resumed = stored.train("em", epochs=6, checkpoint=FOLDER / "em.ckpt").lightning_module.model
-    close(resumed.means, expected_of("em")["resumed"], 1e-6)
+    resumed = stored.train("em", epochs=6, checkpoint=FIRST / "em.ckpt").lightning_module.model
+    close(resumed.means, expected_of(FIRST, "em")["resumed"], 1e-6)
 
 
 def test_what_a_checkpoint_cannot_name_is_refused():

@@ -144,3 +144,12 @@ def test_in_small_groups_chance_clusters_are_pointed_out_and_the_remedy_works():
         method = torchgmm.EM(prior="auto")
         tamed = select(schools, [1, 2], "full", groups="School", method=method, seed=0).best
     assert 2 * (tamed.weights[:, -1] % 1 > 0).sum() < (plain.weights[:, -1] > 0).sum()
+
+
+def test_a_column_of_labels_that_count_from_one_loses_no_candidate(sites):
+    frame = sites.assign(site=(sites.u > 3) + 1)
+    found = select(frame, [2, 3], "tied", labels="site", seed=0)
+    assert ({row["n_components"] for row in found.table}, found.best.class_names) == (
+        {2, 3},
+        ["1", "2"],
+    )

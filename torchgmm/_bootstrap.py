@@ -50,6 +50,7 @@ def bootstrap(
         raise ValueError("bootstrap needs the table in memory. Pass it as one array.")
     if starts := sorted(fit_options.keys() & {"init", "n_init", "warm_start"}):
         raise ValueError(f"Each refit starts from the model. Leave out {' and '.join(starts)}.")
+    fit_options.setdefault("groups", model._vocabulary.groups_in(x))
     beside = (fit_options.pop(name, None) for name in ("sample_weight", "labels", "groups"))
     data, generator = model._observations(x, *beside), generator_from(seed, p.logits.device)
     model._check(data)
@@ -62,8 +63,9 @@ def bootstrap(
     step = max(_CELLS // max(copies * data.x.shape[-2:].numel(), 1), 1)
     sizes = [min(step, n - done) for done in range(0, n, step)]
     refits = Holdings.cat([_refits(model, data, size, generator, fit_options) for size in sizes])
-    if data.labels is None and not fit_options.get("frozen"):  # which both pin the components
-        refits = _matched(refits, p.reshape(p.batch_shape.numel()), generator)
+    if not fit_options.get("frozen"):  # whose masks go by the model's order
+        original = p.reshape(p.batch_shape.numel())
+        refits = _matched(refits, original, generator, alike=data.labels is not None)
     names = replace(model._vocabulary, groups=None, group_column=None)
     found = refits.restored(model._blank(), (n, *p.batch_shape), names)
     _warn_about(found, model)
@@ -94,8 +96,14 @@ def _refits(
     return Holdings.of(refit)
 
 
-def _matched(refits: Holdings, original: Parameters, generator: torch.Generator | None) -> Holdings:
-    """Pair off the components greedily, the least divergent pair first."""
+def _matched(
+    refits: Holdings, original: Parameters, generator: torch.Generator | None, alike: bool = False
+) -> Holdings:
+    """Pair off the components greedily, the least divergent pair first.
+
+    Args:
+        alike: In one way for all refits, as labels number them, though the model may be sorted.
+    """
     p, q, size = original.clusters, refits.parameters.clusters, original.n_components
     chosen = torch.arange(size, device=p.logits.device).repeat_interleave(_DRAWS)
     try:
@@ -111,6 +119,7 @@ def _matched(refits: Holdings, original: Parameters, generator: torch.Generator 
     own, q = fit_to_draws(p).diagonal(dim1=-2, dim2=-1), q.reshape(-1, len(p.logits))
     cost = (own.unsqueeze(-2) - fit_to_draws(q)).mT.nan_to_num(1e29).clamp(max=1e29)
     cost = cost.masked_fill((p.weights == 0).unsqueeze(-1) | (q.weights == 0).unsqueeze(-2), 1e30)
+    cost = cost.mean(0).expand_as(cost) if alike else cost
     cost, numbers = cost.flatten(0, 1), torch.arange(size, device=cost.device)
     order = torch.zeros_like(cost[..., 0], dtype=torch.int64)
     for _ in range(size):

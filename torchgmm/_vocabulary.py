@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchgmm._words import MISSING, UNKNOWN, Words, is_number, ordered, some
 
+_WIDEST = 10_000  # past which a Series is no row
+
 
 @dataclass(frozen=True)
 class Vocabulary:
@@ -48,6 +50,10 @@ class Vocabulary:
             classes=both(self.classes, other.classes),
         )
 
+    def groups_in(self, x: Any) -> str | None:
+        """The column by which the model was grouped, if `x` has it."""
+        return self.group_column if self.group_column in (column_names(x) or ()) else None
+
     def place_of(self, name: str) -> int:
         if self.features is None:
             raise ValueError(
@@ -60,6 +66,12 @@ class Vocabulary:
 
     def encode(self, x: Any) -> Any:
         """A data frame's columns in the model's order, with codes for words. Else `x` itself."""
+        if (
+            self.features
+            and hasattr(x, "to_frame")
+            and {*self.features} <= {*getattr(x, "index", ())[:_WIDEST]}
+        ):
+            return np.asarray(self.encode(x.to_frame().T.infer_objects()))[0]  # one row of pandas
         found = column_names(x)
         if self.features is None or found is None:
             return x
@@ -74,7 +86,9 @@ class Vocabulary:
 
     def encode_values(self, values: Any) -> Any:
         """As `encode`, and also from lists that have words in them."""
-        if isinstance(values, Tensor) or column_names(values) is not None or not self.levels:
+        if isinstance(values, int | float):
+            values = [values]
+        if isinstance(values, Tensor) or hasattr(values, "head") or not self.levels:
             return self.encode(values)
         names, cells = self.features or [], np.atleast_1d(np.asarray(values, dtype=object))
         if cells.shape[-1] != len(names):
@@ -107,7 +121,11 @@ class Vocabulary:
 
 def column_names(value: Any) -> list[str] | None:
     """Those of a data frame, if all are text."""
-    names = None if isinstance(value, Tensor) else getattr(value, "columns", None)
+    if isinstance(value, Tensor):
+        return None
+    if hasattr(type(value), "collect"):
+        raise ValueError("x is a lazy frame. Pass x.collect().")
+    names = getattr(value, "columns", None)
     return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
 
 

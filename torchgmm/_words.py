@@ -1,7 +1,9 @@
 """A column of categories, from pandas, polars, numpy or a list, as codes and their words."""
 
+import contextlib
 import datetime
 import numbers
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -46,9 +48,9 @@ class Words:
     def among(self, known: Sequence[str | None]) -> np.ndarray:
         """The place of each row's word in `known`, or `MISSING`, or `UNKNOWN`."""
         places = {text: place for place, text in enumerate(known) if text is not None}
-        if self.numeric:  # which a file may have spelled 01, 1.0 or TRUE
-            places = {_as_number_is_spelled(text): place for text, place in places.items()} | places
-        found = [places.get(text, UNKNOWN) for text in self.words]
+        spell = _as_number_is_spelled if self.numeric else canonical
+        alike = {spell(text): place for text, place in places.items()}
+        found = [places.get(text, alike.get(canonical(text), UNKNOWN)) for text in self.words]
         return np.array([*found, MISSING], dtype=np.int64)[self.codes]
 
     def first(self, rows: np.ndarray) -> str:
@@ -69,6 +71,16 @@ def word(value: Any) -> str | None:
     if isinstance(value, np.datetime64 | datetime.date) and not getattr(value, "tzinfo", None):
         return str(np.datetime_as_string(np.array(value, "datetime64[us]"), unit="auto"))
     return str(value)
+
+
+def canonical(text: str) -> str:
+    """One spelling for the truth values and dates that each kind of file spells its own way."""
+    if text.lower() in ("true", "false"):
+        return text.capitalize()
+    if re.fullmatch(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,9})?)?", text):
+        with contextlib.suppress(ValueError):
+            return str(word(np.datetime64(text)))
+    return text
 
 
 def ordered(words: Iterable[str]) -> list[str]:
@@ -106,7 +118,7 @@ def some(words: Sequence[str | None], most: int = 8) -> str:
 
 def _as_number_is_spelled(text: str) -> str:
     # A float would merge long keys.
-    return str(word(float(text))) if is_number(text) and len(text) < 16 else text.capitalize()
+    return str(word(float(text))) if is_number(text) and len(text) < 16 else canonical(text)
 
 
 def _distinct(column: Any) -> tuple[np.ndarray, list[Any]]:

@@ -14,6 +14,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 from tests.lightning.support import MEASURES
@@ -251,3 +252,18 @@ def test_a_long_selection_shows_its_progress(said, penguins, monkeypatch):
     monkeypatch.setattr("torchgmm._fit.progress._QUIET", 0)
     fit = "fit --data.path p.csv --data.id tag --model.n_components auto --model.max_components 3"
     assert "Fitted 2 of 3 candidates" in said(fit).err
+
+
+@pytest.mark.parametrize("keys", [[True, False], pd.to_datetime(["2020-01-01", "2020-02-01"])])
+def test_truth_values_and_dates_are_the_same_keys_in_every_kind_of_file(torchgmm, keys):
+    frame = pd.DataFrame({"key": list(keys) * 4, "a": np.arange(8.0) ** 2})
+    frame.to_csv("t.csv", index=False)
+    frame.to_excel("t.xlsx", index=False)
+    pl.DataFrame({name: frame[name].to_numpy() for name in frame}).write_parquet("t.parquet")
+    torchgmm("fit --data.path t.parquet --data.groups key --model.n_components 1")
+    wanted = load("run/model.safetensors").log_prob(frame, groups="key")
+    for kind in "csv", "xlsx", "parquet":
+        close(
+            read(torchgmm(f"predict --model run --data.path t.{kind}")).log_density.to_list(),
+            wanted,
+        )

@@ -190,3 +190,10 @@ def test_it_refuses_bad_targets_and_masks():
         head.log_prob(h, y, y)
     with pytest.raises(ValueError, match="needs Gaussian components"):
         head.l2e_loss(h, y)
+
+
+def test_padding_under_a_mask_does_not_set_the_units():
+    y = torch.cat([torch.randn(50, 2), torch.full((50, 2), -999.0)])
+    for mask in y > -999, y[:, 0] > -999:
+        head = MixtureDensityHead(4, 2, 2).init_from(y, mask)
+        close(head.location, y[:50].mean(0), 1e-5)

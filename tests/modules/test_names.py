@@ -243,3 +243,34 @@ def test_a_column_can_be_spelled_out_from_its_codes(values):
         found = Words.of(column)
         spelled = [found.words[code] if code >= 0 else None for code in found.codes]
         assert spelled == [None if value is None else str(value) for value in values]
+
+
+def test_a_start_is_matched_by_name(frame):
+    x, means = frame[["height", "mass"]], frame.groupby("kind")[["mass", "height"]].mean()
+    model = GaussianMixture(2).fit(x, init=means, frozen=["means"])
+    close(model.means, means[["height", "mass"]].to_numpy())
+    turned = GaussianMixture(2).fit(x[["mass", "height"]], init=model.distribution(), max_iter=0)
+    close(turned.log_prob(x), model.log_prob(x))
+
+
+def test_one_row_and_one_number_can_be_given_as_they_are(frame):
+    p = mixed().fit(frame, seed=0).distribution()
+    close(p.log_prob(frame.iloc[3]), p.log_prob(frame)[3])
+    close(p.condition("mass", 70).mean, p.condition(["mass"], [70.0]).mean)
+
+
+def test_categories_that_cannot_be_codes_are_words():
+    frame = pd.DataFrame({"a": pd.Categorical([1, 2, 2, 2]), "b": ["-1", "0", "1", "1"]})
+    model = MixtureModel(Product([(Bernoulli(), "a"), (Categorical(), "b")]), 1).fit(frame)
+    assert model.levels == {"a": ["1", "2"], "b": ["-1", "0", "1"]}
+
+
+def test_keys_are_not_taken_for_positions_or_codes_in_silence(frame):
+    x = frame[["height"]].assign(site=np.arange(240) % 2 + 1)
+    model = GaussianMixture(1).fit(x, groups="site")
+    assert model.summary(x).to_dict()["groups"]["2"]["n_rows"] == 120
+    with pytest.raises(IndexError, match=r"write model\['2'\]"):
+        model[2]
+    with pytest.warns(FitWarning) as caught:
+        GaussianMixture(1).fit(x[["height"]], groups=x.site + 2000)
+    assert "If they are keys" in str(caught[0].message)

@@ -242,7 +242,7 @@ def test_a_data_frame_goes_from_a_choice_to_its_errors():
     family = Product([(Gaussian(), ["body_mass_g", "bill_length_mm"]), (Categorical(), "sex")])
     options = {"missing": "marginalize", "device": DEVICE}
     with quietly():
-        fit = {"groups": "island", "max_iter": 5, "seed": 0}
+        fit = {"groups": "island", "max_iter": 5}
         best = select(frame, [1, 2], family=family, model_options=options, **fit).best
         refits = bootstrap(best.sort_components("body_mass_g"), frame, 3, **fit)
     drawn = best.impute(frame, groups="island", draws=2)

@@ -19,6 +19,10 @@ def load(tmp_path):
     return load
 
 
+def test_a_unit_after_a_space_does_not_make_spaces_the_separator(load):
+    assert load("a,mass\n1,3.5 kg\n2,4 kg\n4,5 kg\n").read().tolist() == [[1], [2], [4]]
+
+
 SAVED = {
     "clean": CLEAN,
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),

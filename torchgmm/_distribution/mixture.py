@@ -16,7 +16,7 @@ from torchgmm._distribution import clustering, conditionals, divergences, modes,
 from torchgmm._distribution.arguments import gaussian_parameters
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
-from torchgmm._vocabulary import Vocabulary, column_names
+from torchgmm._vocabulary import Vocabulary
 from torchgmm.families import Gaussian
 from torchgmm.families._gaussian import given
 
@@ -367,7 +367,7 @@ def _kl_from(p: Distribution, q: Mixture) -> Tensor:
 
 
 def _tensor(value: Any, like: Tensor) -> Tensor:
-    if isinstance(value, np.ndarray) or column_names(value):
+    if hasattr(value, "__array__") and not isinstance(value, Tensor):
         value = np.array(value, dtype=np.float64)  # torch takes few layouts
     if isinstance(value, Tensor):
         return value.to(like.device, like.dtype)

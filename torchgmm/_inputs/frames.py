@@ -1,5 +1,6 @@
 """Data as users give it, with columns by name and words for codes, and the names in it."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchgmm._inputs.observations import Observations
 from torchgmm._vocabulary import Vocabulary, as_numbers, column, column_names
 from torchgmm._words import MISSING, UNKNOWN, Words, is_number, some
+from torchgmm.families._family import Family
 
 
 @dataclass(frozen=True)
@@ -29,29 +31,27 @@ class Arguments:
         groups = None if self.groups is None else self._group_codes(names.groups)
         return Observations.of(names.encode(self.x), weight, labels, n_features, groups)
 
-    def vocabulary(
-        self, known: Vocabulary, n_components: int, chosen: list[str] | None = None
-    ) -> Vocabulary:
-        """What is `known`, and the names that this data adds to it.
-
-        Args:
-            chosen: The columns that the family names. A data frame may then have others.
-        """
-        features, levels = self._features(chosen), known.levels
+    def vocabulary(self, known: Vocabulary, n_components: int, family: Family) -> Vocabulary:
+        """What is `known`, and the names that this data adds to it."""
+        features, levels = self._features(family.named_columns), known.levels
         if features is not None and column_names(self.x) is not None:
             if known.features and (extra := set(features) - set(known.features)):
                 raise ValueError(
                     f"x has columns that the model lacks, {sorted(extra)}. Make a new model."
                 )
+            order = known.features or features
+            limits = dict(
+                zip(order, family.for_columns(order, {}).level_limits(len(order)), strict=True)
+            )
             levels = {
                 name: levels.get(name) or Words.of(self.x[name]).words
                 for name in features
-                if name in levels or as_numbers(column(self.x, name)) is None
+                if name in levels or _holds_words(column(self.x, name), limits[name])
             }
         return Vocabulary(
             known.features or features,
             levels,
-            known.classes or self._classes(n_components),
+            known.classes or self.classes(n_components),
             known.groups or self._keys(),
             self.groups if isinstance(self.groups, str) else known.group_column,
         )
@@ -73,11 +73,23 @@ class Arguments:
 
     def _values(self, role: str) -> Any:
         given = getattr(self, role)
+        found = column_names(self.x)
+        if (
+            isinstance(given, list)
+            and found
+            and given
+            and len(given) != len(self.x)
+            and all(v in found for v in given)
+        ):
+            raise ValueError(f"{role} takes the name of one column. Join several in a new one.")
         if not isinstance(given, str):
             return given
-        found = column_names(self.x)
         if found is None or given not in found:
-            has = "is no data frame with named columns" if found is None else f"has {some(found)}"
+            has = (
+                "is no data frame whose names are all text"
+                if found is None
+                else f"has {some(found)}"
+            )
             raise ValueError(
                 f"{role} names the column {given!r}, but x {has}. Give one that it has, or an "
                 "array with an entry for each row."
@@ -105,7 +117,7 @@ class Arguments:
 
     # Labels
 
-    def _classes(self, n_components: int) -> list[str | None] | None:
+    def classes(self, n_components: int) -> list[str | None] | None:
         """None if the labels are the numbers of components."""
         if self._are_codes("labels") or (words := self._words("labels")) is None:
             return None
@@ -163,3 +175,13 @@ class Arguments:
                 "Drop those rows, or give each a group and fit a new model."
             )
         return codes
+
+
+def _holds_words(values: Any, most_levels: float) -> bool:
+    """Numbers that are typed as categories or text are words too, unless they can be codes."""
+    if (found := as_numbers(values)) is None:
+        return True
+    if not most_levels or not re.search("categ|enum|str|object", str(values.dtype).lower()):
+        return False
+    found = found[~np.isnan(found)]
+    return not ((found >= 0) & (found < most_levels) & (found == found.round())).all()

@@ -18,6 +18,7 @@ class Support:
     n_components: int
     gaps: bool  # NaN is allowed, and means not observed
     components: Tensors | None = None  # of one model, if they have settled a category's levels
+    names: list[str] | None = None  # of the columns
 
     def check(self, data: Observations, first_row: int = 0) -> bool:
         """Refuse what is outside it, and return whether there is a gap."""
@@ -25,7 +26,7 @@ class Support:
         def refuse(wrong: Tensor, name: str, values: Tensor, remedy: str) -> None:
             if wrong.any():
                 raise ValueError(
-                    f"{name} has {_locate(wrong, values, name == 'x', first_row)}. {remedy}"
+                    f"{name} has {_locate(wrong, values, name == 'x', first_row, self.names)}. {remedy}"
                 )
 
         x, weight, labels = data.x.detach(), data.weight, data.labels
@@ -53,10 +54,12 @@ class Support:
         return found
 
 
-def _locate(wrong: Tensor, values: Tensor, has_columns: bool, first_row: int) -> str:
+def _locate(
+    wrong: Tensor, values: Tensor, has_columns: bool, first_row: int, names: list[str] | None
+) -> str:
     place = [int(i) for i in np.unravel_index(int(wrong.flatten().byte().argmax()), wrong.shape)]
     value = float(values.expand_as(wrong)[tuple(place)])
     shown = "NaN" if math.isnan(value) else "infinity" if math.isinf(value) else f"{value:g}"
-    column = f", column {place.pop()}" if has_columns else ""
+    column = f", column {names[place.pop()] if names else place.pop()!r}" if has_columns else ""
     row = place.pop() + first_row
     return f"{shown} in row {row}{column}" + (f" of data set {place}" if place else "")

@@ -33,11 +33,14 @@ def places_of(model: Holder, index: Any) -> Tensor:
 
 
 def _position(model: Holder, key: Any) -> Any:
-    """A whole number is a position, unless it could only be a name."""
-    names, whole_number = model.group_names, isinstance(key, int | np.integer)
+    """A whole number is a position, unless no name could be taken for one."""
+    names, whole_number = (
+        model.group_names,
+        isinstance(key, int | np.integer) and not isinstance(key, bool),
+    )
     if isinstance(key, str) and not names:
         raise KeyError(f"The model's groups have no names, so none is {key!r}. Give a position.")
-    if not names or key is Ellipsis or key is None or isinstance(key, slice | bool) or np.ndim(key):
+    if not names or key is Ellipsis or key is None or isinstance(key, slice) or np.ndim(key):
         return key
     place = int(Words.of([key]).among(names)[0])
     if whole_number and -len(names) <= key < len(names):
@@ -47,6 +50,10 @@ def _position(model: Holder, key: Any) -> Any:
                 f"that name, write model[{word(key)!r}]."
             )
         return key
+    if whole_number and place >= 0 and any(str(at) in names for at in range(len(names))):
+        raise IndexError(
+            f"There are {len(names)} groups. For the one named {key}, write model['{key}']."
+        )
     if place < 0:
         raise KeyError(f"There is no group {key!r}. Give one of {some(names)}, or a position.")
     return place

@@ -17,7 +17,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.plan import SMALLER, Plan
 from torchgmm._fit.remedies import warn_about
-from torchgmm._fit.report import Report
+from torchgmm._fit.report import Report, warn
 from torchgmm._fit.result import Result
 from torchgmm._fit.solve import solve, solve_groups
 from torchgmm._inputs.arrays import as_tensor
@@ -124,6 +124,11 @@ def prepare(
     if groups is not None:
         groups, n_groups = group_codes(first, model.batch_shape)
         batch = torch.Size([n_groups])
+        if model.batch_shape is None and 2 * (n_used := len(groups.unique())) < n_groups:
+            warn(
+                f"groups has {n_used} different codes, up to {n_groups - 1}, and each number below "
+                "that gets a model too. If they are keys, give their column's name, or text."
+            )
     elif model.batch_shape is None and isinstance(init, Mixture):
         batch = first.batch_shape(init.batch_shape)
     if loader is None and not first.x.numel():

@@ -75,13 +75,18 @@ class MixtureDensityHead(nn.Module):
         return f"n_features={self.n_features}, n_components={self.n_components}, {self.family}"
 
     @torch.no_grad()
-    def init_from(self, y: Any) -> Self:
+    def init_from(self, y: Any, mask: Tensor | None = None) -> Self:
         """Take the units of the training targets, `(..., D)`, and spread the components out.
 
-        NaN is a target that was not observed.
+        A target was not observed where it is NaN, or where `mask`, as for `log_prob`, is false.
         """
         y = as_targets(as_tensor(y, "y").detach(), None, self.n_features)
-        y = widen(y).reshape(-1, self.n_features)
+        y = (
+            widen(y)
+            if mask is None
+            else widen(y).where(_checked(mask, y).reshape(*y.shape[:-1], -1), torch.nan)
+        )
+        y = y.reshape(-1, self.n_features)
         if y.isinf().any():
             raise ValueError("y has infinity. Drop such targets, or make them NaN and mask them.")
         if (empty := y.isnan().all(0)).any():
@@ -114,14 +119,10 @@ class MixtureDensityHead(nn.Module):
             mask: Booleans, for each row or each cell. Where they are false `y` was not observed,
                 whatever it holds: a row has the density of its other cells, and with none, 0.
         """
-        y = as_targets(y, h.shape[:-1], self.n_features)
+        y = as_targets(as_tensor(y, "y"), h.shape[:-1], self.n_features)
         if mask is None:
             return self._predict(h)._score(y)
-        if mask.dtype != torch.bool or mask.shape not in (y.shape, y.shape[:-1]):
-            raise ValueError(
-                f"mask must be booleans of shape {tuple(y.shape[:-1])} or {tuple(y.shape)}, true "
-                f"where y was observed, not {mask.dtype} of shape {tuple(mask.shape)}."
-            )
+        _checked(mask, y)
         seen = mask.reshape(-1, self.n_features) if mask.ndim == y.ndim else None
         rows = (mask if seen is None else mask.any(-1)).unsqueeze(-1)
         # Padding may have left NaN in h too, which would reach the gradient of the weights.
@@ -141,7 +142,7 @@ class MixtureDensityHead(nn.Module):
             raise ValueError(
                 f"l2e_loss needs Gaussian components, not {self.family}. Use log_prob."
             )
-        found, y = self._predict(h), as_targets(y, h.shape[:-1], self.n_features)
+        found, y = self._predict(h), as_targets(as_tensor(y, "y"), h.shape[:-1], self.n_features)
         log_unit, cap = overlap.log_self_overlap(self._spread()), 50.0
         p, log_prob = found._make(widen), found._score(y)
         density = (log_prob - log_unit.unsqueeze(0)).clamp(max=cap).exp().view(log_prob.shape)
@@ -227,3 +228,12 @@ def _exceeds(outputs: Tensor) -> bool:
         bool(outputs.numel())
         and not np.abs(torch.stack(outputs.aminmax()).numpy()).max() <= _LARGEST
     )
+
+
+def _checked(mask: Tensor, y: Tensor) -> Tensor:
+    if mask.dtype != torch.bool or mask.shape not in (y.shape, y.shape[:-1]):
+        raise ValueError(
+            f"mask must be booleans of shape {tuple(y.shape[:-1])} or {tuple(y.shape)}, true "
+            f"where y was observed, not {mask.dtype} of shape {tuple(mask.shape)}."
+        )
+    return mask

@@ -211,7 +211,7 @@ class Holder(nn.Module):
     def _support(self, p: Parameters | None = None) -> Support:
         """As the flat `p` has settled it. The models of a batch share theirs."""
         components = None if p is None else _tree.take(p.components, 0)
-        return Support(self._family, self.n_components, self._gaps, components)
+        return Support(self._family, self.n_components, self._gaps, components, self.feature_names)
 
     def _check(self, data: Observations, gaps: bool = False) -> bool:
         """Check the parameters and the values, and return whether there is a gap."""

@@ -306,6 +306,7 @@ class MixtureModel(Holder):
 
         With `x`, it also counts the rows of each component, and says how sure their assignment is.
         """
+        groups = self._vocabulary.groups_in(x) if groups is None else groups
         tables = None if x is None else scoring.tables(self, x, sample_weight, groups)
         return summarize(self, tables)
 

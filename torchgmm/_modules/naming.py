@@ -12,7 +12,7 @@ from torchgmm._inputs.loaders import unpack
 from torchgmm._inputs.suspects import doubts_about_levels, suspicion
 from torchgmm._modules.holder import Holder
 from torchgmm._vocabulary import Vocabulary, as_numbers, column_names
-from torchgmm._words import some
+from torchgmm._words import is_number, some
 
 _ROWS = 10_000  # that show what a column is
 
@@ -34,7 +34,7 @@ def names_for(
         known = replace(known, levels=known.levels | init._vocabulary.levels)
 
     def learn(batch: Arguments) -> Vocabulary:
-        return batch.vocabulary(known, model.n_components, model.family.named_columns)
+        return batch.vocabulary(known, model.n_components, model.family)
 
     names = learn(given)
     if loader is not None and (names.levels or names.classes):
@@ -69,9 +69,9 @@ def _require_room(model: Holder, names: Vocabulary) -> None:
         for name, limit in zip(features, limits, strict=True):
             if len(words := names.levels.get(name, ())) > limit:
                 raise ValueError(
-                    f"Column {name!r} holds words ({some(words, 3)}), which {model.family} cannot "
-                    "model. Select the numeric columns, name it as labels or groups, or give it "
-                    "to Categorical(), alone or in a Product."
+                    f"Column {name!r} holds words ({some(sorted(words, key=is_number), 3)}), which "
+                    f"{model.family} cannot model. Make them numbers or gaps, drop the column, name "
+                    "it as labels or groups, or give it to Categorical(), alone or in a Product."
                 )
     if names.classes and len(names.classes) > model.n_components:
         raise ValueError(

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._checks import one_of, whole
 from torchgmm._devices import wide
+from torchgmm._distribution.conditionals import marginal
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.plan import Plan
@@ -19,6 +20,7 @@ from torchgmm._methods.problem import FREEZABLE
 from torchgmm._methods.registry import as_method
 from torchgmm._modules.holder import Holder
 from torchgmm._tree import Tensors
+from torchgmm._vocabulary import column_names
 
 Frozen = Iterable[str] | Mapping[str, Any]
 
@@ -140,6 +142,13 @@ def _start(
     each = *batch, *one
     if isinstance(init, Mixture):
         p = _tree.apply(lambda t: t.to(x.device, wide(x.device)), init._parameters.detach())
+        theirs, own = init._vocabulary.features or [], model.feature_names or []
+        if (
+            theirs != own
+            and sorted(theirs) == sorted(own)
+            and not p.family.without_noise.named_columns
+        ):
+            p = marginal(p, [*map(theirs.index, own)])
         if (*p.logits.shape, p.n_features) not in (one, each):
             raise ValueError(f"init is {init}, but the fit needs means of shape {each}.")
         start: Any = p.recast(model._family).expand(batch).reshape(batch.numel())
@@ -147,6 +156,8 @@ def _start(
     else:
         if isinstance(init, torch.nn.Module):
             raise TypeError("init is a module. Pass its distribution() instead.")
+        if {*(model.feature_names or [None])} <= {*(column_names(init) or ())}:
+            init = model._vocabulary.encode(init)
         means = as_tensor(init, "init").detach().to(x.device, wide(x.device))
         means = means.unsqueeze(-1) if means.ndim == x.shape[-1] == 1 else means
         if means.shape not in (one, each):

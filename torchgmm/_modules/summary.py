@@ -16,6 +16,7 @@ from torchgmm._math import criteria
 from torchgmm._modules import scoring
 from torchgmm._modules.holder import Holder
 from torchgmm._modules.summary_text import as_text
+from torchgmm.families._counts import UNSEEN
 
 Facts = dict[str, Any]
 
@@ -128,6 +129,9 @@ def _columns(model: Holder) -> dict[str, list[Facts]]:
             continue
         table = tables[j]
         levels = names.levels.get(name) or [str(code) for code in range(table.shape[-1])]
+        if name not in names.levels:  # codes need not be consecutive
+            seen = (table > UNSEEN).flatten(0, 1).any(0)
+            levels, table = list(itertools.compress(levels, seen.tolist())), table[..., seen]
         rows = table.flatten(0, 1).tolist()
         columns[name] = [{"probabilities": dict(zip(levels, row, strict=False))} for row in rows]
     return columns

@@ -70,6 +70,8 @@ class Contest:
             given = Arguments(*unpack(first_batch(loader, *beside)))
         read = names and replace(names, groups=None)  # as for `fitting.prepare`
         names = names or names_for(largest, given, goes_on=False, loader=loader)
+        if isinstance(given.labels, str) and not names.classes:  # whose numbers suit only some K
+            names = replace(names, classes=given.classes(0) or None)
         table = given.read(read or names, None) if loader is None else None
         contest = Contest(table, loader, names, criterion, model_options, options)
         contest._refuse_what_has_no_answer()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 
 from torchgmm._fit.report import among, warn
+from torchgmm._methods.registry import as_method
 from torchgmm._modules.holdings import Holdings
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection.contest import Contest, Row, Selection
@@ -43,7 +44,10 @@ def choose_for_groups(
     ]
     for warning in about_columns:
         warn(warning)
-    _warn_about(best)
+    tamed = (
+        contest.criterion == "heldout" or as_method(contest.fit_options.get("method", "em"))._prior
+    )
+    _warn_about(best, by_chance=not tamed)
     return Selection(best, table, contest.criterion)
 
 
@@ -71,7 +75,7 @@ def _gathered(fits: list[Holdings], chosen: torch.Tensor) -> Holdings:
     return Holdings.cat(parts).at(torch.cat(groups).argsort())
 
 
-def _warn_about(best: MixtureModel) -> None:
+def _warn_about(best: MixtureModel, by_chance: bool) -> None:
     report, groups, p = best.report, best.group_names, best._current().detach()
     assert report is not None
     if report.degenerate.any():
@@ -84,7 +88,7 @@ def _warn_about(best: MixtureModel) -> None:
     # Among many groups, some have a few rows in a line, and a search finds them.
     rows = p.shares * best.seen.unsqueeze(-1)
     few = (rows > 0) & (rows < p.family.min_rows(p.n_features) + 3) & ((rows > 0).sum(-1, True) > 1)
-    if few.any() and any(not structure.shared for structure in p.family.structures()):
+    if by_chance and few.any() and any(not structure.shared for structure in p.family.structures()):
         warn(
             f"The best fit has a component of very few rows{among(few.any(-1), groups)}, which may "
             'be chance. In small groups, choose with the prior "auto" or the criterion "heldout".'

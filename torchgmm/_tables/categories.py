@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from torchgmm._words import lookalikes
+from torchgmm._words import canonical, lookalikes
 
 from .cells import PADDING
 from .names import ESCAPED_PATTERN, unescape
@@ -80,6 +80,9 @@ class CodedRows:
         words, levels = _words(self._source, position, start, stop), self._levels[position]
         # The levels of format 1 could keep a spreadsheet's apostrophe.
         known = {unescape(level): code for code, level in enumerate(levels)}
+        alike = {canonical(level): code for level, code in known.items()}
+        others = set(words.drop_nulls().unique()) - known.keys()
+        known |= {text: alike[canonical(text)] for text in others if canonical(text) in alike}
         codes = words.replace_strict(known, default=None, return_dtype=pl.Float64)
         unknown = codes.is_null() & words.is_not_null()
         if not unknown.any():

@@ -261,6 +261,13 @@ def _spaces_separate(spaces: _Sample, *others: _Sample) -> bool:
     """Spaces also pad cells and part words, so they come last."""
     if any(other.separator != "," and other.numeric and other.fits() for other in others):
         return False
+    # In 2,4 kg they would find a number, but only below the header that commas give.
+    top = spaces.first_row().line
+    if any(
+        o.numeric and o.first_row().line < top and len(o.first_row().cells) == o.width
+        for o in others
+    ):
+        return False
     cells = (cell for row in spaces.body for cell in row.cells)
     padding = any(re.search('^,|,$|"|,.*[a-zA-Z]|[a-zA-Z].*,', cell) for cell in cells)
     return bool(spaces.numeric) and spaces.fits() and not padding

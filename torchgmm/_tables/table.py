@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from torchgmm._words import canonical
+
 from .binary import NpyFile, ParquetFile
 from .categories import MAX_LEVELS, CodedRows, find_levels
 from .cells import BAD_CELLS
@@ -162,6 +164,8 @@ def choose(
             i: list(known or find_levels(source, i, most.get(i, MAX_LEVELS)))
             for i, known in given.items()
         }
+        for i in most.keys() & {i for i, known in given.items() if not known}:
+            levels[i] = list(dict.fromkeys(map(canonical, levels[i])))
         rows = CodedRows(source, positions, levels, lenient) if levels else source.select(positions)
     named = {name: levels[i] for name, i in zip(names, positions, strict=True) if i in levels}
     notes = tuple(source.notes)
