@@ -248,7 +248,7 @@ def test_a_column_can_be_spelled_out_from_its_codes(values):
 def test_a_start_is_matched_by_name(frame):
     x, means = frame[["height", "mass"]], frame.groupby("kind")[["mass", "height"]].mean()
     model = GaussianMixture(2).fit(x, init=means, frozen=["means"])
-    close(model.means, means[["height", "mass"]].to_numpy())
+    close(model.means, means[["height", "mass"]].to_numpy().copy())
     turned = GaussianMixture(2).fit(x[["mass", "height"]], init=model.distribution(), max_iter=0)
     close(turned.log_prob(x), model.log_prob(x))
 
@@ -272,5 +272,5 @@ def test_keys_are_not_taken_for_positions_or_codes_in_silence(frame):
     with pytest.raises(IndexError, match=r"write model\['2'\]"):
         model[2]
     with pytest.warns(FitWarning) as caught:
-        GaussianMixture(1).fit(x[["height"]], groups=x.site + 2000)
+        GaussianMixture(1).fit(x[["height"]], groups=x.site + 200)
     assert "If they are keys" in str(caught[0].message)

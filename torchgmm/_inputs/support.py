@@ -25,9 +25,8 @@ class Support:
 
         def refuse(wrong: Tensor, name: str, values: Tensor, remedy: str) -> None:
             if wrong.any():
-                raise ValueError(
-                    f"{name} has {_locate(wrong, values, name == 'x', first_row, self.names)}. {remedy}"
-                )
+                found = _locate(wrong, values, name == "x", first_row, self.names)
+                raise ValueError(f"{name} has {found}. {remedy}")
 
         x, weight, labels = data.x.detach(), data.weight, data.labels
         if weight is not None:

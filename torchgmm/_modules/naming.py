@@ -70,8 +70,9 @@ def _require_room(model: Holder, names: Vocabulary) -> None:
             if len(words := names.levels.get(name, ())) > limit:
                 raise ValueError(
                     f"Column {name!r} holds words ({some(sorted(words, key=is_number), 3)}), which "
-                    f"{model.family} cannot model. Make them numbers or gaps, drop the column, name "
-                    "it as labels or groups, or give it to Categorical(), alone or in a Product."
+                    f"{model.family} cannot model. Make them numbers or gaps, drop the column, "
+                    "name it as labels or groups, or give it to Categorical(), alone or in a "
+                    "Product."
                 )
     if names.classes and len(names.classes) > model.n_components:
         raise ValueError(

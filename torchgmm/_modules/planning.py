@@ -156,7 +156,7 @@ def _start(
     else:
         if isinstance(init, torch.nn.Module):
             raise TypeError("init is a module. Pass its distribution() instead.")
-        if {*(model.feature_names or [None])} <= {*(column_names(init) or ())}:
+        if model.feature_names and {*model.feature_names} <= {*(column_names(init) or ())}:
             init = model._vocabulary.encode(init)
         means = as_tensor(init, "init").detach().to(x.device, wide(x.device))
         means = means.unsqueeze(-1) if means.ndim == x.shape[-1] == 1 else means

@@ -94,8 +94,8 @@ class CodedRows:
                 f"{shown(words[row])}, a category that the model has not seen. Use one of "
                 f"{', '.join(map(shown, levels[:10]))}{' ...' * (len(levels) > 10)}, or empty it."
             )
-        alike = lookalikes(levels, words[row])
-        hint = f", which is not {shown(alike[0])}" if alike else ""
+        near = lookalikes(levels, words[row])
+        hint = f", which is not {shown(near[0])}" if near else ""
         first = f"{shown(words[row])} in row {start + row + 1}{hint}"
         self._source.losses.add(_UNSEEN, name, start, int(unknown.sum()), first)
         return codes.set(unknown, UNSEEN).to_numpy()
