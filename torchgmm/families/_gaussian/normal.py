@@ -44,8 +44,8 @@ class Normal:
 
     @property
     def variance(self) -> Tensor:
-        """Of each feature."""
-        return mx.row_squares(self.factor)
+        """Of each feature. By a sum, since users read it under autocast, which ruins a product."""
+        return self.factor.square().sum(-1)
 
     @property
     def whitener(self) -> Tensor:
