@@ -267,3 +267,9 @@ def test_truth_values_and_dates_are_the_same_keys_in_every_kind_of_file(torchgmm
             read(torchgmm(f"predict --model run --data.path t.{kind}")).log_density.to_list(),
             wanted,
         )
+
+
+def test_answers_from_a_degenerate_group_are_pointed_out(said):
+    Path("t.csv").write_text("g,a\nx,1\nx,2\nx,4\ny,3\n")
+    said("fit --data.path t.csv --data.groups g --model.n_components 1")
+    assert "models of 'y' are degenerate" in said("predict --model run --data.path t.csv").err

@@ -39,7 +39,7 @@ def impute(model: str, out: str | None, draws: int | None, seed: int | None, **t
     write_table(out, tables())
     n_cells, n_rows = np.sum(list(counts.values()), 0).tolist()
     filled = f"Filled {counted(n_cells, 'cell')} in {counted(n_rows, 'row')}."
-    print(*rows.table.remarks(), filled, sep="\n", file=sys.stderr)
+    print(*rows.table.remarks(), *found.caveats(), filled, sep="\n", file=sys.stderr)
 
 
 def _filled(

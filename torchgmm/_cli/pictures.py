@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgmm import _tree, plot
 from torchgmm._distribution.levels import level_probabilities
+from torchgmm._modules.model import MixtureModel
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 from torchgmm.lightning._batches import Batch
 from torchgmm.plot._canvas import as_text
@@ -24,27 +25,21 @@ def draw(
     if isinstance(module, DensityRegressor):
         yield "fit.png", _predictions(module, data)
         return
-    model, sizes = module.model, module.model.seen
     if data.groups is None:
-        yield "fit.png", plot.mixture(model, _as_counted(_some_rows(data, held_out=False)))
+        yield "fit.png", plot.mixture(module.model, _as_counted(_some_rows(data, held_out=False)))
     else:
-        largest = sizes.argsort(descending=True, stable=True)[:_GROUPS].sort().values.tolist()
-        rows, keys = (
-            _tree.cat(list(data._batches(held_out=False).whole())),
-            data._schema.group_names or [],
-        )
-        own = {keys[g]: _as_counted(_tree.take(rows, rows["groups"] == g)) for g in largest}
-        yield (
-            "fit.png",
-            side_by_side(
-                model,
-                own,
-                f"The {len(own)} largest of {len(keys):,} groups" * (len(own) < len(keys)),
-            ),
-        )
+        yield "fit.png", _largest_groups(module.model, data)
     yield "convergence.png", plot.convergence(module.model)
     if module._selection is not None:
         yield "selection.png", plot.selection(module._selection)
+
+
+def _largest_groups(model: MixtureModel, data: TableDataModule) -> Figure:
+    keys, rows = model.group_names or [], _tree.cat(list(data._batches(held_out=False).whole()))
+    largest = model.seen.argsort(descending=True, stable=True)[:_GROUPS].sort().values.tolist()
+    own = {keys[g]: _as_counted(_tree.take(rows, rows["groups"] == g)) for g in largest}
+    title = f"The {len(own)} largest of {len(keys):,} groups" if len(own) < len(keys) else ""
+    return side_by_side(model, own, title)
 
 
 def _as_counted(rows: Batch) -> Tensor:

@@ -30,7 +30,7 @@ def predict(model: str, out: str | None, keep: list[str], **table: Any) -> None:
     rows = Matched.of(found, out=out, **table)
     keys = [*_id(found, rows), *filter(None, [rows.groups])]
     write_table(out, _predictions(found, rows, list(dict.fromkeys(rows.positions([*keys, *keep])))))
-    for note in rows.table.remarks():
+    for note in *rows.table.remarks(), *found.caveats():
         print(note, file=sys.stderr)
 
 

@@ -5,6 +5,7 @@ JSON entry of metadata, `torchgmm.run`: its `format`, the table's `schema` and `
 `checksum` and, for a head, its `settings` and `state`.
 """
 
+import itertools
 import json
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from torchgmm._formats.names import FORMAT, RUN_KEY
 from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
 from torchgmm._tables.schema import Schema
+from torchgmm._words import some
 
 if TYPE_CHECKING:
     from torchgmm.lightning import DensityRegressor, MixtureModule
@@ -41,6 +43,14 @@ class Saved:
                 f"{self.path} is a density head, which {otherwise}. Use torchgmm predict."
             )
         return self.model._named(replace(self.model._vocabulary, groups=None))
+
+    def caveats(self) -> list[str]:
+        """Of groups whose answers look like any other's, and mean nothing."""
+        report = getattr(self.model, "report", None)
+        if report is None or report.degenerate.ndim != 1 or not report.degenerate.any():
+            return []
+        failed = list(itertools.compress(self.keys, report.degenerate.tolist()))
+        return [f"The models of {some(failed)} are degenerate. Do not trust their answers."]
 
     @property
     def keys(self) -> list[str]:

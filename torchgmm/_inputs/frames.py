@@ -72,24 +72,14 @@ class Arguments:
         return [name for name in found if name in chosen]
 
     def _values(self, role: str) -> Any:
-        given = getattr(self, role)
-        found = column_names(self.x)
-        if (
-            isinstance(given, list)
-            and found
-            and given
-            and len(given) != len(self.x)
-            and all(v in found for v in given)
-        ):
+        given, found = getattr(self, role), column_names(self.x) or []
+        unlike_rows = isinstance(given, list) and found and len(given) not in (0, len(self.x))
+        if unlike_rows and all(name in found for name in given):
             raise ValueError(f"{role} takes the name of one column. Join several in a new one.")
         if not isinstance(given, str):
             return given
-        if found is None or given not in found:
-            has = (
-                "is no data frame whose names are all text"
-                if found is None
-                else f"has {some(found)}"
-            )
+        if given not in found:
+            has = f"has {some(found)}" if found else "is no data frame whose names are all text"
             raise ValueError(
                 f"{role} names the column {given!r}, but x {has}. Give one that it has, or an "
                 "array with an entry for each row."

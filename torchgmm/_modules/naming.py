@@ -45,9 +45,8 @@ def names_for(
     _require_room(model, names)
     if old.features is None and model.family.named_columns is None and column_names(given.x):
         _warn_about_ids(given.x, names)
-    for name, words in (
-        names.levels | {names.group_column or "groups": names.groups or []}
-    ).items():
+    keys = {names.group_column or "groups": names.groups or []}
+    for name, words in (names.levels | keys).items():
         for doubt in doubts_about_levels(name, words):
             warn(doubt)
     return names
