@@ -11,7 +11,7 @@ from torchgmm._checks import whole
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.report import warn
-from torchgmm._inputs.groups import group_codes
+from torchgmm._inputs.groups import group_codes, reweighted_copies
 from torchgmm._inputs.loaders import is_loader
 from torchgmm._inputs.observations import Observations
 from torchgmm._modules import fitting
@@ -66,8 +66,7 @@ def bootstrap(
     if not fit_options.get("frozen"):  # whose masks go by the model's order
         original = p.reshape(p.batch_shape.numel())
         refits = _matched(refits, original, generator, alike=data.labels is not None)
-    names = replace(model._vocabulary, groups=None, group_column=None)
-    found = refits.restored(model._blank(), (n, *p.batch_shape), names)
+    found = refits.restored(model._blank(), (n, *p.batch_shape), model._vocabulary.ungrouped())
     _warn_about(found, model)
     return found
 
@@ -79,20 +78,22 @@ def _refits(
     generator: torch.Generator | None,
     options: dict[str, Any],
 ) -> Holdings:
-    start, x, labels, groups = model._current().detach(), data.x, data.labels, None
+    start, x = model._current().detach(), data.x
     start = start.expand((n, *start.batch_shape))
     shape = (*start.batch_shape, x.shape[-2]) if data.groups is None else (n, len(x))
     # A row of weight w stands for w rows, whose exponential weights sum to a gamma.
     counts = (x.new_ones(()) if data.weight is None else data.weight).expand(shape)
     weight = counts * gamma(counts.where(counts > 0, 1), generator)
-    if data.groups is not None:  # each refit of each group is a group
+    if data.groups is None:
+        data = replace(data, weight=weight)
+    else:
         codes, n_groups = group_codes(data, model.batch_shape)
-        groups = (codes + n_groups * torch.arange(n, device=x.device).unsqueeze(-1)).flatten()
-        x, labels = x.repeat(n, 1), None if labels is None else labels.repeat(n)
-        start, weight = start.reshape(n * n_groups), weight.flatten()
-    refit, names = model._blank(), replace(model._vocabulary, groups=None)
-    given = {"sample_weight": weight, "labels": labels, "groups": groups, "names": names}
-    fitting.fit(refit, x, warn=False, init=Mixture._of(start), seed=0, **given, **options)
+        data, start = reweighted_copies(data, codes, n_groups, weight), start.reshape(n * n_groups)
+    refit, names = model._blank(), model._vocabulary.with_group_codes()
+    given = {"sample_weight": data.weight, "labels": data.labels, "groups": data.groups}
+    fitting.fit(
+        refit, data.x, warn=False, init=Mixture._of(start), seed=0, names=names, **given, **options
+    )
     return Holdings.of(refit)
 
 

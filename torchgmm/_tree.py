@@ -69,6 +69,11 @@ def join(parts: Sequence[T], places: Sequence[Tensor]) -> T:
     return take(cat(parts), torch.cat(list(places)).argsort())
 
 
+def lengthened(leaf: Tensor, length: int) -> Tensor:
+    """Along the second axis: cut, or with the last entry repeated."""
+    return leaf[:, torch.arange(length, device=leaf.device).clamp(max=leaf.shape[1] - 1)]
+
+
 def along(values: Tensor, like: Tensor) -> Tensor:
     """`values`, which span the leading axes of `like`, in a shape that broadcasts with it."""
     return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))

@@ -34,6 +34,13 @@ class Vocabulary:
         levels = {name: self.levels[name] for name in features if name in self.levels}
         return replace(self, features=features, levels=levels)
 
+    def with_group_codes(self) -> "Vocabulary":
+        """For data whose groups are codes already, and must not be looked up as names."""
+        return replace(self, groups=None)
+
+    def ungrouped(self) -> "Vocabulary":
+        return replace(self, groups=None, group_column=None)
+
     def joined(self, other: "Vocabulary") -> "Vocabulary":
         """With the words that another part of the same data has."""
 

@@ -116,6 +116,10 @@ def some(words: Sequence[str | None], most: int = 8) -> str:
     return listed + (f" and {len(words) - most:,} more" if words[most:] else "")
 
 
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 def _as_number_is_spelled(text: str) -> str:
     # A float would merge long keys.
     return str(word(float(text))) if is_number(text) and len(text) < 16 else canonical(text)

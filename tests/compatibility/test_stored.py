@@ -162,9 +162,10 @@ def test_pickled_lightning_modules_score_and_train(folder, pickled):
     stored.fit_under_trainer(mixture, WAVES, epochs=6)
     same_parameters(mixture.model, train("em_prior", epochs=6).lightning_module.model)
     stored.fit_under_trainer(regressor, (stored.MIXED[:, 2:], WAVES), epochs=6)
-    after = stored.regressor_scores(regressor)  # which rows that it held back keep from rising far
+    after = stored.regressor_scores(regressor)
+    slack = 0 if folder is FIRST else 0.05  # later ones hold rows back, which may score worse
     assert not after.allclose(before)
-    assert after.mean() > before.mean() - 0.05
+    assert after.mean() > before.mean() - slack
 
 
 def test_every_class_in_a_module_that_format_1_pickled_in_training_is_found():

@@ -7,7 +7,7 @@ JSON entry of metadata, `torchgmm.run`: its `format`, the table's `schema` and `
 
 import itertools
 import json
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +42,7 @@ class Saved:
             raise ValueError(
                 f"{self.path} is a density head, which {otherwise}. Use torchgmm predict."
             )
-        return self.model._named(replace(self.model._vocabulary, groups=None))
+        return self.model._named(self.model._vocabulary.with_group_codes())
 
     def caveats(self) -> list[str]:
         """Of groups whose answers look like any other's, and mean nothing."""

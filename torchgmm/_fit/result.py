@@ -51,10 +51,12 @@ class Result:
 def join(parts: list[Result], places: list[Tensor]) -> Result:
     """The results of several fits as one batch."""
     longest = max(part.history.shape[-1] for part in parts)
+    padded = [
+        replace(r, history=padded_history(r.history, r.log_likelihood, longest)) for r in parts
+    ]
+    return _tree.join(padded, places)
 
-    def padded(part: Result) -> Result:
-        history = part.history if part.history.shape[-1] else part.log_likelihood.unsqueeze(-1)
-        steps = torch.arange(longest, device=history.device).clamp(max=history.shape[-1] - 1)
-        return replace(part, history=history[:, steps])
 
-    return _tree.join([padded(part) for part in parts], places)
+def padded_history(history: Tensor, log_likelihood: Tensor, length: int) -> Tensor:
+    """Over `length` iterations. For a fit that made none, its log-likelihood stands in."""
+    return _tree.lengthened(history if history.shape[-1] else log_likelihood.unsqueeze(-1), length)

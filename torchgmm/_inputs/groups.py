@@ -51,6 +51,16 @@ def group_codes(table: Observations, batch_shape: torch.Size | None) -> tuple[Te
     return codes.long(), limit if batch_shape or not len(codes) else int(codes.max()) + 1
 
 
+def reweighted_copies(
+    table: Observations, codes: Tensor, n_groups: int, weights: Tensor
+) -> Observations:
+    """One copy of the table for each row of `weights`. Each copy of each group is a group."""
+    n = len(weights)
+    groups = codes + n_groups * torch.arange(n, device=codes.device).unsqueeze(-1)
+    labels = None if table.labels is None else table.labels.repeat(n)
+    return Observations(table.x.repeat(n, 1), weights.flatten(), labels, groups.flatten())
+
+
 def buckets(codes: Tensor, n_groups: int) -> list[Bucket]:
     sizes = codes.bincount(minlength=n_groups)
     order, first = codes.argsort(stable=True), sizes.cumsum(0) - sizes

@@ -12,7 +12,7 @@ from torchgmm._checks import whole
 from torchgmm._fit.report import warn
 from torchgmm._modules.holder import Holder
 from torchgmm._vocabulary import Vocabulary
-from torchgmm._words import Words, some, word
+from torchgmm._words import UNKNOWN, Words, some, word
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ def _position(model: Holder, key: Any) -> Any:
         return key
     place = int(Words.of([key]).among(names)[0])
     if whole_number and -len(names) <= key < len(names):
-        if place not in (key, -2):
+        if place not in (key, UNKNOWN):
             warn(
                 f"model[{key}] is the group in that position, {names[key]!r}. For the group of "
                 f"that name, write model[{word(key)!r}]."
@@ -62,7 +62,7 @@ def _position(model: Holder, key: Any) -> Any:
 def names_at(model: Holder, places: Tensor) -> Vocabulary:
     names = model._vocabulary
     if names.groups is None or places.ndim != 1 or len(places.unique()) < len(places):
-        return replace(names, groups=None, group_column=None)
+        return names.ungrouped()
     return replace(names, groups=[names.groups[place] for place in places.tolist()])
 
 

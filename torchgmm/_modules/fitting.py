@@ -115,7 +115,7 @@ def prepare(
         names = names_for(model, given, goes_on=goes_on(model, **options), init=init, loader=loader)
         first = given.read(names, model.n_features)
     else:
-        first = given.read(replace(names, groups=None), model.n_features)
+        first = given.read(names.with_group_codes(), model.n_features)
     model = model._named(names)
     dtype, device = model._placement(first.x)
     warn_about_rounding(first, dtype, names.features)

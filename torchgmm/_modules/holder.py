@@ -174,6 +174,10 @@ class Holder(nn.Module):
         free = self.n_components - 1 + self._family.n_parameters(self._current().components)
         return free if self._n_frozen is None else free - self._n_frozen.to(self.seen.device)
 
+    def _n_parameters_each(self) -> Tensor:
+        """In the shape of the batch."""
+        return torch.zeros_like(self.seen, dtype=torch.int64) + self._n_parameters()
+
     # Data
 
     @property

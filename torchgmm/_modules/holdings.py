@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.report import Report
+from torchgmm._fit.result import padded_history
 from torchgmm._modules.holder import Holder
 from torchgmm._tree import Tensors
 from torchgmm._vocabulary import Vocabulary
@@ -32,10 +33,9 @@ class Holdings:
     def of(model: Holder) -> "Holdings":
         p, batch, report = model._current().detach(), model.seen.shape, model.report
         buffers = {name: model.get_buffer(name) for name in ("scale", "ridge", "seen")}
-        n_parameters = torch.zeros_like(model.seen, dtype=torch.int64) + model._n_parameters()
         if report is not None:
             report = replace(report, history=report.history.movedim(0, -1))
-        whole = Holdings(p, buffers, n_parameters, report)
+        whole = Holdings(p, buffers, model._n_parameters_each(), report)
         return _tree.apply(lambda t: t.reshape(batch.numel(), *t.shape[len(batch) :]), whole)
 
     @staticmethod
@@ -46,8 +46,8 @@ class Holdings:
     def _with_history(self, length: int) -> "Holdings":
         if (report := self.report) is None:
             return self
-        history = report.history if report.history.shape[-1] else report.log_likelihood[:, None]
-        return replace(self, report=replace(report, history=_lengthened(history, length)))
+        history = padded_history(report.history, report.log_likelihood, length)
+        return replace(self, report=replace(report, history=history))
 
     def at(self, places: Tensor) -> "Holdings":
         some = _tree.take(self, places.to(self.n_parameters.device))
@@ -60,7 +60,7 @@ class Holdings:
         with torch.device("cpu"):
             two = family.placeholder(2, p.n_features)  # which shows what the components share
         components = {
-            name: _lengthened(leaf, n_components) if len(two[name]) == 2 else leaf
+            name: _tree.lengthened(leaf, n_components) if len(two[name]) == 2 else leaf
             for name, leaf in p.components.items()
         }
         p = Parameters(family, pad(p.logits, (0, more), value=-torch.inf), components)
@@ -78,8 +78,3 @@ class Holdings:
         if (report := shaped.report) is not None:
             model.report = replace(report, history=report.history.movedim(-1, 0))
         return model
-
-
-def _lengthened(values: Tensor, length: int) -> Tensor:
-    """Along the second axis: cut, or with the last entry repeated."""
-    return values[:, torch.arange(length, device=values.device).clamp(max=values.shape[1] - 1)]

@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.observations import Observations
 from torchgmm._math import criteria
 from torchgmm._modules import scoring
 from torchgmm._modules.holder import Holder
-from torchgmm._modules.summary_text import as_text
+from torchgmm._modules.summary_text import Facts, as_text
 from torchgmm.families._counts import UNSEEN
-
-Facts = dict[str, Any]
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,9 +53,11 @@ def summarize(model: Holder, tables: Iterable[Observations] | None) -> ModelSumm
         )
     if tally is not None:
         tally = _tree.apply(lambda t: t.reshape(batch.numel(), *t.shape[len(batch) :]), tally)
+    p = model._flat()
+    wholes, components = _wholes(model, p, tally), _components(model, p, tally)
     each = [
         {"family": repr(model._family), "n_components": len(found)} | whole | {"components": found}
-        for whole, found in zip(_wholes(model, tally), _components(model, tally), strict=True)
+        for whole, found in zip(wholes, components, strict=True)
     ]
     if not batch:
         return ModelSummary(each[0])
@@ -65,9 +66,9 @@ def summarize(model: Holder, tables: Iterable[Observations] | None) -> ModelSumm
     return ModelSummary({"family": repr(model._family), "groups": groups})
 
 
-def _wholes(model: Holder, tally: scoring.RowSums | None) -> list[Facts]:
+def _wholes(model: Holder, p: Parameters, tally: scoring.RowSums | None) -> list[Facts]:
     """Without data, the fit's own figures stand in."""
-    report, p = model.report, model._flat()
+    report = model.report
     unknown = torch.full(p.batch_shape, torch.nan, dtype=torch.float64, device="cpu")
     n_rows = log_likelihood = certainty = unknown
     if tally is not None:
@@ -77,8 +78,7 @@ def _wholes(model: Holder, tally: scoring.RowSums | None) -> list[Facts]:
         n_rows, log_likelihood = (
             t.cpu().double().flatten() for t in (model.seen, report.log_likelihood)
         )
-    n_parameters = torch.zeros_like(model.seen, dtype=torch.int64) + model._n_parameters()
-    n_parameters = n_parameters.cpu().flatten()
+    n_parameters = model._n_parameters_each().cpu().flatten()
     wholes = _records(
         n_rows=n_rows,
         n_parameters=n_parameters,
@@ -94,9 +94,9 @@ def _wholes(model: Holder, tally: scoring.RowSums | None) -> list[Facts]:
     return [whole | {"noise": noise} for whole, noise in zip(wholes, noises, strict=True)]
 
 
-def _components(model: Holder, tally: scoring.RowSums | None) -> list[list[Facts]]:
+def _components(model: Holder, p: Parameters, tally: scoring.RowSums | None) -> list[list[Facts]]:
     size, classes = model.n_components, dict(enumerate(model.class_names or ()))
-    sizes, columns = _sizes(model._flat().shares, tally, slice(size)), _columns(model)
+    sizes, columns = _sizes(p.shares, tally, slice(size)), _columns(model, p)
     found = [
         {"component": i % size, "name": classes.get(i % size)}
         | sizes[i]
@@ -114,9 +114,9 @@ def _sizes(weights: Tensor, tally: scoring.RowSums | None, which: slice) -> list
     return _records(weight=weights, rows=rows, certainty=sureness / rows)
 
 
-def _columns(model: Holder) -> dict[str, list[Facts]]:
+def _columns(model: Holder, p: Parameters) -> dict[str, list[Facts]]:
     """For each column, an entry for each component of each model."""
-    p, names = model._flat(), model._vocabulary
+    names = model._vocabulary
     means, tables = p.family.means(p.components), p.family.level_probabilities(p.components)
     try:
         spreads = p.family.variances(p.components).clamp(min=0).sqrt().expand_as(means)

@@ -4,6 +4,8 @@ import math
 import unicodedata
 from typing import Any
 
+from torchgmm._words import printable
+
 Facts = dict[str, Any]
 Grid = list[list[str]]  # the first row and the first column are headings
 
@@ -140,7 +142,7 @@ def _percent(value: float | None) -> str:
 
 def aligned(grid: Grid, keys: int = 1) -> str:
     """In several blocks if it is wide, each with the first `keys` columns."""
-    grid = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in grid]
+    grid = [[printable(cell) for cell in row] for row in grid]
     widths = [max(map(_width, cells)) for cells in zip(*grid, strict=True)]
     blocks: list[list[int]] = []
     for j in range(keys, len(widths)):

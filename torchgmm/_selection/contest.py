@@ -68,7 +68,7 @@ class Contest:
         given = Arguments(x, *beside)
         if loader is not None:
             given = Arguments(*unpack(first_batch(loader, *beside)))
-        read = names and replace(names, groups=None)  # as for `fitting.prepare`
+        read = names and names.with_group_codes()
         names = names or names_for(largest, given, goes_on=False, loader=loader)
         if isinstance(given.labels, str) and not names.classes:  # whose numbers suit only some K
             names = replace(names, classes=given.classes(0) or None)

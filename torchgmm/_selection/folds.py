@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgmm._inputs.groups import group_codes
+from torchgmm._inputs.groups import group_codes, reweighted_copies
 from torchgmm._inputs.observations import Observations
 from torchgmm._math.repeatable import running_sum, sums_by
 from torchgmm._modules import scoring
@@ -29,13 +29,10 @@ def heldout(contest: Contest, family: Family, size: int) -> list[float]:
     if not enough.any():
         return [-math.inf] * n_groups
     folds = Observations(table.x, weight - held, table.labels)
-    if table.groups is not None:  # each fold of each group is a group
-        groups = (codes + n_groups * torch.arange(_FOLDS).unsqueeze(-1)).flatten()
-        labels = None if table.labels is None else table.labels.repeat(_FOLDS)
-        folds = Observations(table.x.repeat(_FOLDS, 1), (weight - held).flatten(), labels, groups)
-        held = held.flatten()
+    if table.groups is not None:
+        folds, held = reweighted_copies(table, codes, n_groups, weight - held), held.flatten()
     model = contest.new(family, size, batch_shape=_FOLDS * n_groups)
-    replace(contest, table=folds, names=replace(contest.names, groups=None)).fit(model)
+    replace(contest, table=folds, names=contest.names.with_group_codes()).fit(model)
     totals = scoring.totals(model, folds.x, held, folds.groups)[0].cpu().view(_FOLDS, -1).sum(0)
     return (totals / sums_by(codes, weight, n_groups)).where(enough, -math.inf).tolist()
 

@@ -80,9 +80,9 @@ class CodedRows:
         words, levels = _words(self._source, position, start, stop), self._levels[position]
         # The levels of format 1 could keep a spreadsheet's apostrophe.
         known = {unescape(level): code for code, level in enumerate(levels)}
-        alike = {canonical(level): code for level, code in known.items()}
-        others = set(words.drop_nulls().unique()) - known.keys()
-        known |= {text: alike[canonical(text)] for text in others if canonical(text) in alike}
+        if others := set(words.drop_nulls().unique()) - known.keys():
+            alike = {canonical(level): code for level, code in known.items()}
+            known |= {text: alike[canonical(text)] for text in others if canonical(text) in alike}
         codes = words.replace_strict(known, default=None, return_dtype=pl.Float64)
         unknown = codes.is_null() & words.is_not_null()
         if not unknown.any():

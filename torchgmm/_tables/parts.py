@@ -13,10 +13,11 @@ from .binary import ParquetFile, reading_parquet, scan_parquet
 from .options import Format, flag, shown
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_WILDCARD = re.compile(r"[*?[]")
 
 
 def is_pattern(path: Path) -> bool:
-    return not path.exists() and bool(re.search(r"[*?[]", str(path)))
+    return not path.exists() and bool(_WILDCARD.search(str(path)))
 
 
 def files_of(path: Path) -> list[Path]:
@@ -29,7 +30,7 @@ def files_of(path: Path) -> list[Path]:
 
 
 def _root(path: Path) -> Path:
-    fixed = itertools.takewhile(lambda part: not re.search(r"[*?[]", part), path.parts)
+    fixed = itertools.takewhile(lambda part: not _WILDCARD.search(part), path.parts)
     return Path(*fixed) if is_pattern(path) else path
 
 
@@ -45,7 +46,8 @@ class ParquetParts(ParquetFile):
                 f"a folder or a pattern must have Parquet files{other}. Check {flag('path')}, or "
                 "give one file."
             )
-        self._keys = {file.resolve(): _keys(file.relative_to(_root(path))) for file in files}
+        root = _root(path)
+        self._keys = {file.resolve(): _keys(file.relative_to(root)) for file in files}
         super().__init__(path, options)
         others = len(found) - len(files)
         rest = f", and left out {others:,} of other kinds" * bool(others)

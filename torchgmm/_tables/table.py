@@ -67,8 +67,10 @@ class Table:
             if numbers := options.na_numbers:
                 plain = [name not in self.levels for name in self.columns]
                 values[np.isin(values, np.array(numbers, values.dtype)) & plain] = np.nan
-            for j in np.flatnonzero(np.isinf(values).any(0)):
-                rows, name = np.flatnonzero(np.isinf(values[:, j])), self.columns[j]
+            if not (infinite := np.isinf(values)).any():
+                return values
+            for j in np.flatnonzero(infinite.any(0)):
+                rows, name = np.flatnonzero(infinite[:, j]), self.columns[j]
                 place = f"row {start + rows[0] + 1}"
                 if self._losses is None or options.bad_cells == "error":
                     raise ValueError(

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._words import printable
 
 POINTS = 3_000  # the most in a scatter plot, beyond which it is slow and no clearer
 INK = "0.15"
@@ -77,7 +78,7 @@ def on_cpu(distribution: Mixture) -> Parameters:
 
 def as_text(name: object) -> str:
     """Between dollar signs, matplotlib would read a name as a formula."""
-    return "".join(c if c.isprintable() else " " for c in str(name)).replace("$", r"\$")
+    return printable(str(name)).replace("$", r"\$")
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
