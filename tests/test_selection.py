@@ -153,3 +153,12 @@ def test_a_column_of_labels_that_count_from_one_loses_no_candidate(sites):
         {2, 3},
         ["1", "2"],
     )
+
+
+def test_what_is_wrong_with_the_data_of_groups_is_said_once(sites):
+    frame = sites[sites.site < 40].assign(w=1.0)
+    with pytest.warns(FitWarning) as caught:
+        select(frame[["u", "v", "w"]], [1, 2], ["diag", "full"], groups=frame.site, seed=0)
+    said = [str(each.message) for each in caught]
+    assert sum(text.startswith("groups has 3 different codes") for text in said) == 1
+    assert sum(text.startswith("Column 'w' is constant") for text in said) == 1

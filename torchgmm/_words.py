@@ -5,7 +5,7 @@ import datetime
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,7 +86,9 @@ def canonical(text: str) -> str:
 def ordered(words: Iterable[str]) -> list[str]:
     """By their values if all are numbers."""
     words = sorted(words)
-    return sorted(words, key=float) if all(map(is_number, words)) else words
+    with contextlib.suppress(ValueError):
+        return sorted(words, key=float)
+    return words
 
 
 def is_number(text: str | None) -> bool:
@@ -110,10 +112,14 @@ def lookalikes(words: Sequence[str], like: str | None = None) -> list[str]:
     return next((found for found in sets.values() if found[1:]), [])
 
 
-def some(words: Sequence[str | None], most: int = 8) -> str:
+def some(words: Sequence[Any], most: int = 8, show: Callable[[Any], str] = repr) -> str:
     """For a message."""
-    listed = ", ".join(repr(text) for text in words[:most] if text is not None)
+    listed = ", ".join(show(text) for text in words[:most] if text is not None)
     return listed + (f" and {len(words) - most:,} more" if words[most:] else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def printable(text: str) -> str:

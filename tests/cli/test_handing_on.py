@@ -52,7 +52,7 @@ def penguins(tmp_path):
 def test_a_workbook_gives_a_page_and_rows_that_join_by_id(torchgmm, penguins):
     fit = "fit --data.path p.xlsx --data.id tag --model.n_components auto --model.max_components 4"
     out = torchgmm(fit, draws=True)
-    assert "Chose 3 full component(s), of 4 candidates, by BIC" in out
+    assert "Chose 3 full components, of 4 candidates, by BIC" in out
     page = Path("run/report.html").read_text(encoding="utf-8")
     assert "<h1>3 clusters in p.xlsx</h1>" in page
     assert not re.findall(r'(?:src|href)="(?!data:)', page)
@@ -96,6 +96,24 @@ def test_a_column_that_looks_like_an_id_or_a_date_is_pointed_out(said):
 def test_measurements_with_their_unit_are_not_left_out_in_silence(said):
     Path("t.csv").write_text("a,mass\n1,3.5 kg\n2,4 kg\n4,5 kg\n")
     assert "'mass' is left out" in said("fit --data.path t.csv --model.n_components 1").err
+
+
+def test_a_word_among_such_measurements_does_not_hide_them(said):
+    Path("t.csv").write_text("a,heat,lot\n1,lost,7b\n2,4 °C,east\n4,5 °C,west\n")
+    warnings = said("fit --data.path t.csv --model.n_components 1").err
+    assert "'heat' is left out" in warnings
+    assert "'lot'" not in warnings
+
+
+def test_the_remedies_for_a_degenerate_fit_are_flags_that_work(said):
+    rng = np.random.default_rng(0)
+    np.save("t.npy", np.vstack([rng.normal(size=(40, 3)), 50 + rng.normal(size=(2, 3))]))
+    fit = "fit --data.path t.npy --model.n_components 2 --model.n_init 1 --overwrite"
+    remedies = re.findall(r"(?:--model\.\w+ \w+ ?)+", said(fit).err)
+    assert len(remedies) == 2
+    assert remedies[0] in Path("run/report.html").read_text()
+    for flags in remedies:
+        assert "degenerate" not in said(f"{fit} {flags}").err
 
 
 def test_schools(torchgmm, said):

@@ -18,7 +18,16 @@ from tests.lightning.support import (
     trainer,
     write_csv,
 )
-from torchgmm import EM, L2E, GaussianMixture, MixtureModel, Prior, Variational, families
+from torchgmm import (
+    EM,
+    L2E,
+    FitWarning,
+    GaussianMixture,
+    MixtureModel,
+    Prior,
+    Variational,
+    families,
+)
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge")
@@ -278,3 +287,9 @@ def test_settings_give_the_fit_in_memory_through_a_checkpoint(tmp_path, settings
 def test_dof_is_only_for_student_t():
     with pytest.raises(ValueError, match="dof is a setting of the family student_t"):
         MixtureModule(2, dof=4)
+
+
+def test_a_warning_points_at_the_user_and_outlives_the_silencing_of_lightning():
+    with pytest.warns(FitWarning, match="did not converge") as caught:
+        trainer(max_epochs=2).fit(MixtureModule(3, init=blobs()[:3]), loader(blobs()))
+    assert [each.filename for each in caught if each.category is FitWarning] == [__file__]

@@ -274,3 +274,12 @@ def test_keys_are_not_taken_for_positions_or_codes_in_silence(frame):
     with pytest.warns(FitWarning) as caught:
         GaussianMixture(1).fit(x[["height"]], groups=x.site + 200)
     assert "If they are keys" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("values", "fault"), [([np.nan] * 3, "only NaN"), ([0, 1e160, 3e160], "a scale")]
+)
+def test_a_column_that_cannot_be_fitted_is_refused_by_name(values, fault):
+    frame = pd.DataFrame({"age": [1.0, 2.0, 4.0], "dose": values})
+    with pytest.raises(ValueError, match=f"Column 'dose' has {fault}"):
+        GaussianMixture(1, missing="marginalize").fit(frame)

@@ -8,7 +8,7 @@ from pytorch_lightning.strategies import SingleDeviceStrategy
 from tests.lightning.support import MEASURES, PENGUINS, trainer
 from tests.simulated.device import DEVICE
 from tests.support import close, quietly, same_parameters
-from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule, _auto
+from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule, _processes
 
 
 class Simulated(CPUAccelerator):
@@ -45,7 +45,7 @@ def test_the_choice_of_auto_goes_to_the_other_processes_from_the_cpu(monkeypatch
         assert sent[0].best.means.is_cpu
         return [pickle.loads(pickle.dumps(sent[0]))]
 
-    monkeypatch.setattr(_auto, "together", together)
+    monkeypatch.setattr(_processes, "together", together)
     module = MixtureModule("auto", max_components=2, n_init=1, seed=0)
     on_device().fit(module, TableDataModule(PENGUINS, MEASURES))
     close(module.model.report.log_likelihood, sent[0].table[0]["log_likelihood"], 1e-4)

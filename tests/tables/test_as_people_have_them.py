@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tests.support import r_frame
-from torchgmm._tables import binary, open_table, packed
+from tests.tables.support import open_table
+from torchgmm._tables import binary, packed
 
 NAN = np.nan
 

@@ -7,7 +7,9 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from torchgmm._tables import MAX_COLUMNS, binary, open_table
+from tests.tables.support import open_table
+from torchgmm._tables import binary
+from torchgmm._tables.options import MAX_COLUMNS
 
 X = np.random.default_rng(0).normal(size=(50, 3))
 NAMES = ["column_1", "column_2", "column_3"]

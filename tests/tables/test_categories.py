@@ -2,7 +2,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from torchgmm._tables import open_table, write_table
+from tests.tables.support import open_table
+from torchgmm._tables import write_table
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])

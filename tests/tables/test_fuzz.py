@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from torchgmm._tables import open_table
+from tests.tables.support import open_table
 
 DRAWS = int(os.environ.get("TORCHGMM_DRAWS", 60))
 fuzz = settings(max_examples=DRAWS, deadline=None, database=None, suppress_health_check=HealthCheck)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from torchgmm._tables import MAX_COLUMNS, open_table
+from tests.tables.support import open_table
+from torchgmm._tables.options import MAX_COLUMNS
 
 nan = np.nan
 CLEAN = "kind,größe,mass\nx,1.5,3750\ny,NA,4200.25\nx,-0.125,980\n"

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from torchgmm._tables import open_table, packed
+from tests.tables.support import open_table
+from torchgmm._tables import packed
 
 ROWS = [["a", "b"], [1.234, 10], [2.5, 20], [-0.125, 30]]
 

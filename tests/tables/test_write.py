@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from torchgmm._tables import open_table, write_table
+from tests.tables.support import open_table
+from torchgmm._tables import write_table
 
 READERS = {
     ".csv": lambda path: np.loadtxt(path, delimiter=",", skiprows=1),

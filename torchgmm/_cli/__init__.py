@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchgmm._cli import usage
+from torchgmm._cli.remedies import as_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -54,7 +55,7 @@ def _run(arguments: list[str]) -> None:
 
 
 def _one_line(message: object) -> str:
-    return " ".join(line.strip() for line in str(message).splitlines() if line.strip())
+    return " ".join(line.strip() for line in as_flags(message).splitlines() if line.strip())
 
 
 def _warn(message: Warning | str, *details: Any, **more: Any) -> None:

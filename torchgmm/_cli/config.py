@@ -10,9 +10,9 @@ import yaml
 
 from torchgmm._cli.signatures import MODELS, settings_of
 from torchgmm._formats.names import LIMITS_KEY
+from torchgmm._tables.encoding import decode
 from torchgmm._tables.installed import is_installed
-from torchgmm._tables.layout import decode
-from torchgmm._tables.table import exists
+from torchgmm._tables.opening import exists
 
 _TAG = "tag:yaml.org,2002:"
 

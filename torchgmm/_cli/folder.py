@@ -16,6 +16,7 @@ from pytorch_lightning.callbacks import Checkpoint
 from torchgmm._cli import pictures, saved, summary
 from torchgmm._cli.files import FILES, MODEL, PICTURES
 from torchgmm._cli.page import page
+from torchgmm._cli.remedies import as_flags
 from torchgmm._cli.report import report
 from torchgmm._files import replacing
 from torchgmm._fit.report import FitWarning
@@ -40,7 +41,7 @@ class RunFolder(Checkpoint):
 
         def note(message: Warning | str, category: type[Warning], *place: Any) -> None:
             if issubclass(category, FitWarning):
-                self._doubts.append(str(message))
+                self._doubts.append(as_flags(message))
             show(message, category, *place)
 
         with warnings.catch_warnings():

@@ -12,9 +12,9 @@ from torchgmm._checks import whole
 from torchgmm._cli import saved
 from torchgmm._cli.matching import Chunk, Matched
 from torchgmm._modules.model import MixtureModel
-from torchgmm._modules.summary_text import counted
 from torchgmm._tables import write_table
 from torchgmm._tables.names import unused
+from torchgmm._words import counted
 
 
 @torch.no_grad()
@@ -50,19 +50,15 @@ def _filled(
         groups = None if chunk.groups is None else chunk.groups[some]
         found = model.impute(x[some], groups=groups, **options).view_as(x[some])
         x[some] = x[some].where(~x[some].isnan(), found.to(x.dtype))  # the rest, to the last digit
-    own = dict(
-        zip(
-            rows.positions(rows.features), zip(rows.features, x.T.numpy(), strict=True), strict=True
-        )
-    )
+    features = {position: j for j, position in enumerate(rows.positions(rows.features))}
     columns: dict[str, Any] = {}
     for position, heading in enumerate(rows.source.names):
-        if position not in own:
+        if (j := features.get(position)) is None:
             column = rows.stored(position, chunk)
-        elif (levels := rows.table.levels.get(own[position][0])) is None:
-            column = pl.Series(own[position][1], nan_to_null=True)
+        elif (levels := rows.table.levels.get(rows.features[j])) is None:
+            column = pl.Series(x[:, j].numpy(), nan_to_null=True)
         else:
-            codes = np.nan_to_num(own[position][1], nan=-1).astype(int)
+            codes = x[:, j].nan_to_num(-1).long().numpy()
             words, cells = pl.Series(levels).gather(codes), rows.stored(position, chunk)
             column = words.zip_with(pl.Series(codes >= 0), cells.cast(pl.String))
         columns[unused(heading, columns)] = column

@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from torchgmm._cli.saved import Saved
+from torchgmm._inputs.support import Support
 from torchgmm._modules.model import MixtureModel
 from torchgmm._tables import Table, flag
 from torchgmm._tables.categories import UNSEEN
 from torchgmm._tables.names import default_name, find, has
+from torchgmm._tables.opening import blaming, open_source
 from torchgmm._tables.sources import Source
-from torchgmm._tables.table import blaming, choose, open_source
+from torchgmm._tables.table import choose
 
 _CHUNK_CELLS = 2**20
 
@@ -41,10 +43,7 @@ class Matched:
         saved: Saved, path: str, out: str | None, groups: str | None, **options: Any
     ) -> "Matched":
         """By name, or by position if the model or the table has no names."""
-        if (
-            out is not None
-            and Path(out).expanduser().resolve() == Path(path).expanduser().resolve()
-        ):
+        if out is not None and _place(out) == _place(path):
             raise ValueError(f"--out would replace the table {path}. Give another name.")
         given = {name: value for name, value in options.items() if value is not None}
         source, schema = open_source(path, **saved.reading | given), saved.schema
@@ -80,18 +79,21 @@ class Matched:
         table = self.table
         coded = [j for j, name in enumerate(table.columns) if name in table.levels]
         length = max(_CHUNK_CELLS // (len(table.columns) + 64), 1)
+        if self.groups:  # each chunk costs the draws for each group's tail probabilities
+            length = max(length, 64 * len(table.levels[self.groups]))
+        support = model._support(model._flat()) if isinstance(model, MixtureModel) else None
         for start in range(0, table.n_rows, length):
             x, groups = torch.from_numpy(table.read(start, start + length)), None
             known = (x[:, coded] != UNSEEN).all(-1)
             keyless = x[:, -1].isnan() & bool(self.groups)
             if self.groups:
                 x, groups, known = x[:, :-1], x[:, -1].nan_to_num().long(), known & ~keyless
-            if isinstance(model, MixtureModel):
-                self._require_support(model, x.where(known.unsqueeze(-1), torch.nan), start)
+            if support is not None:
+                self._require(support, x.where(known.unsqueeze(-1), torch.nan), start)
             yield Chunk(start, x, groups, known, keyless)
 
-    def _require_support(self, model: MixtureModel, x: Tensor, start: int) -> None:
-        outside = model._family.unsupported(x, model._support(model._flat()).components)
+    def _require(self, support: Support, x: Tensor, start: int) -> None:
+        outside = support.family.unsupported(x, support.components)
         if outside is not None and outside[0].any():
             row, j = outside[0].nonzero()[0].tolist()
             raise ValueError(
@@ -107,6 +109,10 @@ class Matched:
         """A column of the chunk as the file has it."""
         with blaming(self.table.path):
             return self.source.stored(position, chunk.start, chunk.start + len(chunk.x))
+
+
+def _place(name: str) -> Path:
+    return Path(name).expanduser().resolve()
 
 
 def _grouping(saved: Saved, named: str | None) -> tuple[str | None, dict[str, list[str]]]:

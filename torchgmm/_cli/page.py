@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 from torchgmm import __version__
 from torchgmm._cli import summary
-from torchgmm._modules.summary_text import Grid, component_grid, counted, group_grid
+from torchgmm._modules.summary_text import Grid, component_grid, group_grid
+from torchgmm._words import counted
 
 _MOST_GROUPS, _MOST_COLUMNS = 500, 200
 _STYLE = """

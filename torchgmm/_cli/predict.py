@@ -44,10 +44,11 @@ def _id(found: Saved, rows: Matched) -> list[str]:
         return []
     ids = source.stored(rows.positions([name])[0], 0, source.n_rows)
     if unclear := int((ids.is_null() | ids.is_duplicated()).sum()):
-        note = (
-            f"{unclear:,} row(s) share their {name!r} or have none, so a join by it will go wrong."
+        print(
+            f"{unclear:,} row(s) share their {name!r} or have none, so a join by it will go wrong. "
+            "The rows are in the table's order.",
+            file=sys.stderr,
         )
-        print(note, "The rows are in the table's order.", file=sys.stderr)
     return [name]
 
 

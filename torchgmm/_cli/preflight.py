@@ -18,10 +18,10 @@ from torchgmm._cli.signatures import MODELS, settings_of
 from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._settings.families import family_from
 from torchgmm._settings.mixture import kinds_of, model_options_of, needs_of
+from torchgmm._tables.opening import open_source
 from torchgmm._tables.rows import TableRows
 from torchgmm._tables.schema import Needs
 from torchgmm._tables.sources import Source
-from torchgmm._tables.table import open_source
 
 _RANKS = "RANK", "LOCAL_RANK", "SLURM_PROCID", "JSM_NAMESPACE_RANK"
 

@@ -4,9 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from torchgmm._modules.summary_text import Grid, aligned, as_text, counted
+from torchgmm._modules.summary_text import Grid, aligned, as_text
+from torchgmm._selection.contest import winners
 from torchgmm._tables import flag
 from torchgmm._tables.rows import TableRows
+from torchgmm._words import counted, some
 
 _MOST, _CANDIDATES = 12, 5  # that are shown
 
@@ -75,10 +77,9 @@ def choice(report: dict[str, Any]) -> str:
     table, by = report["selection"], _criterion(report)
     if not report["groups"]:
         kind = f" {table[0]['covariance_type']}" * bool(table[0]["covariance_type"])
-        chosen = f"{table[0]['n_components']}{kind} component(s)"
+        chosen = counted(table[0]["n_components"], f"{kind} component".lstrip())
         return f"Chose {chosen}, of {len(table)} candidates, by {by}."
-    winners = {row["group"]: row["n_components"] for row in reversed(table)}
-    sizes = sorted(Counter(winners.values()).items())
+    sizes = sorted(Counter(row["n_components"] for row in winners(table)).items())
     each = (f"{counted(size, 'component')} for {counted(n, 'group')}" for size, n in sizes)
     return f"Chose by {by}: {', '.join(each)}."
 
@@ -90,24 +91,15 @@ def runners_up(report: dict[str, Any]) -> Grid:
     grid = [["components", "type", _criterion(report), "behind by"]]
     for row in rows[:_CANDIDATES]:
         behind = "" if row is rows[0] else f"{abs(row[key] - rows[0][key]):,.{digits}f}"
-        grid.append(
-            [
-                str(row["n_components"]),
-                row["covariance_type"] or "",
-                f"{row[key]:,.{digits}f}",
-                behind,
-            ]
-        )
+        size, kind = str(row["n_components"]), row["covariance_type"] or ""
+        grid.append([size, kind, f"{row[key]:,.{digits}f}", behind])
     typed = any(row["covariance_type"] for row in rows)
     return grid if typed else [[row[0], *row[2:]] for row in grid]
 
 
 def _criterion(report: dict[str, Any]) -> str:
-    return (
-        "held-out log-likelihood"
-        if report["criterion"] == "heldout"
-        else report["criterion"].upper()
-    )
+    name = report["criterion"]
+    return "held-out log-likelihood" if name == "heldout" else name.upper()
 
 
 def _number(value: float | None) -> str:
@@ -115,4 +107,4 @@ def _number(value: float | None) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:_MOST]) + f" and {len(names) - _MOST:,} more" * (len(names) > _MOST)
+    return some(names, _MOST, str)

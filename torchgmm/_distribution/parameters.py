@@ -197,7 +197,7 @@ class Parameters:
         joint = self.clusters.log_joint(x, gaps)
         if (background := self.background) is None:
             return joint.softmax(-1)
-        return background.beside(joint, x, gaps).softmax(-1)[..., :-1]
+        return background.posterior(joint, x, gaps)
 
     def mahalanobis(self, x: Tensor, gaps: bool = False) -> Tensor:
         """`(*B, N, D)` to `(*B, N, K)`."""

@@ -57,7 +57,7 @@ class Fit:
         with full_precision(self.device):
             textbook = plan.tol == 0 and not (plan.searches or plan.resumed)
             summary = replace(found.summary(), textbook=textbook)
-            self.summary = summary = within_range(summary, plan.reg_covar)
+            self.summary = summary = within_range(summary, plan)
             estimator = plan.method._estimator(family, summary, n_components, plan.reg_covar, row)
         estimator, scale, total, row = self.each((estimator, summary.scale, found.total, row))
         self.n_rows, self.unseen = self.each((found.n_rows, found.unseen))
@@ -193,9 +193,8 @@ class Fit:
             tally = merged(tally, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
         enough = result.counted >= self.plan.n_components
         # One row has no spread, not even one that all components share.
-        lone = (result.counted < 2) & (
-            self.plan.family.is_elliptical and not self.plan.method._prior
-        )
+        needs_spread = self.plan.family.is_elliptical and not self.plan.method._prior
+        lone = (result.counted < 2) & needs_spread
         # With no more rows than features, columns depend on each other through no fault of theirs.
         telling = self.n_rows > result.scale.shape[-1] + 1
         unseen = self.unseen & (self.n_rows > 0).unsqueeze(-1)
@@ -237,4 +236,4 @@ def require_rows(fits: Sequence[Fit]) -> None:
             f"but there are {int(n_rows.max())}. Use fewer components."
         )
     if (unseen := torch.cat([fit.unseen for fit in fits]).all(0)).any():
-        raise ValueError(f"Column {int(unseen.byte().argmax())} has only NaN. Drop it.")
+        raise ValueError(f"{plan.column(int(unseen.byte().argmax()))} has only NaN. Drop it.")

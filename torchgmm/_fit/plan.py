@@ -58,6 +58,7 @@ class Plan:
     frozen: Tensors = field(default_factory=dict)
     seed: int = 0
     progress: bool | None = None
+    columns: list[str] | None = None  # their names, for messages
 
     def __post_init__(self) -> None:
         if self.max_iter is not None:
@@ -77,6 +78,9 @@ class Plan:
                 f"Trimmed starts need Gaussian components, but these are {self.family}. "
                 "Use another init."
             )
+
+    def column(self, place: int) -> str:
+        return f"Column {self.columns[place]!r}" if self.columns else f"Column {place}"
 
     @property
     def searches(self) -> bool:

@@ -15,12 +15,7 @@ from torchgmm.families._gaussian.floor import SLIGHT
 
 def warn_about(plan: Plan, result: Result, names: Vocabulary, dtype: torch.dtype) -> None:
     """Of a result in the batch shape that the user knows."""
-    if (redundant := result.redundant).any():
-        warn(
-            f"{named(redundant, names.features)} constant or determined by other columns"
-            f"{among(redundant.any(-1), names.groups)}, as far as {dtype} can tell. The fit gives "
-            "such a column a small fixed variance, which inflates the likelihood. Drop it."
-        )
+    warn_about_redundant(result.redundant, names, dtype)
     warn_about_unseen(result.unseen, names)
     if (degenerate := result.degenerate & ~result.unseen.any(-1)).any():
         warn(degeneracy(plan, result, degenerate, groups=names.groups))
@@ -31,6 +26,15 @@ def warn_about(plan: Plan, result: Result, names: Vocabulary, dtype: torch.dtype
             remedy = "The Trainer stopped it. Raise max_epochs or its other limits, and resume."
         which = among(short, names.groups)
         warn(f"The fit did not converge in {n_iter} iterations{which}. {remedy}")
+
+
+def warn_about_redundant(redundant: Tensor, names: Vocabulary, dtype: torch.dtype) -> None:
+    if redundant.any():
+        warn(
+            f"{named(redundant, names.features)} constant or determined by other columns"
+            f"{among(redundant.any(-1), names.groups)}, as far as {dtype} can tell. The fit gives "
+            "such a column a small fixed variance, which inflates the likelihood. Drop it."
+        )
 
 
 def warn_about_unseen(unseen: Tensor, names: Vocabulary) -> None:

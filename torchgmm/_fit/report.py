@@ -1,12 +1,15 @@
 """What a fit says about itself."""
 
-import os
 import sys
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 
 from torch import Tensor
+
+from torchgmm._words import some
+
+# A warning that pointed at one of these would be lost to whoever has silenced that package.
+_LIBRARIES = "torchgmm", "contextlib", "torch", "pytorch_lightning"
 
 
 class FitWarning(UserWarning):
@@ -45,27 +48,21 @@ class Report:
 def named(flags: Tensor, names: list[str] | None) -> str:
     """The start of a sentence about the columns that are flagged in `(*B, D)`."""
     columns = flags.reshape(-1, flags.shape[-1]).any(0).nonzero().squeeze(-1).tolist()
-    shown = [repr(names[j]) if names else str(j) for j in columns]
-    listed = ", ".join(shown[:10]) + (f" and {len(shown) - 10} more" if shown[10:] else "")
-    return f"Columns {listed} are" if shown[1:] else f"Column {listed} is"
+    listed = some([names[j] if names else j for j in columns], 10)
+    return f"Columns {listed} are" if columns[1:] else f"Column {listed} is"
 
 
 def among(flags: Tensor, groups: list[str] | None = None) -> str:
     if flags.ndim == 0:
         return ""
     first = flags.nonzero()[0].tolist()
-    if groups:
-        return (
-            f" for {int(flags.sum())} of {len(groups)} groups (the first is {groups[first[0]]!r})"
-        )
-    return f" for {int(flags.sum())} of {flags.numel()} models (the first is {first})"
+    what, which = ("groups", groups[first[0]]) if groups else ("models", first)
+    return f" for {int(flags.sum())} of {flags.numel()} {what} (the first is {which!r})"
 
 
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
     """Point at the caller's line, however deep in the library the fit was."""
-    package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", sys._getframe(), 1
-    while frame.f_back and (
-        frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename
-    ):
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import torch
 
+from torchgmm._fit.plan import Plan
 from torchgmm.families._summary import Summary
 
 
-def within_range(summary: Summary, reg_covar: float | None) -> Summary:
+def within_range(summary: Summary, plan: Plan) -> Summary:
     """Count the dead ones as constant, and refuse the others, which are merely in awkward units.
 
     A dead one, as embeddings have, holds only what rounding left of zeros. It is known by its
@@ -20,13 +21,13 @@ def within_range(summary: Summary, reg_covar: float | None) -> Summary:
         return summary
     share = small.sum(-1, keepdim=True) / (small | ~summary.constant).sum(-1, keepdim=True)
     vanishes = scale < info.tiny**0.5 * info.eps**0.5
-    harmless = (share < 1) & (vanishes | bool(reg_covar))
+    harmless = (share < 1) & (vanishes | bool(plan.reg_covar))
     dead = small & (harmless | (share <= 0.02) | summary.constant)
     if (beyond := large | (small & ~dead)).any():
         place = tuple(beyond.nonzero()[0].tolist())
         raise ValueError(
-            f"Column {place[-1]} has a scale of about {float(scale[place]):.0e}, and {dtype} "
-            "cannot hold its variance. Rescale that column"
+            f"{plan.column(place[-1])} has a scale of about {float(scale[place]):.0e}, and "
+            f"{dtype} cannot hold its variance. Rescale that column"
             + (", or use float64." if info.bits < 64 else ".")
         )
     return replace(summary, scale=scale.masked_fill(dead, 1), constant=summary.constant | dead)

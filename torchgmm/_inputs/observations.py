@@ -69,10 +69,8 @@ class Observations:
 
     def to(self, dtype: torch.dtype, device: torch.device) -> "Observations":
         """Also puts harmless values in the rows of weight 0."""
-        x, labels = (
-            self.x.to(device, dtype),
-            None if self.labels is None else self.labels.to(device, dtype),
-        )
+        x = self.x.to(device, dtype)
+        labels = None if self.labels is None else self.labels.to(device, dtype)
         if self.weight is None:
             return Observations(x, None, labels, self.groups)
         batch = self.batch_shape()

@@ -18,8 +18,13 @@ def normal_cdf(z: Tensor) -> Tensor:
     return 0.5 * torch.erfc(-z / math.sqrt(2))
 
 
+def log_peak_ratio(dof: Tensor, n_features: Tensor | int) -> Tensor:
+    """A Student-t's density at its centre, against that of the normal with the same scale."""
+    return ((dof + n_features) / 2).lgamma() - (dof / 2).lgamma() - n_features / 2 * (dof / 2).log()
+
+
 def student_log_density(z: Tensor, dof: Tensor) -> Tensor:
-    log_peak = ((dof + 1) / 2).lgamma() - (dof / 2).lgamma() - (math.pi * dof).log() / 2
+    log_peak = log_peak_ratio(dof, 1) - LOG_ROOT_2PI
     return log_peak - (dof + 1) / 2 * (z.square() / dof).log1p()
 
 

@@ -34,10 +34,8 @@ def places_of(model: Holder, index: Any) -> Tensor:
 
 def _position(model: Holder, key: Any) -> Any:
     """A whole number is a position, unless no name could be taken for one."""
-    names, whole_number = (
-        model.group_names,
-        isinstance(key, int | np.integer) and not isinstance(key, bool),
-    )
+    names = model.group_names
+    whole_number = isinstance(key, int | np.integer) and not isinstance(key, bool)
     if isinstance(key, str) and not names:
         raise KeyError(f"The model's groups have no names, so none is {key!r}. Give a position.")
     if not names or key is Ellipsis or key is None or isinstance(key, slice) or np.ndim(key):

@@ -80,12 +80,9 @@ class MixtureDensityHead(nn.Module):
 
         A target was not observed where it is NaN, or where `mask`, as for `log_prob`, is false.
         """
-        y = as_targets(as_tensor(y, "y").detach(), None, self.n_features)
-        y = (
-            widen(y)
-            if mask is None
-            else widen(y).where(_checked(mask, y).reshape(*y.shape[:-1], -1), torch.nan)
-        )
+        y = widen(as_targets(as_tensor(y, "y").detach(), None, self.n_features))
+        if mask is not None:
+            y = y.where(_checked(mask, y).reshape(*y.shape[:-1], -1), torch.nan)
         y = y.reshape(-1, self.n_features)
         if y.isinf().any():
             raise ValueError("y has infinity. Drop such targets, or make them NaN and mask them.")
@@ -152,9 +149,8 @@ class MixtureDensityHead(nn.Module):
     def _spread(self) -> Tensor:
         """The standard deviation of each training target, given those that it is whitened by."""
         units = _tree.apply(widen, self._units())
-        return (
-            units["scale"] / units["whitener"].diagonal() if "whitener" in units else units["scale"]
-        )
+        gain = units["whitener"].diagonal() if "whitener" in units else 1
+        return units["scale"] / gain
 
     def _units(self) -> dict[str, Tensor]:
         return {name: unit for name, unit in self._buffers.items() if unit is not None}
@@ -218,16 +214,15 @@ def _transposed(linear: nn.Linear, h: Tensor, order: Tensor | None) -> Tensor:
     rows = h if plain else linear(h if h.ndim > 1 else h.unsqueeze(0))
     rows = rows.reshape(-1, rows.shape[-1])
     rows = (rows if order is None else rows[order]).mT
-    return (
-        torch.addmm(linear.bias.unsqueeze(-1), linear.weight, rows) if plain else rows.contiguous()
-    )
+    if not plain:
+        return rows.contiguous()
+    return torch.addmm(linear.bias.unsqueeze(-1), linear.weight, rows)
 
 
 def _exceeds(outputs: Tensor) -> bool:
-    return (
-        bool(outputs.numel())
-        and not np.abs(torch.stack(outputs.aminmax()).numpy()).max() <= _LARGEST
-    )
+    if not outputs.numel():
+        return False
+    return not np.abs(torch.stack(outputs.aminmax()).numpy()).max() <= _LARGEST
 
 
 def _checked(mask: Tensor, y: Tensor) -> Tensor:

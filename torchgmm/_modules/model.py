@@ -13,6 +13,7 @@ from torchgmm._devices import widen
 from torchgmm._distribution import overlap, tails
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.report import Report
 from torchgmm._formats import model_file
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._math import criteria
@@ -80,16 +81,7 @@ class MixtureModel(Holder):
         if self.n_features is None:
             parts.append("not fitted")
         elif self.report is not None:
-            converged, degenerate = self.report.converged, self.report.degenerate
-            if converged.ndim:
-                parts.append(
-                    f"{int(converged.sum())} converged, {int(degenerate.sum())} degenerate"
-                )
-            else:
-                status = (
-                    "degenerate" if degenerate else "converged" if converged else "not converged"
-                )
-                parts.append(f"{status}, log_likelihood={float(self.report.log_likelihood):.4f}")
+            parts.append(_status(self.report))
         return ", ".join(parts)
 
     def _family_repr(self) -> str:
@@ -419,6 +411,14 @@ class MixtureModel(Holder):
         """`(*B, n, D)`, in random order."""
         p = self._current()
         return p.sample(whole("n", n, 0), generator_from(seed, p.logits.device))
+
+
+def _status(report: Report) -> str:
+    converged, degenerate = report.converged, report.degenerate
+    if converged.ndim:
+        return f"{int(converged.sum())} converged, {int(degenerate.sum())} degenerate"
+    status = "degenerate" if degenerate else "converged" if converged else "not converged"
+    return f"{status}, log_likelihood={float(report.log_likelihood):.4f}"
 
 
 def _mean(values: Tensor, weight: Tensor | None) -> Tensor:

@@ -33,6 +33,5 @@ class EarlyRows:
         return bool(plenty) or self.table.x.numel() > _MOST_CELLS
 
     def merit_a_start(self, n_components: int) -> bool:
-        return self.table.x.shape[-2] >= 2 * self.used and bool(
-            self._counts().max() >= n_components
-        )
+        doubled = self.table.x.shape[-2] >= 2 * self.used
+        return doubled and bool(self._counts().max() >= n_components)

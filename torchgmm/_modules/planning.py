@@ -69,6 +69,7 @@ def make_plan(
         frozen=masks,
         seed=whole("seed", seed, 0) % 2**63,
         progress=progress,
+        columns=model.feature_names,
     )
 
 
@@ -143,11 +144,8 @@ def _start(
     if isinstance(init, Mixture):
         p = _tree.apply(lambda t: t.to(x.device, wide(x.device)), init._parameters.detach())
         theirs, own = init._vocabulary.features or [], model.feature_names or []
-        if (
-            theirs != own
-            and sorted(theirs) == sorted(own)
-            and not p.family.without_noise.named_columns
-        ):
+        reordered = theirs != own and sorted(theirs) == sorted(own)
+        if reordered and not p.family.without_noise.named_columns:
             p = marginal(p, [*map(theirs.index, own)])
         if (*p.logits.shape, p.n_features) not in (one, each):
             raise ValueError(f"init is {init}, but the fit needs means of shape {each}.")

@@ -4,7 +4,7 @@ import math
 import unicodedata
 from typing import Any
 
-from torchgmm._words import printable
+from torchgmm._words import counted, printable
 
 Facts = dict[str, Any]
 Grid = list[list[str]]  # the first row and the first column are headings
@@ -28,14 +28,13 @@ def as_text(facts: Facts) -> str:
 
 def figures(facts: Facts) -> dict[str, str]:
     """Of the whole model, as far as they are known."""
+    trouble = "not converged" * (facts["converged"] is False)
     formats = {
         "rows": _count(facts["n_rows"]),
         "log-likelihood per row": _fixed(facts["log_likelihood"], 4),
         "BIC": _fixed(facts["bic"], 1),
         "certainty": _percent(facts["certainty"]),
-        "fit": "degenerate"
-        if facts["degenerate"]
-        else "not converged" * (facts["converged"] is False),
+        "fit": "degenerate" if facts["degenerate"] else trouble,
     }
     return {name: text for name, text in formats.items() if text}
 
@@ -73,10 +72,6 @@ def group_grid(facts: Facts, most: int | None = None, most_columns: int | None =
 def title(component: Facts) -> str:
     number, name = component["component"], component["name"]
     return str(number) if name is None else f"{number}: {name}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _sizes(each: list[Facts]) -> list[tuple[str, list[str]]]:

@@ -19,6 +19,7 @@ from torchgmm._passes.noise import NoiseKernel
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.tied import TiedKernel
 from torchgmm._passes.whitened import WHITENED
+from torchgmm.families._background import Background
 
 _GPU, _OTHERS = GpuKernel(), (CpuKernel(), StudentKernel(), LiftedKernel())
 KERNELS: list[Kernel] = [
@@ -52,13 +53,7 @@ def score(p: Parameters, x: Tensor, want: Want = "log_prob", gaps: bool = False)
     none in `"posterior"`, and the label −1.
     """
     if (background := p.background) is not None:
-        if want == "log_prob":
-            log_prob = score(p.clusters, x, want, gaps).unsqueeze(-2)
-            return background.mixed(log_prob, x, gaps).squeeze(-2)
-        joint = background.beside(score(p.clusters, x, "joint", gaps), x, gaps)
-        if want == "label":
-            return (joint.argmax(-1) + 1) % joint.shape[-1] - 1
-        return joint if want == "joint" else joint.softmax(-1)[..., :-1]
+        return _before(background, p.clusters, x, want, gaps)
     kernel: Kernel = DIRECT
     rows = Rows(x, gaps=gaps)
     if is_plain((p, x)):
@@ -72,3 +67,13 @@ def score(p: Parameters, x: Tensor, want: Want = "log_prob", gaps: bool = False)
     x = x.detach() if math.prod(x.shape[:-2]) == 1 else x.detach().expand(*batch, *shape)
     answer = kernel.score(p, Rows(x.reshape(-1, *shape), gaps=gaps), want)
     return answer.reshape(*batch, *answer.shape[1:])
+
+
+def _before(background: Background, p: Parameters, x: Tensor, want: Want, gaps: bool) -> Tensor:
+    if want == "log_prob":
+        return background.mixed(score(p, x, want, gaps).unsqueeze(-2), x, gaps).squeeze(-2)
+    joint = score(p, x, "joint", gaps)
+    if want == "posterior":
+        return background.posterior(joint, x, gaps)
+    joint = background.beside(joint, x, gaps)
+    return joint if want == "joint" else (joint.argmax(-1) + 1) % joint.shape[-1] - 1

@@ -25,13 +25,9 @@ class NoiseKernel(Kernel):
         self.inner = inner
 
     def wins(self, workload: Workload) -> bool:
-        if (
-            workload.family.without_noise is workload.family
-            or workload.labels
-            or not workload.plain
-        ):
-            return False
-        return workload.work > SMALL and self.inner.wins(_alone(workload))
+        noisy = workload.family.without_noise is not workload.family
+        suited = noisy and workload.plain and not workload.labels
+        return suited and workload.work > SMALL and self.inner.wins(_alone(workload))
 
     def free_precision(self, workload: Workload) -> Precision:
         return self.inner.free_precision(_alone(workload))

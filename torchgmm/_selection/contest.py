@@ -13,6 +13,7 @@ from torchgmm._inputs.groups import group_codes
 from torchgmm._inputs.loaders import first_batch, is_loader, unpack
 from torchgmm._inputs.observations import Observations
 from torchgmm._math import criteria
+from torchgmm._methods.method import Method
 from torchgmm._methods.registry import as_method
 from torchgmm._modules import fitting, scoring
 from torchgmm._modules.gaussian_mixture import model_for
@@ -41,6 +42,11 @@ class Selection:
     best: MixtureModel
     table: list[Row]
     criterion: str
+
+
+def winners(table: list[Row]) -> list[Row]:
+    """The first row of each group."""
+    return list({row["group"]: row for row in reversed(table)}.values())
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,7 @@ class Contest:
 
     def _refuse_what_has_no_answer(self) -> None:
         table, criterion = self.table, self.criterion
-        if as_method(self.fit_options.get("method", "em"))._loss == "l2e":
+        if self.method._loss == "l2e":
             raise ValueError(
                 "select compares likelihoods, which outliers rule, so it cannot judge L2E fits. "
                 "Fit L2E with ample components, drop the rows of lowest log_prob, and select on "
@@ -121,6 +127,10 @@ class Contest:
 
     def new(self, family: Family, size: int, **options: Any) -> MixtureModel:
         return model_for(family, size, **self.model_options | options)
+
+    @property
+    def method(self) -> Method:
+        return as_method(self.fit_options.get("method", "em"))
 
     @property
     def arguments(self) -> dict[str, Any]:

@@ -1,11 +1,13 @@
 """The choice for each group of a table. A candidate is fitted to all groups at once."""
 
+import warnings
 from collections.abc import Callable
 
 import torch
 
-from torchgmm._fit.report import among, warn
-from torchgmm._methods.registry import as_method
+from torchgmm._fit.remedies import warn_about_redundant, warn_about_unseen
+from torchgmm._fit.report import FitWarning, among, warn
+from torchgmm._modules import fitting
 from torchgmm._modules.holdings import Holdings
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection.contest import Contest, Row, Selection
@@ -16,13 +18,16 @@ from torchgmm.families._family import Family
 def choose_for_groups(
     contest: Contest, kinds: list[Family], sizes: list[int], tick: Callable[[], object]
 ) -> Selection:
-    fits, rows = [], []
-    about_columns: list[str] = []  # which all candidates would say
+    fits: list[Holdings] = []
+    rows, redundant = [], []
     for kind in kinds:
         for size in sizes:
             model = contest.new(kind, size)
-            caught = [str(each.message) for each in contest.fit(model)]
-            about_columns = about_columns or [text for text in caught if text.startswith("Column")]
+            with warnings.catch_warnings():
+                if fits:  # the first has said what is wrong with the data itself
+                    warnings.simplefilter("ignore", FitWarning)
+                _, result = fitting.fit(model, warn=False, **contest.arguments)
+            redundant.append(result.redundant)
             fits.append(Holdings.of(model))
             rows.append(contest.rows(model))
             if contest.criterion == "heldout":
@@ -42,12 +47,9 @@ def choose_for_groups(
         for key, own, order in zip(keys, by_group, orders, strict=True)
         for place in order
     ]
-    for warning in about_columns:
-        warn(warning)
-    tamed = (
-        contest.criterion == "heldout" or as_method(contest.fit_options.get("method", "em"))._prior
-    )
-    _warn_about(best, by_chance=not tamed)
+    warn_about_redundant(torch.stack(redundant).any(0), contest.names, best.scale.dtype)
+    warn_about_unseen(result.unseen, contest.names)
+    _warn_about(best, by_chance=contest.criterion != "heldout" and not contest.method._prior)
     return Selection(best, table, contest.criterion)
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.report import warn
-from torchgmm._methods.registry import as_method
 from torchgmm._modules import fitting
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection.contest import Contest, Row, Selection
@@ -80,8 +79,7 @@ def _refit(contest: Contest, rough: _Candidate) -> None:
 
 def _suit_one_batch(contest: Contest, models: list[MixtureModel]) -> bool:
     """Whether the table is small, and the options allow it."""
-    options = contest.arguments
-    method = as_method(options.get("method", "em"))
+    options, method = contest.arguments, contest.method
     given = (options.get(name) is not None for name in ("init", "n_init", "labels", "warm_start"))
     plain = method._races and method._prior is None  # which is scaled by K
     if len(models) < 3 or contest.table is None or not plain or any(given) or options.get("frozen"):

@@ -1,7 +1,7 @@
 """Reading and writing tables of numbers: CSV, TSV, .xlsx, Parquet and .npy."""
 
-from .options import MAX_COLUMNS, flag
-from .table import Table, open_table
-from .write import write_table
+from torchgmm._tables.options import flag
+from torchgmm._tables.table import Table
+from torchgmm._tables.write import write_table
 
-__all__ = ["MAX_COLUMNS", "Table", "flag", "open_table", "write_table"]
+__all__ = ["Table", "flag", "write_table"]

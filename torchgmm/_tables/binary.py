@@ -12,10 +12,10 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from .cells import TextColumn
-from .losses import Losses
-from .names import default_name, is_index
-from .options import Format, check_width, flag, shown
+from torchgmm._tables.cells import TextColumn
+from torchgmm._tables.losses import Losses
+from torchgmm._tables.names import default_name, is_index
+from torchgmm._tables.options import Format, check_width, flag, shown
 
 _WINDOW_CELLS = 2**22
 

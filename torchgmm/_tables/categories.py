@@ -1,16 +1,16 @@
 """Columns of categories, which are read as the codes 0, 1, ... of their sorted levels."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
-from torchgmm._words import canonical, lookalikes
-
-from .cells import PADDING
-from .names import ESCAPED_PATTERN, unescape
-from .options import Format, flag, shown
-from .sources import Source
+from torchgmm._tables.cells import PADDING
+from torchgmm._tables.names import ESCAPED_PATTERN, unescape
+from torchgmm._tables.options import Format, flag, shown
+from torchgmm._tables.sources import Source
+from torchgmm._words import canonical, lookalikes, ordered, some
 
 MAX_LEVELS = 1000
 UNSEEN = -1  # the code of a level that was not given, where that is no error
@@ -41,8 +41,12 @@ def find_levels(source: Source, position: int, most: float = MAX_LEVELS) -> list
                 f"column {shown(source.names[position])} has more than {MAX_LEVELS:,} different "
                 f"values. Merge its categories, or take it out of {flag('categorical')}."
             )
-    numeric = not found.cast(pl.Float64, strict=False).has_nulls()
-    return sorted(sorted(found), key=float if numeric else str)
+    return ordered(found)
+
+
+def find_keys(source: Source, position: int) -> list[str]:
+    """Those of groups, of which there may be any number, each in one spelling."""
+    return list(dict.fromkeys(map(canonical, find_levels(source, position, math.inf))))
 
 
 def _spans(n_rows: int) -> Iterator[tuple[int, int]]:
@@ -92,7 +96,7 @@ class CodedRows:
             raise ValueError(
                 f"row {start + row + 1}, column {shown(name)} has "
                 f"{shown(words[row])}, a category that the model has not seen. Use one of "
-                f"{', '.join(map(shown, levels[:10]))}{' ...' * (len(levels) > 10)}, or empty it."
+                f"{some(levels, 10, shown)}, or empty it."
             )
         near = lookalikes(levels, words[row])
         hint = f", which is not {shown(near[0])}" if near else ""

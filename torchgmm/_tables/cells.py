@@ -8,12 +8,13 @@ from functools import cached_property
 
 import polars as pl
 
-from .losses import Losses
-from .names import ESCAPED_PATTERN
-from .options import Format, flag, shown
+from torchgmm._tables.losses import Losses
+from torchgmm._tables.names import ESCAPED_PATTERN
+from torchgmm._tables.options import Format, flag, shown
 
 PADDING = " \t\r\n\0\x1a\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 BAD_CELLS = "Took {count} bad cell(s) of column {column} as missing."
+TEXT, TEXT_WITH_UNITS = "text", "text with units"  # how objections to a column begin
 
 _MISSING = {
     *("", "-", "--", "–", "—", ".", "..", "?", "\\n", "missing", "none", "null", "(null)", "nil"),
@@ -45,6 +46,7 @@ _NUMBER_LIKE = (
     f"[-(<>]?(?:{_CURRENCY} ?)?(?:{_number('.')}|{_number(',')})(?: ?(?:%|{_CURRENCY}))?[-)]?"
     f"|{_INFINITY}"
 )
+_WITH_UNIT = r"-?[0-9][0-9.,]* ?°?\p{L}{1,4}"
 _is_number_like = re.compile(_NUMBER_LIKE).fullmatch
 
 
@@ -107,7 +109,10 @@ class TextColumn:
         numbers, words = cells.filter(is_number), cells.filter(~is_number)
         if len(numbers) >= len(words) or numbers.n_unique() > words.n_unique():
             return None
-        return f"text, such as {shown(words[0])}"
+        measured = words.filter(_match(words, _WITH_UNIT))
+        if 2 * len(measured) > len(words):
+            return f"{TEXT_WITH_UNITS}, such as {shown(measured[0])}"
+        return f"{TEXT}, such as {shown(words[0])}"
 
     @cached_property
     def decimal(self) -> str | None:

@@ -2,7 +2,7 @@
 
 import re
 
-from .names import unescape
+from torchgmm._tables.names import unescape
 
 
 def components_of(

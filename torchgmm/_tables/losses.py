@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from .options import shown
+from torchgmm._tables.options import shown
 
 
 @dataclass

@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections.abc import Container, Sequence
 
-from .options import flag, shown
+from torchgmm._tables.options import flag, shown
+from torchgmm._words import some
 
 # A spreadsheet may split a line at any of these marks, whichever of them we meant.
 _CELL_START = r"(^|[,;\t\r\n])"
@@ -61,10 +62,8 @@ def find(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
         if not found:
             nearest = difflib.get_close_matches(name, names, n=3)
             guess = f" Did you mean {' or '.join(map(shown, nearest))}?" if nearest else ""
-            more = f" and {len(names) - 20:,} more" if len(names) > 20 else ""
             raise ValueError(
-                f"there is no column {shown(name)}.{guess} "
-                f"It has {', '.join(map(shown, names[:20]))}{more}."
+                f"there is no column {shown(name)}.{guess} It has {some(names, 20, shown)}."
             )
         if len(found) > 1:
             raise ValueError(

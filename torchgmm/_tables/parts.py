@@ -9,8 +9,8 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from .binary import ParquetFile, reading_parquet, scan_parquet
-from .options import Format, flag, shown
+from torchgmm._tables.binary import ParquetFile, reading_parquet, scan_parquet
+from torchgmm._tables.options import Format, flag, shown
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _WILDCARD = re.compile(r"[*?[]")

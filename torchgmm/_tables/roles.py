@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
-from .labels import as_known, components_of
-from .names import find
-from .options import flag
-from .schema import Needs, Schema
-from .sources import Source
-from .table import Table, blaming, choose
+from torchgmm._tables.cells import TEXT
+from torchgmm._tables.labels import as_known, components_of
+from torchgmm._tables.names import find
+from torchgmm._tables.opening import blaming
+from torchgmm._tables.options import flag
+from torchgmm._tables.schema import Needs, Schema
+from torchgmm._tables.sources import Source
+from torchgmm._tables.table import Table, choose
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,8 @@ class Roles:
         return [*(self.target or ()), *_given(self.weight, self.labels, self.groups)]
 
     def _table(self, path: str, source: Source, needs: Needs) -> Table:
-        unused = dict.fromkeys(self.exclude or (), "excluded") | dict.fromkeys(
-            _given(self.id), "the id"
-        )
+        unused = dict.fromkeys(self.exclude or (), "excluded")
+        unused |= dict.fromkeys(_given(self.id), "the id")
         coded = [*(self.categorical or ()), *_given(self.labels, self.groups)]
         coded += (self.target or []) * (needs.target_levels == math.inf)
         if needs.words and self.columns is None and self.categorical is None:
@@ -86,5 +87,5 @@ def _texts_unless_numbers(source: Source, taken: list[str]) -> list[str]:
     """Columns of numbers, if there are any, are taken for the codes of categories."""
     free = sorted(set(range(len(source.names))) - set(find(taken, source.names)))
     reasons = {source.names[i]: source.objection(i) or "" for i in free}
-    wordy = ("text", "of type Categorical", "of type Enum", "of type Boolean")
+    wordy = (TEXT, "of type Categorical", "of type Enum", "of type Boolean")
     return [name for name, why in reasons.items() if why.startswith(wordy)] * all(reasons.values())

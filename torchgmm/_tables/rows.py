@@ -1,7 +1,6 @@
 """A table's rows in chunks, to train on and to validate on."""
 
 import os
-import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +9,13 @@ import torch
 
 from torchgmm._checks import one_of, real, whole
 from torchgmm._inputs.suspects import doubts_about_levels, suspicion
+from torchgmm._tables.cells import TEXT_WITH_UNITS
+from torchgmm._tables.opening import open_source
+from torchgmm._tables.options import Format, flag
+from torchgmm._tables.roles import Roles
+from torchgmm._tables.schema import Needs
+from torchgmm._tables.sources import Source
 from torchgmm._tree import Tensors
-
-from .options import Format, flag
-from .roles import Roles
-from .schema import Needs
-from .sources import Source
-from .table import open_source
 
 if TYPE_CHECKING:
     FilePath = str | os.PathLike[str]
@@ -27,7 +26,6 @@ Values = list[str | float | None] | float | str
 
 _HELD_CELLS = 2**22  # a larger table is streamed
 _CHUNK_CELLS = 2**20
-_WITH_UNIT = re.compile(r"text, such as '-?[0-9][0-9.,]* ?[^\W\d_]{1,4}'")
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
@@ -88,9 +86,7 @@ class TableRows:
             "skip_rows": skip_rows,
             "header": header,
             "sheet": sheet,
-            "na_values": [na_values]
-            if isinstance(na_values, str | int | float)
-            else [*(na_values or ())],
+            "na_values": _values(na_values),
             "bad_cells": bad_cells,
         }
         Format(**self._format)
@@ -159,7 +155,7 @@ class TableRows:
                     f"Leave it out with {way}, or if it is one, name it in {flag('columns')}."
                 )
         for name, why in table.left_out.items():
-            if _WITH_UNIT.fullmatch(why):
+            if why.startswith(TEXT_WITH_UNITS):
                 yield (
                     f"Column {name!r} is left out as {why}. If those are measurements, move their "
                     "unit to the header."
@@ -211,6 +207,10 @@ _SETTINGS = "path", *_ROLES, "batch_size", "val_fraction", "dtype", "stream", "s
 
 def _names(names: Names | None) -> list[str] | None:
     return None if names is None else [names] if isinstance(names, str) else list(map(str, names))
+
+
+def _values(values: Values | None) -> list[str | float | None]:
+    return [values] if isinstance(values, str | int | float) else [*(values or ())]
 
 
 def _rows(fields: dict[str, np.ndarray], keep: np.ndarray) -> Tensors:

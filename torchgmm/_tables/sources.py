@@ -1,4 +1,4 @@
-"""What every kind of file offers to `open_table`."""
+"""What every kind of file offers to `choose`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 import polars as pl
 
-from .losses import Losses
-from .options import Format
+from torchgmm._tables.losses import Losses
+from torchgmm._tables.options import Format
 
 
 class Reader(Protocol):

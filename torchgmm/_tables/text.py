@@ -9,13 +9,14 @@ import polars as pl
 import torch
 
 from torchgmm._memory import require_memory
-
-from .cells import PADDING, Kind, TextColumn, kind
-from .layout import Layout, Row, decode, find_layout, split
-from .losses import Losses
-from .names import default_name, is_index, unescape
-from .options import Format, check_width, flag, shown
-from .sources import Matrix
+from torchgmm._tables.cells import PADDING, Kind, TextColumn, kind
+from torchgmm._tables.encoding import decode
+from torchgmm._tables.layout import Layout, Row, find_layout, split
+from torchgmm._tables.losses import Losses
+from torchgmm._tables.names import default_name, is_index, unescape
+from torchgmm._tables.options import Format, check_width, flag, shown
+from torchgmm._tables.sources import Matrix
+from torchgmm._words import counted
 
 _CHUNK_CELLS = 2**18  # Python strings are large, so few are held at a time
 _SWELLING = 6  # the least memory that a byte of text takes while it is read
@@ -95,10 +96,10 @@ class TextFile:
     def _check_row_names(self, first: pl.Series, n_names: int, quoted: bool) -> None:
         """R's write.table gives row names no cell in the header. Any other gap is a fault."""
         counts = first.cast(pl.Int64, strict=False)
-        counted = not counts.has_nulls() and counts[0] in (0, 1) and (counts.diff() == 1).all()
+        numbered = not counts.has_nulls() and counts[0] in (0, 1) and (counts.diff() == 1).all()
         named = first.is_unique().all() and kind(first[0].strip(PADDING)) is Kind.WORD
         # Between bare commas, the surplus cell may as well be the tail of a decimal such as 1,5.
-        if not (counted or named) or (self._separator == "," and not quoted):
+        if not (numbered or named) or (self._separator == "," and not quoted):
             raise _ragged(self._lines[0], n_names + 1, n_names)
 
     def _refuse_total(self) -> None:
@@ -189,7 +190,7 @@ def _regular(rows: Iterator[Row], needed: int, width: int) -> Iterator[Row]:
 
 def _ragged(line: int, n_cells: int, width: int) -> ValueError:
     return ValueError(
-        f"line {line} has {n_cells} cell{'s' * (n_cells != 1)}, but the table has {width} "
-        f"column{'s' * (width != 1)}. Correct the line, quoting any cell that holds the "
+        f"line {line} has {counted(n_cells, 'cell')}, but the table has "
+        f"{counted(width, 'column')}. Correct the line, quoting any cell that holds the "
         f"separator, or check {flag('separator')} and {flag('skip_rows')}."
     )

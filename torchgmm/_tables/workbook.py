@@ -12,12 +12,11 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
-from torchgmm._words import word
-
-from .names import has
-from .options import Format, check_width, flag, shown
-from .packed import check_unpacked
-from .text import TextFile
+from torchgmm._tables.names import has
+from torchgmm._tables.options import Format, check_width, flag, shown
+from torchgmm._tables.packed import check_unpacked
+from torchgmm._tables.text import TextFile
+from torchgmm._words import some, word
 
 ZIP = b"PK\x03\x04"
 
@@ -94,7 +93,7 @@ def _read(data: bytes, wanted: str | int | None) -> tuple[Cells, list[str]]:
 def _choose(sheets: list[Any], wanted: str | int | None) -> tuple[Any, Cells, list[str]]:
     """By default the first visible one that holds a table, and not only a title or some notes."""
     titles = [sheet.title for sheet in sheets]
-    listed = ", ".join(map(shown, titles[:10])) + " ..." * (len(titles) > 10)
+    listed = some(titles, 10, shown)
     if wanted is not None:
         found = [sheet for sheet in sheets if has([sheet.title], [str(wanted)])]
         if not found:

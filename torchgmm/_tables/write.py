@@ -12,9 +12,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from .._files import replacing
-from .names import FORMULA_PATTERN, escape
-from .options import shown
+from torchgmm._files import replacing
+from torchgmm._tables.names import FORMULA_PATTERN, escape
+from torchgmm._tables.options import shown
 
 Columns = Mapping[str, ArrayLike | pl.Series]
 _NUMBER = r"^[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?$"  # which has a sign, and is no formula

@@ -82,6 +82,10 @@ class Background:
         own = self.level(x, gaps).unsqueeze(-1).expand_as(joint[..., :1])
         return torch.cat([joint + self.log_rest.unsqueeze(-1), own], -1)
 
+    def posterior(self, joint: Tensor, x: Tensor, gaps: bool) -> Tensor:
+        """The components' responsibilities, which leave out its own."""
+        return self.beside(joint, x, gaps).softmax(-1)[..., :-1]
+
     def spoil(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
         """Put draws of its own in the place of its share of the components' rows."""
         shape = *rows.shape[:-1], 1 + rows.shape[-1]

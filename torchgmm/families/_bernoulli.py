@@ -25,10 +25,10 @@ class Bernoulli(Scalar):
         return torch.bernoulli(natural.squeeze(-1).sigmoid(), generator=generator)
 
     def margins(self, components: Tensors, purpose: str) -> CountMargins:
-        return CountMargins.of_levels(functional.pad(components["natural"], (1, 0)).softmax(-1))
+        return CountMargins.of_levels(_both_levels(components))
 
     def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
-        return dict(enumerate(functional.pad(components["natural"], (1, 0)).softmax(-1).unbind(-2)))
+        return dict(enumerate(_both_levels(components).unbind(-2)))
 
     def _never_varied(self, natural: Tensor) -> Tensor:
         return super()._never_varied(natural) | super()._never_varied(-natural)
@@ -38,3 +38,7 @@ class Bernoulli(Scalar):
 
     def _match(self, target: Tensor, natural: Tensor) -> Tensor:
         return target.logit(max(RAREST, torch.finfo(target.dtype).eps))
+
+
+def _both_levels(components: Tensors) -> Tensor:
+    return functional.pad(components["natural"], (1, 0)).softmax(-1)

@@ -12,6 +12,7 @@ from torchgmm._devices import widen
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._math.newton import cautious_step, in_logs
+from torchgmm._math.special import log_peak_ratio
 from torchgmm._random import gamma
 from torchgmm._tree import Tensors, pick
 from torchgmm.families._estimator import Held
@@ -193,11 +194,6 @@ class StudentEstimator(GaussianEstimator):
 
     def escapes(self, new: Tensors, old: Tensors) -> Tensor:
         return (new["dof"] < 0.8 * old["dof"]).any(-1)
-
-
-def log_peak_ratio(dof: Tensor, n_features: Tensor | int) -> Tensor:
-    """The density at the centre, against that of the normal with the same scale."""
-    return ((dof + n_features) / 2).lgamma() - (dof / 2).lgamma() - n_features / 2 * (dof / 2).log()
 
 
 def falloff(squared: Tensor, dof: Tensor, n_features: Tensor | int) -> Tensor:

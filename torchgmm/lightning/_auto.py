@@ -16,7 +16,7 @@ from torchgmm._settings.families import lists_columns
 from torchgmm.families._family import Family
 from torchgmm.lightning._batches import Batches
 from torchgmm.lightning._groups import whole_table
-from torchgmm.lightning._processes import Share, together
+from torchgmm.lightning._processes import Share, by_first
 
 
 def choose_model(
@@ -51,9 +51,7 @@ def choose_model(
         named = [int(as_tensor(v).max()) + 1 for v in labels if v is not None and len(v)]
         sizes = range(max([1, *named]), whole("max_components", settings["max_components"]) + 1)
 
-    def choose() -> Selection | None:
-        if not trainer.is_global_zero:
-            return None
+    def choose() -> Selection:
         with warnings.catch_warnings():
             if not grouped:
                 warnings.simplefilter("ignore", FitWarning)  # the fit itself will give them
@@ -61,6 +59,4 @@ def choose_model(
         found.best.cpu()  # or every process would unpickle it onto the first one's GPU
         return found
 
-    selection = together(trainer, choose)[0]
-    assert selection is not None
-    return selection
+    return by_first(trainer, choose)

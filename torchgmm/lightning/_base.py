@@ -16,7 +16,8 @@ from torchmetrics import Metric
 
 from torchgmm._distribution.overlap import log_self_overlap
 from torchgmm._formats.names import FORMAT, KEY
-from torchgmm.lightning._data import Needs, Schema, TableDataModule, remember
+from torchgmm._tables.schema import Needs, Schema
+from torchgmm.lightning._data import TableDataModule, remember
 from torchgmm.lightning._processes import unpadded
 
 Metrics = dict[str, Metric]

@@ -8,15 +8,8 @@ from pytorch_lightning import LightningDataModule
 
 from torchgmm._fit.report import warn
 from torchgmm._tables.rows import TableRows
-from torchgmm._tables.schema import Needs, Schema
+from torchgmm._tables.schema import Needs, Schema  # noqa: F401  (old pickles name both here)
 from torchgmm.lightning._batches import Batches
-
-__all__ = [
-    "Needs",
-    "Schema",
-    "TableDataModule",
-    "remember",
-]  # old pickles name the first two
 
 
 class TableDataModule(TableRows, LightningDataModule):

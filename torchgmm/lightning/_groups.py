@@ -9,7 +9,7 @@ from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._modules import fitting
 from torchgmm._modules.model import MixtureModel
-from torchgmm.lightning._processes import Share, together
+from torchgmm.lightning._processes import Share, by_first
 
 
 def whole_table(share: Share) -> dict[str, Any]:
@@ -20,17 +20,11 @@ def whole_table(share: Share) -> dict[str, Any]:
 def fit_groups(
     trainer: Trainer, share: Share, model: MixtureModel, options: dict[str, Any]
 ) -> MixtureModel:
-    """The first process fits it, and all get a copy."""
-
-    def fit() -> MixtureModel | None:
-        if not trainer.is_global_zero:
-            return None
+    def fit() -> MixtureModel:
         fitting.fit(model, **whole_table(share), **options)
         return model.cpu()
 
-    found = together(trainer, fit)[0]
-    assert found is not None
-    return found.to(trainer.strategy.root_device)
+    return by_first(trainer, fit).to(trainer.strategy.root_device)
 
 
 def for_rows(model: MixtureModel, batch: Any) -> tuple[MixtureModel | Mixture, Any]:

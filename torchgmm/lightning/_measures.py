@@ -1,7 +1,6 @@
 """What a regressor reports of its predictions, for each family."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 from torchgmm import metrics
 from torchgmm._distribution.levels import level_probabilities
 from torchgmm._distribution.mixture import Mixture
-from torchgmm._fit.report import FitWarning
+from torchgmm._fit.report import warn
 from torchgmm.families._family import Family
 from torchgmm.lightning._base import Metrics
 from torchgmm.lightning._pairs import Pairs
@@ -61,10 +60,8 @@ def warn_of_coverage(scores: dict[str, float], n_rows: int) -> None:
     error = math.sqrt(_LEVEL * (1 - _LEVEL) / max(n_rows, 1))
     if name is not None and abs(covered[name] - _LEVEL) > 0.04 + 2 * error:
         of = name.replace("coverage_", " of target ", 1).removeprefix("coverage")
-        warnings.warn(
+        warn(
             f"The 90% intervals{of} cover {covered[name]:.0%} of {n_rows:,} held-out rows, so do "
             "not trust them. Check that those rows are like the others, train for longer, or try "
-            'another family, such as "student_t" or for counts "negative_binomial".',
-            FitWarning,
-            stacklevel=2,
+            'another family, such as "student_t" or for counts "negative_binomial".'
         )

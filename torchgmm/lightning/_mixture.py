@@ -1,6 +1,5 @@
 """A mixture under the Trainer: each epoch is one pass of the library's own driver."""
 
-import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -21,12 +20,7 @@ from torchgmm._modules.planning import goes_on
 from torchgmm._modules.scoring import likeliest
 from torchgmm._selection import Selection
 from torchgmm._settings.families import FamilySetting, family_from, lists_columns
-from torchgmm._settings.methods import (
-    method_from,
-    options_of,
-    spell_out,
-    with_method_options,
-)
+from torchgmm._settings.methods import method_from, options_of, spell_out, with_method_options
 from torchgmm._settings.mixture import kinds_of, model_options_of, needs_of
 from torchgmm._settings.plain import plain
 from torchgmm._vocabulary import Vocabulary
@@ -211,10 +205,7 @@ class MixtureModule(Module):
             saved = self._progress()
         resumes = bool(saved and saved["run"])
         self._read_schema(may_change=not resumes)
-        try:
-            self._training = self._begin(saved if resumes else None)
-        except ValueError as error:
-            raise ValueError(self._naming_columns(str(error))) from None
+        self._training = self._begin(saved if resumes else None)
         if not resumes:
             self._epochs, self._steps = self.current_epoch, self.global_step
         self._training.publish(final=self._training.finished)
@@ -232,9 +223,8 @@ class MixtureModule(Module):
         else:
             options = self._fit_options() | {"init": None, "n_init": None, "warm_start": True}
             if saved["selection"]:
-                self._selection = Selection(
-                    self.model, saved["selection"], self.hparams["criterion"]
-                )
+                criterion = self.hparams["criterion"]
+                self._selection = Selection(self.model, saved["selection"], criterion)
         if schema is not None:
             self._require_same_names(schema.vocabulary, goes_on(self.model, **options))
         if not self._grouped:
@@ -254,14 +244,6 @@ class MixtureModule(Module):
                     f"The model has the {what} {mine}, but the table has {theirs}. Use the same "
                     "ones, or make a new module."
                 )
-
-    def _naming_columns(self, message: str) -> str:
-        names = dict(enumerate(self._schema.columns if self._schema else ()))
-        return re.sub(
-            r"(?<=[Cc]olumn )\d+\b",
-            lambda found: repr(names.get(int(found[0]), int(found[0]))),
-            message,
-        )
 
     @torch.no_grad()
     def training_step(self, batch: Any, batch_idx: int) -> None:

@@ -10,11 +10,11 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._formats import families
 from torchgmm._modules.head import MixtureDensityHead
 from torchgmm._settings.families import family_from
+from torchgmm._tables.schema import Schema
 from torchgmm.families import Categorical
 from torchgmm.families._family import Family
 from torchgmm.lightning._backbone import default_backbone, evaluating, output_shape
 from torchgmm.lightning._base import Module
-from torchgmm.lightning._data import Schema
 from torchgmm.lightning._encoder import Encoder, encoded_width
 from torchgmm.lightning._pairs import Pairs, first_inputs, is_table
 from torchgmm.lightning._processes import Share, together
@@ -129,9 +129,8 @@ class Network(Module):
         head = MixtureDensityHead(*shape, family=family, whiten=self.hparams["whiten"])
         self.head, self.trend = head.to(self.dtype), None
         if sizes["trend"]:
-            self.trend = LinearTrend(encoded_width(sizes["levels"]), sizes["n_targets"]).to(
-                self.dtype
-            )
+            n_inputs = encoded_width(sizes["levels"])
+            self.trend = LinearTrend(n_inputs, sizes["n_targets"]).to(self.dtype)
 
     @torch.no_grad()
     def _widen(self, pairs: Pairs) -> None:

@@ -38,6 +38,12 @@ def together(trainer: Trainer, work: Callable[[], T]) -> list[T]:
     return all_gather(trainer, result)
 
 
+def by_first(trainer: Trainer, work: Callable[[], T]) -> T:
+    """Only the first process works, and all get its result."""
+    results: list[Any] = together(trainer, work if trainer.is_global_zero else lambda: None)
+    return results[0]
+
+
 def _of(trainer: Trainer) -> Processes:
     return Processes(trainer.world_size, None, trainer.strategy.root_device)
 

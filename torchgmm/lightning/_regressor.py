@@ -13,17 +13,17 @@ from torchgmm import _tree
 from torchgmm._checks import one_of, real, whole
 from torchgmm._devices import moved
 from torchgmm._settings.plain import plain
+from torchgmm._tables.schema import Needs, Schema
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import STRUCTURES
 from torchgmm.lightning import _measures
 from torchgmm.lightning._backbone import evaluating
 from torchgmm.lightning._base import Metrics
 from torchgmm.lightning._best import Best
-from torchgmm.lightning._data import Needs, Schema
 from torchgmm.lightning._held_back import HeldBack, fingerprints
 from torchgmm.lightning._network import BATCH, Network
 from torchgmm.lightning._pairs import Pairs, most_rows, sample_pairs
-from torchgmm.lightning._processes import Share, all_gather, together
+from torchgmm.lightning._processes import Share, all_gather, together, unpadded
 from torchgmm.lightning._schedule import is_spent, plateau
 
 if TYPE_CHECKING:
@@ -230,9 +230,6 @@ class DensityRegressor(Network):
 
     def _metrics(self, quick: bool = False, **options: Any) -> Metrics:
         found: Metrics = {name: _measures.Mean(**options) for name in ("nll", "loss")}
-        self._evaluated = torch.zeros(
-            2, dtype=torch.int64, device=self.device
-        )  # fingerprint, count
         return found | _measures.for_targets(self.head.family, self._suffixes(), quick, **options)
 
     def _suffixes(self) -> list[str]:
@@ -251,8 +248,6 @@ class DensityRegressor(Network):
         metrics["loss"].update(losses[self.hparams["loss"]], pairs.weight)
         p = self._predict(pairs.x, h.flatten(0, -2))
         _measures.measure_targets(metrics, self._suffixes(), p, pairs)
-        counted = pairs.weight > 0
-        self._evaluated += torch.stack([(fingerprints(pairs.y) * counted).sum(), counted.sum()])
 
     @torch.no_grad()
     def _score_held_back(self, quick: bool = False) -> dict[str, float]:
@@ -263,6 +258,18 @@ class DensityRegressor(Network):
             for start in range(0, len(rows.y), BATCH):
                 self._measure(metrics, _tree.take(rows, slice(start, start + BATCH)))
         return self._scores(metrics)
+
+    def on_validation_epoch_start(self) -> None:
+        super().on_validation_epoch_start()
+        self._evaluated = torch.zeros(2, dtype=torch.int64, device=self.device)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        """It also adds up the fingerprint of the rows, and their number."""
+        batch = unpadded(self.trainer.val_dataloaders, batch, batch_idx)
+        pairs = Pairs.of(batch, self._sizes["n_axes"])
+        self._measure(self._running, pairs)
+        counted = pairs.weight > 0
+        self._evaluated += torch.stack([(fingerprints(pairs.y) * counted).sum(), counted.sum()])
 
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()

@@ -11,7 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from torchgmm._fit.report import Report
 from torchgmm._modules.model import MixtureModel
-from torchgmm._selection import Selection
+from torchgmm._selection.contest import Selection, winners
+from torchgmm._words import counted
 from torchgmm.plot._canvas import INK, as_array, legend_beside, panels
 
 _CURVES = 50  # the most that are drawn of a batch
@@ -34,7 +35,7 @@ def convergence(model: MixtureModel | Report, *, ax: Axes | None = None) -> Figu
         title += f" (the first {_CURVES} are drawn)" if len(n_iter) > _CURVES else ""
     else:
         status = "Converged" if report.converged else "Not converged"
-        title = f"{status} after {n_iter[0]} iteration{'s' * (n_iter[0] != 1)}"
+        title = f"{status} after {counted(n_iter[0], 'iteration')}"
     objective = "objective per row" if report.smoothing is None else "L2E objective"
     ax.set(xlabel="iteration", ylabel=objective, title=title)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -81,8 +82,8 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Figure:
 
 
 def _winners(selection: Selection, ax: Axes) -> None:
-    winners = {row["group"]: row for row in reversed(selection.table)}.values()
-    counts = Counter((row["covariance_type"] or "", row["n_components"]) for row in winners)
+    chosen = winners(selection.table)
+    counts = Counter((row["covariance_type"] or "", row["n_components"]) for row in chosen)
     sizes = sorted({row["n_components"] for row in selection.table})
     below = np.zeros(len(sizes))
     for kind in sorted({kind for kind, _ in counts}):

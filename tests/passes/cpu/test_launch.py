@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.special import logsumexp, softmax
 
-from .reference import assert_statistics_right, problem
+from tests.passes.cpu.reference import assert_statistics_right, problem
 
 pytest.importorskip("numba")
 

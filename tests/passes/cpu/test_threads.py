@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 import torch
 
+from tests.passes.cpu.reference import problem
 from torchgmm._passes.cpu import threads
-
-from .reference import problem
 
 pytest.importorskip("numba")
 

@@ -100,10 +100,8 @@ class GaussianLink(Link):
                     hidden, whitener, residual, precisions * counted, below
                 )
         else:
-            squared, log_det = (
-                _squared(residual, precisions * counted, below),
-                log_peak.new_zeros(()),
-            )
+            squared = _squared(residual, precisions * counted, below)
+            log_det = log_peak.new_zeros(())
         return self._density(outputs, log_peak - log_det, squared, seen.sum(-1))
 
     def _density(

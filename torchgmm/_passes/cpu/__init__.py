@@ -1,1 +1,1 @@
-"""The compiled CPU kernel. Of its files, only `kernel.py` knows the rest of the library."""
+"""The compiled CPU kernel. Only `kernel.py` and `student.py` know the rest of the library."""

@@ -8,9 +8,21 @@ nor the distance between clusters costs precision. `span` is a whole number of b
 import math
 from typing import Any
 
-from .compiler import REGISTERS, routine
-from .packing import PANEL
-from .simd import at, deal, exp, if_less, lanes, load, log, registers, store, total, zeros
+from torchgmm._passes.cpu.compiler import REGISTERS, routine
+from torchgmm._passes.cpu.packing import PANEL
+from torchgmm._passes.cpu.simd import (
+    at,
+    deal,
+    exp,
+    if_less,
+    lanes,
+    load,
+    log,
+    registers,
+    store,
+    total,
+    zeros,
+)
 
 BLOCK = 4  # registers in the widest vector
 WIDE = REGISTERS // 8  # in a vector that leaves room for several like it

@@ -4,8 +4,8 @@ import math
 from functools import cache
 from typing import Any
 
-from .compiler import compiled, routine
-from .simd import at
+from torchgmm._passes.cpu.compiler import compiled, routine
+from torchgmm._passes.cpu.simd import at
 
 
 @cache

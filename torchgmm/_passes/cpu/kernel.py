@@ -12,16 +12,15 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math.moments import Moments
+from torchgmm._passes.cpu import threads  # noqa: F401  (it must be loaded before a fork to notice one)
 from torchgmm._passes.kernel import Kernel, Want, Workload, requested
 from torchgmm._passes.precision import Precision, needed
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 from torchgmm.families._estimator import Estimator
-from torchgmm.families._gaussian.estimator import GaussianEstimator
+from torchgmm.families._gaussian.estimator import plain_floor
 from torchgmm.families._gaussian.floor import rounding
 from torchgmm.families._gaussian.structures import Diagonal, Full
-
-from . import threads  # noqa: F401  (it must be loaded before a fork to notice one)
 
 # With fewer multiply-adds in all its passes, the kernel saves a fit less than it takes to load.
 MIN_WORK = 1e9
@@ -56,7 +55,7 @@ class CpuKernel(Kernel):
     def expect(
         self, p: Parameters, rows: Rows, precision: Precision, normalize: bool
     ) -> Statistics:
-        from . import launch
+        from torchgmm._passes.cpu import launch
 
         dtype = precision.centred_dtype(rows.x.dtype, p.logits.dtype)
         exact = precision in (Precision.CENTRED, Precision.EXACT)
@@ -65,7 +64,7 @@ class CpuKernel(Kernel):
         return Statistics(count, (Moments(mean, spread),), score)
 
     def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
-        from . import launch
+        from torchgmm._passes.cpu import launch
 
         p, dtype = _tree.cast(p, torch.float64), rows.x.dtype
         # Only its shortcut for tied components can cancel.
@@ -76,16 +75,13 @@ class CpuKernel(Kernel):
         self, p: Parameters, statistics: Statistics, estimator: Estimator
     ) -> tuple[Parameters, Tensor] | None:
         """On small matrices, torch's cost for each operation would outweigh the pass itself."""
-        if not (isinstance(estimator, GaussianEstimator) and estimator.is_plain):
-            return None
-        if type(estimator.structure) not in (Full, Diagonal):
+        if (floor := plain_floor(estimator, Full, Diagonal)) is None:
             return None
         mean, spread = statistics.moments[0].mean, statistics.moments[0].covariance
         if spread.shape[-1] > _MOST_FEATURES:
             return None
-        from . import launch
+        from torchgmm._passes.cpu import launch
 
-        floor = estimator.floor
         bounds = floor.ridge, floor.eps, floor.least, floor.near
         found = launch.maximize(statistics.count, mean, spread, bounds, rounding(spread))
         logits, factor, clear = map(torch.from_numpy, found)

@@ -27,11 +27,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import estimates, loop, threads
-from .compiler import BYTES
-from .moments import GROUP, NARROW, QUEUE, SIDE
-from .packing import Models, packed_size
-from .tails import N_SUMS
+from torchgmm._passes.cpu import estimates, loop, threads
+from torchgmm._passes.cpu.compiler import BYTES
+from torchgmm._passes.cpu.moments import GROUP, NARROW, QUEUE, SIDE
+from torchgmm._passes.cpu.packing import Models, packed_size
+from torchgmm._passes.cpu.tails import N_SUMS
 
 MIN_CHUNK, MAX_CHUNKS = 2048, 64
 MAX_SUMS = 2**24  # float64 partial sums held at a time, unless one model needs more

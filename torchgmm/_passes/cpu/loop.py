@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .compiler import compiled, routine
-from .densities import (
+from torchgmm._passes.cpu.compiler import compiled, routine
+from torchgmm._passes.cpu.densities import (
     BLOCK,
     argmax,
     diagonal_joint,
@@ -20,10 +20,18 @@ from .densities import (
     softmax,
     transpose,
 )
-from .moments import QUEUE, add_about_one_pivot, add_narrow, add_queue, add_tile, enqueue, weigh
-from .packing import Models, pack_diagonal, pack_full, pack_tied
-from .simd import at, claim, lanes, prefetch, zeros
-from .tails import N_SUMS, bend, discount
+from torchgmm._passes.cpu.moments import (
+    QUEUE,
+    add_about_one_pivot,
+    add_narrow,
+    add_queue,
+    add_tile,
+    enqueue,
+    weigh,
+)
+from torchgmm._passes.cpu.packing import Models, pack_diagonal, pack_full, pack_tied
+from torchgmm._passes.cpu.simd import at, claim, lanes, prefetch, zeros
+from torchgmm._passes.cpu.tails import N_SUMS, bend, discount
 
 # What a pass yields: an answer for each row, or moments under normalized or unnormalized shares.
 LOG_PROB, JOINT, POSTERIOR, LABEL, NORMALIZED, UNNORMALIZED = range(6)

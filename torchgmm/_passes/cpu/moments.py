@@ -8,9 +8,9 @@ matter to a component wait in its queue.
 
 from typing import Any
 
-from .compiler import REGISTERS, routine
-from .densities import BLOCK, WIDE
-from .simd import (
+from torchgmm._passes.cpu.compiler import REGISTERS, routine
+from torchgmm._passes.cpu.densities import BLOCK, WIDE
+from torchgmm._passes.cpu.simd import (
     above,
     add_to,
     add_totals,

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .compiler import REGISTERS, routine
-from .simd import at
+from torchgmm._passes.cpu.compiler import REGISTERS, routine
+from torchgmm._passes.cpu.simd import at
 
 PANEL = REGISTERS // 4
 ROOT_HALF, LOG_ROOT_2PI = math.sqrt(0.5), math.log(2 * math.pi) / 2

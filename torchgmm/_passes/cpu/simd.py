@@ -9,7 +9,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .vector import I32, I64, Emitter, Vector, lowered
+from torchgmm._passes.cpu.vector import I32, I64, Emitter, Vector, lowered
 
 # The first parameter of an intrinsic is numba's own, and callers leave it out.
 intrinsic: Any = extending.intrinsic

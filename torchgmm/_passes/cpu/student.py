@@ -8,6 +8,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._math.moments import Moments, ratio
+from torchgmm._math.special import log_peak_ratio
 from torchgmm._passes.cpu.kernel import CpuKernel, models_of
 from torchgmm._passes.direct import DIRECT
 from torchgmm._passes.kernel import Want, Workload
@@ -15,7 +16,7 @@ from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 from torchgmm.families import Gaussian, StudentT
-from torchgmm.families._student import dof_slopes, log_peak_ratio
+from torchgmm.families._student import dof_slopes
 
 
 class StudentKernel(CpuKernel):
@@ -30,7 +31,7 @@ class StudentKernel(CpuKernel):
     ) -> Statistics:
         if not normalize:
             return DIRECT.expect(p, rows, precision, normalize)
-        from . import launch
+        from torchgmm._passes.cpu import launch
 
         dtype = precision.centred_dtype(rows.x.dtype, p.logits.dtype)
         # The shortcut for a shared factor needs each row to count once in all.
@@ -45,7 +46,7 @@ class StudentKernel(CpuKernel):
         return Statistics(count, (Moments(mean, spread, slopes, pull),), score)
 
     def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
-        from . import launch
+        from torchgmm._passes.cpu import launch
 
         models = _models(_tree.cast(p, torch.float64), rows)
         return torch.from_numpy(launch.score(rows.x, models, rows.x.dtype, want, exact=True))

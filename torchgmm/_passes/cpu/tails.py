@@ -5,9 +5,9 @@ A component's `lines` are that of `joint`, one for `δ / dof`, and one for `log(
 
 from typing import Any
 
-from .compiler import routine
-from .densities import WIDE
-from .simd import if_less, lanes, load, log, store, total, zeros
+from torchgmm._passes.cpu.compiler import routine
+from torchgmm._passes.cpu.densities import WIDE
+from torchgmm._passes.cpu.simd import if_less, lanes, load, log, store, total, zeros
 
 N_SUMS = 4  # the count, and the three `tails` of `dof_slopes`
 _FARTHEST = 1e30

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .compiler import BYTES
+from torchgmm._passes.cpu.compiler import BYTES
 
 I32, I64 = ir.IntType(32), ir.IntType(64)
 

@@ -19,7 +19,7 @@ from torchgmm._passes.statistics import Statistics
 from torchgmm._passes.stretch import Climb, Stretch, Thresholds
 from torchgmm._passes.whitened import WHITENED
 from torchgmm.families._estimator import Estimator
-from torchgmm.families._gaussian.estimator import GaussianEstimator
+from torchgmm.families._gaussian.estimator import plain_floor
 from torchgmm.families._gaussian.structures import Diagonal, Full, Spherical, Tied
 
 
@@ -44,14 +44,14 @@ class GpuKernel(Kernel):
             return DIRECT.expect(p, rows, precision, normalize)
         if not self.trust.allows(trust.of_expect, built := _variant(p, rows), p, normalize):
             return WHITENED.expect(p, rows, precision, normalize)
-        from . import launch
+        from torchgmm._passes.gpu import launch
 
         return launch.expect(built, p, rows, normalize)
 
     def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
         if not self.trust.allows(trust.of_score, built := _variant(p, rows), p, want):
             return DIRECT.score(p, rows, want)
-        from . import launch
+        from torchgmm._passes.gpu import launch
 
         return launch.score(built, p, rows, want)
 
@@ -64,17 +64,15 @@ class GpuKernel(Kernel):
         room: Tensor,
         most: int,
     ) -> tuple[Climb, Stretch] | None:
-        if not (isinstance(estimator, GaussianEstimator) and estimator.is_plain):
-            return None
-        if type(estimator.structure) not in (Full, Tied, Diagonal, Spherical):
+        if (floor := plain_floor(estimator, Full, Tied, Diagonal, Spherical)) is None:
             return None
         p = climb.parameters
         built, allows = _variant(p, rows), self.trust.allows
         if not (allows(trust.of_expect, built, p, True) and allows(trust.of_iterate, built, p)):
             return None
-        from . import launch
+        from torchgmm._passes.gpu import launch
 
-        return launch.iterate(built, climb, rows, estimator.floor, thresholds, room, most)
+        return launch.iterate(built, climb, rows, floor, thresholds, room, most)
 
 
 def runs_on(device: torch.device) -> bool:

@@ -88,12 +88,8 @@ class _Job:
     def run(self, kernel: Any, *arguments: Any, n_spans: int = 1) -> None:
         # Unless told that it may have all registers, the assembler spills to fit more programs.
         options = {"num_warps": self.variant.warps, "num_stages": 1, "maxnreg": 255}
-        run(
-            kernel,
-            (-(-self.sizes[0] // self.variant.models), n_spans),
-            options,
-            *arguments,
-        )
+        grid = -(-self.sizes[0] // self.variant.models), n_spans
+        run(kernel, grid, options, *arguments)
 
     def room_for_sums(self) -> Tensor:
         return self.parameters.new_zeros(self.n_spans, *self.parameters.shape)

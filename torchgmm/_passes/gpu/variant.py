@@ -38,7 +38,8 @@ class GpuVariant:
     @staticmethod
     def of(n_components: int, n_features: int, dense: bool, dtype: torch.dtype) -> "GpuVariant":
         components, side = _padded(n_components), _padded(n_features)
-        warps = 8 if components * side**2 > 256 else 4  # so that a thread has few cells of a tile
+        cells = components * side**2
+        warps = 8 if cells > 256 else 4  # so that a thread has few cells of a tile
         return GpuVariant(
             features=n_features,
             diagonal=not dense or n_features == 1,
@@ -47,8 +48,7 @@ class GpuVariant:
             rows=32 * warps // components,
             components=components,
             side=side,
-            whole=components * side**2 <= 512
-            and not (dense and dtype == torch.float64 and side > 4),
+            whole=cells <= 512 and not (dense and dtype == torch.float64 and side > 4),
             warps=warps,
             width=(1 + n_features) ** 2,
             negligible=negligible(dtype),

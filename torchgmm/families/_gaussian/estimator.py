@@ -25,11 +25,6 @@ class GaussianEstimator(Estimator):
     prior: Wishart | None = None
     shrinkage: Shrinkage | None = None
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it takes the moments as they are, as the kernels' own M-steps do."""
-        return type(self) is GaussianEstimator and self.prior is None and self.shrinkage is None
-
     def maximize(
         self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
     ) -> tuple[Tensors, Tensor]:
@@ -121,3 +116,10 @@ def _misfit(factor: Tensor, scatter: Tensor) -> Tensor:
     """`log det Σ + tr Σ⁻¹ scatter`, which the M-step lowers."""
     whitener = mx.invert(factor)
     return 2 * mx.log_det(factor) + ((whitener @ scatter) * whitener).sum((-1, -2))
+
+
+def plain_floor(estimator: Estimator, *structures: type[Structure]) -> Floor | None:
+    """If it takes the moments as they are for one of these, as a kernel's own M-step does."""
+    if type(estimator) is not GaussianEstimator or type(estimator.structure) not in structures:
+        return None
+    return estimator.floor if estimator.prior is None and estimator.shrinkage is None else None
