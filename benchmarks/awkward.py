@@ -108,6 +108,24 @@ def head_samples(scale: float) -> Calls:
     return {"torchgmm": partial(p.sample, (100,)), "one product in plain torch": plain}
 
 
+def masks(scale: float) -> Calls:
+    """Forward and backward of a head on 256 rows at D 48, K 5, with targets masked"""
+    import torch
+
+    from torchgmm import MixtureDensityHead
+
+    n = _scaled(256, scale)
+    h, y, draws = torch.randn(n, 128), torch.randn(n, 48), torch.rand(n, 48)
+    head = MixtureDensityHead(128, 48, 5).init_from(y)
+
+    def step(mask: Any) -> Any:
+        return torch.autograd.grad(head.log_prob(h, y, mask).sum(), [*head.parameters()])
+
+    kinds = {f"{share:.0%} of the cells": draws > share for share in (0.1, 0.3, 0.5)}
+    kinds |= {"last cells": torch.arange(48) < 48 * draws[:, :1], "rows": draws[:, 0] > 0.3}
+    return {name: partial(step, mask) for name, mask in (kinds | {"none": None}).items()}
+
+
 def zeros(scale: float) -> Calls:
     """The start at K 200 on 8,000 × 32"""
     from torchgmm import GaussianMixture
@@ -163,7 +181,7 @@ AWKWARD = {
     f.__name__: f
     for f in (
         *(many_levels, product, gaps_in_a_fit, gaps_in_a_query, conditional),
-        *(samples, head_samples, zeros, memmap, too_large),
+        *(samples, head_samples, masks, zeros, memmap, too_large),
     )
 }
 

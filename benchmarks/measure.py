@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks import awkward, contenders, growth, real, tables
+from benchmarks import awkward, contenders, files, growth, real, tables
 from benchmarks.cases import Case, Problem
 from benchmarks.peak import peak_of
 
@@ -208,6 +208,9 @@ class Bench:
 
     def awkward(self, name: str, scale: float) -> Result:
         return self._costs(awkward.AWKWARD[name](scale))
+
+    def files(self, name: str, n_rows: int) -> Result:
+        return files.cost(name, n_rows)
 
     def _costs(self, calls: dict[str, Callable[[], Any]]) -> Result:
         """The seconds and the memory of each, after a warm-up."""

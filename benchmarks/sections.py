@@ -8,6 +8,7 @@ from typing import Any
 
 from benchmarks.awkward import AWKWARD
 from benchmarks.cases import CASES, Case
+from benchmarks.files import FILES
 from benchmarks.growth import AXES
 from benchmarks.measure import N_ITER, Result
 from benchmarks.real import REAL
@@ -150,6 +151,19 @@ def memory(runner: Runner) -> None:
     _show(str(case), _run(runner, "em", runner.ours(), case=case), columns)
 
 
+def files(runner: Runner) -> None:
+    """The whole of `torchgmm fit`, for ten epochs with K=4, on files of 8 float64 columns."""
+    who, rows, failed = runner.ours(each_kernel=False)[0], [["file", "rows", "cost"]], {}
+    for kind, (name, most) in FILES.items():
+        for size in sorted({600_000, most}):
+            n_rows = max(round(size * runner.options.scale), 100)
+            if _excuse(result := runner.run("files", who, name=name, n_rows=n_rows)):
+                failed[who] = result
+            else:
+                rows.append([kind, f"{n_rows:,}", _costs([result])])
+    _print(rows, failed)
+
+
 def growth(runner: Runner) -> None:
     """Each axis grown tenfold: milliseconds and peak MB before and after.
 
@@ -236,6 +250,7 @@ SECTIONS = {
         head,
         trainer,
         memory,
+        files,
         growth,
         awkward,
         quality,
