@@ -66,9 +66,8 @@ def lent(generator: torch.Generator | None) -> Iterator[None]:
         yield
         return
     device = generator.device
-    module, where = (
-        (torch, ()) if device.type == "cpu" else (torch.get_device_module(device), (device,))
-    )
+    module = torch if device.type == "cpu" else torch.get_device_module(device)
+    where = () if device.type == "cpu" else (device,)
     with _LENDING:
         before = module.get_rng_state(*where)
         module.set_rng_state(generator.get_state(), *where)

@@ -33,9 +33,10 @@ def report(module: MixtureModule | DensityRegressor, data: TableDataModule) -> d
         "n_val": data.n_val,
         "validation": None,
     }
-    facts |= (
-        _mixture(module, data) if isinstance(module, MixtureModule) else _regressor(module, data)
-    )
+    if isinstance(module, MixtureModule):
+        facts |= _mixture(module, data)
+    else:
+        facts |= _regressor(module, data)
     if data.n_val:
         facts["validation"] = _scores(module, data._batches(held_out=True))
     return _finite(plain(facts))

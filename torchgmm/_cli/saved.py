@@ -83,11 +83,8 @@ def write(path: Path, module: "MixtureModule | DensityRegressor", options: dict[
 def read(name: str) -> Saved:
     path = Path(name).expanduser()
     path = path / MODEL if path.is_dir() else path
-    if (
-        path.name == MODEL
-        and not path.exists()
-        and (checkpoint := path.with_name("last.ckpt")).exists()
-    ):
+    checkpoint = path.with_name("last.ckpt")
+    if path.name == MODEL and not path.exists() and checkpoint.exists():
         raise ValueError(
             f"That run has not ended. Resume it: torchgmm fit --ckpt_path {checkpoint}"
         )

@@ -65,9 +65,9 @@ def _inspected(function: Any) -> dict[str, Setting]:
 
 def _type(annotation: ast.expr | None) -> Any:
     names = ast.unparse(annotation).split(" | ") if annotation else ["Any"]
-    return (
-        functools.reduce(operator.or_, map(_PLAIN.get, names)) if {*names} <= _PLAIN.keys() else Any
-    )
+    if {*names} - _PLAIN.keys():
+        return Any
+    return functools.reduce(operator.or_, map(_PLAIN.get, names))
 
 
 def _default(value: ast.expr | None) -> Any:

@@ -59,11 +59,8 @@ def _moments(p: Parameters, rows: Rows, cluster: Tensor) -> tuple[Tensor, tuple[
 
     # Each piece is a data set of its own, with one component.
     lone = _tree.take(apart(p.components, k), (models * k + owner).flatten())
-    source, index, shares = (
-        models.expand_as(owner).flatten(),
-        index.flatten(0, 1),
-        shares.flatten(0, 1),
-    )
+    source = models.expand_as(owner).flatten()
+    index, shares = index.flatten(0, 1), shares.flatten(0, 1)
     found = []
     for some in spans(len(index), block_size(index.device) // (index.shape[-1] * rows.x.shape[-1])):
         x = widen(rows.x[source[some, None], index[some]])

@@ -85,10 +85,8 @@ class Starter:
         starter = self
         if family.is_robust:
             found = company(family.views(x, weight, 1)[0], weight)
-            starter, weight = (
-                replace(self, company=found[:, : self.sample.x.shape[-2]]),
-                weight * found,
-            )
+            starter = replace(self, company=found[:, : self.sample.x.shape[-2]])
+            weight = weight * found
         views = torch.stack(family.views(x, weight, n_starts), 1)
         if coarse_enough(views, n_clusters):
             views = views.float()

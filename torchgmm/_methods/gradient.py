@@ -181,9 +181,8 @@ def _standstill(p: Parameters) -> Tensors:
 @torch.enable_grad()
 def _slope(p: Parameters, problem: Problem, rows: Rows) -> _Slope:
     step = _tree.apply(Tensor.requires_grad_, _standstill(p))
-    weights = (
-        p.weights + step["weights"] if problem.projected else p.weights * step["weights"].exp()
-    )
+    change = step["weights"]
+    weights = p.weights + change if problem.projected else p.weights * change.exp()
     with torch.no_grad():
         origin = p.family.origin(p.components, None)
     components = p.family.move(origin, step)

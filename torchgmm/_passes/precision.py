@@ -40,14 +40,11 @@ def needed(p: Parameters, dtype: torch.dtype, normalize: bool = True) -> Tensor:
     reach = (normal.means - centre(p, normalize)).square() + variance
     precision = mx.row_squares(mx.transpose(normal.whitener))
     terms = torch.stack([reach * precision, (variance * precision).expand_as(reach)])
-    size, own = (
-        mx.row_squares(terms).sqrt().masked_fill(p.logits == -torch.inf, 0).amax(-1)
-        / TOLERATED[dtype]
-    )
+    sizes = mx.row_squares(terms).sqrt().masked_fill(p.logits == -torch.inf, 0)
+    size, own = sizes.amax(-1) / TOLERATED[dtype]
     # A square, or a sum of squares, must also stay clear of the dtype's range.
     in_range = ((variance > 1e12 * info.tiny) & (reach < 1e-12 * info.max)).flatten(1).all(-1)
     wide = size * torch.finfo(size.dtype).eps <= 1
     centred = wide & in_range & (own * info.eps <= 1)
-    return (
-        Precision.EXACT - wide.long() - centred.long() - (centred & (size * info.eps <= 1)).long()
-    )
+    native = centred & (size * info.eps <= 1)
+    return Precision.EXACT - wide.long() - centred.long() - native.long()

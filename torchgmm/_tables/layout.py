@@ -212,12 +212,11 @@ def _choose_separator(text: str, first_line: int, options: Format) -> _Sample:
     if best.separator == "," and Kind.WORD in map(kind, first.cells) and not is_prose:
         return best
     row = max(whole.body, key=lambda row: best.separator in row.cells[0])
-    columns, number = (
-        (",", ("decimal", ",")) if best.separator == "," else ("space", ("thousands", " "))
-    )
+    columns, mark = (",", "decimal") if best.separator == "," else ("space", "thousands")
+    number = flag(mark, best.separator)
     raise ValueError(
         f"line {row.line} has {shown(row.cells[0])}, which is ambiguous. Pass "
-        f"{flag('separator', columns)} if it is several columns, or {flag(*number)} if it is one."
+        f"{flag('separator', columns)} if it is several columns, or {number} if it is one."
     )
 
 

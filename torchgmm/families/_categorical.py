@@ -152,9 +152,9 @@ class Categorical(MomentMatching):
         unknown, _ = self.unsupported(x, components)
         log_prob = super().log_prob(components, x, gaps)
         log_prob = log_prob.masked_fill((unknown | x.isinf()).any(-1).unsqueeze(-2), -torch.inf)
-        return (
-            log_prob if gaps else log_prob.masked_fill(x.isnan().any(-1).unsqueeze(-2), torch.nan)
-        )
+        if gaps:
+            return log_prob
+        return log_prob.masked_fill(x.isnan().any(-1).unsqueeze(-2), torch.nan)
 
     def unsupported(self, x: Tensor, components: Tensors | None) -> tuple[Tensor, str]:
         if components is None:

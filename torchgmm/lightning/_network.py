@@ -117,9 +117,8 @@ class Network(Module):
         return family
 
     def _build_backbone(self, levels: list[int] | None) -> None:
-        self.encoder = (
-            nn.Identity() if levels is None else Encoder(levels, self.hparams["standardize"])
-        )
+        standardize = self.hparams["standardize"]
+        self.encoder = nn.Identity() if levels is None else Encoder(levels, standardize)
         if not self._own_backbone:
             self.backbone = default_backbone(levels, self.hparams["hidden"]).to(self.dtype)
 

@@ -104,19 +104,15 @@ class Scene:
 
     def _spreads(self) -> np.ndarray:
         """Variances, `(K, D)`, or scales where a heavy tail could make those infinite."""
-        p = self.p
-        spread = (
-            p.ellipsoids().variance if p.family.is_elliptical else p.family.variances(p.components)
-        )
+        p, family = self.p, self.p.family
+        spread = p.ellipsoids().variance if family.is_elliptical else family.variances(p.components)
         return np.broadcast_to(as_array(spread), (p.n_components, p.n_features))
 
     def separation(self) -> np.ndarray:
         """About how many nats each feature alone tells of a row's component."""
         p, weights = self.p, as_array(self.p.weights)
-        means, within = (
-            as_array(p.family.means(p.components)),
-            np.nan_to_num(self._spreads(), posinf=0),
-        )
+        means = as_array(p.family.means(p.components))
+        within = np.nan_to_num(self._spreads(), posinf=0)
         total = weights @ (within + (means - weights @ means) ** 2) + np.finfo(float).tiny
         found = -weights @ np.log(np.maximum(within / total, 1e-4)) / 2 * (total > 1e-300)
         for j, table in self._tables().items():

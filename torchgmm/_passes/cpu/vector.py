@@ -44,9 +44,8 @@ class Emitter:
 
     def __getattr__(self, instruction: str) -> Any:
         emit = getattr(self.builder, instruction)
-        return (
-            partial(emit, flags=["contract"]) if instruction in ("fadd", "fsub", "fmul") else emit
-        )
+        may_fuse = instruction in ("fadd", "fsub", "fmul")
+        return partial(emit, flags=["contract"]) if may_fuse else emit
 
     def real(self, value: float) -> Any:
         return self.vector.floats([value] * self.vector.lanes)

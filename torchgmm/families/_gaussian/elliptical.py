@@ -58,9 +58,8 @@ class Elliptical(Family):
 
     def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
         normal = _tree.apply(widen, self.ellipsoids(components, "impute"))
-        filled = (
-            normal.means.unsqueeze(-1) + complete(normal.means, normal.factor, widen(x)).residual
-        )
+        residual = complete(normal.means, normal.factor, widen(x)).residual
+        filled = normal.means.unsqueeze(-1) + residual
         return (filled * posterior.unsqueeze(-2)).sum(-3).mT.to(x.dtype)
 
     def condition(

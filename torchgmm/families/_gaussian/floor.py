@@ -162,11 +162,8 @@ def _lift(covariance: Tensor, lowest: Tensor, count: Tensor, eps: Tensor) -> tup
 def rounded(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast so that it stays positive definite: a factor can hold more than its square can."""
     if mx.is_dense(covariance):
-        margin = (
-            (covariance.shape[-1] * torch.finfo(dtype).eps * mx.diagonal(covariance))
-            .diag_embed()
-            .detach()
-        )
+        share = covariance.shape[-1] * torch.finfo(dtype).eps
+        margin = (share * mx.diagonal(covariance)).diag_embed().detach()
         fragile = torch.linalg.cholesky_ex(covariance.detach() - margin).info.bool()
         covariance = covariance + 4 * margin * fragile[..., None, None]
     return covariance.to(dtype)

@@ -29,9 +29,8 @@ def with_scale(estimator: Estimator, scale: Tensor, copies: int) -> Estimator:
     assert isinstance(estimator, GaussianEstimator)
     prior = estimator.prior
     assert prior is not None
-    scale = (
-        (scale if scale.ndim == 2 else scale.reshape(-1, 1)).to(prior.scale).expand_as(prior.scale)
-    )
+    scale = scale if scale.ndim == 2 else scale.reshape(-1, 1)
+    scale = scale.to(prior.scale).expand_as(prior.scale)
     return replace(estimator, prior=replace(prior, scale=copies * scale, rows=copies * prior.rows))
 
 
