@@ -208,7 +208,7 @@ def quality(runner: Runner) -> None:
     """Default fits to real tables in float64: total log-likelihoods and times, as medians.
 
     The counts are of seeds: within 0.1 of scikit-learn's median or above it, within 0.5 of the
-    recorded figure of R's mclust 6.0 or above it, and degenerate.
+    recorded figure of R's mclust 6.1.3 or above it, and degenerate.
     """
     n_seeds = max(round(20 * runner.options.scale), 1)
     peer = _run(runner, "quality", runner.peers("scikit-learn"), n_seeds=n_seeds)

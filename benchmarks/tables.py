@@ -10,7 +10,7 @@ class Reference:
     table: str
     n_components: int
     covariance_type: str
-    mclust: float  # the total log-likelihood that R's mclust 6.0 reached; it is not run here
+    mclust: float  # the total log-likelihood that R's mclust 6.1.3 reached; it is not run here
 
 
 REFERENCES = [
