@@ -118,6 +118,7 @@ def test_the_flag_that_an_ambiguity_names_settles_it(load, content, message, opt
         ('Title\n\na,b\n"x\ny",1\n\nz,oops\nz,3\n', "line 7, column 'b' has 'oops'"),
         ("a,b\n" + "1,2\n" * 500 + "1,oops\n", "line 502, column 'b' has 'oops'"),
         ("x\noops\n1\n2\n", "line 2, column 'x' has 'oops'"),
+        ('0,1\n"1,000,000",0\n', "line 1 could be a header or data"),
         ("oops,1.5\n1,2\n3,4\n", "line 1 could be a header or data"),
         ("a;b\n1,5;1\n2,5;1\n3.5;1\n", "line 4, column 'a' has '3.5'"),
         ("a,b\n1,2\n3,-inf\n", "line 3, column 'b'.*infinite"),
@@ -186,3 +187,9 @@ def test_a_bad_option_is_named(load, option):
 def test_a_missing_file_is_an_os_error(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"--data\.path"):
         open_table(tmp_path / "none.csv")
+
+
+def test_a_header_of_numbers_is_pointed_out(load):
+    table = load("0,1\n0.5,1.25\n2.5,3\n")
+    assert (table.columns, table.n_rows) == (("0", "1"), 2)
+    assert table.notes == ("Took the numbers in line 1 as the header.",)

@@ -12,6 +12,7 @@ from torchgmm._tables.options import MAX_COLUMNS, Format, check_width, flag, sho
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 20_000
 _ONE_COLUMN = "\x1f"  # a separator that splits nothing
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}((,[0-9]{3})+|(\.[0-9]{3}){2,})")  # may be whole
 
 
 class Row(NamedTuple):
@@ -168,13 +169,14 @@ class _Sample:
         is_run = len(labels) == len(numbers) and all(b == a + 1 for a, b in pairwise(labels))
         from_zero = is_run and labels[0] == 0
         below = [r.cells[i] for r in self.body if r.line > row.line for i in self.numeric]
-        fractions = any(re.search("[.,][0-9]", cell) for cell in below)
+        marked = [cell for cell in below if re.search("[.,][0-9]", cell)]
+        fractions = not all(map(_GROUPED.fullmatch, marked))
         if from_zero and (has_word or not row.cells[0] or (fractions and len(labels) > 1)):
             return True
         if is_run and has_word and len(labels) > 1:
             return True
         years = is_run and len(labels) > 1 and labels[0] >= 1900
-        if has_word or years or (is_run and len(labels) > 3) or (from_zero and fractions):
+        if has_word or years or (is_run and len(labels) > 3) or (from_zero and marked):
             raise _header_or_data(row, numbers[0])
         return False
 

@@ -53,6 +53,8 @@ class TextFile:
             self.notes.append(f"Skipped what is above line {layout.first_line} as a title.")
         if header is None and options.header is None:
             self.notes.append(f"Found no header: line {layout.first_line} is data.")
+        if header and options.header is None and all(name.isdigit() for name in header):
+            self.notes.append(f"Took the numbers in line {layout.first_line} as the header.")
         if not (options.encoding or encoding.startswith("utf") or "".join(self.names).isascii()):
             self.notes.append(f"Read as {encoding}. If names look wrong, pass {flag('encoding')}.")
 
