@@ -4,8 +4,17 @@ import pytest
 import torch
 from sklearn.datasets import load_iris
 
-from tests.support import blobs, close, model_of, parameters, r_table
-from torchgmm import EM, EMLayer, FitWarning, GaussianMixture, MixtureDensityHead, select
+from tests.support import blobs, close, model_of, parameters, quietly, r_table
+from torchgmm import (
+    EM,
+    EMLayer,
+    FitWarning,
+    GaussianMixture,
+    MixtureDensityHead,
+    MixtureModel,
+    select,
+)
+from torchgmm.families import StudentT
 from torchgmm.families._gaussian.structures import CODES, STRUCTURES
 
 # On iris with K = 3, from mclust 6.0: the parameters, and where its EM ends from the species.
@@ -139,3 +148,17 @@ def test_covariances_that_break_the_structure_are_refused():
 def test_what_would_leave_the_structure_says_so(call):
     with pytest.raises(ValueError, match="cannot keep to covariance_type='VEV'"):
         call()
+
+
+def test_a_shape_that_collapses_does_not_inflate_the_others_for_ever():
+    x = torch.tensor([[3, 1, 0, 1e4], [0, 0, 0, 0], [1, 0, 0, 0]] * 8)
+    x.view(-1)[::7] = torch.nan
+    powers = [0, 0, -5, -2, 3, 1, -2, -1, -3, 3, 1, -3, 2, -2, 8, 0, 5, -4, -5, 4, -3, -4, 0, 5]
+    weight = 10.0 ** torch.tensor(powers)
+    model = MixtureModel(StudentT("VEV"), 4, missing="marginalize")
+    with quietly():
+        model.fit(x, sample_weight=weight, max_iter=9, n_init=2, seed=0)
+    assert model.report.degenerate
+    assert model.scale_tril.abs().max() < 1e15
+    assert model.em_step(x, weight).isfinite()
+    assert model.partial_fit(x, weight).score(x, weight).isfinite()

@@ -85,6 +85,8 @@ def factorize(
     if structure.shared:
         lowest = _pooled(lowest, count)
     lowest = _restricted(lowest, structure)
+    if not structure.is_linear:
+        covariance = _capped(covariance, lowest, floor.eps)
     if not mx.is_dense(covariance) or not on_host(covariance) or covariance.requires_grad:
         return _floored(covariance, means, lowest, count, structure, floor)
 
@@ -101,6 +103,13 @@ def factorize(
             *_tree.take((covariance, means, lowest, count, structure, floor), near)
         )
     return factor, floored
+
+
+def _capped(covariance: Tensor, lowest: Tensor, eps: Tensor) -> Tensor:
+    """As a shared shape collapses, other volumes grow to make up for it: with gaps, for ever."""
+    widest = 1024 * lowest.amax(-1, keepdim=True).sqrt() / eps / eps
+    excess = mx.diagonal(covariance).amax(-1, keepdim=True).sqrt() / widest
+    return covariance / excess.clamp(min=1).square().unsqueeze(-1)
 
 
 def _floored(
