@@ -62,6 +62,22 @@ def test_a_conditional_keeps_one_covariance_for_all_its_rows(query, covariance_t
         close(mine, wanted, 1e-7)
 
 
+@pytest.mark.parametrize("given", [range(20), [40], [40, *range(20)]], ids=str)
+def test_so_does_the_conditional_of_a_product(given):
+    x = torch.cat([torch.randn(400, 40), torch.randint(3, (400, 2))], -1).double()
+    family = Product([(Gaussian(), range(40)), (Categorical(), [40, 41])])
+    p, x = MixtureModel(family, 3).fit(x, n_init=1, seed=0).distribution(), x[:200]
+    rest = x[:, [j for j in range(42) if j not in given]]
+    with Largest() as largest:
+        c = p.condition(given, x[:, given])
+        log_probs = [same.log_prob(rest).flatten() for same in (c, c[:], c.expand((1, 200)))]
+        standard = (c.sample() - c.mean) / c.stddev
+    assert largest.size <= 200 * 3 * 42
+    for log_prob in log_probs:
+        close(log_prob, p.log_prob(x) - p.marginal(given).log_prob(x[:, given]), 1e-9)
+    close(standard.square().mean(), 1, 0.1)
+
+
 def test_samples_copy_no_factor_for_each_row():
     weights, means, covariances = parameters(d=40)
     shared = Mixture(weights, means.expand(500, 3, 40), covariances=covariances)

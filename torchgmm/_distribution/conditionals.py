@@ -22,7 +22,8 @@ def condition(p: Parameters, dims: list[int], values: Tensor) -> Parameters:
     batch = torch.broadcast_shapes(p.batch_shape, values.shape[:-1])
     size = 3 * math.prod(batch) * p.n_components * p.n_features * values.element_size()
     require_memory(size, values.device, "The conditional", "Give fewer values at a time.")
-    p = p.broadcast(batch)
+    # Axes alone: with the values' sizes, each value would get its own copy of the work.
+    p = p.broadcast([1] * (len(batch) - len(p.batch_shape)) + list(p.batch_shape))
     family, rest, evidence = p.family.condition(p.components, dims, values)
     return Parameters(family, (p.logits + evidence).log_softmax(-1), rest).broadcast(batch)
 

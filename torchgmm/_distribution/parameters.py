@@ -129,10 +129,12 @@ class Parameters:
         return _tree.apply(lambda leaf: leaf.expand(*shape, *leaf.shape[skip:]), self)
 
     def broadcast(self, shape: Sequence[int]) -> "Parameters":
-        """As `expand`, but for queries alone: normal components go on sharing their factors."""
-        if not self.family.is_normal:
-            return self.expand(shape)
-        return self.expand(shape).with_normal(self.normal().expand(shape))
+        """As `expand`, but for queries alone: what the family `broadcasts` only gets axes of 1."""
+        whole, axes = self.expand(shape), (None,) * (len(shape) - len(self.batch_shape))
+        shared = {
+            name: t[axes] for name, t in self.components.items() if self.family.broadcasts(name)
+        }
+        return replace(whole, components=whole.components | shared)
 
     def reshape(self, *shape: int) -> "Parameters":
         skip, whole = len(self.batch_shape), self.expand(self.batch_shape)

@@ -153,6 +153,10 @@ class Family(_tree.Opaque, ABC):
         """Whether data decides the length of the last axis of this parameter."""
         return False
 
+    def broadcasts(self, name: str) -> bool:
+        """Whether its queries can broadcast this tensor, so that a batch need not repeat it."""
+        return False
+
     # Columns by name
 
     @property
@@ -187,8 +191,8 @@ class Family(_tree.Opaque, ABC):
     ) -> tuple["Family", Tensors, Tensor]:
         """As `marginal` for the other features, given `values`, `(*B, len(dims))`, for `dims`.
 
-        Last comes each component's log-density at the values, `(*B, K)`. This default is for
-        independent columns.
+        Last comes each component's log-density at the values, `(*B, K)`. Batch axes of 1
+        broadcast. This default is for independent columns.
         """
         family, given = self.marginal(components, dims)
         evidence = family.log_prob(given, values.unsqueeze(-2)).squeeze(-1)

@@ -144,8 +144,15 @@ class Product(Family):
         return [part.prefix + name for part in self._parts for name in part.family.tensor_names()]
 
     def grows(self, name: str) -> bool:
+        return any(family.grows(own) for family, own in self._owners(name))
+
+    def broadcasts(self, name: str) -> bool:
+        return any(family.broadcasts(own) for family, own in self._owners(name))
+
+    def _owners(self, name: str) -> list[tuple[Family, str]]:
+        """The family that has this tensor, if one does, and its own name for it."""
         parts = (part for part in self._parts if name.startswith(part.prefix))
-        return any(part.family.grows(name.removeprefix(part.prefix)) for part in parts)
+        return [(part.family, name.removeprefix(part.prefix)) for part in parts]
 
     def _named(self, each: Iterable[Tensors]) -> Tensors:
         pairs = zip(self._parts, each, strict=True)

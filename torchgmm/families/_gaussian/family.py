@@ -56,6 +56,9 @@ class Gaussian(Elliptical):
     ) -> Tensor:
         return self.normal(components, "sample").draw(chosen, generator)
 
+    def broadcasts(self, name: str) -> bool:
+        return self.is_normal and name == "factor"
+
     def variances(self, components: Tensors) -> Tensor:
         normal = self.normal(components, "variance")
         return normal.variance.expand_as(normal.means)

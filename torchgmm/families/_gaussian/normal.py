@@ -116,13 +116,13 @@ class Normal:
     def condition(self, values: Tensor) -> tuple["Normal", Tensor]:
         """The later features given `values` for the first ones, and the log-density of those."""
         n = values.shape[-1]
-        residual = (values.unsqueeze(-2) - self.means[..., :n]).unsqueeze(-1)
-        means, given, rest = self.means[..., n:], self.factor[..., :n, :], self.factor[..., n:, :]
+        given = replace(self, means=self.means[..., :n], factor=self.factor[..., :n, :n])
+        whitened = mx.times(given.whitener, (values.unsqueeze(-2) - given.means).unsqueeze(-1))
+        evidence = torch.sub(given.log_peak, whitened.square().sum((-2, -1)), alpha=0.5)
+        means, rest = self.means[..., n:], self.factor[..., n:, :]
         if mx.is_dense(self.factor):
-            given, cross, rest = given[..., :n], rest[..., :n], rest[..., n:]
-            means = means + mx.times(cross @ mx.invert(given), residual).squeeze(-1)
-        evidence = replace(self, means=self.means[..., :n], factor=given).log_density(residual)
-        return replace(self, means=means, factor=rest), evidence.squeeze(-1)
+            means, rest = means + mx.times(rest[..., :n], whitened).squeeze(-1), rest[..., n:]
+        return replace(self, means=means, factor=rest), evidence
 
     def differences(self, other: "Normal") -> "Normal":
         """Of a draw from each of the other's J less one from each of these K, `(*B, K, J, ...)`."""
