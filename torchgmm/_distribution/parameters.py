@@ -176,7 +176,7 @@ class Parameters:
     def fewest_rows(self) -> int:
         """In a block, for the work on the parameters to cost little beside that on the rows."""
         size = sum(leaf.shape[len(self.batch_shape) :].numel() for leaf in self.components.values())
-        return min(max(4 * size // self.row_cost(gaps=False), 64), 512)
+        return min(max(4 * size // self.row_cost(gaps=False), 64), 1024)
 
     def mix(self, log_probs: Tensor) -> Tensor:
         """`log Σ_k w_k p_k` from the components' log-densities, `(*B, K, N)`."""
