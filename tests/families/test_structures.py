@@ -162,3 +162,12 @@ def test_a_shape_that_collapses_does_not_inflate_the_others_for_ever():
     assert model.scale_tril.abs().max() < 1e15
     assert model.em_step(x, weight).isfinite()
     assert model.partial_fit(x, weight).score(x, weight).isfinite()
+
+
+@pytest.mark.parametrize("code", OWN)
+def test_a_variance_that_rounds_below_zero_is_floored(code):
+    x = torch.tensor([2.0, 2, 0] * 7)[:19, None]
+    with pytest.warns(FitWarning, match="degenerate"):
+        model = GaussianMixture(2, covariance_type=code).fit(x, n_init=2, seed=0)
+    close(model.means.flatten().sort().values, [0, 2])
+    close(model.weights.sort().values, [6 / 19, 13 / 19], 1e-6)

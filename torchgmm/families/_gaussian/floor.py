@@ -111,8 +111,8 @@ def _capped(covariance: Tensor, lowest: Tensor, eps: Tensor) -> Tensor:
     As a shared shape collapses, other volumes grow to make up for it: with gaps, for ever.
     """
     widest = 1024 * lowest.amax(-1, keepdim=True).sqrt() / eps / eps
-    excess = mx.diagonal(covariance).amax(-1, keepdim=True).sqrt() / widest
-    return covariance / excess.clamp(min=1).square().unsqueeze(-1)
+    excess = mx.diagonal(covariance).amax(-1, keepdim=True) / widest / widest
+    return covariance / excess.clamp(min=1).unsqueeze(-1)
 
 
 def _floored(
