@@ -28,7 +28,10 @@ def main(out: Path, n_aircraft: int) -> dict[str, float]:
     model = torchgmm.GaussianMixture(2).fit(delays, groups=groups, seed=0)
     ours = time.perf_counter() - began
     sound = ~model.report.degenerate.numpy()
-    print(f"torchgmm: {ours:.1f} s, and {(~sound).sum()} aircraft flagged as degenerate")
+    plain = sound & ~model.report.regularized.numpy()  # whose likelihoods can be compared
+    print(
+        f"torchgmm: {ours:.1f} s. {(sound & ~plain).sum()} regularized, {(~sound).sum()} degenerate"
+    )
 
     tables = np.split(delays.to_numpy()[groups.argsort(kind="stable")], sizes.cumsum()[:-1])
     began = time.perf_counter()
@@ -38,7 +41,7 @@ def main(out: Path, n_aircraft: int) -> dict[str, float]:
             for x in tables
         ]
     theirs = time.perf_counter() - began
-    gain = np.median((model.report.log_likelihood.numpy() - scores)[sound])
+    gain = np.median((model.report.log_likelihood.numpy() - scores)[plain])
     print(f"a scikit-learn loop: {theirs:.1f} s. Median gain in log-likelihood: {gain:.4f}")
 
     figure = Figure(figsize=(10, 4), layout="constrained")

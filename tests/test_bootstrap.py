@@ -58,7 +58,7 @@ def test_components_that_have_switched_are_put_back(x):
     model = GaussianMixture(3).fit(x, seed=0)
     refits = Holdings.of(bootstrap(model, x, 12, seed=0))
     switched = reordered(refits.parameters, torch.rand(12, 3).argsort(-1))
-    switched = Holdings(switched, refits.buffers, refits.n_parameters, refits.report)
+    switched = Holdings(switched, refits.buffers, refits.n_parameters, refits.report, None)
     found = _bootstrap._matched(switched, Holdings.of(model).parameters, None)
     _tree.apply(close, found.parameters, refits.parameters)
 

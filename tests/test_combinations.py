@@ -163,7 +163,11 @@ def test_models_fitted_together_are_those_fitted_alone(
         close(own(together.weights), model.weights, 1e-6)
         close(own(together.means), model.means, 1e-6)
         close(own(together.report.log_likelihood), model.score(x, weight), 1e-6)
-        close(own(together.bic(x, weight)), model.bic(x, weight), 1e-6)
+        alike = together if layout == "stream" else together[g]
+        close(
+            alike.bic(x, np.ones(len(x)) if weight is None else weight), model.bic(x, weight), 1e-6
+        )
+        assert own(together.report.regularized) == model.report.regularized
         assert own(together.report.degenerate) == model.report.degenerate
 
 

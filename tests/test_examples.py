@@ -32,9 +32,8 @@ def test_whitening_the_targets_is_what_makes_a_forecast_competitive(run):
 
 
 def test_aircraft_get_fits_as_good_as_scikit_learns(run):
-    with pytest.warns(UserWarning, match="degenerate"):
-        result = run("flights", n_aircraft=60)
-    assert result["sound"] > 0.8
+    result = run("flights", n_aircraft=60)
+    assert result["sound"] == 1
     assert result["gain"] > -1e-6
 
 

@@ -1,6 +1,7 @@
 """Inputs that break other libraries, through every way of fitting."""
 
 import os
+import warnings
 
 import pytest
 import torch
@@ -13,8 +14,8 @@ from torchgmm.families import Gaussian, NegativeBinomial, StudentT
 from torchgmm.families._gaussian.structures import CODES
 
 
-def fit(x, way="em", k=3, covariance_type="full", **options):
-    model = GaussianMixture(k, covariance_type=covariance_type)
+def fit(x, way="em", k=3, covariance_type="full", reg_covar=None, **options):
+    model = GaussianMixture(k, covariance_type=covariance_type, reg_covar=reg_covar)
     if way == "stream":
         x, way = [{"x": rows} for rows in x.split(128)], "em"
     return model.fit(x, way, **{"seed": 0, "n_init": None if way == "l2e" else 2} | options)
@@ -93,14 +94,14 @@ def test_strong_correlation_is_kept(way, dtype, noise):
     ("kind", "column"),
     [("full", "constant"), ("diag", "constant"), ("full", "repeated"), ("tied", "repeated")],
 )
-def test_a_redundant_column_is_named_and_changes_nothing(way, kind, column):
+def test_a_redundant_column_changes_nothing(way, kind, column):
     x, _ = blobs(gap=3.5, dtype=torch.float32)
     wider = torch.cat(
         [x, torch.full_like(x[:, :1], 0.1) if column == "constant" else 2.54 * x[:, 1:2] + 3], -1
     )
-    with pytest.warns(FitWarning, match="Column 3 is constant or determined") as caught:
+    with warnings.catch_warnings(action="error", category=FitWarning):
         model = fit(wider, way, covariance_type=kind)
-    assert len(caught) == 1
+    assert model.report.regularized
     torch.linalg.cholesky(model.distribution().covariance_matrices)
     if column == "constant" and way in ("em", "stream"):
         assert (
@@ -126,17 +127,19 @@ def test_a_redundant_column_hardly_changes_the_layers_clustering(column):
 
 @WAYS
 @pytest.mark.parametrize("kind", ["wide", "crowded", "duplicates"])
-def test_too_little_data_gives_a_valid_model_and_a_warning(way, kind, kernel):
+@pytest.mark.parametrize("reg_covar", [None, 0])
+def test_too_little_data_gives_a_valid_model_and_says_so(way, kind, reg_covar, kernel):
     x, k = {
         "wide": (torch.randn(60, 50), 2),
         "crowded": (torch.randn(240, 2), 200),
         "duplicates": (torch.randn(4, 2).repeat(50, 1), 5),
     }[kind]
-    with pytest.warns(FitWarning, match="degenerate.*(fewer components|prior)"):
-        model = fit(x, way, k, max_iter=10, tol=0, n_init=1)
+    with quietly():
+        model = fit(x, way, k, reg_covar=reg_covar, max_iter=10, tol=0, n_init=1)
     assert_valid(model)
     torch.linalg.cholesky(model.covariances)
-    assert model.report.degenerate
+    assert model.report.degenerate == (reg_covar == 0 or way == "l2e")
+    assert model.report.degenerate or model.report.regularized
     assert model.score(x).isfinite()
 
 
@@ -147,7 +150,7 @@ def test_a_degenerate_set_leaves_its_neighbours_alone(method, kernel):
     spoilt[1] = spoilt[1, :2].repeat(150, 1)
     with quietly():
         model = fit(spoilt, method)
-    assert model.report.degenerate.tolist() == [False, True, False]
+    assert (model.report.degenerate | model.report.regularized).tolist() == [False, True, False]
     close(model.covariances[::2], fit(x, method).covariances[::2], 1e-5)
 
 

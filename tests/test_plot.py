@@ -133,7 +133,9 @@ def test_the_predictive_density_follows_the_mean_whatever_the_order_of_x():
 
 def test_selection_marks_the_best_and_the_degenerate():
     x = np.concatenate([blobs(1, 60), np.full((5, 1), 30.0)])
-    found = torchgmm.select(x, range(1, 4), ["full", "tied"], seed=0)
+    found = torchgmm.select(
+        x, range(1, 4), ["full", "tied"], model_options={"reg_covar": 0}, seed=0
+    )
     best, failed = plot.selection(found).axes[0].collections
     assert best.get_offsets().tolist() == [[found.best.n_components, found.table[0]["bic"]]]
     assert len(failed.get_offsets()) == sum(row["degenerate"] for row in found.table) > 0

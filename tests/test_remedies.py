@@ -10,8 +10,7 @@ import torch
 from tests.compatibility.stored import Gamma
 from tests.lightning.support import loader, trainer
 from tests.support import METHODS, faithful, r_table
-from torchgmm import EM, FitWarning, GaussianMixture, MixtureModel, sklearn
-from torchgmm.families import Gaussian
+from torchgmm import FitWarning, GaussianMixture, MixtureModel, sklearn
 from torchgmm.lightning import MixtureModule
 
 
@@ -42,57 +41,33 @@ DEGENERATE = {
 }
 
 
-def remedies(message, k):
-    """For each that is named, the changes of which one must work."""
-    if "fewer components" in message:
-        yield [{"k": fewer} for fewer in range(1, k)]
-    for name, value in re.findall(r'[Ss]et (\w+)=("\w+"|[\d.e+-]*\d)', message):
-        yield [{name: value.strip('"') if name == "covariance_type" else float(value)}]
-    if 'EM(prior="auto")' in message:
-        yield [{"method": EM("auto")}]
-
-
-@pytest.mark.parametrize(
-    ("case", "method"),
-    [
-        *((case, "em") for case in DEGENERATE),
-        *((case, "l2e") for case in ("few rows", "rounded", "wide", "a small group")),
-        ("copies", "gradient"),
-    ],
-)
-def test_every_remedy_for_a_degenerate_fit_mends_it(case, method):
+@pytest.mark.parametrize("case", [case for case in DEGENERATE if case != "gamma"])
+def test_the_default_mends_what_leaves_the_textbook_fit_degenerate(case):
     x, k, options = DEGENERATE[case]()
-
-    def fit(k=k, method=method, covariance_type="full", reg_covar=None):
-        family = Gamma() if case == "gamma" else Gaussian(covariance_type)
-        return told(MixtureModel(family, k, reg_covar=reg_covar).fit, x, method, seed=0, **options)
-
-    message = fit()
-    named = list(remedies(message, k))
-    assert named, message
-    for changes in named:
-        assert any(not fit(**change) for change in changes), changes
+    message = told(GaussianMixture(k, reg_covar=0).fit, x, n_init=1, seed=0, **options)
+    assert "default regularization would mend that" in message
+    assert not told(GaussianMixture(k).fit, x, n_init=1, seed=0, **options)
+    assert not told(GaussianMixture(k).fit, x, seed=0, **options)
 
 
-@pytest.mark.parametrize("case", ["few rows", "rounded", "wide", "a wild row", "copies"])
-def test_so_does_each_of_the_scikit_learn_adapter(case):
-    x, k, _ = DEGENERATE[case]()
+@pytest.mark.parametrize("case", ["few rows", "wide", "a small group"])
+def test_l2e_and_the_scikit_learn_adapter_point_to_it(case):
+    x, k, options = DEGENERATE[case]()
+    assert 'method="em"' in told(GaussianMixture(k).fit, x, "l2e", seed=0, **options)
+    if not options:
+        message = told(sklearn.GaussianMixture(k, random_state=0).fit, x.numpy())
+        assert "torchgmm.GaussianMixture would regularize" in message
 
-    def fit(k=k, **options):
-        return told(sklearn.GaussianMixture(k, random_state=0, **options).fit, x.numpy())
 
-    message = fit()
-    assert "prior" not in message
-    named = list(remedies(message, k))
-    assert named, message
-    for changes in named:
-        assert any(not fit(**change) for change in changes), changes
+def test_a_family_with_no_regularization_is_mended_by_fewer_components():
+    x, k, _ = DEGENERATE["gamma"]()
+    assert "Use fewer components" in told(MixtureModel(Gamma(), k).fit, x, seed=0)
+    assert not told(MixtureModel(Gamma(), k - 1).fit, x, seed=0)
 
 
 def test_a_group_of_one_row_is_promised_no_remedy():
     message = told(GaussianMixture(2).fit, iris(), groups=(torch.arange(150) > 0).long())
-    assert "needs more rows" in message
-    assert not list(remedies(message, 2))
+    assert message.endswith("needs more rows.")
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -117,7 +92,10 @@ def test_a_fit_that_the_trainer_cut_short_says_so():
 def test_the_columns_that_a_warning_names_are_enough_to_drop():
     species = torch.eye(3).repeat_interleave(50, 0)
     x = torch.cat([iris(), iris().sum(-1, keepdim=True), species, torch.ones(150, 1)], -1)
-    listed = re.match(r"Columns ([\d, ]+) are constant", told(GaussianMixture(1).fit, x))[1]
+    listed = re.match(r"Columns ([\d, ]+) are const", told(GaussianMixture(1, reg_covar=0).fit, x))[
+        1
+    ]
     kept = [j for j in range(9) if str(j) not in listed.split(", ")]
     assert len(kept) == 6
-    assert not told(GaussianMixture(1).fit, x[:, kept])
+    assert not told(GaussianMixture(1, reg_covar=0).fit, x[:, kept])
+    assert not told(GaussianMixture(1).fit, x)

@@ -28,13 +28,14 @@ def test_each_criterion_finds_the_clusters(criterion):
 
 
 def test_a_degenerate_fit_never_wins():
-    x = torch.cat([torch.randn(100), torch.full((20,), 9.0)]).double()
-    found = select(x, [1, 2], "full", seed=0, n_init=1)
+    x = torch.cat([torch.randn(100), torch.full((10,), 9.0)]).double()
+    textbook = {"model_options": {"reg_covar": 0}, "seed": 0, "n_init": 1}
+    found = select(x, [1, 2], "full", **textbook)
     assert found.best.n_components == 1
     assert found.table[1]["degenerate"]
     assert found.table[1]["bic"] < found.table[0]["bic"]
     with pytest.raises(ValueError, match="Every candidate is degenerate"):
-        select(x, [2], "full", seed=0, n_init=1)
+        select(x, [2], "full", **textbook)
 
 
 @pytest.mark.parametrize("criterion", ["aic", "heldout"])
@@ -61,8 +62,6 @@ def test_what_has_no_one_answer_is_refused():
         select(torch.randn(2, 50, 2))
     with pytest.raises(ValueError, match="cannot judge L2E"):
         select(torch.randn(50, 2), method="l2e")
-    with pytest.raises(ValueError, match="mean of 1"):
-        select(torch.randn(50, 2), sample_weight=torch.full((50,), 0.02))
 
 
 @pytest.mark.parametrize("kind", [families.Gaussian("tied"), families.Poisson()], ids=repr)
@@ -79,7 +78,7 @@ def test_sizes_fitted_as_one_batch_score_as_they_do_alone(kind):
 def test_the_winner_of_a_batch_gives_its_warnings():
     x = torch.cat([blobs()[0], torch.ones(300, 1)], -1)
     with pytest.warns(FitWarning, match="Column 3 is constant") as caught:
-        select(x, range(1, 5), "full", seed=0)
+        select(x, range(1, 5), "full", model_options={"reg_covar": 0}, seed=0)
     assert len(caught) == 1
 
 
@@ -136,29 +135,73 @@ def test_latent_classes_from_a_data_frame_of_words():
     assert found.table[1]["log_likelihood"] == pytest.approx(independent, abs=1e-5)
 
 
-def test_in_small_groups_chance_clusters_are_pointed_out_and_the_remedy_works():
-    schools = r_frame("nlme", "MathAchieve")[["School", "SES", "MathAch"]][:1500]
-    with pytest.warns(FitWarning, match="very few rows .* may be chance"):
-        plain = select(schools, [1, 2], "full", groups="School", seed=0).best
-    with warnings.catch_warnings(action="ignore"):
-        method = torchgmm.EM(prior="auto")
-        tamed = select(schools, [1, 2], "full", groups="School", method=method, seed=0).best
-    assert 2 * (tamed.weights[:, -1] % 1 > 0).sum() < (plain.weights[:, -1] > 0).sum()
-
-
-def test_a_column_of_labels_that_count_from_one_loses_no_candidate(sites):
+def test_a_column_of_labels_that_count_from_one_is_classes(sites):
     frame = sites.assign(site=(sites.u > 3) + 1)
     found = select(frame, [2, 3], "tied", labels="site", seed=0)
     assert ({row["n_components"] for row in found.table}, found.best.class_names) == (
-        {2, 3},
+        {2},
         ["1", "2"],
     )
 
 
 def test_what_is_wrong_with_the_data_of_groups_is_said_once(sites):
-    frame = sites[sites.site < 40].assign(w=1.0)
+    frame = sites[sites.site < 40].assign(w=sites.u.where(sites.site > sites.site.min()))
+    options = {"groups": frame.site, "model_options": {"missing": "marginalize"}, "seed": 0}
     with pytest.warns(FitWarning) as caught:
-        select(frame[["u", "v", "w"]], [1, 2], ["diag", "full"], groups=frame.site, seed=0)
+        select(frame[["u", "v", "w"]], [1, 2], ["diag", "spherical"], **options)
     said = [str(each.message) for each in caught]
     assert sum(text.startswith("groups has 3 different codes") for text in said) == 1
-    assert sum(text.startswith("Column 'w' is constant") for text in said) == 1
+    assert sum(text.startswith("Column 'w' is all NaN") for text in said) == 1
+
+
+def test_small_groups_are_seldom_split_by_chance_and_mostly_where_they_should_be():
+    x, groups = torch.randn(3000, 2).double(), torch.arange(100).repeat_interleave(30)
+
+    def split():
+        found = select(x, range(1, 4), "full", groups=groups, seed=0)
+        return ((found.best.weights > 0).sum(-1) > 1).sum()
+
+    assert split() <= 3
+    x[::2, 0] += 7
+    assert split() >= 90
+
+
+@pytest.mark.parametrize("table", ["twenty rows", "rounded", "ratings", "survey weights"])
+def test_one_normal_gets_one_component(table):
+    rng = np.random.default_rng(0)
+    x = {
+        "twenty rows": rng.normal(size=20),
+        "rounded": rng.normal(size=(500, 2)).round(),
+        "ratings": rng.normal(3, 0.9, 500).round().clip(1, 5),
+        "survey weights": rng.normal(size=500),
+    }[table]
+    weight = rng.uniform(500, 5000, 500) if table == "survey weights" else None
+    with warnings.catch_warnings(action="error", category=FitWarning):
+        found = select(x, range(1, 6), ["full", "tied"], sample_weight=weight, seed=0)
+    assert found.best.n_components == 1
+
+
+def test_a_count_is_split_among_the_folds_at_random():
+    rng = np.random.default_rng(0)
+    x = rng.random((1000, 5)) < rng.choice([0.2, 0.8], (1000, 1))
+    distinct, counts = np.unique(x, axis=0, return_counts=True)
+    options = {"family": families.Bernoulli(), "criterion": "heldout", "seed": 0}
+    assert select(distinct, range(1, 5), sample_weight=counts, **options).best.n_components == 2
+
+
+def test_the_default_range_goes_on_until_the_criterion_turns():
+    x = torch.randn(650).double() + 12 * (torch.arange(650) % 13) ** 1.3
+    with warnings.catch_warnings(action="error", category=FitWarning):
+        assert select(x, covariance_types="diag", seed=0).best.n_components == 13
+    with pytest.warns(FitWarning, match="has 3 components, the most that were tried"):
+        select(x, range(1, 4), "diag", seed=0)
+
+
+def test_it_leaves_the_filters_of_warnings_alone(monkeypatch):
+    monkeypatch.delattr(warnings, "catch_warnings")  # which no thread can use safely
+    x, labels = blobs(k=2)
+    try:
+        found = [select(x, range(1, 4), "tied", groups=g, seed=0) for g in (None, labels)]
+    finally:
+        monkeypatch.undo()
+    assert found[0].best.n_components == 2

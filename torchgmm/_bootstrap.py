@@ -2,21 +2,27 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchgmm import _tree
 from torchgmm._checks import whole
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.report import warn
+from torchgmm._fit.report import ignore, warn
+from torchgmm._fit.settings import PER_ROW
 from torchgmm._inputs.groups import group_codes, reweighted_copies
 from torchgmm._inputs.loaders import is_loader
 from torchgmm._inputs.observations import Observations
-from torchgmm._modules import fitting
+from torchgmm._math.criteria import WeightSums
+from torchgmm._math.moments import ratio
+from torchgmm._memory import require_memory
+from torchgmm._modules import fitting, planning, scoring
 from torchgmm._modules.arranging import reordered
-from torchgmm._modules.holdings import Holdings
+from torchgmm._modules.holdings import Holdings, with_masks
 from torchgmm._modules.model import MixtureModel
 from torchgmm._random import gamma, generator_from
 
@@ -37,7 +43,8 @@ def bootstrap(
 
     Args:
         x: The table that the model was fitted to.
-        fit_options: Those of that fit, such as `method`, `sample_weight`, `labels` and `groups`.
+        fit_options: In the place of that fit's own, which the model keeps. If its
+            `sample_weight`, `labels` or `groups` were arrays, they must be given again.
 
     >>> from torchgmm import GaussianMixture
     >>> x = torch.cat([torch.randn(400, 1), torch.randn(400, 1) + 10])
@@ -50,14 +57,14 @@ def bootstrap(
         raise ValueError("bootstrap needs the table in memory. Pass it as one array.")
     if starts := sorted(fit_options.keys() & {"init", "n_init", "warm_start"}):
         raise ValueError(f"Each refit starts from the model. Leave out {' and '.join(starts)}.")
-    fit_options.setdefault("groups", model._vocabulary.groups_in(x))
-    beside = (fit_options.pop(name, None) for name in ("sample_weight", "labels", "groups"))
-    data, generator = model._observations(x, *beside), generator_from(seed, p.logits.device)
+    beside = model._as_fitted(x, **{name: fit_options.pop(name, None) for name in PER_ROW})
+    data, generator = model._observations(x, **beside), generator_from(seed, p.logits.device)
     model._check(data)
     if data.batch_shape(p.batch_shape) != p.batch_shape:
         raise ValueError(f"x must hold one data set for each model, {tuple(p.batch_shape)}.")
-    if model.report is not None and model.report.smoothing is not None:
-        fit_options.setdefault("method", "l2e")
+    fit_options = _kept_options(model) | fit_options
+    size = 64 * n * sum(leaf.numel() for leaf in _tree.leaves(p)) + 8000 * n * p.batch_shape.numel()
+    require_memory(size, p.logits.device, f"A bootstrap of {n:,} refits", "Ask for fewer.")
 
     copies = p.batch_shape.numel() if data.groups is None else 1
     step = max(_CELLS // max(copies * data.x.shape[-2:].numel(), 1), 1)
@@ -71,6 +78,15 @@ def bootstrap(
     return found
 
 
+def _kept_options(model: MixtureModel) -> dict[str, Any]:
+    if (kept := model._settings) is None:  # a state dict has none
+        robust = model.report is not None and model.report.smoothing is not None
+        return {"method": "l2e" if robust else "em"}
+    # A fixed number of iterations from the model would not carry a refit to its own optimum.
+    limits = {} if kept.tol == 0 else {"max_iter": kept.max_iter, "tol": kept.tol}
+    return {"method": kept.method, "frozen": kept.frozen, **limits}
+
+
 def _refits(
     model: MixtureModel,
     data: Observations,
@@ -81,20 +97,35 @@ def _refits(
     start, x = model._current().detach(), data.x
     start = start.expand((n, *start.batch_shape))
     shape = (*start.batch_shape, x.shape[-2]) if data.groups is None else (n, len(x))
-    # A row of weight w stands for w rows, whose exponential weights sum to a gamma.
-    counts = (x.new_ones(()) if data.weight is None else data.weight).expand(shape)
-    weight = counts * gamma(counts.where(counts > 0, 1), generator)
+    weight = _random_weights(model, data, shape, generator)
+    frozen = options.get("frozen")
+    masks = planning.frozen_masks(model, frozen or (), model.seen.shape, x.device)
     if data.groups is None:
         data = replace(data, weight=weight)
     else:
         codes, n_groups = group_codes(data, model.batch_shape)
         data, start = reweighted_copies(data, codes, n_groups, weight), start.reshape(n * n_groups)
+    frozen = {name: mask.repeat(n, 1).view_as(start.logits) for name, mask in masks.items()}
+    options = options | {"frozen": frozen, "counts": True, "init": Mixture._of(start), "seed": 0}
     refit, names = model._blank(), model._vocabulary.with_group_codes()
     given = {"sample_weight": data.weight, "labels": data.labels, "groups": data.groups}
-    fitting.fit(
-        refit, data.x, warn=False, init=Mixture._of(start), seed=0, names=names, **given, **options
-    )
-    return Holdings.of(refit)
+    fitting.fit(refit, data.x, warn=ignore, names=names, **given, **options)
+    return replace(Holdings.of(refit), settings=None)
+
+
+def _random_weights(
+    model: MixtureModel,
+    data: Observations,
+    shape: tuple[int, ...],
+    generator: torch.Generator | None,
+) -> Tensor:
+    """Scaled so that they add up to about the rows that the data's own weights count as."""
+    weight = data.x.new_ones(shape[-1]) if data.weight is None else data.weight
+    sums = WeightSums.of(weight, scoring.by_model(model, data))
+    each = ratio(sums.n_rows, sums.total).to(weight.dtype), sums.whole
+    unit, whole = (t.unsqueeze(-1) if data.groups is None else t[data.groups.long()] for t in each)
+    # A count w stands for w rows, whose exponential weights sum to a gamma.
+    return weight * unit * gamma(weight.where(whole & (weight > 0), 1).expand(shape), generator)
 
 
 def _matched(
@@ -128,9 +159,7 @@ def _matched(
         old, new = numbers == best // size, numbers == best % size
         order = torch.where(old, best % size, order)
         cost = cost.masked_fill(old.unsqueeze(-1) | new.unsqueeze(-2), math.inf)
-    report = refits.report and replace(
-        refits.report, point_masses=reordered(refits.report.point_masses, order)
-    )
+    report, _ = with_masks(partial(reordered, order=order), refits.report, None)
     return replace(refits, parameters=reordered(refits.parameters, order), report=report)
 
 
@@ -148,5 +177,5 @@ def _warn_about(refits: MixtureModel, model: MixtureModel) -> None:
     if len(means) >= 20 and (astray.any(-1) & (model.weights > 0)).any():
         warn(
             "The refits agree with each other and not with the model, so their spread is not its "
-            "error. Pass the data and the options of its fit, and let that fit converge."
+            "error. Pass the data of its fit, and let that fit converge."
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchgmm._words import MISSING, UNKNOWN, Words, is_number, ordered, some
+from torchgmm._words import MISSING, UNKNOWN, Words, is_number, ordered, some, word
 
 _WIDEST = 10_000  # past which a Series is no row
 
@@ -79,6 +79,7 @@ class Vocabulary:
             and {*self.features} <= {*getattr(x, "index", ())[:_WIDEST]}
         ):
             return np.asarray(self.encode(x.to_frame().T.infer_objects()))[0]  # one row of pandas
+        x = as_frame(x)
         found = column_names(x)
         if self.features is None or found is None:
             return x
@@ -126,18 +127,34 @@ class Vocabulary:
         return np.where(codes == MISSING, np.nan, codes).astype(np.float32)
 
 
-def column_names(value: Any) -> list[str] | None:
-    """Those of a data frame, if all are text."""
-    if isinstance(value, Tensor):
-        return None
+def as_frame(value: Any) -> Any:
+    """A data frame of any library as one whose columns go by their text. Else `value` itself."""
+    if isinstance(value, Tensor | np.ndarray):
+        return value
     if hasattr(type(value), "collect"):
         raise ValueError("x is a lazy frame. Pass x.collect().")
-    names = getattr(value, "columns", None)
+    if hasattr(value, "iloc"):  # pandas, and those that copy it
+        names = list(getattr(value, "columns", ())) if value.ndim == 2 else []
+        unnamed = names == list(range(len(names)))
+        is_text = all(isinstance(name, str) for name in names)
+        return value if unnamed or is_text else value.set_axis([*map(word, names)], axis=1)
+    if hasattr(type(value), "__arrow_c_stream__"):
+        import polars as pl
+
+        if not isinstance(value, pl.DataFrame | pl.Series):
+            found = pl.Series(value)
+            return found.struct.unnest() if found.dtype == pl.Struct else found
+    return value
+
+
+def column_names(value: Any) -> list[str] | None:
+    """Those of a data frame, unless they are only its columns' positions."""
+    names = None if isinstance(value, Tensor) else getattr(as_frame(value), "columns", None)
     return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
 
 
 def column(frame: Any, name: str) -> Any:
-    found = frame[name]
+    found = as_frame(frame)[name]
     if len(found.shape) > 1:
         raise ValueError(f"x has several columns named {name!r}. Rename all but one.")
     return found

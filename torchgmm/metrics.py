@@ -99,10 +99,24 @@ class NegativeLogLikelihood(_RowMean):
 
 class _Criterion(NegativeLogLikelihood):
     n_parameters: Tensor
+    squares: Tensor
+    fractions: Tensor
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.add_state("n_parameters", torch.zeros((), dtype=torch.float64), dist_reduce_fx="max")
+        for name in ("squares", "fractions"):
+            self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
+
+    def _add(self, score: Tensor, weight: Tensor) -> None:
+        super()._add(score, weight)
+        sums = criteria.WeightSums.of(weight.to(self.device).flatten())
+        self.squares += sums.squares
+        self.fractions += sums.fractions
+
+    def _by(self, formula: Callable[..., Tensor]) -> Tensor:
+        n_rows = criteria.WeightSums(self.weight, self.squares, self.fractions).n_rows
+        return formula(-self.total / self.weight, self.n_parameters, n_rows)
 
     def update(self, p: MixtureModel | Mixture, x: Any, sample_weight: Any = None) -> None:
         if not isinstance(p, MixtureModel) or p.batch_shape:
@@ -115,17 +129,17 @@ class _Criterion(NegativeLogLikelihood):
 
 
 class BIC(_Criterion):
-    """`k log N − 2 log L` of a model, with N the sum of the weights."""
+    """`k log N − 2 log L` of a model, with N as for its `bic`."""
 
     def compute(self) -> Tensor:
-        return criteria.bic(-self.total, self.n_parameters, self.weight)
+        return self._by(criteria.bic)
 
 
 class AIC(_Criterion):
     """`2 k − 2 log L` of a model."""
 
     def compute(self) -> Tensor:
-        return criteria.aic(-self.total, self.n_parameters)
+        return self._by(criteria.aic)
 
 
 class L2ELoss(_RowMean):

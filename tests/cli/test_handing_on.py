@@ -105,15 +105,21 @@ def test_a_word_among_such_measurements_does_not_hide_them(said):
     assert "'lot'" not in warnings
 
 
-def test_the_remedies_for_a_degenerate_fit_are_flags_that_work(said):
+def test_a_fit_says_that_it_was_regularized_or_why_it_was_not(said):
     rng = np.random.default_rng(0)
     np.save("t.npy", np.vstack([rng.normal(size=(40, 3)), 50 + rng.normal(size=(2, 3))]))
     fit = "fit --data.path t.npy --model.n_components 2 --model.n_init 1 --overwrite"
-    remedies = re.findall(r"(?:--model\.\w+ \w+ ?)+", said(fit).err)
-    assert len(remedies) == 2
-    assert remedies[0] in Path("run/report.html").read_text()
-    for flags in remedies:
-        assert "degenerate" not in said(f"{fit} {flags}").err
+    told = said(fit)
+    assert ("Regularized" in told.out, told.err) == (True, "")
+    assert "turned off by reg_covar" in said(f"{fit} --model.reg_covar 0").err
+    assert "turned off by reg_covar" in Path("run/report.html").read_text()
+
+
+def test_auto_goes_on_until_the_criterion_turns_unless_it_is_given_a_bound(said):
+    np.save("t.npy", np.random.default_rng(0).normal(12 * (np.arange(550) % 11) ** 1.3)[:, None])
+    fit = "fit --data.path t.npy --model.n_components auto --overwrite"
+    assert "Chose 11 full components" in said(fit).out
+    assert "Raise --model.max_components" in said(f"{fit} --model.max_components 3").err
 
 
 def test_schools(torchgmm, said):

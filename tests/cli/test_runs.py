@@ -77,6 +77,7 @@ def test_a_run_resumes_with_the_classes_and_levels_that_format_1_gave_it(torchgm
     )
     line += """ --model.family '{gaussian: [a, b], categorical: [code]}'"""
     with (
+        mock.patch("torchgmm._fit.fit.require_meaning"),
         mock.patch("torchgmm._tables.roles.components_of", return_value=([-1, 1], [])),
         mock.patch(
             "torchgmm._tables.table.find_levels", side_effect=[["0", "'-1"], ["-1", "1"]] * 2

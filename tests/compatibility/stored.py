@@ -81,6 +81,10 @@ CHECKPOINTS = {
     "em_noise": ({"family": OTHERS, "noise": True}, MIXED),
     "variational": ({"method": "variational"}, WAVES),
     "dirichlet": ({"method": "variational", "process": "dirichlet", "concentration": 2}, WAVES),
+    # From format 3 on
+    "em_few_rows": ({}, WAVES[:20]),
+    "em_rounded": ({"covariance_type": "tied"}, WAVES.round()),
+    "em_slanted_noise": ({"noise": True}, WAVES @ torch.tensor([[1, 1], [0, 0.1]]).double()),
 }
 # The flags of each run of the command.
 RUNS = {

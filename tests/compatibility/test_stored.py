@@ -76,6 +76,11 @@ def test_every_stored_tensor_of_a_run_is_read_back(folder, name, tmp_path):
     ended = stored.fit_under_trainer(module, CHECKPOINTS[name][1], 4, tmp_path / "then.ckpt")
     ended.save_checkpoint(tmp_path / "now.ckpt")
     now = torch.load(tmp_path / "now.ckpt")["torchgmm"]
+    # Format 2 listed the values of point masses, which their floor has made needless.
+    then["limits"] = {k: v for k, v in then["limits"].items() if not k.endswith("atoms.values")}
+    then["limits"] = {
+        k: v for k, v in then["limits"].items() if k in now["limits"] or v.max() > 1e-20
+    }
     pairs = [(then[part], now[part]) for part in ("limits", "run")]
     for old, new in [(then["run"].pop("state"), now["run"]["state"]), *pairs]:
         torch.testing.assert_close(
@@ -133,6 +138,7 @@ def test_pickled_modules_score_save_and_fit(folder, pickled, tmp_path):
             assert module.report.converged.all()
             module.save(tmp_path / "model.safetensors")
             close(load(tmp_path / "model.safetensors")(x), values, 1e-5)
+            module.reg_covar = module.reg_covar or 0  # under which EM can only gain
             with quietly():
                 assert (module.fit(x, warm_start=True).score(x) > values.mean(-1)).all()
     close(pickled["distribution"].log_prob(x), expected["tied"], 1e-5)
@@ -206,3 +212,18 @@ def test_a_run_of_fixed_length_resumes_with_its_point_masses(tmp_path):
     stored.fit_under_trainer(unbroken, x, 4)
     assert resumed.model.report.point_masses.any()
     same_parameters(resumed.model, unbroken.model)
+
+
+def test_a_run_from_before_the_default_regularization_goes_on_without_it(tmp_path):
+    x = torch.cat([WAVES, torch.tensor([[40.0, 40.0]])])
+
+    def module():
+        return MixtureModule(2, init=[[0, 0], [40, 40]])
+
+    stored.fit_under_trainer(module(), x, 1).save_checkpoint(path := tmp_path / "a.ckpt")
+    checkpoint = torch.load(path)
+    del checkpoint["torchgmm"]["rule"]
+    torch.save(checkpoint, earlier := tmp_path / "earlier.ckpt")
+    now, then = (stored.fit_under_trainer(module(), x, 99, p) for p in (path, earlier))
+    assert now.lightning_module.model.report.regularized
+    assert then.lightning_module.model.report.degenerate

@@ -111,8 +111,7 @@ def test_counts_have_a_background_of_whole_numbers():
 
 
 def test_a_constant_column_leaves_the_share_alone(x):
-    with pytest.warns(match="constant"):
-        wider = fit(torch.cat([x, torch.full_like(x[:, :1], 7)], -1))
+    wider = fit(torch.cat([x, torch.full_like(x[:, :1], 7)], -1))
     close(wider.noise_weight, fit(x).noise_weight, 1e-3)
 
 
@@ -155,3 +154,35 @@ def test_one_start_is_enough_for_most_dirty_sets_of_a_batch():
     with quietly():
         model = GaussianMixture(3, noise=True).fit(dirty, n_init=1, seed=0)
     assert sum(agreement(labels, species) > 0.9 for labels in model.predict(x)) >= 15
+
+
+@pytest.fixture(params=[20, 45])
+def strip(request):
+    """Two tight clusters, and as many rows that are uniform in a slanted strip."""
+    rng, angle = np.random.default_rng(0), np.radians(request.param)
+    clusters = rng.normal([[30, 2], [70, 2]], 0.3, (250, 2, 2)).reshape(-1, 2)
+    x = np.concatenate([clusters, rng.uniform(0, [100, 4], (500, 2))])
+    return torch.tensor(x @ [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+
+
+def test_the_box_follows_correlated_columns(strip, tmp_path):
+    model = GaussianMixture(2, noise=True).fit(strip, seed=0)
+    assert abs(model.noise_weight - 0.5) < 0.02
+    grid = torch.cartesian_prod(*[torch.arange(-10, 105, 0.1).double()] * 2)
+    mass, p = model(grid).detach().exp() / 100, model.distribution()
+    close(mass.sum(), 1, 3e-3)
+    close(p.variance, mass @ (grid - p.mean) ** 2, 0.01)
+    assert model(model.sample(2000, seed=0)).min() > model(strip).min() - 1e-6
+    line = torch.arange(-30, 130, 0.01).double().unsqueeze(-1)
+    for j in range(2):
+        close(p.marginal([j]).log_prob(line).exp().sum() / 100, 1, 3e-3)
+    model.save(tmp_path / "model.safetensors")
+    close(load(tmp_path / "model.safetensors")(strip), model(strip))
+
+
+@pytest.mark.parametrize("wild", [[9999], [9999, 9999, -999, 1e6]])
+def test_wild_values_do_not_thin_the_noise(x, wild):
+    dirty = torch.cat([x, torch.tensor(wild).double().unsqueeze(-1).expand(-1, 2)])
+    model, clean = fit(dirty).sort_components(0), fit(x).sort_components(0)
+    close(model.means, clean.means, 0.02)
+    assert (model.predict(dirty[len(x) :]) == -1).all()

@@ -118,7 +118,7 @@ def test_a_cluster_that_is_flat_in_one_column_is_degenerate(code):
     x, labels = blobs(gap=20)
     x[labels == 0, 1] = 0.25
     with pytest.warns(FitWarning, match="degenerate"):
-        GaussianMixture(3, covariance_type=code).fit(x, labels=labels)
+        GaussianMixture(3, covariance_type=code, reg_covar=0).fit(x, labels=labels)
 
 
 def test_a_start_of_another_type_is_brought_into_the_structure():
@@ -155,7 +155,7 @@ def test_a_shape_that_collapses_does_not_inflate_the_others_for_ever():
     x.view(-1)[::7] = torch.nan
     powers = [0, 0, -5, -2, 3, 1, -2, -1, -3, 3, 1, -3, 2, -2, 8, 0, 5, -4, -5, 4, -3, -4, 0, 5]
     weight = 10.0 ** torch.tensor(powers)
-    model = MixtureModel(StudentT("VEV"), 4, missing="marginalize")
+    model = MixtureModel(StudentT("VEV"), 4, missing="marginalize", reg_covar=0)
     with quietly():
         model.fit(x, sample_weight=weight, max_iter=9, n_init=2, seed=0)
     assert model.report.degenerate
@@ -168,6 +168,6 @@ def test_a_shape_that_collapses_does_not_inflate_the_others_for_ever():
 def test_a_variance_that_rounds_below_zero_is_floored(code):
     x = torch.tensor([2.0, 2, 0] * 7)[:19, None]
     with pytest.warns(FitWarning, match="degenerate"):
-        model = GaussianMixture(2, covariance_type=code).fit(x, n_init=2, seed=0)
+        model = GaussianMixture(2, covariance_type=code, reg_covar=0).fit(x, n_init=2, seed=0)
     close(model.means.flatten().sort().values, [0, 2])
     close(model.weights.sort().values, [6 / 19, 13 / 19], 1e-6)

@@ -107,17 +107,35 @@ def test_moves_follow_the_seed_and_are_free_of_units_and_of_neighbours():
     close(first.means[1], second.means[1])
 
 
-def test_models_of_a_large_batch_that_collapse_get_a_second_round():
-    x = torch.randn(2500, 60, 2) + 5 * (torch.arange(60) % 2).unsqueeze(-1)
-    x[::10, 0, 0] = 40
-    x[::10, 0, 1] = -40
+def test_models_of_a_large_batch_that_collapse_go_on_with_the_prior():
+    x = torch.randn(800, 60, 2) + 5 * (torch.arange(60) % 2).unsqueeze(-1)
+    x[::10, 0] = torch.tensor([40, -40])
     with quietly():
-        first = GaussianMixture(2).fit(x, seed=0, n_init=1).report
-        model = GaussianMixture(2).fit(x, seed=0)
-    assert first.degenerate.sum() > 50
-    assert model.report.degenerate.sum() < first.degenerate.sum() / 5
-    assert (model.report.log_likelihood - first.log_likelihood)[~first.degenerate].min() > -1e-5
+        plain = GaussianMixture(2, reg_covar=0).fit(x, n_init=1, seed=0).report
+    model = GaussianMixture(2).fit(x, n_init=1, seed=0)
+    assert plain.degenerate.sum() > 15
+    assert model.report.regularized[plain.degenerate].all()
+    assert not model.report.degenerate.any()
+    alike = ~model.report.regularized
+    close(model.report.log_likelihood[alike], plain.log_likelihood[alike], 1e-5)
     close(model.report.log_likelihood, model.score(x), 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["full", "diag"])
+@pytest.mark.parametrize("shape", [(60, 1), (25, 3)])
+def test_clusters_along_a_line_are_all_found(shape, kind):
+    centres = 8.0 * np.indices(shape).reshape(2, -1).T
+    x = np.random.default_rng(0).normal(centres.repeat(200, 0))
+    model = GaussianMixture(len(centres), covariance_type=kind).fit(x, seed=0)
+    assert not missed(torch.tensor(centres), model.means)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_several_small_far_clusters_each_get_a_component(seed):
+    rng = np.random.default_rng(seed)
+    centres = np.concatenate([[[0] * 5, [6, 0, 0, 0, 0]], 13 * rng.normal(size=(3, 5))])
+    x = rng.permutation(rng.normal(centres.repeat([120_000, 120_000, 50, 75, 100], 0)))
+    assert not missed(torch.tensor(centres), GaussianMixture(5).fit(x, seed=seed).means)
 
 
 @pytest.mark.parametrize("n_batches", [1, 7])

@@ -3,7 +3,7 @@ import torch
 
 from tests.support import agreement, blobs, close, quietly, r_table, same_parameters
 from torchgmm import GaussianMixture
-from torchgmm._fit.kmeans import choose
+from torchgmm._math.kmeans import choose
 
 
 @pytest.mark.parametrize("init", [None, "kmeans", "kmeans++", "random", "trimmed"])
@@ -51,11 +51,12 @@ def test_a_start_that_collapses_never_wins():
     x = torch.cat([blobs(d=2, k=2)[0], torch.full((4, 2), 3.0).double()])
     with quietly():
         alone = (
-            GaussianMixture(3, batch_shape=40)
+            GaussianMixture(3, batch_shape=40, reg_covar=0)
             .fit(x, n_init=1, init="kmeans++", seed=0, tol=1e-4)
             .report
         )
-    best = GaussianMixture(3).fit(x, n_init=40, init="kmeans++", seed=0, tol=1e-4).report
+    model = GaussianMixture(3, reg_covar=0)
+    best = model.fit(x, n_init=40, init="kmeans++", seed=0, tol=1e-4).report
     assert alone.degenerate.any()
     assert not best.degenerate
     assert best.log_likelihood < alone.log_likelihood.max()

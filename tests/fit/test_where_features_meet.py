@@ -169,10 +169,11 @@ def test_rows_with_no_label_keep_their_component_among_many_that_have_one():
     close(model.covariances[2], torch.eye(2), 0.15)
 
 
-def test_select_says_that_labels_from_1_leave_a_component_empty():
+def test_where_every_row_is_labelled_select_chooses_only_the_type():
     x, labels = blobs(k=2)
-    with pytest.warns(FitWarning, match="Number the classes from 0"):
-        select(x, 3, "diag", labels=labels + 1)
+    for data, given in (x, labels), ([{"x": x, "labels": labels}], None):
+        found = select(data, labels=given)
+        assert [row["n_components"] for row in found.table] == [2] * 4
 
 
 def test_a_loader_that_masks_at_random_can_be_resumed(tmp_path):

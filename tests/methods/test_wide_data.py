@@ -31,9 +31,9 @@ def halves(load, n):
     return x[:n], labels[:n], x[n:]
 
 
-def held_out(table, method, covariance_type="full"):
+def held_out(table, method, covariance_type="full", **options):
     x, labels, new = table
-    model = GaussianMixture(labels.max() + 1, covariance_type=covariance_type)
+    model = GaussianMixture(labels.max() + 1, covariance_type=covariance_type, **options)
     return model.fit(x, method, labels=labels).score(new)
 
 
@@ -51,7 +51,7 @@ def test_automatic_shrinkage_is_about_as_good_as_oas_or_better(name):
 
 @pytest.mark.parametrize("kind", ["full", "tied", "diag"])
 @pytest.mark.parametrize("name", ["few", "just enough", "plenty", "cancer", "digits"])
-def test_the_automatic_prior_is_no_worse_than_none(name, kind):
+def test_the_automatic_prior_and_the_default_are_no_worse_than_none(name, kind):
     table = {
         "few": lambda: embeddings(30),
         "just enough": lambda: embeddings(90),
@@ -60,7 +60,9 @@ def test_the_automatic_prior_is_no_worse_than_none(name, kind):
         "digits": lambda: halves(load_digits, 900),
     }[name]()
     with quietly():
-        assert held_out(table, EM("auto"), kind) > held_out(table, EM(), kind) - 0.1
+        plain = held_out(table, EM(), kind, reg_covar=0)
+    assert held_out(table, EM("auto"), kind) > plain - 0.1
+    assert held_out(table, EM(), kind) > plain - 0.1
 
 
 @pytest.mark.parametrize("kind", ["full", "tied"])

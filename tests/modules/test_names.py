@@ -283,3 +283,64 @@ def test_a_column_that_cannot_be_fitted_is_refused_by_name(values, fault):
     frame = pd.DataFrame({"age": [1.0, 2.0, 4.0], "dose": values})
     with pytest.raises(ValueError, match=f"Column 'dose' has {fault}"):
         GaussianMixture(1, missing="marginalize").fit(frame)
+
+
+class ArrowTable:
+    """All that the frames of pyarrow, DuckDB and others have in common."""
+
+    def __init__(self, frame):
+        self.frame = frame
+
+    def __arrow_c_stream__(self, requested_schema=None):
+        return self.frame.__arrow_c_stream__(requested_schema)
+
+
+def test_any_arrow_table_goes_by_name():
+    frame = pl.DataFrame({"a": np.arange(40.0) % 7, "b": 50 + np.arange(40.0) % 3, "g": ["p"] * 40})
+    model = GaussianMixture(1).fit(ArrowTable(frame), groups="g")
+    assert model.feature_names == ["a", "b"]
+    close(model(ArrowTable(frame["b", "a"])), model(frame))
+    close(model.bic(ArrowTable(frame)), model.bic(frame, groups=ArrowTable(frame["g"])))
+
+
+def test_names_that_are_no_text_go_by_their_text():
+    frame = pd.DataFrame(
+        np.random.default_rng(0).normal([0, 9], size=(40, 2)), columns=[2019, 2020]
+    )
+    model = GaussianMixture(1).fit(frame)
+    assert model.feature_names == ["2019", "2020"]
+    close(model(frame[[2020, 2019]]), model(frame))
+    assert GaussianMixture(1).fit(pd.DataFrame(frame.to_numpy())).feature_names is None
+
+
+@pytest.mark.parametrize("role", ["sample_weight", "labels", "groups"])
+def test_a_series_beside_a_frame_goes_by_its_index(role):
+    frame = pd.DataFrame({"a": np.random.default_rng(0).normal(size=80)}, index=np.arange(80) + 5)
+    series = (frame.a > 0).astype(int)
+
+    def fit(values, x=frame):
+        return GaussianMixture(2 if role == "labels" else 1).fit(x, **{role: values}).means
+
+    close(fit(series[::-1]), fit(series.to_numpy()))
+    close(fit(series, frame[:60]), fit(series.to_numpy()[:60], frame[:60]))
+    close(fit(series.reset_index(drop=True)), fit(series))
+    with pytest.raises(ValueError, match=f"index of {role} does not match"):
+        fit(series.set_axis(series.index + 50))
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.parametrize("levels", [["001", "01", "1"], ["02139", "10001", "94110"]])
+def test_categories_that_are_text_stay_text(library, levels):
+    frame = library.DataFrame({"code": [*levels, *levels[1:], levels[2]]})
+    model = MixtureModel(torchgmm.families.Categorical(), 1).fit(frame)
+    assert model.levels == {"code": levels}
+    close(model(frame[:3]).exp(), [1 / 6, 2 / 6, 3 / 6], 1e-5)
+
+
+def test_labels_that_cannot_mean_what_they_would_are_refused():
+    frame = pd.DataFrame({"a": np.random.default_rng(0).normal(size=90), "sign": [-1, 1] * 45})
+    with pytest.raises(ValueError, match="only -1 and 1"):
+        GaussianMixture(2).fit(frame, labels="sign")
+    with pytest.raises(ValueError, match="Set n_components=3"):
+        GaussianMixture(6).fit(frame[["a"]], labels=np.arange(90) % 3)
+    close(GaussianMixture(2).fit(frame[["a"]], labels=frame.sign > 0).weights, [0.5, 0.5])

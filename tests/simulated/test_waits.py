@@ -121,7 +121,7 @@ def test_so_does_one_with_any_feature(case):
 
 def test_models_that_stop_one_by_one_add_no_wait():
     x = torch.stack([blobs(gap=gap)[0] for gap in (0.5, 1, 1.5, 2, 3, 5)]).to(DEVICE)
-    brief, model = (model_of(batch=(6,)).to(DEVICE) for _ in range(2))
+    brief, model = (model_of(batch=(6,), reg_covar=0).to(DEVICE) for _ in range(2))
     with quietly():
         first = waits(lambda: brief.fit(x, max_iter=8)).total()
         whole = waits(lambda: model.fit(x, max_iter=64)).total()

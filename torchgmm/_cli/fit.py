@@ -77,7 +77,8 @@ class _Command(LightningCLI):
         parser.add_argument("--out", type=str | None)
         parser.add_argument("--overwrite", action="store_true")
         parser.add_argument("--ckpt_path", type=str | None)
-        parser.set_defaults({"model": {"class_path": "torchgmm.lightning.MixtureModule"}})
+        model = {"class_path": "torchgmm.lightning.MixtureModule"}
+        parser.set_defaults({"model": model | {"init_args": {"max_components": None}}})
 
     def before_instantiate_classes(self) -> None:
         config = self.config

@@ -3,9 +3,9 @@
 import re
 
 _FLAGS = {
-    r'(?:method=)?EM\(prior="auto"\)': "--model.method em --model.prior auto",
-    r'\b(covariance_type|missing|criterion)="(\w+)"': r"--model.\1 \2",
-    r"(?<=[Ss]et )reg_covar=": "--model.reg_covar ",
+    r'\b(method|covariance_type|missing|criterion)="(\w+)"': r"--model.\1 \2",
+    r"(?<=Set )n_components=": "--model.n_components ",
+    r"Allow more\.": "Raise --model.max_components.",
     r"Raise max_iter or tol, or go on with warm_start=True": (
         "Raise --model.max_iter, and go on with --ckpt_path"
     ),

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
+from torchgmm._formats.plain import plain
 from torchgmm._inputs.observations import Observations
 from torchgmm._modules.summary import summarize
-from torchgmm._settings.plain import plain
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 from torchgmm.lightning._batches import Batches
 

@@ -11,6 +11,7 @@ from torchgmm._tables.rows import TableRows
 from torchgmm._words import counted, some
 
 _MOST, _CANDIDATES = 12, 5  # that are shown
+_REGULARIZED = "Regularized where the rows do not determine a variance"
 
 
 def of_table(data: TableRows) -> list[str]:
@@ -51,6 +52,8 @@ def outcome(report: dict[str, Any]) -> list[str]:
 def _of_groups(report: dict[str, Any]) -> list[str]:
     line = f"Converged in {sum(report['converged']):,} of {len(report['converged']):,} groups."
     lines = [f"{line} Log-likelihood {report['total_log_likelihood']:.1f} in all."]
+    if n_regularized := sum(report.get("regularized", ())):
+        lines.append(f"{_REGULARIZED}, in {counted(n_regularized, 'group')}.")
     failed = [k for k, bad in zip(report["group_names"], report["degenerate"], strict=True) if bad]
     return lines + [f"Degenerate, and not to be trusted: {listed(failed)}."] * bool(failed)
 
@@ -62,6 +65,8 @@ def _of_one(report: dict[str, Any]) -> list[str]:
     if total := report.get("total_log_likelihood"):
         line += f", {total:.1f} in all"
     lines = [f"{line}."]
+    if report.get("regularized"):
+        lines.append(f"{_REGULARIZED}.")
     if masses := [str(k) for k, on in enumerate(report.get("point_masses", [])) if on]:
         lines.append(
             f"Point masses, on a value that many rows share: component {', '.join(masses)}."

@@ -47,10 +47,10 @@ the model:
                                 negative_binomial (gaussian)
   --model.noise true            a uniform background, which takes the outliers
   --model.missing marginalize   keep the rows with gaps
-  --model.prior auto            for small samples
-  --model.shrinkage auto        for many columns, such as embeddings
+  --model.max_components K      the most that auto tries (until the criterion turns)
+  --model.reg_covar 0           the textbook fit, with no default regularization
   --model.accelerate false      the textbook EM iteration
-  --model.max_iter N, --model.tol T, --model.n_init N, --model.reg_covar R
+  --model.max_iter N, --model.tol T, --model.n_init N, --model.prior, --model.shrinkage
   --model DensityRegressor      a density head, with --model.family, --model.loss, --model.lr,
                                 --model.hidden, --model.early_stopping
 

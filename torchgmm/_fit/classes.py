@@ -1,4 +1,4 @@
-"""Keeping every class of labelled rows in the sample, since a start knows no other rows.
+"""The classes of labelled rows: checking them, and keeping each in the sample for the starts.
 
 Tensors are `(S, 1 + K)`, for `S` data sets. The first entry is for the rows with no label.
 """
@@ -18,6 +18,23 @@ def totals(rows: Rows, total: Tensor, n_classes: int) -> Tensor:
     if rows.labels is None:
         return pad(total.unsqueeze(-1), (0, n_classes))
     return _sums(rows.labels, widen(rows.weights()), 1 + n_classes)
+
+
+def require_meaning(total: Tensor, n_known: int) -> None:
+    """Refuse labels that cannot mean what a fit would take them for. `n_known` have names."""
+    unlabelled, *present = (total > 0).any(0).tolist()
+    if unlabelled and present == [False, True] and not n_known:
+        raise ValueError(
+            "labels has only -1 and 1, and -1 means unknown. If they are two classes, give them "
+            "as 0 and 1, or as words. If one class alone is labelled, number it 0."
+        )
+    n_classes = max([n_known, *(k + 1 for k, has_rows in enumerate(present) if has_rows)])
+    if not unlabelled and 0 < n_classes < len(present):
+        raise ValueError(
+            f"Every row is labelled, and a class has one component, so {n_classes} classes leave "
+            f"the rest of n_components={len(present)} no rows. Set n_components={n_classes}, or "
+            "for several in each class, give the labels as groups."
+        )
 
 
 def remedy(total: Tensor, sample: Rows, min_rows: int) -> Tensor | None:

@@ -6,7 +6,7 @@ from torchgmm._fit.plan import Plan
 from torchgmm._fit.survey import Survey
 from torchgmm._passes.kernel import Workload
 
-_MOST_STARTS, _MOST_TRIMMED, _MOST_AGAIN_IN_A_BATCH = 96, 20, 16
+_MOST_STARTS, _MOST_TRIMMED = 96, 20
 _TO_CHOOSE, _BEFORE_MOVES, _MOST_OF_THE_WAY, _TO_THE_END = 10, 20, 200, 1000  # passes
 _MOVING_ROWS = 8000
 _LED = 6  # times fewer starts, beside the leads
@@ -60,19 +60,6 @@ def effort(plan: Plan, sample: Workload, survey: Survey) -> Effort:
         return Effort()
     n_passes = _TO_THE_END if complete else _MOST_OF_THE_WAY if thin else _TO_CHOOSE
     return Effort(n_starts, n_passes, n_rounds, moving if n_rounds or thin else 0)
-
-
-def second_effort(plan: Plan, sample: Workload, survey: Survey, first: Effort) -> Effort | None:
-    """For the models that ended degenerate, if more can be done for them than was."""
-    if not plan.is_default or plan.max_iter == 0 or survey.labelled:
-        return None
-    n_rows = sample.n_rows if survey.exact else survey.length
-    alone = _n_starts(replace(plan, n_models=1), replace(sample, n_models=1), n_rows)
-    n_starts = alone if plan.n_models == 1 else min(alone, _MOST_AGAIN_IN_A_BATCH)
-    complete = sample.n_rows == n_rows
-    if n_starts <= (first.n_starts if complete else 2):
-        return None
-    return Effort(n_starts, _TO_THE_END if complete else _MOST_OF_THE_WAY)
 
 
 def patience(plan: Plan, survey: Survey) -> float:

@@ -10,20 +10,23 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import full_precision, is_ordinary, upload, wide
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.effort import effort, patience, second_effort
+from torchgmm._fit.classes import require_meaning
+from torchgmm._fit.determination import undetermined_after, undetermined_before
+from torchgmm._fit.effort import effort, patience
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
 from torchgmm._fit.scales import within_range
 from torchgmm._fit.survey import Survey, survey
 from torchgmm._math.moments import ratio
+from torchgmm._methods.em import maximize
 from torchgmm._methods.method import Method
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.choice import choose, score
 from torchgmm._passes.kernel import Workload
 from torchgmm._passes.pass_ import Pass
 from torchgmm._passes.rows import Data, Rows
-from torchgmm._passes.statistics import Combine, alone, merged
+from torchgmm._passes.statistics import Combine, Statistics, alone, merged
 
 
 class Fit:
@@ -53,12 +56,10 @@ class Fit:
         self.tick: Callable[[Run], None] | None = None  # to be called after each pass of a run
         self.sample = sample = found.sample()
         self.device, family, n_components = sample.x.device, plan.family, plan.n_components
-        row = ratio(found.total, found.n_rows).clamp(max=1).masked_fill(found.total == 0, 1)
         with full_precision(self.device):
-            textbook = plan.tol == 0 and not (plan.searches or plan.resumed)
-            summary = replace(found.summary(), textbook=textbook)
-            self.summary = summary = within_range(summary, plan)
-            estimator = plan.method._estimator(family, summary, n_components, plan.reg_covar, row)
+            self.summary = summary = within_range(found.summary(plan), plan)
+            estimator = plan.method._estimator(family, summary, n_components, plan.reg_covar)
+        row = ratio(found.total, summary.n_rows).masked_fill(found.total == 0, 1)
         estimator, scale, total, row = self.each((estimator, summary.scale, found.total, row))
         self.n_rows, self.unseen = self.each((found.n_rows, found.unseen))
 
@@ -66,9 +67,8 @@ class Fit:
         on_sample = replace(on_sample, extent=family.width_for(summary))
         plan.check_extent(on_sample.extent, on_sample.n_features, self.device)
         self.effort = effort(plan, on_sample, found)
-        self.second_effort = second_effort(plan, on_sample, found, self.effort)
         # A start of the user's own may lie so far from the rows that one pass would cancel.
-        direct = found.labelled and not sample.gaps and family.closed_form
+        direct = (found.labelled or n_components == 1) and not sample.gaps and family.closed_form
         direct = direct and plan.searches and plan.tol != 0
         self.problem = Problem(
             estimator,
@@ -83,6 +83,10 @@ class Fit:
             patience(plan, found),
             direct,
         )
+        if plan.may_add_prior and not plan.resumed:
+            few = undetermined_before(plan, self.problem)
+            if few.any():
+                self.problem = self.with_prior(few.unsqueeze(-1)).problem
         prepare = self.problem.pass_.kernel.prepare
         with full_precision(self.device):
             if isinstance(data, list):  # and not a stream, which would have to be held whole
@@ -106,6 +110,11 @@ class Fit:
         table = replace(whole, n_models=1, n_rows=table_rows) if table_rows else whole
         return Pass(choose(whole, race, table), whole)
 
+    @property
+    def most_rows(self) -> Tensor:
+        """Those that each model has, or that its weights count as if that is more."""
+        return self.problem.counted.maximum(self.n_rows)
+
     def each(self, tree: _tree.T) -> _tree.T:
         """From one entry for each data set to one for each model."""
         return _tree.apply(lambda leaf: leaf.expand(self.plan.n_models, *leaf.shape[1:]), tree)
@@ -125,14 +134,34 @@ class Fit:
             some.sample, some.summary = _tree.take((self.sample, self.summary), models)
         return some
 
-    def again(self) -> "Fit | None":
-        """With another seed and the second effort, if there is one."""
-        if self.second_effort is None:
+    def with_prior(self, which: Tensor) -> "Fit":
+        """The same fit, with the default prior for these components, `(M, K or 1)`."""
+        summary, sizes = self.each(self.summary), self.plan.sizes
+        if sizes is None:
+            sizes = torch.full((len(which),), self.plan.n_components, device=self.device)
+        with full_precision(self.device):
+            estimator = self.problem.estimator.with_default_prior(summary, sizes, which)
+        fit = copy.copy(self)
+        fit.problem = replace(self.problem, estimator=estimator, with_prior=which)
+        return fit
+
+    def sequel(self, result: Result) -> "tuple[Fit, Tensor, Parameters] | None":
+        """How some models go on, if the run has left components that their rows do not determine.
+
+        Returns the fit in which those have the default prior, the models, and their starts.
+        """
+        if not self.plan.may_add_prior or self.plan.max_iter == 0:
             return None
-        again = copy.copy(self)
-        again.plan = replace(self.plan, seed=(self.plan.seed + 2**62) % 2**63)
-        again.effort, again.second_effort = self.second_effort, None
-        return again
+        needy = undetermined_after(self.plan, result)
+        if not len(models := needy.any(-1).nonzero().squeeze(-1)):
+            return None
+        which, p = _tree.take((needy | result.with_prior, result.parameters), models)
+        fit = self.of_some(models).with_prior(which)
+        # The prior would find a collapsed covariance all but impossible, so it acts on it first.
+        total, moments = fit.problem.total, p.family.implied_moments(p.components)
+        implied = Statistics(p.weights * total.unsqueeze(-1), moments, total)
+        with full_precision(self.device):
+            return fit, models, maximize(p, implied, fit.problem)[0]
 
     def draws(self, shape: tuple[int, ...], number: int = 0) -> Tensor:
         """The numbered set of uniform numbers that follows from the seed, `(M, *shape)`."""
@@ -191,10 +220,10 @@ class Fit:
             if rows.weight is not None:
                 log_prob = (log_prob * rows.weight).where(rows.weight > 0, 0)
             tally = merged(tally, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
-        enough = result.counted >= self.plan.n_components
+        enough = self.most_rows >= self.plan.n_components
         # One row has no spread, not even one that all components share.
         needs_spread = self.plan.family.is_elliptical and not self.plan.method._prior
-        lone = (result.counted < 2) & needs_spread
+        lone = (self.most_rows < 2) & needs_spread
         # With no more rows than features, columns depend on each other through no fault of theirs.
         telling = self.n_rows > result.scale.shape[-1] + 1
         unseen = self.unseen & (self.n_rows > 0).unsqueeze(-1)
@@ -203,6 +232,8 @@ class Fit:
             log_likelihood=self.combine(tally).value / result.total,
             converged=result.converged & enough,
             degenerate=result.degenerate | ~enough | lone | unseen.any(-1),
+            regularized=result.regularized
+            | (result.redundant.any(-1) & (self.plan.reg_covar is None)),
             redundant=result.redundant & telling.unsqueeze(-1) & ~unseen,
             unseen=unseen,
         )
@@ -229,7 +260,7 @@ class _Sum:
 
 def require_rows(fits: Sequence[Fit]) -> None:
     """A data set that is too small, or lacks a column, is only flagged, unless all do."""
-    plan, n_rows = fits[0].plan, torch.cat([fit.problem.counted for fit in fits])
+    plan, n_rows = fits[0].plan, torch.cat([fit.most_rows for fit in fits])
     if not (n_rows >= plan.n_components).any():
         raise ValueError(
             f"n_components={plan.n_components} needs at least as many rows of positive weight, "
@@ -237,3 +268,5 @@ def require_rows(fits: Sequence[Fit]) -> None:
         )
     if (unseen := torch.cat([fit.unseen for fit in fits]).all(0)).any():
         raise ValueError(f"{plan.column(int(unseen.byte().argmax()))} has only NaN. Drop it.")
+    if plan.searches:  # and does not go on from components that other rows have placed
+        require_meaning(torch.cat([fit.survey.classes for fit in fits]), plan.n_classes)

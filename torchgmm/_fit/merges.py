@@ -59,7 +59,6 @@ def find_merges(
     rest = (1 - posterior[models[:, None], first]).sub_(posterior[models[:, None], second])
     change = joint.sub_(log_prob.unsqueeze(-2)).clamp_(-50, 50).exp_().add_(rest.clamp_(min=1e-6))
     cost = -widen(change.log_() @ weight.unsqueeze(-1)).squeeze(-1) / problem.total.unsqueeze(-1)
-    # A component of weight 0 is not there to be moved.
-    usable = (p.logits.gather(-1, first) > -torch.inf) & (first != second) & ~cost.isnan()
+    usable = (first != second) & ~cost.isnan()
     pairs = torch.stack([first, second], -1).sort().values
     return Merges(pairs, side_by_side(merged, n_models), cost.where(usable, torch.inf))

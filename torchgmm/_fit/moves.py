@@ -15,6 +15,7 @@ from torchgmm._fit.clusters import from_clusters
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.merges import Merges, find_merges
 from torchgmm._fit.splits import N_DRAWS, Splits, find_splits
+from torchgmm._fit.starts import Starter
 from torchgmm._passes.rows import Rows
 
 _TRIALS, _SHAKES = 6, 16
@@ -35,6 +36,19 @@ def shake(fit: Fit, p: Parameters, rows: Rows, number: int) -> Parameters:
     with full_precision(fit.device):
         shaken = from_clusters(p, replace(rows, weight=weight), cluster, softness, problem)
     return _tree.where(torch.arange(len(owner), device=fit.device) % (1 + _SHAKES) == 0, p, shaken)
+
+
+def with_new_start(fit: Fit, trials: Parameters, p: Parameters, rows: Rows) -> Parameters:
+    """With the last trial of each model replaced by k-means on the rows, all counted alike.
+
+    Far rows are over-represented among them, so it finds any number of small far clusters at once.
+    """
+    rows, draws = replace(rows, weight=rows.weights().sign()), fit.draws((1, 2 * p.n_components))
+    with full_precision(fit.device):
+        start = Starter(fit.each(rows), p, fit.problem, draws).starts("kmeans", 0)
+    n_trials = len(trials.logits) // len(p.logits)
+    last = torch.arange(n_trials - 1, len(trials.logits), n_trials, device=fit.device)
+    return _tree.put(trials, last, start)
 
 
 def split_and_merge(fit: Fit, p: Parameters, rows: Rows, number: int) -> Parameters:

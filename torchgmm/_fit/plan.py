@@ -39,6 +39,9 @@ class Plan:
         present: The model's own parameters, where it goes on from them or `frozen` keeps some.
         sizes: The components that each model uses. Those after them have weight 0. None: all.
         leads: Fits of other kinds of model, which race in the place of most of its own starts.
+        regularize: Whether the default regularization is on.
+        counts: Whether the weights count rows even if they are not whole.
+        n_classes: That the labels are known to have, whether or not these rows show them all.
     """
 
     family: Family
@@ -54,7 +57,10 @@ class Plan:
     present: Parameters | None = None
     sizes: Tensor | None = None
     leads: tuple[Parameters, ...] = ()
-    resumed: bool = False  # so its start says nothing of how the fit began
+    resumed: bool = False  # from a checkpoint, which holds its floors and its prior
+    regularize: bool = False
+    counts: bool = False
+    n_classes: int = 0
     frozen: Tensors = field(default_factory=dict)
     seed: int = 0
     progress: bool | None = None
@@ -107,6 +113,12 @@ class Plan:
         return self.is_default and self.n_components > 1 and not self.frozen and self.sizes is None
 
     @property
+    def may_add_prior(self) -> bool:
+        """Whether components that their rows do not determine get the default prior."""
+        by_likelihood = self.method._loss == "nll" and self.method._prior is None
+        return self.regularize and by_likelihood
+
+    @property
     def kind(self) -> str:
         """The kind of start."""
         return self.init if isinstance(self.init, str) else self.method._start
@@ -120,11 +132,10 @@ class Plan:
         """Roughly those that the fit will make."""
         return 200 if self.max_iter is None else max(min(self.max_iter, 200), Workload.n_passes)
 
-    def n_frozen(self, p: Parameters) -> Tensor:
+    def n_frozen(self, p: Parameters, unused: Tensor) -> Tensor:
         """How many of the free parameters of the fitted `p` were not estimated, `(M,)`."""
-        none = torch.zeros_like(p.logits, dtype=torch.bool)
-        weights = self.frozen.get("weights", none).sum(-1).clamp(max=self.n_components - 1)
-        return weights + self.family.n_held(p.components, Held.of(self.frozen, none))
+        weights = self.frozen.get("weights", unused).sum(-1).clamp(max=self.n_components - 1)
+        return weights + self.family.n_held(p.components, Held.of(self.frozen, unused))
 
     def sample_size(self, n_features: int) -> int:
         """Rows enough to tell the starts apart, and to start each covariance from."""

@@ -34,11 +34,22 @@ def prune(fit: Fit, p: Parameters) -> Parameters:
         objective = ended.objective.masked_fill(ended.degenerate, -torch.inf).view(len(models), -1)
         gain = ((objective - objective[:, :1]) * some.problem.total.unsqueeze(-1)).nan_to_num()
         best = (gain * dropped.any(-1)).round(decimals=1).argmax(-1)  # lest rounding choose
+        best = _short_of(best, gain, 1 + min(_SINGLES, p.n_components))
         first = torch.arange(len(models), device=fit.device) * dropped.shape[1]
         p = _tree.put(p, models, _tree.take(ended.parameters, first + best))
         if not len(models := models[best > 0]):
             break
     return p
+
+
+def _short_of(best: Tensor, gain: Tensor, first_multiple: int) -> Tensor:
+    """For a winner that drops several, the trial that drops half as many, if that gains too.
+
+    The best number may lie between the two, and no component can come back.
+    """
+    fewer = gain[:, :first_multiple].argmax(-1).where(best <= first_multiple, best - 1)
+    gains = gain.gather(-1, fewer.unsqueeze(-1)).squeeze(-1) > 0
+    return fewer.where((best >= first_multiple) & gains, best)
 
 
 def _trials(fit: Fit, p: Parameters) -> Tensor:

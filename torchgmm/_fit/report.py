@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -10,6 +11,9 @@ from torchgmm._words import some
 
 # A warning that pointed at one of these would be lost to whoever has silenced that package.
 _LIBRARIES = "torchgmm", "contextlib", "torch", "pytorch_lightning"
+
+# Takes a fit's findings, in the place of `warn`: a caller may keep them, to give only some.
+Warn = Callable[[str], object]
 
 
 class FitWarning(UserWarning):
@@ -23,8 +27,8 @@ class Report:
     Attributes:
         converged: Whether it met its tolerance.
         n_iter: Passes over the data.
-        degenerate: Whether a live component has too few rows for its type, or a variance at the
-            floor where the data varies. Also if the model saw no value in some column.
+        degenerate: Whether a live component has too few rows for its type or a singular
+            covariance, and is not regularized. Also if the model saw no value in some column.
         log_likelihood: Mean per row, of the parameters that the fit left in the model.
             NaN for a data set with no rows.
         history: `(iterations, *B)`: the method's objective at each pass. A model that stopped
@@ -33,6 +37,8 @@ class Report:
         smoothing: After L2E, the smoothing that it ended with.
         point_masses: `(*B, K)`: whether a component rests on a value that a column takes far more
             often than its neighbours, as the zeros of an amount. That is not degenerate.
+        regularized: Whether the default regularization acted, because the data did not determine
+            the maximum-likelihood fit.
     """
 
     converged: Tensor
@@ -43,6 +49,7 @@ class Report:
     inlier_fraction: Tensor | None = None
     smoothing: Tensor | None = None
     point_masses: Tensor | None = None
+    regularized: Tensor | None = None
 
 
 def named(flags: Tensor, names: list[str] | None) -> str:
@@ -58,6 +65,10 @@ def among(flags: Tensor, groups: list[str] | None = None) -> str:
     first = flags.nonzero()[0].tolist()
     what, which = ("groups", groups[first[0]]) if groups else ("models", first)
     return f" for {int(flags.sum())} of {flags.numel()} {what} (the first is {which!r})"
+
+
+def ignore(message: str) -> None:
+    """The `Warn` of a fit that the user does not see."""
 
 
 def warn(message: str, category: type[Warning] = FitWarning) -> None:

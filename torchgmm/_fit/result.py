@@ -19,7 +19,10 @@ class Result:
     log_likelihood: Tensor  # NaN until `Fit.finish` has made a pass for it
     converged: Tensor
     degenerate: Tensor
+    regularized: Tensor
+    with_prior: Tensor  # (M, K): the components that had the default prior
     point_masses: Tensor  # (M, K)
+    unused: Tensor  # (M, K): those that the method emptied
     n_iter: Tensor
     history: Tensor  # (M, iterations): a model that stopped early repeats its last value
     extras: Tensors  # the method's own fields of the report
@@ -28,6 +31,7 @@ class Result:
     counted: Tensor  # the rows that its weights count as
     scale: Tensor  # (M, D)
     ridge: Tensor
+    floor: Tensor
     redundant: Tensor
     unseen: Tensor  # the columns in which a model that has rows saw no value
 
@@ -37,8 +41,9 @@ class Result:
 
     def first_components(self, size: int) -> "Result":
         """Without the padding after them. What they all share has one entry, and stays."""
-        p, masses = _tree.apply(lambda leaf: leaf[:, :size], (self.parameters, self.point_masses))
-        return replace(self, parameters=p, point_masses=masses)
+        names = "parameters", "with_prior", "point_masses", "unused"
+        each = {name: getattr(self, name) for name in names}
+        return replace(self, **_tree.apply(lambda leaf: leaf[:, :size], each))
 
     def revised(self, models: Tensor, others: "Result", taken: Tensor) -> "Result":
         """With the `others` of some `models` in the place of their own, where they are `taken`."""

@@ -283,22 +283,30 @@ class Run:
         steps = np.minimum(np.arange(self.n_iter.max()), self.n_iter[:, None] - 1)
         parameters, degenerate = self.method._estimate(state, problem)
         alive = parameters.logits > -torch.inf
+        with_prior = alive & (False if problem.with_prior is None else problem.with_prior)
+        at_floor = alive & problem.estimator.at_floor(parameters.components)
+        rows = state.parameters.shares * problem.counted.unsqueeze(-1)
+        bounds = problem.estimator.bounds(problem.scale)
         return Result(
             parameters=parameters,
             objective=state.objective,
             log_likelihood=torch.full_like(state.objective, torch.nan),
             converged=state.converged,
             degenerate=degenerate,
+            regularized=(with_prior | at_floor).any(-1),
+            with_prior=with_prior,
             point_masses=alive & problem.estimator.point_masses(parameters.components),
+            unused=(rows < 0.5) & (rows < rows.amax(-1, keepdim=True)) & self.method._empties,
             n_iter=self._upload(self.n_iter.copy()),
             history=self._upload(np.take_along_axis(self.history, steps, 1)),
             extras=self.method._extras(state),
             total=problem.total,
             counted=problem.counted,
             scale=problem.scale,
-            ridge=problem.ridge,
-            redundant=problem.redundant,
-            unseen=torch.zeros_like(problem.redundant),
+            ridge=bounds.ridge,
+            floor=bounds.floor,
+            redundant=bounds.redundant,
+            unseen=torch.zeros_like(bounds.redundant),
         )
 
     def snapshot(self) -> Snapshot:

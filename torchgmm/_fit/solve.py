@@ -19,19 +19,17 @@ from torchgmm._passes.rows import Rows
 
 @torch.no_grad()
 def solve(fit: Fit) -> Result:
-    """Models that end degenerate get a second round, from other starts."""
     with progress_bar(fit.plan.progress, type(fit.plan.method).__name__) as fit.tick:
-        result = fit.finish(_best(fit))
-        if (again := fit.again()) is None:
-            return result
-        least = fit.plan.n_components * fit.plan.family.min_rows(result.scale.shape[-1])
-        hopeful = (result.counted >= least) & ~result.unseen.any(-1)
-        models = (result.degenerate & hopeful).nonzero().squeeze(-1)
-        if not len(models):
-            return result
-        again = again.of_some(models)
-        second = again.finish(_best(again))
-        return result.revised(models, second, ~second.degenerate)
+        return fit.finish(_determined(fit, _best(fit)))
+
+
+def _determined(fit: Fit, result: Result) -> Result:
+    """Run on until each component is determined, by its rows or by the default prior."""
+    if (sequel := fit.sequel(result)) is None:
+        return result
+    fit, models, starts = sequel
+    ended = _determined(fit, fit.run(starts).advance(fit.data, fit.plan.seed).result())
+    return result.revised(models, ended, torch.ones_like(ended.converged))
 
 
 def _best(fit: Fit) -> Result:

@@ -44,6 +44,8 @@ def find_splits(
     found = _tree.cat([_split(*_tree.take(each, some)) for some in spans(len(owner), step)])
     halves, gain = side_by_side(found, n_models)
     logits = halves.logits + p.logits.repeat_interleave(2, -1)
+    # Any split fits so few rows better by chance, which for a large component would outbid all.
+    gain = gain - p.family.width(p.n_features) / rows.x.shape[-2]
     gain = (gain * p.weights).masked_fill(p.logits == -torch.inf, -torch.inf)
     return Splits(replace(halves, logits=logits), gain)
 

@@ -11,11 +11,14 @@ from torchgmm._devices import block_size, spans, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.clusters import from_clusters
 from torchgmm._fit.isolation import company
-from torchgmm._fit.kmeans import Points, centroids, coarse_enough, settling
 from torchgmm._fit.trimmed import trimmed_kmeans
+from torchgmm._math.kmeans import Points, centroids, coarse_enough, settling
 from torchgmm._math.moments import ratio
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
+from torchgmm.families._family import Family
+from torchgmm.families._gaussian.resolution import NARROW
+from torchgmm.families._summary import standardize
 
 INITS = ("kmeans", "kmeans++", "trimmed", "random")
 _POLISHED = 4
@@ -87,7 +90,7 @@ class Starter:
             found = company(family.views(x, weight, 1)[0], weight)
             starter = replace(self, company=found[:, : self.sample.x.shape[-2]])
             weight = weight * found
-        views = torch.stack(family.views(x, weight, n_starts), 1)
+        views = torch.stack(_views(family, x, weight, kind, n_starts), 1)
         if coarse_enough(views, n_clusters):
             views = views.float()
 
@@ -96,12 +99,12 @@ class Starter:
         return _tree.cat([starter._through(views, kind, fixed, some) for some in blocks])
 
     def _through(self, views: Tensor, kind: str, fixed: Tensor | None, some: Tensor) -> Parameters:
-        """The numbered starts, each a model of its own. Every third looks through the last view."""
+        """The numbered starts, each a model of its own. They take turns with the views."""
         family, n_clusters = self.fallback.family, self.fallback.n_components
         n_starts, n_rows = self.draws.shape[1], self.sample.x.shape[-2]
         owner, number = some // n_starts, some % n_starts
         index = torch.arange(len(some), device=some.device)
-        z = views[owner, (number % 3 == 1) * (views.shape[1] - 1)]
+        z = views[owner, _view(number, views.shape[1])]
         each = replace(_tree.take(self, owner), draws=self.draws[owner, number])
         weight = widen(each.sample.weights())
         if each.company is not None:
@@ -141,6 +144,22 @@ class Starter:
     def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: Tensor) -> Parameters:
         rows = replace(self.sample, weight=weight)
         return from_clusters(self.fallback, rows, cluster, softness, self.problem, self.means)
+
+
+def _views(family: Family, x: Tensor, weight: Tensor, kind: str, n_starts: int) -> list[Tensor]:
+    """The coordinates in which the starts look for clusters."""
+    views = family.views(x, weight, n_starts)
+    if kind != "varied" or not family.is_elliptical or n_starts == 1:
+        return views
+    # Scaling a column by its whole spread squeezes together clusters that lie along it, so the
+    # data's own units compete. A wide table with starts for only two keeps its whitened view.
+    views = views[: n_starts - (x.shape[-1] <= NARROW)]
+    return views if len(views) == n_starts else [*views, standardize(x, weight, common=True)]
+
+
+def _view(number: Tensor, n_views: int) -> Tensor:
+    """The first starts try each view. Of the rest, every third takes the second one."""
+    return number.where(number < n_views, (number % 3 == 1) * min(n_views - 1, 1))
 
 
 def _recipe(kind: str, number: Tensor) -> tuple[Tensor, Tensor]:

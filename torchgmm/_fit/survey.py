@@ -10,6 +10,7 @@ from torchgmm._devices import block_size, upload, wide, widen
 from torchgmm._fit import classes
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.sample import Sample, generator_for
+from torchgmm._math.criteria import WeightSums
 from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import median
 from torchgmm._passes.rows import Data, Rows, defuse
@@ -21,7 +22,7 @@ from torchgmm.families._summary import Summary
 class Survey:
     """Of `S` data sets."""
 
-    total: Tensor  # (S,): the sum of the weights
+    weights: WeightSums
     n_rows: Tensor  # (S,): rows of positive weight
     low: Tensor  # (S, D)
     high: Tensor
@@ -31,6 +32,11 @@ class Survey:
     labelled: bool  # whether every row that counts has a label
     n_batches: int = 1
     maximum: Tensor | None = None  # (D,): of the whole table, if these are some of its groups
+
+    @property
+    def total(self) -> Tensor:
+        """The sum of the weights, `(S,)`."""
+        return self.weights.total
 
     @property
     def complete(self) -> bool:
@@ -49,7 +55,7 @@ class Survey:
 
     def merge(self, other: "Survey") -> "Survey":
         return Survey(
-            self.total + other.total,
+            self.weights.merge(other.weights),
             self.n_rows + other.n_rows,
             self.low.minimum(other.low),
             self.high.maximum(other.high),
@@ -66,7 +72,7 @@ class Survey:
             return rows
         return replace(rows, x=defuse(rows.x, rows.weights()))  # now with each set's own rows
 
-    def summary(self) -> Summary:
+    def summary(self, plan: Plan) -> Summary:
         sample = self.sample()
         one = self.total.new_ones(()).expand(sample.x.shape[:-1])
         weight = one if sample.weight is None else widen(sample.weight)
@@ -82,7 +88,14 @@ class Survey:
         scale = torch.where(constant, size.masked_fill(size == 0, 1), scale)
         maximum = high.amax(0) if self.maximum is None else widen(self.maximum)
         low, high = low.nan_to_num(posinf=0), high.nan_to_num(neginf=0)
-        return Summary(mean, scale, constant, low, high, maximum.expand_as(high), sample.x, weight)
+        n_rows = self.total if plan.counts else self.weights.n_rows
+        # Sampling has raised the lighter weights, so the lightest stands for one row.
+        unit = 1 if self.exact else weight.masked_fill(weight == 0, torch.inf).amin(-1, True)
+        count = (weight / unit).where(self.weights.whole.unsqueeze(-1) | plan.counts, weight.sign())
+        columns = mean, scale, constant, low, high, maximum.expand_as(high)
+        labels = sample.labels if self.labelled else None
+        regularize = plan.regularize or plan.resumed  # so that a stored floor has a place
+        return Summary(*columns, sample.x, weight, count, n_rows, labels, regularize)
 
 
 def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
@@ -138,7 +151,8 @@ def _survey(rows: Rows, plan: Plan, generator: torch.Generator, favour: Tensor |
     dtype, device = wide(rows.x.device), rows.x.device
     kept = rows
     if rows.weight is None:
-        total = n_rows = torch.full((n_sets,), length, dtype=dtype, device=device)
+        n_rows = torch.full((n_sets,), length, dtype=dtype, device=device)
+        sums = WeightSums(n_rows, n_rows, torch.zeros_like(n_rows))
         if rows.labels is None and length > 4 * size and not counted:
             # Equal rows need no draw each: one from each span stands for it.
             stride = length / (2 * size)
@@ -147,15 +161,15 @@ def _survey(rows: Rows, plan: Plan, generator: torch.Generator, favour: Tensor |
             kept = rows.block(upload(index.clamp(max=length - 1), device))
             kept = replace(kept, weight=kept.weights() * stride)
     else:
-        total, n_rows = rows.weight.sum(-1, dtype=dtype), (rows.weight > 0).sum(-1).to(dtype)
+        sums, n_rows = WeightSums.of(rows.weight), (rows.weight > 0).sum(-1).to(dtype)
     labelled = rows.labels is not None and not ((rows.labels < 0) & (rows.weights() > 0)).any()
     drawn = Sample.of(kept, size, generator, classes.for_rows(favour, kept), counted)
     low, high = _extremes(rows)
     if rows.weight is not None:  # a set with no row that counts holds stand-ins from elsewhere
         empty = (n_rows == 0).unsqueeze(-1)
         low, high = low.masked_fill(empty, torch.inf), high.masked_fill(empty, -torch.inf)
-    totals = classes.totals(rows, total, plan.n_components)
-    return Survey(total, n_rows, low, high, totals, drawn, length, labelled)
+    totals = classes.totals(rows, sums.total, plan.n_components)
+    return Survey(sums, n_rows, low, high, totals, drawn, length, labelled)
 
 
 def _extremes(rows: Rows) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ spread, does not shrink the very columns that separate the clusters.
 import torch
 from torch import Tensor
 
-from torchgmm._fit.kmeans import choose
+from torchgmm._math.kmeans import choose
 from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import running_sum
 

@@ -1,7 +1,8 @@
 """A fit under way, as the tensors and plain values of a checkpoint.
 
 It has the `run` as of its last review, an outline of the `data`, and the estimator's floors
-and priors as `limits`. The first release stored no `fingerprint` of the rows.
+and priors as `limits`. Its `rule` says whether it has the default regularization, and which
+components have its prior. Format 1 has no `fingerprint` of the rows, and formats 1 and 2 no `rule`.
 """
 
 from collections.abc import Callable
@@ -34,10 +35,12 @@ def store(fit: Fit, run: Run, mark: float) -> dict[str, Any]:
         "history": torch.from_numpy(snapshot.history),
     }
     limits = trees.store(fit.problem.estimator)
-    return {"run": stored, "data": _outline(fit), "fingerprint": mark, "limits": limits}
+    rule = {"regularize": fit.plan.regularize, "with_prior": fit.problem.with_prior}
+    data = {"data": _outline(fit), "fingerprint": mark}
+    return {"run": stored, **data, "limits": limits, "rule": rule}
 
 
-def restore_fit(fit: Fit, stored: dict[str, Any], mark: float, again: Callable[[], float]) -> None:
+def restore_fit(fit: Fit, stored: dict[str, Any], mark: float, again: Callable[[], float]) -> Fit:
     """Before its run is made. `again` takes the fingerprint anew."""
     then, now = stored["data"].cpu(), _outline(fit)
     alike = then.shape == now.shape and torch.allclose(then, now, rtol=1e-9, atol=0)
@@ -49,9 +52,15 @@ def restore_fit(fit: Fit, stored: dict[str, Any], mark: float, again: Callable[[
             "here, or other values. Resume on the same data, or start a new run with its "
             "model.safetensors as init."
         )
+    # A run goes on under the rule that it began with.
+    rule = stored.get("rule", {"regularize": False, "with_prior": None})
+    fit.plan = replace(fit.plan, regularize=rule["regularize"])
+    if rule["with_prior"] is not None:
+        fit = fit.with_prior(rule["with_prior"].to(fit.device))
     # Floors and priors come from a sample, which a shuffling loader would draw differently.
     estimator = trees.restore(fit.problem.estimator, stored["limits"])
     fit.problem = replace(fit.problem, estimator=estimator)
+    return fit
 
 
 def restore_run(run: Run, stored: dict[str, Any]) -> None:

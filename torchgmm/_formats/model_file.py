@@ -1,7 +1,8 @@
 """The model file: safetensors, with one JSON entry of metadata. Nothing in it is ever run.
 
-The tensors are the state dict, and the report's under `report.`. The metadata holds
-`format`, the `model`'s settings, and a SHA-256 `checksum` of those settings and all tensors.
+The tensors are the state dict, the report's under `report.`, and those of the fit's settings under
+`fit.`. The metadata holds `format`, the `model`'s settings, and a SHA-256 `checksum` of those
+settings and all tensors.
 """
 
 import hashlib
@@ -20,7 +21,9 @@ import torch
 from torchgmm import _tree
 from torchgmm._files import replacing
 from torchgmm._fit.report import Report
+from torchgmm._fit.settings import Settings
 from torchgmm._formats import families
+from torchgmm._formats import settings as fit_settings
 from torchgmm._formats.names import FORMAT, KEY
 from torchgmm._tree import Tensors
 from torchgmm._vocabulary import Vocabulary
@@ -29,9 +32,9 @@ from torchgmm.families._family import Family
 OPTIONS = ("n_components", "weight_mode", "reg_covar", "missing", "noise")  # of the constructor
 # The keys of a vocabulary's fields.
 _NAMES = ("feature_names", "levels", "class_names", "group_names", "group_column")
-# What format 1 lacks.
-_ADDED = dict.fromkeys(_NAMES[1:]) | {"noise": False, "levels": {}}
-_REPORT = "report."
+# What earlier formats lack.
+_ADDED: dict[str, Any] = dict.fromkeys(_NAMES[1:]) | {"noise": False, "levels": {}, "fit": None}
+_REPORT, _FIT = "report.", "fit."
 _RESTORE = "Restore it from a copy, or save the model again."
 _INVALID = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError)
 
@@ -45,10 +48,13 @@ class Contents:
     given: bool
     state_dict: Tensors
     report: Report | None
+    fit: Settings | None
 
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
-    tensors = contents.state_dict | _tree.flatten(contents.report, _REPORT)
+    fit, tensors = fit_settings.store(contents.fit)
+    tensors = _tree.flatten(tensors, _FIT) | _tree.flatten(contents.report, _REPORT)
+    tensors = contents.state_dict | tensors
     tensors = {name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()}
     settings = {
         "class": contents.kind,
@@ -56,6 +62,7 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
         **contents.options,
         **dict(zip(_NAMES, astuple(contents.names), strict=True)),
         "given": contents.given,
+        "fit": fit,
     }
     header = {"format": FORMAT, "model": settings, "checksum": checksum(settings, tensors)}
     with replacing(path) as draft:
@@ -80,8 +87,10 @@ def read(path: str | os.PathLike[str], family: Family | None) -> Contents:
         family = family.for_columns(names.features, names.levels)
     if family is not None and families.describe(family) != described:
         raise ValueError(f"{path} holds a model of the family {described}, not of {family}.")
-    state_dict = {name: value for name, value in tensors.items() if not name.startswith(_REPORT)}
-    report = {name.removeprefix(_REPORT): tensors[name] for name in tensors.keys() - state_dict}
+    report, fit = (
+        {name.removeprefix(part): tensors.pop(name) for name in [*tensors] if name.startswith(part)}
+        for part in (_REPORT, _FIT)
+    )
     with validating(path):
         return Contents(
             settings["class"],
@@ -89,8 +98,9 @@ def read(path: str | os.PathLike[str], family: Family | None) -> Contents:
             {name: (_ADDED | settings)[name] for name in OPTIONS},
             names,
             bool(settings["given"]),
-            state_dict,
+            tensors,
             Report(**report) if report else None,
+            fit_settings.restore((_ADDED | settings)["fit"], fit),
         )
 
 

@@ -18,7 +18,7 @@ from torchgmm._methods.momentum import Momentum
 from torchgmm._methods.stopping import Trend
 from torchgmm._passes.precision import Precision
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.atoms import Atoms
+from torchgmm.families._gaussian.default_prior import DefaultPrior
 from torchgmm.families._gaussian.estimator import GaussianEstimator
 from torchgmm.families._gaussian.floor import Floor
 from torchgmm.families._gaussian.shrinkage import Shrinkage
@@ -28,8 +28,8 @@ from torchgmm.families._negative_binomial import CountEstimator
 from torchgmm.families._noisy import NoiseEstimator
 from torchgmm.families._product import ProductEstimator
 
-# Format 2 only adds to format 1. Each reader has the value of what that lacks.
-FORMAT = 2
+# Each format only adds to the one before. Each reader has the value of what that lacks.
+FORMAT = 3
 KEY = "torchgmm"  # of the library's entry in a model file or a checkpoint
 RUN_KEY = "torchgmm.run"  # of the command's entry in a model file
 LIMITS_KEY = "torchgmm.limits"  # of the command's entry in a checkpoint
@@ -58,6 +58,9 @@ class Added:
     name: str
     otherwise: float
 
+
+# The tensors of a state dict, or of components, that formats 1 and 2 lack. Zeros stand for them.
+ZERO_BEFORE_FORMAT_3 = "floor", "noise_shear"
 
 # Of each field that holds tensors in a checkpoint. Where it holds several, this is their prefix.
 FIELDS: dict[type, dict[str, str | Added]] = {
@@ -111,16 +114,22 @@ FIELDS: dict[type, dict[str, str | Added]] = {
         "ridge": "ridge",
         "redundant": "redundant",
         "slight": "slight",
-        "atoms": Added("atoms.", otherwise=0),  # so with no grain
+        "variance": Added("atoms.grain", otherwise=0),
+        "has_point_mass": Added("has_point_mass", otherwise=0),
     },
-    Atoms: {"values": "values", "grain": "grain"},
     Wishart: {"mean": "mean", "precision": "precision", "scale": "scale", "rows": "rows"},
+    DefaultPrior: {"covariance": "covariance", "rows": "rows"},
     MatchingEstimator: {
         "prior_mean": "prior_mean",
         "prior_precision": "prior_precision",
         "narrowest": "narrowest",
     },
     CountEstimator: {"prior_mean": "prior_mean", "prior_precision": "prior_precision"},
-    NoiseEstimator: {"clusters": "", "low": "noise_low", "high": "noise_high"},
+    NoiseEstimator: {
+        "clusters": "",
+        "low": "noise_low",
+        "high": "noise_high",
+        "shear": Added("noise_shear", otherwise=0),
+    },
     ProductEstimator: {"parts": "part"},
 }

@@ -23,6 +23,7 @@ class Feed:
     Attributes:
         first: All rows, or the loader's first batch, in the dtype and on the device of the fit.
         batch_shape: Of the models.
+        given: What goes with the rows, each with its column's name if it had one.
         groups: The code of each row.
     """
 
@@ -30,6 +31,7 @@ class Feed:
     names: Vocabulary
     batch_shape: torch.Size
     support: Support
+    given: dict[str, str | None]
     loader: Iterable[Any] | None = None
     groups: Tensor | None = None
 

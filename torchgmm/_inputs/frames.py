@@ -8,12 +8,12 @@ import numpy as np
 from torch import Tensor
 
 from torchgmm._inputs.observations import Observations
-from torchgmm._vocabulary import Vocabulary, as_numbers, column, column_names
+from torchgmm._vocabulary import Vocabulary, as_frame, as_numbers, column, column_names
 from torchgmm._words import MISSING, UNKNOWN, Words, is_number, some
 from torchgmm.families._family import Family
 
 
-@dataclass(frozen=True)
+@dataclass
 class Arguments:
     """What goes with the rows of `x` is an array, or the name of one of its columns."""
 
@@ -21,6 +21,11 @@ class Arguments:
     sample_weight: Any = None
     labels: Any = None
     groups: Any = None
+
+    def __post_init__(self) -> None:
+        self.x = as_frame(self.x)
+        for role in ("sample_weight", "labels", "groups"):
+            setattr(self, role, _aligned(as_frame(getattr(self, role)), self.x, role))
 
     def read(self, names: Vocabulary, n_features: int | None) -> Observations:
         """Checks shapes alone, unless there are words to look up."""
@@ -79,7 +84,7 @@ class Arguments:
         if not isinstance(given, str):
             return given
         if given not in found:
-            has = f"has {some(found)}" if found else "is no data frame whose names are all text"
+            has = f"has {some(found)}" if found else "is no data frame with named columns"
             raise ValueError(
                 f"{role} names the column {given!r}, but x {has}. Give one that it has, or an "
                 "array with an entry for each row."
@@ -167,11 +172,26 @@ class Arguments:
         return codes
 
 
+def _aligned(values: Any, x: Any, role: str) -> Any:
+    """A Series beside a pandas frame goes by its index, as it would in pandas."""
+    if not (hasattr(values, "iloc") and hasattr(x, "iloc")) or values.index.equals(x.index):
+        return values
+    if values.index.is_unique and x.index.isin(values.index).all():
+        return values.reindex(x.index)
+    if list(values.index) == list(range(len(values))):  # which names no rows
+        return values
+    raise ValueError(
+        f"The index of {role} does not match that of x. Give them the same index, or to go by "
+        f"position, pass {role}.to_numpy()."
+    )
+
+
 def _holds_words(values: Any, most_levels: float) -> bool:
-    """Numbers that are typed as categories or text are words too, unless they can be codes."""
+    """For categories, text stays text. So do numbers typed as categories, unless they are codes."""
     if (found := as_numbers(values)) is None:
         return True
     if not most_levels or not re.search("categ|enum|str|object", str(values.dtype).lower()):
         return False
     found = found[~np.isnan(found)]
-    return not ((found >= 0) & (found < most_levels) & (found == found.round())).all()
+    codes = ((found >= 0) & (found < most_levels) & (found == found.round())).all()
+    return not (codes and Words.of(values).numeric)

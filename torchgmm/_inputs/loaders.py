@@ -10,7 +10,7 @@ def is_loader(x: Any) -> bool:
         first = x[0] if x else None
         wrapped = isinstance(first, list | tuple) and first and getattr(first[0], "ndim", 0) > 1
         return isinstance(first, Mapping) or bool(wrapped)
-    table_like = any(hasattr(x, name) for name in ("__array__", "toarray"))
+    table_like = any(hasattr(x, name) for name in ("__array__", "__arrow_c_stream__", "toarray"))
     return (
         isinstance(x, Iterable)
         and not table_like

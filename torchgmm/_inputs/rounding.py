@@ -2,14 +2,16 @@
 
 import torch
 
-from torchgmm._fit.report import named, warn
+from torchgmm._fit.report import Warn, named
 from torchgmm._inputs.observations import Observations
 
 _ROWS = 1000
 _FEWEST_STEPS = 100  # of the dtype, across a column
 
 
-def warn_about_rounding(data: Observations, dtype: torch.dtype, names: list[str] | None) -> None:
+def warn_about_rounding(
+    data: Observations, dtype: torch.dtype, names: list[str] | None, warn: Warn
+) -> None:
     """Warn of columns that lie so far from 0 that `dtype` has few values within their range."""
     if data.x.element_size() < 4 or data.x.dtype in (dtype, torch.float32) or not data.x.numel():
         return

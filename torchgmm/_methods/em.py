@@ -117,6 +117,10 @@ class EM(Iteration):
     def _prior(self) -> Prior | None:
         return Prior() if isinstance(self.prior, str) else self.prior
 
+    @property
+    def _regularizes(self) -> bool:
+        return self.prior is not None or self.shrinkage is not None
+
     def _check(self, family: Family, frozen: Tensors) -> None:
         if self.accelerate:
             family.require_linear("Accelerated EM")
@@ -124,12 +128,13 @@ class EM(Iteration):
             raise ValueError(f"shrinkage is for covariances, and {family} has none. Give a prior.")
 
     def _estimator(
-        self, family: Family, summary: Summary, size: int, reg_covar: float | None, row: Tensor
+        self, family: Family, summary: Summary, size: int, reg_covar: float | None
     ) -> Estimator:
-        estimator = super()._estimator(family, summary, size, reg_covar, row)
+        estimator = super()._estimator(family, summary, size, reg_covar)
         if not (share := self.shrinkage):
             return estimator
-        return estimator.with_shrinkage(None if isinstance(share, str) else float(share), row)
+        share = None if isinstance(share, str) else float(share)
+        return estimator.with_shrinkage(share, summary.row.masked_fill(summary.row == 0, 1))
 
     def _accelerates(self, family: Family, problem: Problem) -> bool:
         if self.accelerate is not None:
@@ -139,13 +144,14 @@ class EM(Iteration):
     def _improve(
         self, p: Parameters, problem: Problem, tally: Statistics
     ) -> tuple[Parameters, Tensor, Tensor]:
-        if (prior := self._prior) is None:
-            return *_maximize_quickly(p, tally, problem), tally.log_likelihood
-        imagined = prior.concentration - 1
-        log_prior = torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
-        log_prior = log_prior + problem.estimator.log_prior(p.components)
-        objective = tally.log_likelihood + ratio(log_prior, problem.total)
-        return *maximize(p, tally, problem, imagined), objective
+        objective, log_prior = tally.log_likelihood, problem.estimator.log_prior(p.components)
+        if imagined := self._prior.concentration - 1 if self._prior else 0:
+            log_prior = log_prior + torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
+        if isinstance(log_prior, Tensor):
+            objective = objective + ratio(log_prior, problem.total)
+        if imagined:
+            return *maximize(p, tally, problem, imagined), objective
+        return *_maximize_quickly(p, tally, problem), objective
 
     def _stretch(
         self, state: EMState, problem: Problem, rows: Rows, room: Tensor, most: int

@@ -196,7 +196,10 @@ def _slope(p: Parameters, problem: Problem, rows: Rows) -> _Slope:
         log_probs = p.family.log_prob(components, widen(rows.x), rows.gaps)
     weight = widen(rows.weights()).expand(len(weights), -1)
     score = (near.mix(rows.obey_labels(log_probs)) * weight).sum(-1)
-    penalty = (p.weights * problem.estimator.penalty(components)).sum(-1) * weight.sum(-1)
+    penalty = (p.weights * problem.estimator.penalty(components)).sum(-1)
+    if isinstance(log_prior := problem.estimator.log_prior(components), Tensor):
+        penalty = penalty - ratio(log_prior, problem.total)
+    penalty = penalty * weight.sum(-1)
     gradients = torch.autograd.grad((score - penalty).sum(), list(step.values()))
     return _Slope(
         weight.sum(-1), (score - penalty).detach(), dict(zip(step, gradients, strict=True))

@@ -59,10 +59,15 @@ class Method(Opaque, ABC):
         """For the estimator."""
         return None
 
+    @property
+    def _regularizes(self) -> bool:
+        """Whether the user has given it a prior or shrinkage, which turns the default off."""
+        return False
+
     def _estimator(
-        self, family: Family, summary: Summary, size: int, reg_covar: float | None, row: Tensor
+        self, family: Family, summary: Summary, size: int, reg_covar: float | None
     ) -> Estimator:
-        """For `size` components. `row`, `(M,)`, is the weight that counts as one row."""
+        """For `size` components."""
         return family.estimator_for(summary, size, reg_covar, self._prior)
 
     @property

@@ -23,13 +23,14 @@ class Problem:
     pass_: Pass
     scale: Tensor  # (M, D): a length in each column's units
     total: Tensor  # the sum of the weights
-    row: Tensor  # the weight that counts as one row: 1, unless weights are scaled down
+    row: Tensor  # the weight that counts as one row: 1, unless weights are not whole
     frozen: Tensors = field(default_factory=dict)  # masks over K, for some of FREEZABLE
     tol: float | None = None  # None: the method's own rule
     projected: bool = False
     stochastic: bool = False  # update after each batch, rather than after each pass
     patience: float = 1.0  # EM's own rule divides its thresholds by this
     direct: bool = False  # nothing is hidden and the M-step is exact, so that EM needs one pass
+    with_prior: Tensor | None = None  # (M, K or 1): the components that have the default prior
 
     @staticmethod
     def for_steps(
@@ -48,18 +49,18 @@ class Problem:
     @property
     def counted(self) -> Tensor:
         """The rows that each model's weights count as."""
-        return (self.total / self.row).round()
+        return (1e6 * self.total / self.row).round() / 1e6
 
     @property
     def ridge(self) -> Tensor:
-        return self.estimator.ridge(self.scale)
+        return self.estimator.bounds(self.scale).ridge
 
     @property
     def redundant(self) -> Tensor:
-        return self.estimator.redundant(self.scale)
+        return self.estimator.bounds(self.scale).redundant
 
     def with_ridge(self, ridge: Tensor) -> "Problem":
-        return replace(self, estimator=self.estimator.with_ridge(ridge))
+        return replace(self, estimator=self.estimator.with_bounds(ridge))
 
     def only_frozen(self, like: Tensor) -> Held:
         """What is held whatever rows it has. `like` is `(M, K)`."""
@@ -84,4 +85,5 @@ class Problem:
         """
         rows = p.shares * (self.total / self.row).unsqueeze(-1)
         few = (rows > 0) & (rows < min(p.family.min_rows(p.n_features), most) - 0.5)
+        few = few if self.with_prior is None else few & ~self.with_prior
         return (few & ~self.only_frozen(few).covariances).any(-1)

@@ -63,6 +63,10 @@ class Variational(Iteration):
     def _prior(self) -> Prior:
         return self.prior if isinstance(self.prior, Prior) else Prior()
 
+    @property
+    def _regularizes(self) -> bool:
+        return self.prior is not None
+
     def _check(self, family: Family, frozen: Tensors) -> None:
         if not family.is_normal:
             raise ValueError(
@@ -73,10 +77,11 @@ class Variational(Iteration):
             raise ValueError("Variational Bayes cannot keep parameters frozen. Use EM for that.")
 
     def _estimator(
-        self, family: Family, summary: Summary, size: int, reg_covar: float | None, row: Tensor
+        self, family: Family, summary: Summary, size: int, reg_covar: float | None
     ) -> Estimator:
         plain = family.estimator_for(summary, size, reg_covar, None)
-        return posterior.with_prior(plain, self._prior, summary, size)
+        given = self.prior if isinstance(self.prior, Prior) else None
+        return posterior.with_prior(plain, given, summary, size)
 
     def _proportions(self, count: Tensor) -> Proportions:
         return PROCESSES[self.process](count, self.concentration or 1 / count.shape[-1])

@@ -1,5 +1,6 @@
 """Finding the models of a batch, and putting the components of each in order."""
 
+import functools
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from torchgmm import _tree
 from torchgmm._checks import whole
 from torchgmm._fit.report import warn
 from torchgmm._modules.holder import Holder
+from torchgmm._modules.holdings import with_masks
 from torchgmm._vocabulary import Vocabulary
 from torchgmm._words import UNKNOWN, Words, some, word
 
@@ -85,8 +87,8 @@ def sort_components(model: Holder, by: str | int) -> None:
         model.class_names = [classes[k] if k < len(classes) else None for k in first]
     for leaf in *model.parameters(), *model.origin.buffers():
         leaf.copy_(reordered(leaf, order))
-    if (report := model.report) is not None:
-        model.report = replace(report, point_masses=reordered(report.point_masses, order))
+    change = functools.partial(reordered, order=order)
+    model.report, model._settings = with_masks(change, model.report, model._settings)
 
 
 def reordered(tree: T, order: Tensor) -> T:

@@ -28,7 +28,7 @@ def assign(model: Holder, name: str, value: Any) -> None:
     if not (value.isfinite().all() and p.is_finite().all()):
         raise ValueError(f"{name} must be finite in {dtype}. Correct or rescale them.")
     model._hold(p)
-    model.report, model._early = None, None
+    model.report = model._settings = model._early = None
 
 
 def _with(p: Parameters, name: str, value: Tensor) -> Parameters:

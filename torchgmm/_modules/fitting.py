@@ -14,10 +14,11 @@ import torch
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit import settings
+from torchgmm._fit.findings import findings
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.plan import SMALLER, Plan
-from torchgmm._fit.remedies import warn_about
-from torchgmm._fit.report import Report, warn
+from torchgmm._fit.report import Report, Warn, ignore, warn
 from torchgmm._fit.result import Result
 from torchgmm._fit.solve import solve, solve_groups
 from torchgmm._inputs.arrays import as_tensor
@@ -37,19 +38,19 @@ from torchgmm._vocabulary import Vocabulary, column_names
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def fit(model: Holder, x: Any, *, warn: bool = True, **options: Any) -> tuple[Plan, Result]:
+def fit(model: Holder, x: Any, *, warn: Warn = warn, **options: Any) -> Result:
     """`options` are those of `MixtureModel.fit`."""
     if is_loader(x) and options.get("seed") is not None:
         x = seeded(x, options["seed"])
     remedy = f"{SMALLER} Or give the rows in batches, by a loader."
     with explaining_shortage("The fit", remedy), _leaving_no_mode_behind():
-        plan, feed = prepare(model, x, **options)
+        plan, feed = prepare(model, x, warn=warn, **options)
         if feed.groups is None:
             result = solve(Fit.of(plan, feed.data()))
         else:
             result = solve_groups(plan, feed.buckets(), len(feed.groups))
     adopt(model, plan, feed, result, warn)
-    return plan, result
+    return result
 
 
 @torch.inference_mode(False)
@@ -61,13 +62,13 @@ def fit_sizes(
 
     What it returns can be one of the `leads` of another covariance type.
     """
-    plan, feed = prepare(models[-1], x, **options)
+    plan, feed = prepare(models[-1], x, warn=ignore, **options)
     sizes = torch.tensor([model.n_components for model in models], device=feed.first.x.device)
     plan = replace(plan, n_models=len(models), sizes=sizes, leads=tuple(leads))
     result = solve(Fit.of(plan, feed.data()))
     for model, place in zip(models, torch.arange(len(models), device=sizes.device), strict=True):
         own = result.of_some(place[None]).first_components(model.n_components)
-        adopt(model, plan, feed, own, warn=False)
+        adopt(model, plan, feed, own, ignore)
     return result.parameters
 
 
@@ -92,12 +93,15 @@ def prepare(
     labels: Any = None,
     groups: Any = None,
     names: Vocabulary | None = None,
+    given: dict[str, str | None] | None = None,
+    warn: Warn = warn,
     **options: Any,
 ) -> tuple[Plan, Feed]:
     """Check the options and the shapes, though not yet the values.
 
     Args:
         names: Those of data that has been read before. Its labels and groups are then codes.
+        given: For such data, the `Settings.given` of the arguments that it was read from.
     """
     if groups is None and needs_blocks(x, sample_weight, model._placement):
         x, sample_weight, labels = in_blocks(x, sample_weight, labels), None, None
@@ -110,15 +114,18 @@ def prepare(
                 "The loader yields vectors, which could be single rows or batches of one "
                 "feature. Yield batches of shape (N, D), or give the DataLoader a batch_size."
             )
-    given, init = Arguments(x, sample_weight, labels, groups), options.get("init")
+    arguments, init = Arguments(x, sample_weight, labels, groups), options.get("init")
+    given = settings.given(sample_weight, labels, groups) | (given or {})
     if names is None:
-        names = names_for(model, given, goes_on=goes_on(model, **options), init=init, loader=loader)
-        first = given.read(names, model.n_features)
+        names = names_for(
+            model, arguments, goes_on=goes_on(model, **options), init=init, loader=loader
+        )
+        first = arguments.read(names, model.n_features)
     else:
-        first = given.read(names.with_group_codes(), model.n_features)
+        first = arguments.read(names.with_group_codes(), model.n_features)
     model = model._named(names)
     dtype, device = model._placement(first.x)
-    warn_about_rounding(first, dtype, names.features)
+    warn_about_rounding(first, dtype, names.features, warn)
     first = first.detach().to(dtype, device)
     batch = first.batch_shape() if model.batch_shape is None else model.batch_shape
     if groups is not None:
@@ -133,13 +140,13 @@ def prepare(
         batch = first.batch_shape(init.batch_shape)
     if loader is None and not first.x.numel():
         raise ValueError(f"x has no rows: its shape is {tuple(first.x.shape)}. Pass some.")
-    plan = make_plan(model, first.x, batch, **options)
+    plan = make_plan(model, first.x, batch, warn, **options)
     # A start that is given settles the support, such as the levels of a category.
-    return plan, Feed(first, names, batch, model._support(plan.given), loader, groups)
+    return plan, Feed(first, names, batch, model._support(plan.given), given, loader, groups)
 
 
-def adopt(model: Holder, plan: Plan, feed: Feed, result: Result, warn: bool = True) -> None:
-    """Put the result in the model."""
+def adopt(model: Holder, plan: Plan, feed: Feed, result: Result, warn: Warn = warn) -> None:
+    """Put the result in the model. A warning that is raised as an error leaves it as it was."""
     batch, dtype = feed.batch_shape, feed.first.x.dtype
     shaped = _tree.apply(lambda leaf: leaf.reshape((*batch, *leaf.shape[1:])), result)
     kept = _tree.cast(shaped, dtype)
@@ -154,15 +161,22 @@ def adopt(model: Holder, plan: Plan, feed: Feed, result: Result, warn: bool = Tr
     # An objective that is not a logarithm can be too small for float32.
     history = (kept if plan.method._loss == "nll" else shaped).history.movedim(-1, 0)
     facts = kept.converged, kept.n_iter, kept.degenerate, kept.log_likelihood, history
-    report = Report(*facts, point_masses=kept.point_masses, **kept.extras)
-    if warn:
-        warn_about(plan, shaped, feed.names, dtype)
-    buffers = {"ridge": kept.ridge, "seen": kept.total}
+    report = Report(
+        *facts, point_masses=kept.point_masses, regularized=kept.regularized, **kept.extras
+    )
+    for message in findings(plan, shaped, feed.names):
+        warn(message)
+    buffers = {"ridge": kept.ridge, "floor": kept.floor, "seen": kept.total}
     # Units last as long as the parameters in them, once data has given them.
     if plan.present is None or not model.seen.any():
         buffers["scale"] = kept.scale
-    n_frozen = plan.n_frozen(result.parameters).reshape(batch) if plan.frozen else None
+    n_frozen = None
+    if plan.frozen or plan.method._empties:
+        n_frozen = plan.n_frozen(result.parameters, result.unused).reshape(batch)
+    frozen = _tree.apply(lambda mask: mask.reshape_as(kept.unused).clone(), plan.frozen)
+    options = plan.method, plan.max_iter, plan.tol, feed.given
     model._vocabulary = feed.names
     model._hold(p, **buffers)
     model._n_frozen = n_frozen
+    model._settings = settings.Settings(*options, kept.counted, frozen, kept.unused)
     model.report, model._early = report, None

@@ -9,6 +9,7 @@ import torch
 from torchgmm import _tree
 from torchgmm._checks import real
 from torchgmm._devices import widen
+from torchgmm._fit.report import warn
 from torchgmm._inputs.frames import Arguments
 from torchgmm._inputs.observations import Observations
 from torchgmm._inputs.rounding import warn_about_rounding
@@ -24,6 +25,7 @@ from torchgmm._random import generator_from
 from torchgmm._vocabulary import Vocabulary
 
 _DEAD, _DEAD_IF_BALANCED = 1e-3, 0.05  # of an even weight
+_ROWS_FOR_EACH = 40  # times the fewest rows that determine a component
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def partial_fit(
         data = given.read(names, width).detach()
         dtype, device = model._placement(data.x)
         if not (started or data.count_for_nothing()):
-            warn_about_rounding(data, dtype, names.features)
+            warn_about_rounding(data, dtype, names.features, warn)
         data, gaps = data.to(dtype, device), False
         if not data.count_for_nothing():
             gaps = model._check(data) if started else model._named(names)._support().check(data)
@@ -64,11 +66,14 @@ def partial_fit(
 def _begin(model: Holder, data: Observations, names: Vocabulary, manner: _Manner) -> None:
     """Each process has all of the rows here."""
     early = EarlyRows(data) if model._early is None else model._early.add(data)
-    enough = early.suffice(model.n_components, model.family.min_rows(data.x.shape[-1]))
+    family, n_features = model.family, data.x.shape[-1]
+    # Steps have no prior, and keep the floors of their start, so it needs ample rows.
+    each = max(_ROWS_FOR_EACH * family.min_rows(n_features), family.width(n_features))
+    enough = early.suffice(model.n_components * each)
     merits = enough or early.merit_a_start(model.n_components)
     if merits:
         # Rows that drift are stale before there are enough, so a start then needs only a few.
-        enough |= manner.momentum is not None and early.suffice(model.n_components, 1 / 4)
+        enough |= manner.momentum is not None and early.suffice(10 * model.n_components)
         seed = manner.processes.gather(int(torch.randint(2**62, (), device="cpu")))[0]
         table = early.table
         options = {"labels": table.labels, "max_iter": None if enough else 0, "seed": seed}
@@ -89,6 +94,9 @@ def _step(model: Holder, data: Observations, gaps: bool, manner: _Manner) -> Non
         row = model._current().sample(1, generator_from(0, data.x.device))
         data = Observations(row, torch.zeros_like(row[..., 0]))
     p, rows, problem = steps.arguments(model, data, gaps)
+    if model.floor.any():
+        floor = widen(model.floor).reshape_as(problem.scale)
+        problem = replace(problem, estimator=problem.estimator.with_bounds(problem.ridge, floor))
     if (manner.balance or manner.momentum is not None) and not any(labelled):
         p = revived(p, _DEAD_IF_BALANCED if manner.balance else _DEAD)
     found = problem.pass_.expect(balanced(p, rows, gather) if manner.balance else p, rows)

@@ -83,7 +83,8 @@ class GaussianMixture(MixtureModel):
         scale = p.variance().sqrt()
         # For partial_fit, given parameters are worth a few rows for each component.
         seen = torch.full_like(scale[..., 0], 4 * p.n_components * family.min_rows(p.n_features))
-        model._hold(p, scale=scale, ridge=torch.full_like(scale, model.reg_covar or 0), seen=seen)
+        ridge = torch.full_like(scale, model.reg_covar or 0)
+        model._hold(p, scale=scale, ridge=ridge, seen=seen, floor=torch.zeros_like(scale))
         model._given = True
         return model
 

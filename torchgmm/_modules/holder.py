@@ -14,7 +14,10 @@ from torchgmm._devices import dtype_for, full_precision, moved, wide, working_dt
 from torchgmm._distribution.parameters import Parameters, project_to_simplex
 from torchgmm._fit.plan import require_room
 from torchgmm._fit.report import Report
+from torchgmm._fit.settings import Settings
+from torchgmm._formats.names import ZERO_BEFORE_FORMAT_3
 from torchgmm._inputs.frames import Arguments
+from torchgmm._inputs.loaders import is_loader
 from torchgmm._inputs.observations import Observations
 from torchgmm._inputs.support import Support
 from torchgmm._modules.online import EarlyRows
@@ -26,14 +29,16 @@ from torchgmm.families._noisy import Noisy
 # The logit of a weight of 0. It is finite because weight decay would turn −inf to NaN.
 _NO_WEIGHT = -1e4
 _RESERVED = "reserved_"
+BUFFERS = "scale", "ridge", "seen", "floor"
 
 
 class Holder(nn.Module):
     """The parameters and buffers of `MixtureModel`, which may wait for data to give them a shape.
 
     Parameters: `logits` or `simplex` for the weights, and `offset` for the components.
-    Buffers: `origin`, from which the offsets count; each column's `scale` and `ridge`; and how
-    much data the model has `seen`. Only a fit, `init_from` or an assignment moves the origin.
+    Buffers: `origin`, from which the offsets count; each column's `scale`, `ridge` and `floor`;
+    and how much data the model has `seen`. Only a fit, `init_from` or an assignment moves the
+    origin.
     """
 
     noise = False
@@ -43,6 +48,7 @@ class Holder(nn.Module):
     class_names: list[str | None] | None = None
     group_names: list[str] | None = None
     _group_column: str | None = None
+    _settings: Settings | None = None
     _early: EarlyRows | None = None
     # What the last fit did not estimate. No buffer, since code pairs two models' buffers in order.
     _n_frozen: Tensor | None = None
@@ -50,6 +56,7 @@ class Holder(nn.Module):
     scale: Tensor
     ridge: Tensor
     seen: Tensor
+    floor: Tensor
 
     def __init__(
         self,
@@ -117,7 +124,8 @@ class Holder(nn.Module):
             p = Parameters(self._family, torch.zeros(self.n_components).log_softmax(-1), components)
         p = _tree.apply(lambda leaf: leaf.to(device, dtype), p).expand(batch)
         scale = p.logits.new_ones(*batch, n_features)
-        self._hold(p, scale=scale, ridge=scale * (self.reg_covar or 0), seen=scale[..., 0] * 0)
+        ridge, seen = scale * (self.reg_covar or 0), scale[..., 0] * 0
+        self._hold(p, scale=scale, ridge=ridge, seen=seen, floor=scale * 0)
 
     # Reading
 
@@ -212,6 +220,14 @@ class Holder(nn.Module):
         data = Arguments(x, sample_weight, labels, groups).read(self._vocabulary, self.n_features)
         return data.to(*self._placement(data.x))
 
+    def _as_fitted(self, x: Any, **passed: Any) -> dict[str, Any]:
+        """What was `passed` beside `x`, with the columns that the fit had in the place of None."""
+        if self._settings is not None and not is_loader(x):
+            return self._settings.completed(x, **passed)
+        if passed["groups"] is None:
+            passed["groups"] = self._vocabulary.groups_in(x)
+        return passed
+
     def _support(self, p: Parameters | None = None) -> Support:
         """As the flat `p` has settled it. The models of a batch share theirs."""
         components = None if p is None else _tree.take(p.components, 0)
@@ -239,8 +255,7 @@ class Holder(nn.Module):
         """Take the flat `p`, in place and from the same origin."""
         for name, value in self._encode(p.reshape(*self.seen.shape), self._origin()).items():
             self.get_parameter(name).copy_(value)
-        self.report = None  # it was of other parameters
-        self._n_frozen = None
+        self.report = self._settings = self._n_frozen = None  # they were of other parameters
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -251,7 +266,9 @@ class Holder(nn.Module):
         values = self._encode(p, origin)
         if self.n_features is not None and "scale" not in buffers:
             values = self._sparing(values, origin)
-        values |= {f"origin.{name}": origin[name] for name in origin} | buffers
+        # In one order, however a model came by them, since code pairs two models' buffers.
+        values |= {f"origin.{name}": origin[name] for name in origin}
+        values |= {name: buffers[name] for name in BUFFERS if name in buffers}
         dtype = p.logits.dtype if self.n_features is None else self.scale.dtype
         values = {
             name: value.detach().to(dtype, copy=True).contiguous() for name, value in values.items()
@@ -327,10 +344,15 @@ class Holder(nn.Module):
             device = fn(leaf.new_empty(0, dtype=torch.int64)).device
             return leaf if leaf.is_meta else moved(leaf, device)
 
-        others = _tree.apply(follow, (self.report, self._early, self._n_frozen))
+        others = _tree.apply(follow, (self.report, self._settings, self._early, self._n_frozen))
         super()._apply(fn, recurse)
-        self.report, self._early, self._n_frozen = others
+        self.report, self._settings, self._early, self._n_frozen = others
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.n_features is not None and "floor" not in self._buffers:  # before format 3
+            self.register_buffer("floor", torch.zeros_like(self.scale))
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -354,6 +376,8 @@ class Holder(nn.Module):
             n_frozen = state_dict.pop(prefix + "n_frozen", None)
             self._n_frozen = None if n_frozen is None else n_frozen.clone()
         for path, present in self.state_dict(keep_vars=True).items():
+            if scale is not None and path.rpartition(".")[2] in ZERO_BEFORE_FORMAT_3:
+                state_dict.setdefault(prefix + path, torch.zeros_like(present))
             shape = state_dict.get(prefix + path, present).shape
             resized = shape != present.shape and shape[:-1] == present.shape[:-1]
             _, _, name = path.partition(".")  # in `offset` or `origin`

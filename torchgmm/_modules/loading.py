@@ -57,6 +57,7 @@ def _build(contents: model_file.Contents) -> MixtureModel:
         raise ValueError("its parameters are not finite")
     _require_match(contents.names, model)
     model.report, model._vocabulary, model._given = contents.report, contents.names, contents.given
+    model._settings = contents.fit
     return model
 
 

@@ -1,7 +1,7 @@
 """The mixture model as users see it. The work is done in the files beside this one."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -39,8 +39,9 @@ class MixtureModel(Holder):
         n_features: D. Without it, the model takes D, B, dtype and device from its first data.
         batch_shape: B.
         weight_mode: `"softmax"`, or `"projected"` to hold the weights on the simplex itself.
-        reg_covar: A number to add to Gaussian variances. By default there is only a floor,
-            which binds where the dtype cannot tell a covariance from singular.
+        reg_covar: A number to add to Gaussian variances. By default the fit is the
+            maximum-likelihood one where the data determine it, and regularized where they do not.
+            A number turns that off, so 0 gives the textbook fit.
         missing: `"raise"`, or `"marginalize"` to take NaN as not observed.
         noise: Add a uniform background over the data's range, which takes the outliers.
 
@@ -104,6 +105,7 @@ class MixtureModel(Holder):
             self._given,
             self.state_dict(),
             self.report,
+            self._settings,
         )
         model_file.write(path, contents)
 
@@ -134,8 +136,9 @@ class MixtureModel(Holder):
                 `sample_weight` and `labels`.
             method: `"em"`, `"l2e"`, `"gradient"` or `"variational"`, or with options, as in
                 `EM(...)`.
-            sample_weight: `(*B, N)`: how many times each row counts. Weight 0 pads. This, like
-                `labels` and `groups`, can be the name of a data frame's column.
+            sample_weight: `(*B, N)`: how many times each row counts, or if they are not all whole,
+                how much beside the others. Weight 0 pads. This, like `labels` and `groups`, can
+                be the name of a data frame's column.
             labels: `(*B, N)`: each row's component, or −1 where it is unknown. Or `(N,)` words,
                 missing where unknown.
             frozen: Which of `"weights"`, `"means"` and `"covariances"` keep their values, or a
@@ -298,9 +301,10 @@ class MixtureModel(Holder):
 
         With `x`, it also counts the rows of each component, and says how sure their assignment is.
         """
-        groups = self._vocabulary.groups_in(x) if groups is None else groups
-        tables = None if x is None else scoring.tables(self, x, sample_weight, groups)
-        return summarize(self, tables)
+        if x is None:
+            return summarize(self, None)
+        beside = self._as_fitted(x, sample_weight=sample_weight, groups=groups)
+        return summarize(self, scoring.tables(self, x, **beside))
 
     # Queries that check only shapes, and are differentiable
 
@@ -392,20 +396,23 @@ class MixtureModel(Holder):
 
     def score(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """The mean log-likelihood of a row, `(*B,)`. NaN for a model with no rows."""
-        log_likelihood, n = scoring.totals(self, x, sample_weight, groups)
-        return (log_likelihood / n).to(self.scale.dtype)
+        return scoring.mean_score(self, x, sample_weight, groups)[0].to(self.scale.dtype)
 
     def bic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
-        """The Bayesian information criterion, with N the sum of the weights. Lower is better."""
-        log_likelihood, n = scoring.totals(self, x, sample_weight, groups)
-        bic = criteria.bic(log_likelihood, self._n_parameters(), n)
-        return bic.where(n > 0, torch.nan).to(self.scale.dtype)
+        """The Bayesian information criterion. Lower is better.
+
+        N is the sum of the weights if they are whole, and else their effective sample size.
+        If the fit had weights or groups, it uses their columns, or asks for them.
+        """
+        return self._criterion(criteria.bic, x, sample_weight=sample_weight, groups=groups)
 
     def aic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
-        """Akaike's information criterion. Lower is better."""
-        log_likelihood, n = scoring.totals(self, x, sample_weight, groups)
-        aic = criteria.aic(log_likelihood, self._n_parameters())
-        return aic.where(n > 0, torch.nan).to(self.scale.dtype)
+        """Akaike's information criterion, with weights and groups as for `bic`."""
+        return self._criterion(criteria.aic, x, sample_weight=sample_weight, groups=groups)
+
+    def _criterion(self, formula: Callable[..., Tensor], x: Any, **beside: Any) -> Tensor:
+        score, n_rows = scoring.mean_score(self, x, **self._as_fitted(x, **beside))
+        return formula(score, self._n_parameters(), n_rows).to(self.scale.dtype)
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """`(*B, n, D)`, in random order."""

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchgmm._inputs.observations import Observations
 
-_ROWS_FOR_EACH = 40  # times the fewest rows that determine a component
 _MOST_CELLS = 2**24
 
 
@@ -28,9 +27,8 @@ class EarlyRows:
         assert self.table.weight is not None
         return ((self.table.weight > 0).unsqueeze(-1) & ~torch.isnan(self.table.x)).sum(-2).amin(-1)
 
-    def suffice(self, n_components: int, min_rows: float) -> bool:
-        plenty = self._counts().min() >= _ROWS_FOR_EACH * n_components * min_rows
-        return bool(plenty) or self.table.x.numel() > _MOST_CELLS
+    def suffice(self, n_rows: float) -> bool:
+        return bool(self._counts().min() >= n_rows) or self.table.x.numel() > _MOST_CELLS
 
     def merit_a_start(self, n_components: int) -> bool:
         doubled = self.table.x.shape[-2] >= 2 * self.used

@@ -13,7 +13,7 @@ from torchgmm._distribution.conditionals import marginal
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.plan import Plan
-from torchgmm._fit.report import warn
+from torchgmm._fit.report import Warn
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._methods.method import Method
 from torchgmm._methods.problem import FREEZABLE
@@ -29,6 +29,7 @@ def make_plan(
     model: Holder,
     x: Tensor,
     batch: torch.Size,
+    warn: Warn,
     *,
     method: str | Method = "em",
     frozen: Frozen | None = None,
@@ -39,25 +40,30 @@ def make_plan(
     warm_start: bool | None = None,
     seed: int | None = None,
     progress: bool | None = None,
+    counts: bool = False,
+    n_classes: int = 0,
 ) -> Plan:
     """For a `batch` of models, on data like `x`."""
     if warm_start and init is not None:
         raise ValueError("warm_start=True and init are two different starts. Give one.")
     warm_start = goes_on(model, warm_start=warm_start, frozen=frozen, init=init, n_init=n_init)
-    masks = _masks(model, frozen or (), batch, x.device)
+    masks = frozen_masks(model, frozen or (), batch, x.device)
     start: Any
     present: Parameters | None
     if warm_start:
         start = present = model._flat()
     else:
         start = _start(model, init, batch, x)
-        present = _to_keep(model, masks, start)
+        present = _to_keep(model, masks, start, warn)
     if seed is None:  # from the global generator, so that torch.manual_seed holds
         seed = int(torch.randint(2**62, (), device="cpu").numpy())
+    method = as_method(method)
+    as_steps = tol == 0 and not (start is None or isinstance(start, str))
+    by_default = model.reg_covar is None and not (method._regularizes or as_steps)
     return Plan(
         family=model._family,
         n_components=model.n_components,
-        method=as_method(method),
+        method=method,
         n_models=batch.numel(),
         reg_covar=model.reg_covar,
         projected=model.weight_mode == "projected",
@@ -66,6 +72,9 @@ def make_plan(
         n_init=n_init,
         init=start,
         present=present,
+        regularize=by_default and bool(model.family.structures()),
+        counts=counts,
+        n_classes=n_classes or len(model.class_names or ()),
         frozen=masks,
         seed=whole("seed", seed, 0) % 2**63,
         progress=progress,
@@ -83,7 +92,7 @@ def goes_on(model: Holder, **options: Any) -> bool:
     return (model._given or bool(options.get("frozen"))) and not (asks_for_starts or placeholder)
 
 
-def _to_keep(model: Holder, masks: Tensors, start: Any) -> Parameters | None:
+def _to_keep(model: Holder, masks: Tensors, start: Any, warn: Warn) -> Parameters | None:
     """The model's own parameters, if something is frozen for which the start has no value."""
     wanted = masks.keys() - ({"means"} if isinstance(start, Tensor) else set())
     if isinstance(start, Parameters) or not wanted:
@@ -110,7 +119,7 @@ def _are_placeholders(p: Parameters, mask: Tensor) -> bool:
     return same and bool(mask.any()) and p.n_components > 1  # a lone mean of 0 may be meant
 
 
-def _masks(model: Holder, frozen: Frozen, batch: torch.Size, device: torch.device) -> Tensors:
+def frozen_masks(model: Holder, frozen: Frozen, batch: torch.Size, device: torch.device) -> Tensors:
     if not isinstance(frozen, Mapping):
         frozen = dict.fromkeys([frozen] if isinstance(frozen, str) else frozen, True)
     masks, n_components = {}, model.n_components

@@ -15,6 +15,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.groups import buckets, group_codes
 from torchgmm._inputs.loaders import is_loader, require_bare, unpack
 from torchgmm._inputs.observations import Observations
+from torchgmm._math.criteria import WeightSums
 from torchgmm._math.repeatable import sums_by
 from torchgmm._memory import require_memory
 from torchgmm._modules.holder import Holder
@@ -62,20 +63,27 @@ def checked(model: Holder, data: Observations, want: Want) -> Tensor:
 
 
 @torch.no_grad()
-def totals(model: Holder, x: Any, sample_weight: Any, groups: Any = None) -> tuple[Tensor, Tensor]:
-    """The summed log-likelihood and the summed weight of each model's rows."""
+def mean_score(
+    model: Holder, x: Any, sample_weight: Any, groups: Any = None
+) -> tuple[Tensor, Tensor]:
+    """The mean log-likelihood of each model's rows, and the rows that their weights count as."""
     data = model._observations(x, sample_weight, groups=groups)
     log_prob = widen(checked(model, data, "log_prob"))
-    weight = log_prob.new_ones(log_prob.shape[-1])
-    if data.weight is not None:
-        weight = widen(data.weight)
-        log_prob = (log_prob * weight).where(weight > 0, 0)
+    weight = log_prob.new_ones(log_prob.shape[-1]) if data.weight is None else widen(data.weight)
     if not weight.any():
         raise ValueError("x has no rows of positive weight to score. Pass some.")
+    add_up = by_model(model, data)
+    sums = WeightSums.of(weight, add_up)
+    score = add_up((log_prob * weight).where(weight > 0, 0)) / sums.total
+    return score, sums.n_rows.expand_as(score)
+
+
+def by_model(model: Holder, data: Observations) -> Callable[[Tensor], Tensor]:
+    """What adds up a value of each row over each model's own rows."""
     if data.groups is None:
-        return log_prob.sum(-1), weight.sum(-1).expand(log_prob.shape[:-1])
+        return functools.partial(torch.sum, dim=-1)
     codes, n_groups = group_codes(data, model.batch_shape)
-    return sums_by(codes, log_prob, n_groups), sums_by(codes, weight, n_groups)
+    return lambda values: sums_by(codes.to(values.device), values, n_groups)
 
 
 @dataclass(frozen=True)
@@ -88,11 +96,15 @@ class RowSums:
         sureness: The probabilities with which they are.
     """
 
-    total: Tensor
+    weights: WeightSums
     log_likelihood: Tensor
     entropy: Tensor
     assigned: Tensor
     sureness: Tensor
+
+    @property
+    def total(self) -> Tensor:
+        return self.weights.total
 
 
 @torch.no_grad()
@@ -105,23 +117,20 @@ def _tally(model: Holder, data: Observations) -> RowSums:
     joint = checked(model, data, "joint").cpu().double()
     weight = joint.new_ones(joint.shape[-2]) if data.weight is None else data.weight.cpu().double()
     joint = joint.where(weight.unsqueeze(-1) > 0, 0)
-    codes, n_groups = None, 1
-    if data.groups is not None:
-        codes, n_groups = group_codes(data, model.batch_shape)
-
-    def summed(values: Tensor, likeliest: Tensor | None = None) -> Tensor:
-        values, size = values * weight, joint.shape[-1]
-        if likeliest is None:
-            return values.sum(-1) if codes is None else sums_by(codes.cpu(), values, n_groups)
-        if codes is None:
-            return sums_by(likeliest, values, size)
-        return sums_by(codes.cpu() * size + likeliest, values, n_groups * size).view(n_groups, size)
-
-    posterior = joint.softmax(-1)
+    posterior, add_up = joint.softmax(-1), by_model(model, data)
     best, component = posterior.max(-1)
-    ones, entropy = torch.ones_like(best), torch.special.entr(posterior).sum(-1)
-    sums = summed(ones), summed(joint.logsumexp(-1)), summed(entropy)
-    return RowSums(*sums, summed(ones, component), summed(best, component))
+
+    def by_component(values: Tensor) -> Tensor:
+        size = joint.shape[-1]
+        if data.groups is None:
+            return sums_by(component, values, size)
+        codes, n_groups = group_codes(data, model.batch_shape)
+        return sums_by(codes.cpu() * size + component, values, n_groups * size).view(-1, size)
+
+    weight, entropy = weight.expand_as(best), torch.special.entr(posterior).sum(-1)
+    sums = add_up(weight * joint.logsumexp(-1)), add_up(weight * entropy)
+    each = by_component(weight), by_component(weight * best)
+    return RowSums(WeightSums.of(weight, add_up), *sums, *each)
 
 
 def tables(

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import on_host, widen, working_dtype
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.remedies import warn_about_unseen
+from torchgmm._fit.findings import unseen_columns
+from torchgmm._fit.report import ignore, warn
 from torchgmm._inputs.observations import Observations
 from torchgmm._methods import em
 from torchgmm._methods.l2e.step import safeguarded_step
@@ -51,9 +52,11 @@ def _take(model: Holder, old: Parameters, new: Parameters, total: Tensor, before
 def start(model: Holder, x: Any, sample_weight: Any, **options: Any) -> None:
     """A fresh start for steps: the search's one winner, and `max_iter` iterations of EM."""
     options |= {"sample_weight": sample_weight, "warm_start": False, "progress": False}
-    _, result = fitting.fit(model, x, warn=False, **options)
-    model.report = None
-    warn_about_unseen(result.unseen.reshape(model.scale.shape), model._vocabulary)
+    options["n_classes"] = model.n_components  # later rows may bring those that these lack
+    result = fitting.fit(model, x, warn=ignore, **options)
+    model.report = model._settings = None
+    for message in unseen_columns(result.unseen.reshape(model.scale.shape), model._vocabulary):
+        warn(message)
 
 
 def arguments(

@@ -30,8 +30,8 @@ class ModelSummary:
         """As JSON can hold it, with None for what is unknown or infinite.
 
         One model has `family`, `n_components`, `n_rows`, `n_parameters`, `log_likelihood` (mean per
-        row), `bic`, `certainty`, `converged`, `degenerate`, `noise` and `components`. Each
-        component of positive weight has its `component` number, `name`, `weight`, `rows`,
+        row), `bic`, `certainty`, `converged`, `degenerate`, `regularized`, `noise` and
+        `components`. Each component in use has its `component` number, `name`, `weight`, `rows`,
         `certainty` and `columns`, each with a `mean` and `sd`, or with `probabilities`.
         A batch has `family`, and `groups`: one such dict for each model, by name.
         """
@@ -72,21 +72,24 @@ def _wholes(model: Holder, p: Parameters, tally: scoring.RowSums | None) -> list
     unknown = torch.full(p.batch_shape, torch.nan, dtype=torch.float64, device="cpu")
     n_rows = log_likelihood = certainty = unknown
     if tally is not None:
-        n_rows, log_likelihood = tally.total, tally.log_likelihood / tally.total
-        certainty = tally.sureness.sum(-1) / n_rows
+        n_rows, log_likelihood = tally.weights.n_rows, tally.log_likelihood / tally.total
+        certainty = tally.sureness.sum(-1) / tally.total
     elif report is not None:
+        n_rows = model.seen if model._settings is None else model._settings.n_rows
         n_rows, log_likelihood = (
-            t.cpu().double().flatten() for t in (model.seen, report.log_likelihood)
+            t.cpu().double().flatten() for t in (n_rows, report.log_likelihood)
         )
+    regularized = None if report is None else report.regularized
     n_parameters = model._n_parameters_each().cpu().flatten()
     wholes = _records(
         n_rows=n_rows,
         n_parameters=n_parameters,
         log_likelihood=log_likelihood,
-        bic=criteria.bic(log_likelihood * n_rows, n_parameters, n_rows),
+        bic=criteria.bic(log_likelihood, n_parameters, n_rows),
         certainty=certainty,
         converged=report.converged if report else unknown,
         degenerate=report.degenerate if report else unknown,
+        regularized=unknown if regularized is None else regularized,
     )
     noises: list[Any] = [None] * len(wholes)
     if p.background is not None:
@@ -103,8 +106,12 @@ def _components(model: Holder, p: Parameters, tally: scoring.RowSums | None) -> 
         | {"columns": {name: each[i] for name, each in columns.items()}}
         for i in range(len(sizes))
     ]
+    used = p.shares > 0
+    if model._settings is not None:
+        used &= ~model._settings.unused.reshape_as(used)
     starts = range(0, len(found), size)
-    return [[each for each in found[start : start + size] if each["weight"]] for start in starts]
+    each = zip(starts, used.tolist(), strict=True)
+    return [list(itertools.compress(found[at : at + size], mask)) for at, mask in each]
 
 
 def _sizes(weights: Tensor, tally: scoring.RowSums | None, which: slice) -> list[Facts]:

@@ -28,13 +28,14 @@ def as_text(facts: Facts) -> str:
 
 def figures(facts: Facts) -> dict[str, str]:
     """Of the whole model, as far as they are known."""
-    trouble = "not converged" * (facts["converged"] is False)
+    states = ["not converged"] * (facts["converged"] is False)
+    states += ["regularized"] * bool(facts["regularized"])
     formats = {
         "rows": _count(facts["n_rows"]),
         "log-likelihood per row": _fixed(facts["log_likelihood"], 4),
         "BIC": _fixed(facts["bic"], 1),
         "certainty": _percent(facts["certainty"]),
-        "fit": "degenerate" if facts["degenerate"] else trouble,
+        "fit": "degenerate" if facts["degenerate"] else " and ".join(states),
     }
     return {name: text for name, text in formats.items() if text}
 

@@ -5,10 +5,12 @@ from typing import Any
 
 from torchgmm._checks import one_of, whole
 from torchgmm._fit.progress import counter
+from torchgmm._fit.report import warn
 from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._selection.contest import Contest, Selection
-from torchgmm._selection.grouped import choose_for_groups
-from torchgmm._selection.single import choose
+from torchgmm._selection.grouped import Grouped
+from torchgmm._selection.single import Single
+from torchgmm._selection.sizes import USUAL_SIZES, further_sizes
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import USUAL, named_types
@@ -20,7 +22,7 @@ _CRITERIA = ("bic", "aic", "icl", "heldout")
 
 def select(
     x: Any,
-    n_components: Iterable[int] | int = range(1, 10),
+    n_components: Iterable[int] | int = USUAL_SIZES,
     covariance_types: Iterable[str] | str = USUAL,
     *,
     criterion: str = "bic",
@@ -31,6 +33,7 @@ def select(
     """Fit each candidate to one data set, and keep the best that is not degenerate.
 
     Args:
+        n_components: By default 1 to 9, and then more for as long as the largest wins.
         covariance_types: One or several, or `"all"` for mclust's 14.
         criterion: The lowest `"bic"`, `"aic"` or `"icl"` (BIC plus twice the entropy of the
             posterior), or the highest `"heldout"` mean log-likelihood over five folds.
@@ -65,7 +68,20 @@ def select_among(
     largest = model_for(kinds[0], sizes[-1], **options)
     contest = Contest.of(largest, x, criterion, options, fit_options)
     fewest, most = contest.possible_sizes()
-    sizes = [size for size in sizes if fewest <= size <= most] or sizes[:1]
-    way = choose if fit_options.get("groups") is None else choose_for_groups
+    sizes = [size for size in sizes if fewest <= size <= most] or [max(sizes[0], fewest)]
+    trials = (Single if fit_options.get("groups") is None else Grouped)(contest)
+    open_ended, tried = n_components is USUAL_SIZES, []
     with counter(fit_options.get("progress"), len(kinds) * len(sizes), "candidates") as tick:
-        return way(contest, kinds, sizes, tick)
+        while sizes:
+            trials.add(kinds, sizes, tick)
+            tried += sizes
+            sizes = further_sizes(tried, trials.best_sizes(), most) if open_ended else []
+    winners, largest_size = trials.best_sizes(), max(tried)
+    # Of many groups, a few choose the largest by chance.
+    if min(tried) < largest_size < most and winners.count(largest_size) > len(winners) / 10:
+        whose = f" for {winners.count(largest_size)} groups" * isinstance(trials, Grouped)
+        warn(
+            f"The best candidate{whose} has {largest_size} components, the most that were tried, "
+            "and more may be better. Allow more."
+        )
+    return trials.selection()

@@ -1,13 +1,14 @@
 """What all candidates share: the data, read once, the options, and how they are scored."""
 
 import math
-import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
-from torchgmm._fit.report import FitWarning, warn
+from torchgmm._fit.report import Warn, warn
+from torchgmm._fit.settings import PER_ROW, given
 from torchgmm._inputs.frames import Arguments
 from torchgmm._inputs.groups import group_codes
 from torchgmm._inputs.loaders import first_batch, is_loader, unpack
@@ -23,7 +24,6 @@ from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
 
 Row = dict[str, Any]
-_BESIDE = "sample_weight", "labels", "groups"
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def winners(table: list[Row]) -> list[Row]:
 
 @dataclass(frozen=True)
 class Contest:
-    """The data is a `table` of codes, or else a `loader`."""
+    """The data is a `table` of codes, or else a `loader`. `warn` hears of the winner's fit."""
 
     table: Observations | None
     loader: Any
@@ -59,6 +59,7 @@ class Contest:
     criterion: str
     model_options: dict[str, Any]
     fit_options: dict[str, Any]
+    warn: Warn
 
     @staticmethod
     def of(
@@ -69,17 +70,20 @@ class Contest:
         fit_options: dict[str, Any],
     ) -> "Contest":
         options = dict(fit_options)
-        names, beside = options.pop("names", None), [options.pop(key, None) for key in _BESIDE]
-        loader = x if is_loader(x) else None
-        given = Arguments(x, *beside)
+        names, beside = options.pop("names", None), [options.pop(key, None) for key in PER_ROW]
+        loader, tell = x if is_loader(x) else None, options.pop("warn", warn)
+        arguments = Arguments(x, *beside)
         if loader is not None:
-            given = Arguments(*unpack(first_batch(loader, *beside)))
+            arguments = Arguments(*unpack(first_batch(loader, *beside)))
+        options["given"] = given(*beside) | options.get("given", {})
         read = names and names.with_group_codes()
-        names = names or names_for(largest, given, goes_on=False, loader=loader)
-        if isinstance(given.labels, str) and not names.classes:  # whose numbers suit only some K
-            names = replace(names, classes=given.classes(0) or None)
-        table = given.read(read or names, None) if loader is None else None
-        contest = Contest(table, loader, names, criterion, model_options, options)
+        names = names or names_for(largest, arguments, goes_on=False, loader=loader)
+        if (
+            isinstance(arguments.labels, str) and not names.classes
+        ):  # whose numbers suit only some K
+            names = replace(names, classes=arguments.classes(0) or None)
+        table = arguments.read(read or names, None) if loader is None else None
+        contest = Contest(table, loader, names, criterion, model_options, options, tell)
         contest._refuse_what_has_no_answer()
         return contest
 
@@ -98,32 +102,33 @@ class Contest:
             )
         if table is None and criterion == "heldout":
             raise ValueError('criterion="heldout" needs the data in memory. Use "bic" on a loader.')
-        if table is None or table.weight is None or criterion == "heldout":
-            return
-        if table.weight.sum() < (n_rows := int((table.weight > 0).sum())) / 10:
-            raise ValueError(
-                f"{criterion} takes the sum of the weights as the number of rows, but {n_rows} "
-                f"rows weigh {float(table.weight.sum()):.3g}. Scale the weights to a mean of 1."
-            )
 
-    def possible_sizes(self) -> tuple[float, float]:
+    def possible_sizes(self) -> tuple[int, float]:
         """The bounds that labels and rows put on K."""
-        table, n_classes = self.table, len(self.names.classes or [None])
-        if table is None:
-            return n_classes, math.inf
-        counts = slice(None) if table.weight is None else table.weight > 0
-        most = len(table.x[:, 0][counts])
-        if table.groups is not None and most:
-            most = int(group_codes(table, None)[0][counts].bincount().max())
-        if table.labels is None or not most or self.names.classes:
-            return n_classes, most
-        labels = table.labels[counts].unique()
-        if labels[0] >= 0 and len(labels) <= labels[-1]:
-            warn(
-                f"labels are component numbers, and skip some below {int(labels[-1])}, which every "
-                "candidate will have at weight 0. Number the classes from 0."
-            )
-        return int(labels[-1]) + 1, most
+        table, most = self.table, math.inf
+        if table is not None:
+            counts = slice(None) if table.weight is None else table.weight > 0
+            most = len(table.x[:, 0][counts])
+            if table.groups is not None and most:
+                most = int(group_codes(table, None)[0][counts].bincount().max())
+        if not (labels := self._labels()):
+            return 1, most
+        n_classes = max(len(self.names.classes or ()), int(max(labels)) + 1, 1)
+        return n_classes, most if -1 in labels else n_classes
+
+    def _labels(self) -> set[float]:
+        """Those of the rows that count. A loader's cost a pass, if its first batch has any."""
+        tables: Iterable[Observations | None] = [self.table]
+        if self.table is None and unpack(first_batch(self.loader))[2] is not None:
+            tables = (Arguments(*unpack(batch)).read(self.names, None) for batch in self.loader)
+        found: set[float] = set()
+        for table in tables:
+            if table is None or table.labels is None:
+                found.add(-1)
+            else:
+                counts = slice(None) if table.weight is None else table.weight > 0
+                found.update(table.labels[counts].nan_to_num(-1, -1, -1).unique().tolist())
+        return found
 
     def new(self, family: Family, size: int, **options: Any) -> MixtureModel:
         return model_for(family, size, **self.model_options | options)
@@ -138,15 +143,14 @@ class Contest:
         options = self.fit_options | {"names": self.names, "progress": False}
         if (table := self.table) is None:
             return options | {"x": self.loader}
-        beside = zip(_BESIDE, (table.weight, table.labels, table.groups), strict=True)
+        beside = zip(PER_ROW, (table.weight, table.labels, table.groups), strict=True)
         return options | dict(beside, x=table.x)
 
-    def fit(self, model: MixtureModel, **start: Any) -> list[warnings.WarningMessage]:
-        """Returns its warnings, since only a winner's concern the user."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FitWarning)
-            fitting.fit(model, **self.arguments | start)
-        return caught
+    def fit(self, model: MixtureModel, **start: Any) -> list[str]:
+        """Returns its findings, since only a winner's concern the user."""
+        findings: list[str] = []
+        fitting.fit(model, warn=findings.append, **self.arguments | start)
+        return findings
 
     def rows(self, model: MixtureModel) -> list[Row]:
         """Of the table: one, or one for each group."""
@@ -156,12 +160,13 @@ class Contest:
             found = scoring.tally(model, [self.table.to(*model._placement(self.table.x))])
         assert model.report is not None
         n_parameters = torch.as_tensor(model._n_parameters()).cpu()
-        bic = criteria.bic(found.log_likelihood, n_parameters, found.total)
+        score, n_rows = found.log_likelihood / found.total, found.weights.n_rows
+        bic = criteria.bic(score, n_parameters, n_rows)
         scores = {
-            "log_likelihood": found.log_likelihood / found.total,
+            "log_likelihood": score,
             "bic": bic,
-            "aic": criteria.aic(found.log_likelihood, n_parameters),
-            "icl": bic + 2 * found.entropy,
+            "aic": criteria.aic(score, n_parameters, n_rows),
+            "icl": bic + 2 * n_rows * found.entropy / found.total,
             "converged": model.report.converged,
             "degenerate": model.report.degenerate,
         }

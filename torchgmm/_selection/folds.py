@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchgmm._inputs.groups import group_codes, reweighted_copies
 from torchgmm._inputs.observations import Observations
-from torchgmm._math.repeatable import running_sum, sums_by
+from torchgmm._math.criteria import WeightSums
+from torchgmm._math.repeatable import sums_by
 from torchgmm._modules import scoring
 from torchgmm._selection.contest import Contest
 from torchgmm.families._family import Family
@@ -33,8 +34,10 @@ def heldout(contest: Contest, family: Family, size: int) -> list[float]:
         folds, held = reweighted_copies(table, codes, n_groups, weight - held), held.flatten()
     model = contest.new(family, size, batch_shape=_FOLDS * n_groups)
     replace(contest, table=folds, names=contest.names.with_group_codes()).fit(model)
-    totals = scoring.totals(model, folds.x, held, folds.groups)[0].cpu().view(_FOLDS, -1).sum(0)
-    return (totals / sums_by(codes, weight, n_groups)).where(enough, -math.inf).tolist()
+    scores = scoring.mean_score(model, folds.x, held, folds.groups)[0].cpu().view(_FOLDS, -1)
+    shares = sums_by(codes.expand(_FOLDS, -1), held.view(_FOLDS, -1), n_groups)
+    totals = (scores * shares).where(shares > 0, 0).sum(0)
+    return (totals / shares.sum(0)).where(enough, -math.inf).tolist()
 
 
 def _hold_out(weight: Tensor, codes: Tensor) -> Tensor:
@@ -42,8 +45,12 @@ def _hold_out(weight: Tensor, codes: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     order = torch.randperm(len(weight), generator=generator)
     order, folds = order[codes[order].argsort(stable=True)], torch.arange(_FOLDS).unsqueeze(-1)
-    if (weight != weight.round()).any():
-        return weight * (order.argsort() % _FOLDS == folds)
-    # Whole weights are repeated rows, which are dealt out to the folds one by one.
-    end = torch.empty_like(weight).index_copy_(0, order, running_sum(weight[order]))
-    return ((end + folds) // _FOLDS) - ((end - weight + folds) // _FOLDS)
+    held = weight * (order.argsort() % _FOLDS == folds)
+    if not WeightSums.of(weight).whole:
+        return held
+    # A count is repeated rows. Dealt out evenly, they would make every fold a copy of the rest.
+    left, counts = weight, []
+    for n_folds in range(_FOLDS, 0, -1):
+        counts.append(torch.binomial(left, torch.full_like(left, 1 / n_folds), generator))
+        left = left - counts[-1]
+    return held.where(weight == 1, torch.stack(counts))

@@ -1,11 +1,9 @@
 """The choice for one data set. On a small one, the sizes of a family are fitted as one batch."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.report import warn
 from torchgmm._modules import fitting
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection.contest import Contest, Row, Selection
@@ -21,42 +19,47 @@ _SMALL_ROWS, _SMALL_WORK = 2000, 4e6
 class _Candidate:
     model: MixtureModel
     row: Row
-    caught: list[warnings.WarningMessage] | None = None  # None until it has had a fit of its own
+    findings: list[str] | None = None  # None until it has had a fit of its own
 
 
-def choose(
-    contest: Contest, kinds: list[Family], sizes: list[int], tick: Callable[[], object]
-) -> Selection:
-    candidates: list[_Candidate] = []
-    leads: list[Parameters] = []  # the fits of the usual types, from which the others start
-    for kind in sorted(kinds, key=lambda kind: not kind.is_linear):
-        models = [contest.new(kind, size) for size in sizes]
-        together = _suit_one_batch(contest, models)
-        if together and kind.is_linear:
-            leads.append(fitting.fit_sizes(models, leads=[], **contest.arguments))
-        elif together:
-            fitting.fit_sizes(models, leads=leads, **contest.arguments)
-        for model in models:
-            caught = None if together else contest.fit(model)
-            (row,) = contest.rows(model)
-            if contest.criterion == "heldout":
-                (row["heldout"],) = heldout(contest, kind, model.n_components)
-            candidates.append(_Candidate(model, row, caught))
-            tick()
+class Single:
+    def __init__(self, contest: Contest) -> None:
+        self.contest = contest
+        self.candidates: list[_Candidate] = []  # the best first
 
-    # A batch shares out its starts, so those that it leaves in contention get their own search.
-    while rough := _contender(contest, candidates):
-        _refit(contest, rough)
+    def add(self, kinds: list[Family], sizes: list[int], tick: Callable[[], object]) -> None:
+        contest, candidates = self.contest, self.candidates
+        leads: list[Parameters] = []  # the fits of the usual types, from which the others start
+        for kind in sorted(kinds, key=lambda kind: not kind.is_linear):
+            models = [contest.new(kind, size) for size in sizes]
+            together = _suit_one_batch(contest, models)
+            if together and kind.is_linear:
+                leads.append(fitting.fit_sizes(models, leads=[], **contest.arguments))
+            elif together:
+                fitting.fit_sizes(models, leads=leads, **contest.arguments)
+            for model in models:
+                findings = None if together else contest.fit(model)
+                (row,) = contest.rows(model)
+                if contest.criterion == "heldout":
+                    (row["heldout"],) = heldout(contest, kind, model.n_components)
+                candidates.append(_Candidate(model, row, findings))
+                tick()
+        # A batch shares out its starts, so those that it leaves in contention get their own search.
+        while rough := _contender(contest, candidates):
+            _refit(contest, rough)
+        candidates.sort(key=lambda each: contest.rank(each.row))
 
-    ranked = sorted(candidates, key=lambda each: contest.rank(each.row))
-    if ranked[0].row["degenerate"]:
-        raise ValueError(
-            "Every candidate is degenerate. Include fewer components or simpler covariance types, "
-            'or pass method=EM(prior="auto").'
-        )
-    for warning in ranked[0].caught or ():
-        warn(str(warning.message), warning.category)
-    return Selection(ranked[0].model, [each.row for each in ranked], contest.criterion)
+    def best_sizes(self) -> list[int]:
+        best = self.candidates[0].row
+        return [] if best["degenerate"] else [best["n_components"]]
+
+    def selection(self) -> Selection:
+        best = self.candidates[0]
+        if best.row["degenerate"]:
+            raise ValueError(f"Every candidate is degenerate. {' '.join(best.findings or ())}")
+        for message in best.findings or ():
+            self.contest.warn(message)
+        return Selection(best.model, [each.row for each in self.candidates], self.contest.criterion)
 
 
 def _contender(contest: Contest, candidates: list[_Candidate]) -> _Candidate | None:
@@ -64,17 +67,17 @@ def _contender(contest: Contest, candidates: list[_Candidate]) -> _Candidate | N
     ranked = sorted(candidates, key=lambda each: contest.rank(each.row))
     bar = contest.rank(ranked[0].row, slack=0 if contest.criterion == "heldout" else _CLOSE)
     close = (each for each in ranked[:_CONTENDERS] if contest.rank(each.row) <= bar)
-    return next((each for each in close if each.caught is None), None)
+    return next((each for each in close if each.findings is None), None)
 
 
 def _refit(contest: Contest, rough: _Candidate) -> None:
     """From new starts, or if those end worse, on from where it is."""
     model = contest.new(rough.model.family, rough.model.n_components)
-    caught, (row,) = contest.fit(model), contest.rows(model)
+    findings, (row,) = contest.fit(model), contest.rows(model)
     if (row["degenerate"], row["bic"]) > (rough.row["degenerate"], rough.row["bic"] + 0.01):
         model = rough.model
-        caught, (row,) = contest.fit(model, warm_start=True), contest.rows(model)
-    rough.model, rough.row, rough.caught = model, rough.row | row, caught
+        findings, (row,) = contest.fit(model, warm_start=True), contest.rows(model)
+    rough.model, rough.row, rough.findings = model, rough.row | row, findings
 
 
 def _suit_one_batch(contest: Contest, models: list[MixtureModel]) -> bool:

@@ -11,9 +11,9 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 import torch
 
 from torchgmm._checks import one_of
+from torchgmm._formats.plain import plain
 from torchgmm._methods.method import NOT_UNDER_TRAINER, Method
 from torchgmm._methods.registry import METHODS, as_method
-from torchgmm._settings.plain import plain
 
 F = TypeVar("F", bound=Callable[..., Any])
 _Arguments = dict[str, float | list[float] | list[list[float]] | None]  # of a class such as Prior

@@ -1,13 +1,15 @@
 """A uniform density over a box, which takes a share of a mixture's rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchgmm._devices import any_or_unknown, columns_of, upload
+from torchgmm._math import matrices as mx
 from torchgmm._random import uniform
+from torchgmm.families._box import no_shear
 
 _SPILL = 1e-4  # about the mass beyond the box, on either side, where no row is quite impossible
 
@@ -19,12 +21,16 @@ class Background:
     Attributes:
         logit: Of its share, `(*B, 1)`.
         low: A corner of the box, `(*B, 1, D)`.
+        shear: `(*B, 1, D, D or 1)`. Unless it is 0, the density fills only a slanted box inside
+            that one, whose edges are the columns of `width (I + shear)`. That has no simple
+            marginals, so for some of the columns the upright box stands in.
         discrete: The columns in which it is uniform over whole numbers.
     """
 
     logit: Tensor
     low: Tensor
     high: Tensor
+    shear: Tensor
     discrete: list[bool]
 
     @property
@@ -50,11 +56,21 @@ class Background:
 
     @property
     def variance(self) -> Tensor:
-        return (self.width.square() - self._whole) / 12
+        return (self.width.square() * mx.row_squares(self._edges) - self._whole) / 12
+
+    @property
+    def _edges(self) -> Tensor:
+        return self.shear + mx.from_diagonal(torch.ones_like(self.low), self.shear)
+
+    def _by_row(self, slanted: Tensor, upright: Tensor | float, x: Tensor, gaps: bool) -> Tensor:
+        return slanted.where(~x.isnan().any(-1, keepdim=True), upright) if gaps else slanted
 
     def marginal(self, dims: list[int]) -> "Background":
         low, high = columns_of(self.low, dims), columns_of(self.high, dims)
-        return replace(self, low=low, high=high, discrete=[self.discrete[dim] for dim in dims])
+        shear, discrete = no_shear(low), [self.discrete[dim] for dim in dims]
+        if dims == list(range(len(dims))) and shear.shape[-1] <= self.shear.shape[-1]:
+            shear = self.shear[..., : len(dims), : len(dims)]  # it is lower triangular
+        return Background(self.logit, low, high, shear, discrete)
 
     def level(self, x: Tensor, gaps: bool) -> Tensor:
         """The log of its share times its density in the box.
@@ -62,14 +78,22 @@ class Background:
         Rows are assigned by this wherever they lie, so that the wilder one is never less noise.
         """
         log_width = self.width.log()
+        if any_or_unknown(self.shear != 0):
+            log_width = log_width + self._by_row(mx.diagonal(self._edges).log(), 0, x, gaps)
         log_volume = log_width.where(~x.isnan(), 0) if gaps else log_width
         return logsigmoid(self.logit) - log_volume.sum(-1)
 
     def mixed(self, log_prob: Tensor, x: Tensor, gaps: bool) -> Tensor:
         """With the components' `log_prob`, `(*B, K or 1, N)`, that of both together."""
         own = self.level(x, gaps)
-        if any_or_unknown(outside := (x < self.low) | (x > self.high)):
-            beyond = (self.low - x).maximum(x - self.high).where(outside, 0) / self.width
+        beyond = (self.low - x).maximum(x - self.high) / self.width
+        if any_or_unknown(self.shear != 0):
+            place = ((x - self.mean) / self.width).nan_to_num().mT
+            place = mx.times(mx.invert(self._edges.squeeze(-3)), place).mT
+            slanted = (self.shear != 0).flatten(-2).any(-1, keepdim=True)
+            beyond = self._by_row((place.abs() - 0.5).where(slanted, beyond), beyond, x, gaps)
+        if any_or_unknown(outside := beyond > 0):
+            beyond = beyond.where(outside, 0)
             own = own - 2 * (beyond * (x.shape[-1] / _SPILL)).log1p().sum(-1)
         return (log_prob + self.log_rest.unsqueeze(-1)).logaddexp(own.unsqueeze(-2))
 
@@ -90,6 +114,7 @@ class Background:
         """Put draws of its own in the place of its share of the components' rows."""
         shape = *rows.shape[:-1], 1 + rows.shape[-1]
         draws = uniform(shape, rows, generator)
-        own = self.low + draws[..., 1:] * self.width
+        place = draws[..., 1:] + mx.times(self.shear.squeeze(-3), draws[..., 1:].mT - 0.5).mT
+        own = self.low + place * self.width
         own = own.where(self._whole == 0, own.floor()).minimum(self.high)
         return own.where(draws[..., :1] < self.share.unsqueeze(-1), rows)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._math.moments import Moments
 from torchgmm._tree import Tensors
+from torchgmm.families._summary import Summary
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,16 @@ class Held:
         """What the `frozen` masks name, and all of the `others`."""
         names = "means", "covariances"
         return Held(*(frozen[name] | others if name in frozen else others for name in names))
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Of the variance in each column, `(M, D)`."""
+
+    ridge: Tensor  # is added to it
+    floor: Tensor  # is the least that the default regularization allows
+    sparse: Tensor  # the columns that have a point mass
+    redundant: Tensor  # the columns in which the data leaves nothing to fit
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,10 @@ class Estimator(ABC):
         """Whether a parameter is leaving a bound, `(M,)`, which it does long before it gains."""
         return False
 
+    def at_floor(self, components: Tensors) -> Tensor | bool:
+        """Which components, `(M, K)`, the floor of the default regularization holds up."""
+        return False
+
     def point_masses(self, components: Tensors) -> Tensor | bool:
         """Which components, `(M, K)`, rest on a value that is truly that common."""
         return False
@@ -60,17 +75,19 @@ class Estimator(ABC):
         """For each component, what makes gradient ascent feel the ridge as `maximize` does."""
         return 0.0
 
-    def ridge(self, like: Tensor) -> Tensor:
-        """What it adds to the variance of each column, in the shape of `like`, `(M, D)`."""
-        return torch.zeros_like(like)
+    def bounds(self, like: Tensor) -> Bounds:
+        """In the shape of `like`."""
+        none = torch.zeros_like(like)
+        return Bounds(none, none, none.bool(), none.bool())
 
-    def with_ridge(self, ridge: Tensor) -> Self:
+    def with_bounds(self, ridge: Tensor, floor: Tensor | None = None) -> Self:
+        """None keeps the floor."""
+        return self
+
+    def with_default_prior(self, summary: Summary, sizes: Tensor, which: Tensor) -> Self:
+        """For the components `which`, `(M, K or 1)`, of models that use `sizes` of them, `(M,)`."""
         return self
 
     def with_shrinkage(self, share: float | None, row: Tensor) -> Self:
         """Of its covariances, if it has any. `row`, `(M,)`, is the weight of one row."""
         return self
-
-    def redundant(self, like: Tensor) -> Tensor:
-        """The columns in which the data leaves nothing to fit."""
-        return torch.zeros_like(like, dtype=torch.bool)

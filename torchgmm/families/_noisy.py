@@ -17,15 +17,17 @@ from torchgmm._math.moments import Moments, ratio
 from torchgmm._math.special import LOG_ROOT_2PI
 from torchgmm._tree import Tensors
 from torchgmm.families._background import Background
+from torchgmm.families._box import no_shear, smaller_box, tame_range
 from torchgmm.families._counts import RAREST
-from torchgmm.families._estimator import Estimator, Held
+from torchgmm.families._estimator import Bounds, Estimator, Held
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
 
-_OWN = "noise", "noise_low", "noise_high"  # the fields of the background, among the components
+# The fields of the background, among the components.
+_OWN = "noise", "noise_low", "noise_high", "noise_shear"
 _FIRST = math.log(0.1)  # its logit at a start
 _BOUND = -math.log(RAREST)
 
@@ -39,7 +41,7 @@ def _own(*tensors: Tensor) -> Tensors:
 
 
 def _first(low: Tensor, high: Tensor) -> Tensors:
-    return _own(torch.full_like(low[..., 0], _FIRST), low, high)
+    return _own(torch.full_like(low[..., 0], _FIRST), low, high, no_shear(low))
 
 
 def thinned(moments: tuple[Moments, ...], kept: Tensor, lost: Tensor) -> tuple[Moments, ...]:
@@ -74,8 +76,8 @@ class Noisy(Family):
         return Noisy(self.family.unrestricted())
 
     def background_of(self, components: Tensors) -> Background:
-        logit, low, high = (components[name] for name in _OWN)
-        return Background(logit, low, high, self.discrete_columns(low.shape[-1]))
+        logit, low, high, shear = _rest(components).values()
+        return Background(logit, low, high, shear, self.discrete_columns(low.shape[-1]))
 
     # What the background changes
 
@@ -106,7 +108,7 @@ class Noisy(Family):
     def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
         some = self.background_of(components).marginal(dims)
         family, kept = self.family.marginal(inner(components), dims)
-        return Noisy(family), kept | _own(some.logit, some.low, some.high)
+        return Noisy(family), kept | _own(some.logit, some.low, some.high, some.shear)
 
     def condition(
         self, components: Tensors, dims: list[int], values: Tensor
@@ -118,9 +120,9 @@ class Noisy(Family):
     ) -> Tensor:
         rows = self.family.draw_given(inner(components), x, chosen, generator)
         odds = self._log_odds(components, x, gaps=True).gather(-2, chosen.unsqueeze(-2))
-        return replace(self.background_of(components), logit=-odds.squeeze(-2)).spoil(
-            rows, generator
-        )
+        background = self.background_of(components)
+        upright = torch.zeros_like(background.shear)  # as for any row with gaps
+        return replace(background, logit=-odds.squeeze(-2), shear=upright).spoil(rows, generator)
 
     def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
         return self.family.level_probabilities(inner(components))
@@ -157,15 +159,19 @@ class Noisy(Family):
         self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
     ) -> "NoiseEstimator":
         estimator = self.family.estimator_for(summary, n_components, reg_covar, prior)
-        return NoiseEstimator(estimator, *self._box(summary, estimator.ridge(summary.scale)))
+        bounds, d = estimator.bounds(summary.scale), summary.scale.shape[-1]
+        free = ~bounds.redundant.any(-1) & (not any(self.discrete_columns(d)))
+        return NoiseEstimator(
+            estimator, *smaller_box(summary, *self._box(summary, bounds.ridge), free)
+        )
 
     def _box(self, summary: Summary, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """The data's range. In a constant column, the width that gives the components' density."""
         whole = upload(self.discrete_columns(ridge.shape[-1]), ridge.device)
         rounding = 4 * torch.finfo(summary.x.dtype).eps * summary.scale
         half = (math.exp(LOG_ROOT_2PI) / 2 * ridge.sqrt()).maximum(rounding)
-        half = half * (summary.constant & ~whole)
-        return (summary.low - half).unsqueeze(-2), (summary.high + half).unsqueeze(-2)
+        half, (low, high) = half * (summary.constant & ~whole), tame_range(summary, ~whole)
+        return (low - half).unsqueeze(-2), (high + half).unsqueeze(-2)
 
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
         whole = torch.tensor([self.discrete_columns(n_features)], device="cpu")
@@ -260,7 +266,9 @@ class Noisy(Family):
 
 
 def _rest(tensors: Tensors) -> Tensors:
-    return {name: tensors[name] for name in _OWN}
+    """What was pickled before format 3 has no shear."""
+    shear = tensors["noise_shear"] if "noise_shear" in tensors else no_shear(tensors["noise_low"])
+    return _own(*(tensors[name] for name in _OWN[:-1]), shear)
 
 
 @dataclass(frozen=True)
@@ -268,6 +276,7 @@ class NoiseEstimator(Estimator):
     clusters: Estimator
     low: Tensor | None = None  # (M, 1, D). None: steps keep the box that they find
     high: Tensor | None = None
+    shear: Tensor | None = None
 
     def maximize(
         self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
@@ -286,9 +295,9 @@ class NoiseEstimator(Estimator):
         return components | self._background(new["noise"], old), floored
 
     def _background(self, logit: Tensor, old: Tensors) -> Tensors:
-        low = old["noise_low"] if self.low is None else self.low
-        high = old["noise_high"] if self.high is None else self.high
-        return _own(logit.clamp(-_BOUND, _BOUND), low, high)
+        box = self.low, self.high, self.shear
+        found = {name: t for name, t in zip(_OWN[1:], box, strict=True) if t is not None}
+        return _rest(old) | found | {"noise": logit.clamp(-_BOUND, _BOUND)}
 
     def admits(self, guess: Tensors, result: Tensors) -> Tensor | bool:
         same = (guess["noise_low"] == result["noise_low"]) & (
@@ -300,6 +309,9 @@ class NoiseEstimator(Estimator):
         rises = (new["noise"] - old["noise"]).squeeze(-1) > 0.01
         return rises | self.clusters.escapes(inner(new), inner(old))
 
+    def at_floor(self, components: Tensors) -> Tensor | bool:
+        return self.clusters.at_floor(inner(components))
+
     def point_masses(self, components: Tensors) -> Tensor | bool:
         return self.clusters.point_masses(inner(components))
 
@@ -309,14 +321,14 @@ class NoiseEstimator(Estimator):
     def penalty(self, components: Tensors) -> Tensor | float:
         return self.clusters.penalty(inner(components))
 
-    def ridge(self, like: Tensor) -> Tensor:
-        return self.clusters.ridge(like)
+    def bounds(self, like: Tensor) -> Bounds:
+        return self.clusters.bounds(like)
 
-    def with_ridge(self, ridge: Tensor) -> Self:
-        return replace(self, clusters=self.clusters.with_ridge(ridge))
+    def with_bounds(self, ridge: Tensor, floor: Tensor | None = None) -> Self:
+        return replace(self, clusters=self.clusters.with_bounds(ridge, floor))
+
+    def with_default_prior(self, summary: Summary, sizes: Tensor, which: Tensor) -> Self:
+        return replace(self, clusters=self.clusters.with_default_prior(summary, sizes, which))
 
     def with_shrinkage(self, share: float | None, row: Tensor) -> Self:
         return replace(self, clusters=self.clusters.with_shrinkage(share, row))
-
-    def redundant(self, like: Tensor) -> Tensor:
-        return self.clusters.redundant(like)

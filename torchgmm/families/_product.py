@@ -10,12 +10,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchgmm import _tree
 from torchgmm._checks import whole
 from torchgmm._devices import columns_of
 from torchgmm._math.moments import Moments
 from torchgmm._tree import Tensors
 from torchgmm._words import some
-from torchgmm.families._estimator import Estimator, Held
+from torchgmm.families._estimator import Bounds, Estimator, Held
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
@@ -373,19 +374,22 @@ class ProductEstimator(Estimator):
     def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
         return self._joined(e.constrain(p.of(new), p.of(old), held) for p, e in self._each())
 
+    def _any(self, question: str, *components: Tensors) -> Tensor | bool:
+        each = (getattr(e, question)(*map(p.of, components)) for p, e in self._each())
+        return functools.reduce(operator.or_, each)
+
     def admits(self, guess: Tensors, result: Tensors) -> Tensor | bool:
         each = (e.admits(p.of(guess), p.of(result)) for p, e in self._each())
         return functools.reduce(operator.and_, each)
 
     def escapes(self, new: Tensors, old: Tensors) -> Tensor | bool:
-        return functools.reduce(
-            operator.or_, (e.escapes(p.of(new), p.of(old)) for p, e in self._each())
-        )
+        return self._any("escapes", new, old)
+
+    def at_floor(self, components: Tensors) -> Tensor | bool:
+        return self._any("at_floor", components)
 
     def point_masses(self, components: Tensors) -> Tensor | bool:
-        return functools.reduce(
-            operator.or_, (e.point_masses(p.of(components)) for p, e in self._each())
-        )
+        return self._any("point_masses", components)
 
     def log_prior(self, components: Tensors) -> Tensor | float:
         return sum(e.log_prior(p.of(components)) for p, e in self._each())
@@ -393,19 +397,21 @@ class ProductEstimator(Estimator):
     def penalty(self, components: Tensors) -> Tensor | float:
         return sum(e.penalty(p.of(components)) for p, e in self._each())
 
-    def ridge(self, like: Tensor) -> Tensor:
-        return self.family._in_order(
-            [e.ridge(columns_of(like, p.columns)) for p, e in self._each()]
-        )
+    def bounds(self, like: Tensor) -> Bounds:
+        each = (e.bounds(columns_of(like, p.columns)) for p, e in self._each())
+        return _tree.apply(lambda *parts: self.family._in_order(list(parts)), *each)
 
-    def with_ridge(self, ridge: Tensor) -> Self:
-        parts = tuple(e.with_ridge(columns_of(ridge, p.columns)) for p, e in self._each())
-        return replace(self, parts=parts)
+    def with_bounds(self, ridge: Tensor, floor: Tensor | None = None) -> Self:
+        def own(part: _Part) -> tuple[Tensor, Tensor | None]:
+            return _tree.apply(lambda bound: columns_of(bound, part.columns), (ridge, floor))
+
+        return replace(self, parts=tuple(e.with_bounds(*own(p)) for p, e in self._each()))
+
+    def with_default_prior(self, summary: Summary, sizes: Tensor, which: Tensor) -> Self:
+        parts = (
+            e.with_default_prior(summary.columns(p.columns), sizes, which) for p, e in self._each()
+        )
+        return replace(self, parts=tuple(parts))
 
     def with_shrinkage(self, share: float | None, row: Tensor) -> Self:
         return replace(self, parts=tuple(e.with_shrinkage(share, row) for e in self.parts))
-
-    def redundant(self, like: Tensor) -> Tensor:
-        return self.family._in_order(
-            [e.redundant(columns_of(like, p.columns)) for p, e in self._each()]
-        )

@@ -24,7 +24,10 @@ class Summary:
     maximum: Tensor  # over all the data sets, whose models share their support
     x: Tensor  # (M, n, D) in the data's dtype, with NaN for gaps
     weight: Tensor  # (M, n)
-    textbook: bool = False  # the fit stands for so many steps, and takes no value as special
+    count: Tensor  # (M, n): how many equal rows of the data each is, before any sampling
+    n_rows: Tensor  # (M,): that all weights count as
+    labels: Tensor | None = None  # (M, n), if every row has one
+    regularize: bool = False  # whether the fit has the default regularization
 
     @staticmethod
     def of(x: Tensor) -> "Summary":
@@ -33,12 +36,17 @@ class Summary:
         filled = x.where(~x.isnan(), mean.unsqueeze(-2))
         (low, high), sd = filled.aminmax(dim=-2), filled.std(-2, correction=0)
         scale, weight = sd.where(high > low, 1), torch.ones_like(x[..., 0])
-        return Summary(mean, scale, high == low, low, high, high, x, weight)
+        return Summary(mean, scale, high == low, low, high, high, x, weight, weight, weight.sum(-1))
 
     def columns(self, index: list[int]) -> "Summary":
         names = ("mean", "scale", "constant", "low", "high", "maximum", "x")
         some: Any = {name: columns_of(getattr(self, name), index) for name in names}
         return replace(self, **some)
+
+    @property
+    def row(self) -> Tensor:
+        """The weight that counts as one row, `(M,)`."""
+        return ratio(self.weight.sum(-1), self.n_rows)
 
     def covariance(self, dense: bool) -> Tensor:
         """Of the sample, `(M, 1, D, D or 1)`, with gaps at the mean."""

@@ -1,17 +1,15 @@
 """`"auto"`: the choice of a model, which the first process makes on all of the rows."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from pytorch_lightning import Trainer
 
 from torchgmm._checks import whole
-from torchgmm._fit.report import FitWarning
-from torchgmm._inputs.arrays import as_tensor
-from torchgmm._inputs.loaders import unpack
+from torchgmm._fit.report import ignore, warn
 from torchgmm._methods.registry import racer
 from torchgmm._selection import Selection, select_among
+from torchgmm._selection.sizes import USUAL_SIZES
 from torchgmm._settings.families import lists_columns
 from torchgmm.families._family import Family
 from torchgmm.lightning._batches import Batches
@@ -45,17 +43,13 @@ def choose_model(
     if own and (grouped or len(data) == 1):
         options |= whole_table(share)
         x = options.pop("x")
-        data = [{"x": x, "labels": options.get("labels")}]
     if sizes == "auto":
-        labels = (unpack(batch)[2] for batch in data)
-        named = [int(as_tensor(v).max()) + 1 for v in labels if v is not None and len(v)]
-        sizes = range(max([1, *named]), whole("max_components", settings["max_components"]) + 1)
+        most = settings["max_components"]
+        sizes = USUAL_SIZES if most is None else range(1, whole("max_components", most) + 1)
+    options["warn"] = warn if grouped else ignore  # the fit itself will give those of the winner
 
     def choose() -> Selection:
-        with warnings.catch_warnings():
-            if not grouped:
-                warnings.simplefilter("ignore", FitWarning)  # the fit itself will give them
-            found = select_among(kinds, x, sizes, settings["criterion"], model_options, options)
+        found = select_among(kinds, x, sizes, settings["criterion"], model_options, options)
         found.best.cpu()  # or every process would unpickle it onto the first one's GPU
         return found
 

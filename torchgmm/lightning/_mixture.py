@@ -9,8 +9,11 @@ from torch import Tensor, nn
 from torchgmm import _tree, metrics
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.report import Report
+from torchgmm._fit.settings import given
 from torchgmm._fit.starts import INITS
+from torchgmm._formats import settings as fit_settings
 from torchgmm._formats.pickles import Retired
+from torchgmm._formats.plain import plain
 from torchgmm._inputs.loaders import unpack
 from torchgmm._methods.method import Method
 from torchgmm._modules.gaussian_mixture import model_for
@@ -22,7 +25,6 @@ from torchgmm._selection import Selection
 from torchgmm._settings.families import FamilySetting, family_from, lists_columns
 from torchgmm._settings.methods import method_from, options_of, spell_out, with_method_options
 from torchgmm._settings.mixture import kinds_of, model_options_of, needs_of
-from torchgmm._settings.plain import plain
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import STRUCTURES
@@ -71,7 +73,8 @@ class MixtureModule(Module):
         warm_start: Go on from the parameters that `model` has.
         frozen: Which of `"weights"`, `"means"` and `"covariances"` keep their starting values.
         seed: Of the start. By default from the global generator.
-        max_components: The largest K that `"auto"` tries.
+        max_components: The largest K that `"auto"` tries. None: it goes on until the criterion
+            turns, as the command does by default.
         criterion: By which `"auto"` chooses: `"bic"`, `"aic"`, `"icl"` or `"heldout"`.
         options: Those of the method, as `EM`, `L2E`, `Gradient` and `Variational` take them.
             `prior` can also be a dict of the arguments of `Prior`.
@@ -105,7 +108,7 @@ class MixtureModule(Module):
         warm_start: bool | None = None,
         frozen: list[str] | dict[str, list[bool]] | None = None,
         seed: int | None = None,
-        max_components: int = 9,
+        max_components: int | None = 9,
         criterion: str = "bic",
         **options: Any,
     ) -> None:
@@ -148,6 +151,11 @@ class MixtureModule(Module):
     def _fit_options(self) -> dict[str, Any]:
         names = ("frozen", "max_iter", "tol", "n_init", "warm_start", "seed")
         options = {"method": self._method, "init": self._init} | {k: self.hparams[k] for k in names}
+        if self._schema is not None:
+            table = self.trainer.datamodule  # type: ignore[attr-defined]
+            options["given"] = given(
+                *(getattr(table, name, None) for name in ("weight", "labels", "groups"))
+            )
         return options | {"names": self._schema and self._schema.vocabulary}
 
     @property
@@ -330,6 +338,7 @@ class MixtureModule(Module):
             "feature_names": model.feature_names,
             "names": plain(model._vocabulary),
             "report": _tree.flatten(model.report),
+            "fit": fit_settings.store(model._settings),
         }
 
     def _restore(self, shape: dict[str, Any]) -> None:
@@ -340,6 +349,7 @@ class MixtureModule(Module):
         names = shape.get("names", {"features": shape["feature_names"]})  # all that format 1 had
         self.model._vocabulary = Vocabulary(**names)
         self.model.report = Report(**shape["report"]) if shape["report"] else None
+        self.model._settings = fit_settings.restore(*shape.get("fit", (None, {})))
 
     def _progress(self) -> dict[str, Any]:
         if self._training is None:

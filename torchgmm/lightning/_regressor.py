@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchgmm import _tree
 from torchgmm._checks import one_of, real, whole
 from torchgmm._devices import moved
-from torchgmm._settings.plain import plain
+from torchgmm._formats.plain import plain
 from torchgmm._tables.schema import Needs, Schema
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import STRUCTURES

@@ -1,13 +1,14 @@
 """A mixture's fit under way: the library's own driver, fed by the Trainer's loop."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from pytorch_lightning import Trainer
 
+from torchgmm._fit.findings import UNFINISHED
 from torchgmm._fit.fit import Fit
+from torchgmm._fit.report import ignore, warn
 from torchgmm._fit.search import search
 from torchgmm._formats import checkpoint
 from torchgmm._inputs.feed import Stream
@@ -47,7 +48,7 @@ class Training:
         self.fit = Fit.of(plan, data, partial(combine, trainer), trainer.global_rank)
         self._mark = self._fingerprint()
         if stored is not None:
-            checkpoint.restore_fit(self.fit, stored, self._mark, self._fingerprint)
+            self.fit = checkpoint.restore_fit(self.fit, stored, self._mark, self._fingerprint)
         self.run = self.fit.run(all_gather(trainer, search(self.fit).starts)[0], every_pass=True)
         if stored is not None:
             checkpoint.restore_run(self.run, stored)
@@ -81,20 +82,25 @@ class Training:
                 "fit needs the same data in each. For data that comes only once, call partial_fit."
             )
         self.run.conclude()
+        if self.run.finished and (sequel := self.fit.sequel(self.run.result())) is not None:
+            self.fit, _, starts = sequel
+            self.run = self.fit.run(starts, every_pass=True)
 
     def publish(self, final: bool) -> None:
         """Put the run's parameters in the model, and at the end its report, which costs a pass."""
         adopt = partial(fitting.adopt, self.model, self.fit.plan, self.feed)
         result = self.run.result()
         if final:
-            with warnings.catch_warnings():
-                if self.trainer.should_stop and not self.finished:  # as a callback was asked to
-                    warnings.filterwarnings("ignore", "The fit did not converge")
-                adopt(self.fit.finish(result), warn=self.trainer.is_global_zero)
+            adopt(self.fit.finish(result), self._warn)
         else:
-            adopt(result, warn=False)
+            adopt(result, ignore)
             self.model.report = None
         self.trainer.should_stop |= self.finished
+
+    def _warn(self, message: str) -> None:
+        asked = self.trainer.should_stop and not self.finished  # as a callback was asked to
+        if self.trainer.is_global_zero and not (asked and message.startswith(UNFINISHED)):
+            warn(message)
 
     def store(self) -> dict[str, Any]:
         return checkpoint.store(self.fit, self.run, self._mark)

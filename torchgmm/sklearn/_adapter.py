@@ -16,9 +16,8 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.plan import Plan
-from torchgmm._fit.remedies import degeneracy
-from torchgmm._fit.report import warn
+from torchgmm._fit.findings import degeneracy
+from torchgmm._fit.report import ignore, warn
 from torchgmm._fit.result import Result
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._modules import fitting
@@ -33,7 +32,6 @@ class Ending(NamedTuple):
     """Of a batch with one model for each start."""
 
     model: GaussianMixture
-    plan: Plan
     result: Result
     bounds: Tensor  # (starts, iterations), as scikit-learn has them
 
@@ -103,7 +101,7 @@ class Adapter(BaseMixture):
             settled = abs(float(ending.bounds[0, 0]) - previous) < self.tol
         if not settled:
             ending = self._run(X, starts, self.max_iter)
-        model, plan, result, history = ending
+        model, result, history = ending
 
         n_iter, converged = result.n_iter.tolist(), (result.converged | settled).tolist()
         bounds = [each[:n].tolist() for each, n in zip(history, n_iter, strict=True)]
@@ -115,7 +113,7 @@ class Adapter(BaseMixture):
         if self.verbose:
             self._recount(bounds, converged, previous)
         if self.max_iter:
-            _warn_about(self.converged_, plan, _tree.take(result, best))
+            _warn_about(self.converged_, _tree.take(result, best))
 
     def _starts(self, X: np.ndarray) -> list[Any]:
         random_state, starts = check_random_state(self.random_state), []
@@ -134,11 +132,11 @@ class Adapter(BaseMixture):
 
     def _fit_together(
         self, model: GaussianMixture, X: np.ndarray, starts: list[Parameters], **options: Any
-    ) -> tuple[Plan, Result]:
+    ) -> Result:
         """All starts at once, as a batch of models."""
         init = Mixture._of(_tree.cat([start.reshape(1) for start in starts]))
         progress = bool(self.verbose)
-        return fitting.fit(model, X, warn=False, init=init, seed=0, progress=progress, **options)
+        return fitting.fit(model, X, warn=ignore, init=init, seed=0, progress=progress, **options)
 
     @torch.no_grad()
     def _arrays(self, model: GaussianMixture, index: int) -> tuple[np.ndarray, ...]:
@@ -194,12 +192,13 @@ class Adapter(BaseMixture):
                 print(f"Initialization {status}.{detail}")
 
 
-def _warn_about(converged: bool, plan: Plan, result: Result) -> None:
+def _warn_about(converged: bool, result: Result) -> None:
     if not converged:
         message = "Best performing initialization did not converge. Raise max_iter or tol."
         warn(message, ConvergenceWarning)
     if result.degenerate:
-        warn(degeneracy(plan, result, result.degenerate, priors=False))
+        remedy = "torchgmm.GaussianMixture would regularize it."
+        warn(f"{degeneracy(result.degenerate)} {remedy}")
 
 
 def doubles(values: Any) -> Tensor:

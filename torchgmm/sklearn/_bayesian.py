@@ -64,8 +64,8 @@ class BayesianGaussianMixture(Adapter, mixture.BayesianGaussianMixture):
         )
         shares = [replace(p, logits=(count.clamp(min=0) / len(X)).log()) for p, count in starts]
         options = {"method": method, "max_iter": max_iter, "tol": self.tol / len(X)}
-        plan, result = self._fit_together(model, X, shares, **options)
-        return Ending(model, plan, result, result.history * len(X))
+        result = self._fit_together(model, X, shares, **options)
+        return Ending(model, result, result.history * len(X))
 
     def _keep(self, model: GaussianMixture, result: Result, index: int) -> None:
         count = (result.parameters.weights[index] * result.total[index]).numpy()
@@ -93,9 +93,9 @@ class _Textbook(Variational):
         return False
 
     def _estimator(
-        self, family: Family, summary: Summary, size: int, reg_covar: float | None, row: Tensor
+        self, family: Family, summary: Summary, size: int, reg_covar: float | None
     ) -> Estimator:
-        estimator = super()._estimator(family, summary, size, reg_covar, row)
+        estimator = super()._estimator(family, summary, size, reg_covar)
         return with_scale(estimator, self.scale, _copies(family, size))
 
     def _proportions(self, count: Tensor) -> Proportions:

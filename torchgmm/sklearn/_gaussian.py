@@ -34,10 +34,10 @@ class GaussianMixture(Adapter, mixture.GaussianMixture):
             self.n_components, covariance_type=self.covariance_type, reg_covar=self.reg_covar
         )
         method = EM(accelerate=False)
-        plan, result = self._fit_together(
+        result = self._fit_together(
             model, X, starts, method=method, max_iter=max_iter, tol=self.tol
         )
-        return Ending(model, plan, result, result.history.to(model.scale.dtype))
+        return Ending(model, result, result.history.to(model.scale.dtype))
 
     def _keep(self, model: gaussian_mixture.GaussianMixture, result: Result, index: int) -> None:
         weights = model.weights[index].detach().numpy().copy()

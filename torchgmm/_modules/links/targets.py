@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchgmm._fit.kmeans import Points
 from torchgmm._math import matrices as mx
+from torchgmm._math.kmeans import Points
 from torchgmm._math.repeatable import median
 from torchgmm._tree import Tensors
 from torchgmm.families import Gaussian

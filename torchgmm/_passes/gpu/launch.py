@@ -138,7 +138,7 @@ def iterate(
     room, none = room.clamp(max=most), torch.zeros_like(climb.objective)
     trend = climb.objective, climb.change, climb.streak, climb.t, climb.enabled
     statuses = torch.stack([room > 0, room, none, none, climb.converged, *trend])
-    grain = torch.zeros_like(floor.ridge) if floor.atoms is None else floor.atoms.grain
+    grain = torch.zeros_like(floor.ridge) if floor.variance is None else floor.variance
     bounds = torch.stack(
         torch.broadcast_tensors(floor.ridge, floor.eps, floor.least, floor.near, grain), -1
     )

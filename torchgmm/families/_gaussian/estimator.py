@@ -10,19 +10,21 @@ from torchgmm._devices import any_or_unknown
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments
 from torchgmm._tree import Tensors
-from torchgmm.families._estimator import Estimator, Held
-from torchgmm.families._gaussian.floor import Floor, factorize, point_masses
+from torchgmm.families._estimator import Bounds, Estimator, Held
+from torchgmm.families._gaussian.default_prior import DefaultPrior
+from torchgmm.families._gaussian.floor import Floor, factorize, is_under, raised
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.shrinkage import Shrinkage
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._gaussian.wishart import Wishart
+from torchgmm.families._summary import Summary
 
 
 @dataclass(frozen=True)
 class GaussianEstimator(Estimator):
     structure: Structure
     floor: Floor
-    prior: Wishart | None = None
+    prior: Wishart | DefaultPrior | None = None
     shrinkage: Shrinkage | None = None
 
     def maximize(
@@ -45,7 +47,12 @@ class GaussianEstimator(Estimator):
         if self.shrinkage is not None:
             scatter = self.shrinkage.apply(scatter, rows, self.structure)
         scatter = scatter + mx.from_diagonal(self.floor.ridge, scatter)
-        covariance = self.structure.estimate(scatter, rows, old["factor"])
+        if self.structure.is_linear:
+            covariance = self.structure.estimate(scatter, rows, old["factor"])
+            covariance = raised(covariance, self.floor.variance)
+        else:  # which a raised covariance would not keep to
+            scatter = raised(self.structure.restrict(scatter), self.floor.variance)
+            covariance = self.structure.estimate(scatter, rows, old["factor"])
         components, floored = self._floored(means, covariance, old, count, held)
         if mx.is_dense(covariance) and not self.structure.shared and any_or_unknown(floored):
             # A singular covariance is lifted well clear of the floor. If that fits worse than the
@@ -60,7 +67,8 @@ class GaussianEstimator(Estimator):
     def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
         means = torch.where(held.means.unsqueeze(-1), old["means"], new["means"])
         count = torch.ones_like(means[..., 0])
-        return self._floored(means, mx.square(new["factor"]), old, count, held)
+        covariance = raised(mx.square(new["factor"]), self.floor.variance)
+        return self._floored(means, covariance, old, count, held)
 
     def _floored(
         self, means: Tensor, covariance: Tensor, old: Tensors, count: Tensor, held: Held
@@ -78,14 +86,23 @@ class GaussianEstimator(Estimator):
         sd, before = mx.diagonal(guess["factor"]), mx.diagonal(result["factor"])
         undone = self.floor.ridge * (sd.pow(-2) - before.pow(-2))
         within = (sd > before / 2) & (undone < 1e-5)
-        if (atoms := self.floor.atoms) is not None and any_or_unknown(atoms.grain):
-            now, then = (mx.row_squares(each["factor"]) for each in (guess, result))
-            within &= now >= (1 - 1e-9) * then.minimum(atoms.grain)
-        return within.flatten(1).all(-1)
+        within = within.flatten(1).all(-1)
+        if self.floor.variance is None:
+            return within
+        under = is_under(mx.square(guess["factor"]), (1 - 1e-9) * self.floor.variance)
+        return within & ~under.any(-1)
 
-    def point_masses(self, components: Tensors) -> Tensor:
-        variance = mx.row_squares(components["factor"])
-        return point_masses(variance, components["means"], self.structure, self.floor).any(-1)
+    def at_floor(self, components: Tensors) -> Tensor | bool:
+        if self.floor.variance is None:
+            return False
+        return is_under(mx.square(components["factor"]), 1.001 * self.floor.variance)
+
+    def point_masses(self, components: Tensors) -> Tensor | bool:
+        if (floor := self.floor).has_point_mass is None:
+            return False
+        least = floor.ridge if floor.variance is None else floor.ridge.maximum(floor.variance)
+        narrowest = mx.row_squares(components["factor"]) <= 1.001 * least
+        return (narrowest & floor.has_point_mass).any(-1)
 
     def log_prior(self, components: Tensors) -> Tensor | float:
         if self.prior is None:
@@ -97,18 +114,26 @@ class GaussianEstimator(Estimator):
         inverse = mx.transpose(mx.invert(components["factor"]))
         return 0.5 * (inverse.square().sum(-1) * self.floor.ridge).sum(-1)
 
-    def ridge(self, like: Tensor) -> Tensor:
-        return self.floor.ridge.squeeze(-2)
+    def bounds(self, like: Tensor) -> Bounds:
+        floor = self.floor
+        variance = torch.zeros_like(floor.ridge) if floor.variance is None else floor.variance
+        sparse = variance < 0 if floor.has_point_mass is None else floor.has_point_mass
+        each = floor.ridge, variance, sparse, floor.redundant
+        return Bounds(*(bound.squeeze(-2) for bound in each))
 
-    def with_ridge(self, ridge: Tensor) -> Self:
-        ridge = self.structure.restrict(ridge[..., None, :, None]).squeeze(-1)
-        return replace(self, floor=replace(self.floor, ridge=ridge))
+    def with_bounds(self, ridge: Tensor, floor: Tensor | None = None) -> Self:
+        def restricted(variance: Tensor) -> Tensor:
+            return self.structure.restrict(variance[..., None, :, None]).squeeze(-1)
+
+        variance = self.floor.variance if floor is None else restricted(floor)
+        return replace(self, floor=replace(self.floor, ridge=restricted(ridge), variance=variance))
+
+    def with_default_prior(self, summary: Summary, sizes: Tensor, which: Tensor) -> Self:
+        prior = DefaultPrior.of(summary, sizes, which, self.structure, self.floor.near)
+        return replace(self, prior=prior)
 
     def with_shrinkage(self, share: float | None, row: Tensor) -> Self:
         return replace(self, shrinkage=Shrinkage(share, row))
-
-    def redundant(self, like: Tensor) -> Tensor:
-        return self.floor.redundant.squeeze(-2)
 
 
 @torch.no_grad()

@@ -1,20 +1,22 @@
-"""The floor under a covariance: it binds only where the dtype cannot tell it from singular."""
+"""The floor under a covariance: what the data's resolution and its dtype can tell from singular."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import any_or_unknown, on_host
+from torchgmm._devices import on_host
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import ratio
-from torchgmm.families._gaussian.atoms import Atoms, find_atoms
+from torchgmm.families._gaussian.resolution import departures, rounding_variance
 from torchgmm.families._gaussian.structures import Structure
+from torchgmm.families._gaussian.ties import find_ties
 from torchgmm.families._summary import Summary
 
-SLIGHT = 1e-4  # of a column's variance: a smaller `reg_covar` is not meant to shape the fit
+_DEPENDENT = 1e-5  # of its variance, that is added to a column which others determine
+_SLIGHT = 1e-4  # of a column's variance: a smaller `reg_covar` is not meant to shape the fit
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class Floor:
         ridge: Added to the variances always. It is `reg_covar`, or props up redundant columns.
         redundant: The columns in which the data does not vary, where a floor is no fault.
         slight: A variance under this rests on the ridge alone, which is too small to be meant.
-        atoms: On which a component may rest. Without `reg_covar`, their grain is its floor.
+        variance: Of the default regularization: no covariance is under this diagonal one.
+        has_point_mass: The columns in which one value is truly that common.
     """
 
     eps: Tensor
@@ -35,38 +38,41 @@ class Floor:
     ridge: Tensor
     redundant: Tensor
     slight: Tensor | None = None
-    atoms: Atoms | None = None
+    variance: Tensor | None = None
+    has_point_mass: Tensor | None = None
 
     @property
     def near(self) -> Tensor:
         """A variance under this, beyond the least that the dtype holds, needs a closer look."""
-        near = torch.zeros_like(self.ridge) if self.atoms is None else self.atoms.grain
-        return near if self.slight is None else near + self.slight
+        bounds = (each for each in (self.slight, self.variance) if each is not None)
+        return sum(bounds, torch.zeros_like(self.ridge))
 
 
 def for_data(summary: Summary, structure: Structure, reg_covar: float | None) -> Floor:
-    info = torch.finfo(summary.x.dtype)
+    info, ties = torch.finfo(summary.x.dtype), find_ties(summary)
     scale = _restricted(summary.scale, structure)
-    varying = _restricted((~summary.constant).to(scale.dtype), structure)
-    constant = varying == 0
+    constant = _restricted((~summary.constant).to(scale.dtype), structure) == 0
     dependent = summary.dependent() if structure.dense else torch.zeros_like(constant)
+    redundant, has_point_mass = constant | dependent, ~ties.point_mass.isnan()
+    slight = variance = None
     if reg_covar is None:
+        # As from half a row more, a new departure costs about what all other rows have gained.
+        unseen = departures(summary, ties) / (2 * summary.n_rows.unsqueeze(-1) + 2)
         # The same in every component and far above rounding, so that the column favours none.
+        ridge = _restricted(unseen, structure).where(constant, _DEPENDENT * scale.square())
         noise = (30 * info.eps * summary.mean).square()
-        ridge = torch.where(constant, 1e-10, 1e-5 * dependent) * scale.square()
-        ridge = torch.where(constant | dependent, ridge.maximum(noise).clamp(min=info.tiny), 0)
+        ridge = ridge.maximum(noise).clamp(min=info.tiny) * redundant
+        if summary.regularize:
+            variance = rounding_variance(summary, ties).maximum(unseen) * ~summary.constant
+            variance = _restricted(variance, structure) if variance.any() else None
     else:
         ridge = torch.full_like(scale, reg_covar)
-    redundant = constant | dependent
+    if reg_covar:
+        slight = (_SLIGHT * scale.square()).minimum(1.001 * ridge) * ~(redundant | has_point_mass)
     eps = torch.full_like(scale[..., :1], info.eps)
     least = (scale / 1024).clamp(min=info.tiny**0.5 / info.eps)
-    slight = (SLIGHT * scale.square()).minimum(1.001 * ridge) * ~redundant if reg_covar else None
-    floor = _tree.apply(
-        lambda leaf: leaf.unsqueeze(-2), Floor(eps, least, ridge, redundant, slight)
-    )
-    if structure.shared or not structure.is_linear or summary.textbook:
-        return floor
-    return replace(floor, atoms=find_atoms(summary))
+    floor = Floor(eps, least, ridge, redundant, slight, variance, has_point_mass)
+    return _tree.apply(lambda leaf: leaf.unsqueeze(-2), floor)
 
 
 def for_steps(location: Tensor, scale: Tensor, ridge: Tensor, dtype: torch.dtype) -> Floor:
@@ -75,6 +81,39 @@ def for_steps(location: Tensor, scale: Tensor, ridge: Tensor, dtype: torch.dtype
     eps = torch.full_like(scale[..., :1], info.eps)
     least = (scale / 1024).maximum(location.abs()).clamp(min=info.tiny**0.5 / info.eps)
     return Floor(eps, least, ridge, torch.zeros_like(scale, dtype=torch.bool))
+
+
+def raised(covariance: Tensor, variance: Tensor | None) -> Tensor:
+    """The likeliest covariance for this scatter that is in no direction under a diagonal one."""
+    if variance is None:
+        return covariance
+    if not mx.is_dense(covariance):
+        return covariance.maximum(variance.unsqueeze(-1))
+    bound = variance.diag_embed().expand_as(covariance)
+    under = is_under(covariance, variance)
+    if not on_host(under):
+        return _tree.where(under, _clipped(covariance, bound), covariance)
+    if not under.numpy().any():
+        return covariance
+    return covariance.index_put((under,), _clipped(covariance[under], bound[under]))
+
+
+def _clipped(scatter: Tensor, bound: Tensor) -> Tensor:
+    """Along the axes that make both diagonal, the larger. Either may be singular."""
+    both = scatter + bound
+    margin = rounding(both) * mx.diagonal(both) + torch.finfo(both.dtype).tiny ** 0.5
+    root = mx.cholesky(both + margin.diag_embed()).nan_to_num(0, 0, 0)
+    share, axes = mx.eigen(mx.sandwich(mx.invert(root), bound))
+    lacking = root @ axes * (2 * share - 1).clamp(min=0).sqrt().unsqueeze(-2)
+    return scatter + lacking @ lacking.mT
+
+
+def is_under(covariance: Tensor, variance: Tensor) -> Tensor:
+    """Whether it falls under a diagonal one in some direction, `(*B, K or 1)`."""
+    rest = covariance - mx.from_diagonal(variance, covariance)
+    if mx.is_dense(rest):
+        return torch.linalg.cholesky_ex(rest).info.bool()
+    return (rest < 0).flatten(-2).any(-1)
 
 
 def factorize(
@@ -88,20 +127,20 @@ def factorize(
     if not structure.is_linear:
         covariance = _capped(covariance, lowest, floor.eps)
     if not mx.is_dense(covariance) or not on_host(covariance) or covariance.requires_grad:
-        return _floored(covariance, means, lowest, count, structure, floor)
+        return _floored(covariance, lowest, count, floor)
 
     # Most are nowhere near the floor, and where looking is free they can be spared the tests:
     # the least eigenvalue of a correlation matrix is over a third of its determinant.
     factor, variance = mx.cholesky(covariance), mx.diagonal(covariance)
     determinant = (mx.diagonal(factor).square() / variance).prod(-1, keepdim=True)
     surely = determinant - 3 * rounding(covariance)
-    clear = (surely * variance > 3 * (lowest + floor.near)).numpy().reshape(len(factor), -1)
+    bound = lowest if floor.slight is None else lowest + floor.slight
+    clear = (surely * variance > 3 * bound).numpy().reshape(len(factor), -1)
     floored = torch.zeros_like(determinant.squeeze(-1), dtype=torch.bool)
     if not clear.all():
         near = torch.from_numpy(np.flatnonzero(~clear.all(-1)))
-        factor[near], floored[near] = _floored(
-            *_tree.take((covariance, means, lowest, count, structure, floor), near)
-        )
+        theirs = _tree.take((covariance, lowest, count, floor), near)
+        factor[near], floored[near] = _floored(*theirs)
     return factor, floored
 
 
@@ -116,21 +155,10 @@ def _capped(covariance: Tensor, lowest: Tensor, eps: Tensor) -> Tensor:
 
 
 def _floored(
-    covariance: Tensor,
-    means: Tensor,
-    lowest: Tensor,
-    count: Tensor,
-    structure: Structure,
-    floor: Floor,
+    covariance: Tensor, lowest: Tensor, count: Tensor, floor: Floor
 ) -> tuple[Tensor, Tensor]:
-    variance, excused, slight = mx.diagonal(covariance), floor.redundant, floor.slight
-    if floor.atoms is not None and any_or_unknown(floor.atoms.grain):
-        on_atom = point_masses(variance, means, structure, floor)
-        excused = excused | on_atom
-        if slight is None:
-            lowest = lowest.maximum(_restricted(floor.atoms.grain * on_atom, structure))
-        else:
-            slight = slight * ~on_atom
+    variance = mx.diagonal(covariance)
+    excused = floor.redundant if floor.variance is None else floor.redundant | (floor.variance > 0)
     floored = ((variance <= lowest) & ~excused).any(-1)
     variance = variance.maximum(lowest)
     if mx.is_dense(covariance):
@@ -140,17 +168,9 @@ def _floored(
         floored = floored | singular
     else:
         factor = variance.sqrt().unsqueeze(-1)
-    if slight is not None:
-        floored = floored | _rests_on(factor, slight)
+    if floor.slight is not None:
+        floored = floored | is_under(mx.square(factor), floor.slight)
     return factor, floored
-
-
-def point_masses(variance: Tensor, means: Tensor, structure: Structure, floor: Floor) -> Tensor:
-    """The columns, `(*B, K, D)`, in which a component has shrunk onto an atom."""
-    if floor.atoms is None:
-        return torch.zeros_like(means, dtype=torch.bool)
-    on_atom = _restricted(floor.atoms.under(means).to(variance), structure) == 1
-    return on_atom & (variance <= 1.001 * _restricted(floor.near, structure))
 
 
 def _restricted(variance: Tensor, structure: Structure) -> Tensor:
@@ -189,9 +209,3 @@ def rounding(covariance: Tensor) -> float:
 def _pooled(values: Tensor, count: Tensor) -> Tensor:
     count = count.detach().unsqueeze(-2)
     return ratio(count, count.sum(-1, keepdim=True)) @ values + torch.finfo(values.dtype).tiny
-
-
-def _rests_on(factor: Tensor, variance: Tensor) -> Tensor:
-    """Whether a covariance falls under a diagonal one in some direction."""
-    rest = mx.square(factor) - mx.from_diagonal(variance, factor)
-    return mx.cholesky(rest).isnan().flatten(-2).any(-1)

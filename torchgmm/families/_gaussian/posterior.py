@@ -19,16 +19,17 @@ from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
 
 
-def with_prior(estimator: Estimator, prior: Prior, summary: Summary, size: int) -> Estimator:
+def with_prior(estimator: Estimator, prior: Prior | None, summary: Summary, size: int) -> Estimator:
     assert isinstance(estimator, GaussianEstimator)
-    return replace(estimator, prior=wishart.for_mean(prior, summary, size, estimator.structure))
+    found = wishart.for_mean(prior, summary, size, estimator.structure, estimator.floor.near)
+    return replace(estimator, prior=found)
 
 
 def with_scale(estimator: Estimator, scale: Tensor, copies: int) -> Estimator:
     """With so many copies of its prior at once, each of this `scale`, which may be singular."""
     assert isinstance(estimator, GaussianEstimator)
     prior = estimator.prior
-    assert prior is not None
+    assert isinstance(prior, Wishart)
     scale = scale if scale.ndim == 2 else scale.reshape(-1, 1)
     scale = scale.to(prior.scale).expand_as(prior.scale)
     return replace(estimator, prior=replace(prior, scale=copies * scale, rows=copies * prior.rows))
@@ -54,7 +55,7 @@ class Posterior:
     @staticmethod
     def of(estimator: Estimator, normal: Normal, count: Tensor) -> "Posterior":
         assert isinstance(estimator, GaussianEstimator)
-        assert estimator.prior is not None
+        assert isinstance(estimator.prior, Wishart)
         joint = normal.means.shape[-1] if normal.structure.dense else 1
         ridge = estimator.floor.ridge * estimator.floor.redundant
         return Posterior(estimator.prior, normal, count, ridge, joint)

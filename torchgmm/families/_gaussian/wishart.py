@@ -14,12 +14,12 @@ from torchgmm._devices import any_or_unknown
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
 from torchgmm.families._gaussian.normal import Normal
+from torchgmm.families._gaussian.resolution import NARROW
 from torchgmm.families._gaussian.shrinkage import shrunk
 from torchgmm.families._gaussian.structures import Structure
+from torchgmm.families._gaussian.within import Within
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import Summary
-
-_NARROW = 16  # features, up to which the usual prior is sound
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Wishart:
 
 
 def for_mode(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Wishart:
-    """Up to `_NARROW` features, the default is that of Fraley and Raftery (2007).
+    """Up to `NARROW` features, the default is that of Fraley and Raftery (2007).
 
     It imagines over 2 D rows with the scatter of one. On wide data that would make a component far
     too sure of the directions that it has not seen. There, each row has a scatter of its own, and
@@ -64,30 +64,42 @@ def for_mode(prior: Prior, summary: Summary, n_components: int, structure: Struc
     """
     d, total = summary.mean.shape[-1], summary.weight.sum(-1)[:, None, None, None]
     rows = torch.full_like(total, _dof(prior, d, structure) + (d + 1 if structure.dense else 2))
-    if d > _NARROW and structure.dense and prior.dof is None and prior.scale is None:
+    if d > NARROW and structure.dense and prior.dof is None and prior.scale is None:
         rows = rows.minimum(d * (d * (1 if structure.shared else n_components) / total).square())
-    scale = _scale(prior, summary, n_components, structure, n_components ** (-2 / d), rows)
+    if prior.scale is None:
+        scale = _scale(summary, n_components, structure, rows)
+    else:
+        scale = _given_scale(prior, summary, structure)
     # Tied variances pool D values a row but have one prior between them.
     repeats = d // min(structure.size(d), d)
     return Wishart(*_location(prior, summary), scale / repeats, rows / repeats)
 
 
-def for_mean(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Wishart:
+def for_mean(
+    prior: Prior | None, summary: Summary, n_components: int, structure: Structure, least: Tensor
+) -> Wishart:
     """Under which an M-step yields the posterior's mean and expected precision, not its mode."""
-    d = summary.mean.shape[-1]
-    dof = _dof(prior, d, structure)
+    given, d = prior or Prior(), summary.mean.shape[-1]
+    dof, (mean, precision) = _dof(given, d, structure), _location(given, summary)
     if structure.dense and dof <= d - 1:
         raise ValueError(f"The prior's dof must be above D - 1 = {d - 1}, not {dof}.")
     rows = torch.full_like(summary.mean[:, :1, None, None], dof)
-    # K is only a bound here, and says nothing of how narrow the components are.
-    scale = _scale(prior, summary, n_components, structure, 1, rows * (1 - _NARROW / d))
-    return Wishart(*_location(prior, summary), scale, rows, means_count=False)
+    if given.scale is not None:
+        return Wishart(mean, precision, _given_scale(given, summary, structure), rows, False)
+    sizes = torch.full_like(summary.n_rows, n_components, dtype=torch.int64)
+    within = Within.of(summary, sizes, structure, least).shrunk
+    if prior is None:
+        # A mean's distance from the prior's counts as scatter, which must not outweigh a row's.
+        whole = structure.restrict(summary.covariance(dense=False)).squeeze(-1)
+        precision = precision.minimum(1 / ratio(whole, mx.diagonal(within)).amax(-1))
+    # A wide component borrows from the others what its own rows cannot show.
+    return Wishart(mean, precision, within * (1 + rows * max(1 - NARROW / d, 0)), rows, False)
 
 
 def _dof(prior: Prior, n_features: int, structure: Structure) -> float:
     if prior.dof is not None:
         return prior.dof
-    return n_features + 2 if structure.dense or n_features <= _NARROW else 1
+    return n_features + 2 if structure.dense or n_features <= NARROW else 1
 
 
 def _location(prior: Prior, summary: Summary) -> tuple[Tensor, Tensor]:
@@ -97,21 +109,21 @@ def _location(prior: Prior, summary: Summary) -> tuple[Tensor, Tensor]:
     return mean.unsqueeze(-2), torch.full_like(mean[..., :1], prior.mean_precision)
 
 
-def _scale(
-    prior: Prior, summary: Summary, size: int, structure: Structure, share: float, rows: Tensor
-) -> Tensor:
-    """By default that `share` of the data's covariance, and for wide data so many `rows` more."""
+def _given_scale(prior: Prior, summary: Summary, structure: Structure) -> Tensor:
     n_sets, d = summary.mean.shape
-    if prior.scale is not None:
-        given = _given("scale", prior.scale, summary.mean, [(), (d,), (d, d)])
-        given = given if given.ndim == 2 else given.expand(d).diag_embed()
-        if not torch.allclose(given, given.mT) or torch.linalg.cholesky_ex(given).info:
-            raise ValueError("The prior's scale must be symmetric and positive definite.")
-        scale = given if structure.dense else given.diagonal().unsqueeze(-1)
-        return structure.restrict(scale.expand(n_sets, 1, -1, -1))
-    covariance = _covariance(summary, structure.dense)
-    scale = share * covariance
-    if d > _NARROW:
+    given = _given("scale", prior.scale, summary.mean, [(), (d,), (d, d)])
+    given = given if given.ndim == 2 else given.expand(d).diag_embed()
+    if not torch.allclose(given, given.mT) or torch.linalg.cholesky_ex(given).info:
+        raise ValueError("The prior's scale must be symmetric and positive definite.")
+    scale = given if structure.dense else given.diagonal().unsqueeze(-1)
+    return structure.restrict(scale.expand(n_sets, 1, -1, -1))
+
+
+def _scale(summary: Summary, size: int, structure: Structure, rows: Tensor) -> Tensor:
+    """The data's covariance over `K^(2/D)`, and for wide data so many `rows` more."""
+    covariance, d = _covariance(summary, structure.dense), summary.mean.shape[-1]
+    scale = size ** (-2 / d) * covariance
+    if d > NARROW:
         scale = scale + rows * (_within(covariance, size) if structure.dense else covariance)
     return structure.restrict(scale)
 

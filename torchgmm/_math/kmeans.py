@@ -99,6 +99,18 @@ class Points:
             distance = nearer if given is None else distance.where(given[:, j, None], nearer)
         return torch.cat(rows, -1)
 
+    def farthest_first(self, n_clusters: int) -> Tensor:
+        """Centres that depend on no seed or row order. Each is the farthest from those before."""
+        norms, counts = row_squares(self.z), self.weight > 0
+        distance, centres = norms * counts, []
+        for j in range(n_clusters):
+            # Rounded, lest the last bits choose among rows that are equally far.
+            row = (ratio(distance, distance.amax(-1, keepdim=True)) * 1e9).round().argmax(-1)
+            centres.append(self.z.take_along_dim(row[:, None, None], -2))
+            own = (self._costs(centres[-1]).squeeze(-2) + norms).clamp(min=0) * counts
+            distance = distance.minimum(own) if j else own
+        return torch.cat(centres, -2)
+
     def thorough(self, draws: Tensor) -> Tensor:
         """K centres from 2K draws. Seeding too many and merging seldom misses a cluster."""
         centres = self.z.take_along_dim(self.seed(draws, None).unsqueeze(-1), -2)
