@@ -205,3 +205,11 @@ def test_it_leaves_the_filters_of_warnings_alone(monkeypatch):
     finally:
         monkeypatch.undo()
     assert found[0].best.n_components == 2
+
+
+def test_large_whole_weights_are_pointed_out_and_the_remedy_works():
+    x, weight = torch.randn(200), torch.randint(500, 5000, (200,))
+    with pytest.warns(FitWarning, match="divide them by their mean"):
+        select(x, 1, "full", sample_weight=weight)
+    found = select(x, [1, 2], "full", sample_weight=weight / weight.double().mean(), seed=0)
+    assert found.best.n_components == 1

@@ -186,3 +186,10 @@ def test_wild_values_do_not_thin_the_noise(x, wild):
     model, clean = fit(dirty).sort_components(0), fit(x).sort_components(0)
     close(model.means, clean.means, 0.02)
     assert (model.predict(dirty[len(x) :]) == -1).all()
+
+
+def test_rows_in_a_plane_get_no_box_without_volume():
+    x = torch.tensor([[-0.5416, -2.5994, 1.0381], [0.2437, -2.6648, 1.4561], [-0.7614, -0.2642, 0]])
+    for rows in x.repeat(11, 1), torch.randn(99, 2) @ x[:2] + 1e-5 * torch.randn(99, 3):
+        p = GaussianMixture(1, covariance_type="diag", noise=True).fit(rows).distribution()
+        assert p.log_prob(rows).max() < 5

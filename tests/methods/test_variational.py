@@ -120,3 +120,9 @@ def test_it_keeps_each_cluster(table, seed):
     x = rng.normal(centres.repeat(400, 0))
     model = GaussianMixture(10).fit(x, "variational", seed=seed)
     assert agreement(model.predict(x), np.arange(3).repeat(400)) > 0.99
+
+
+def test_weights_that_are_no_counts_keep_no_more_components():
+    x, weight = torch.randn(500, 1).double(), 500 + 4500 * torch.rand(500).double()
+    model = GaussianMixture(5).fit(x, "variational", sample_weight=weight, seed=0)
+    assert model.weights.max() > 0.99

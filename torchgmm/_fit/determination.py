@@ -12,7 +12,7 @@ from torchgmm.families._gaussian.resolution import NARROW
 
 _PER_FEATURE = 3  # rows that a covariance needs, or that a variance does
 _SMALL = 16  # rows for each component, under which chance makes clusters that a search finds
-_NARROW = 0.01  # of the components' mean variance
+_THIN = 0.01  # of the components' mean variance
 
 
 def undetermined_before(plan: Plan, problem: Problem) -> Tensor:
@@ -41,8 +41,8 @@ def undetermined_after(plan: Plan, result: Result) -> Tensor:
     few = (rows > 0) & (rows < _PER_FEATURE * (plan.family.min_rows(p.n_features) - 1) - 0.5)
     if plan.family.is_elliptical:  # among many rows, a few lie close together by chance
         variance = p.ellipsoids().conditional_sd.square().expand(*rows.shape, -1)
-        narrow = (variance < _NARROW * p.weights.unsqueeze(-2) @ variance).any(-1)
-        few |= (rows > 0) & (rows < _SMALL) & narrow
+        thin = (variance < _THIN * p.weights.unsqueeze(-2) @ variance).any(-1)
+        few |= (rows > 0) & (rows < _SMALL) & thin
     few &= ~result.with_prior
     # Which of them is singular is not kept. Most often it is one that has few rows.
     needy = few | (result.degenerate & ~few.any(-1)).unsqueeze(-1)

@@ -227,13 +227,13 @@ class Fit:
         # With no more rows than features, columns depend on each other through no fault of theirs.
         telling = self.n_rows > result.scale.shape[-1] + 1
         unseen = self.unseen & (self.n_rows > 0).unsqueeze(-1)
+        propped = result.redundant.any(-1) & (self.plan.reg_covar is None)
         return replace(
             result,
             log_likelihood=self.combine(tally).value / result.total,
             converged=result.converged & enough,
             degenerate=result.degenerate | ~enough | lone | unseen.any(-1),
-            regularized=result.regularized
-            | (result.redundant.any(-1) & (self.plan.reg_covar is None)),
+            regularized=result.regularized | propped,
             redundant=result.redundant & telling.unsqueeze(-1) & ~unseen,
             unseen=unseen,
         )

@@ -39,11 +39,22 @@ def shake(fit: Fit, p: Parameters, rows: Rows, number: int) -> Parameters:
 
 
 def with_new_start(fit: Fit, trials: Parameters, p: Parameters, rows: Rows) -> Parameters:
-    """With the last trial of each model replaced by k-means on the rows, all counted alike.
+    """With the last trial of each model replaced by k-means on rows that all count alike.
 
     Far rows are over-represented among them, so it finds any number of small far clusters at once.
     """
-    rows, draws = replace(rows, weight=rows.weights().sign()), fit.draws((1, 2 * p.n_components))
+    weight, size = rows.weights(), min(rows.x.shape[-2], fit.sample.x.shape[-2])
+    # The far rows are the lightest. All of those are taken, and ever fewer of the heavier ones.
+    order, places = (
+        weight.where(weight > 0, torch.inf).argsort(stable=True),
+        torch.arange(size, device=fit.device),
+    )
+    index = order[:, places + (weight.shape[-1] - size) * places**2 // size**2]
+    x = rows.x.take_along_dim(index.unsqueeze(-1), -2)
+    rows, draws = (
+        Rows(x, weight.gather(-1, index).sign(), gaps=rows.gaps),
+        fit.draws((1, 2 * p.n_components)),
+    )
     with full_precision(fit.device):
         start = Starter(fit.each(rows), p, fit.problem, draws).starts("kmeans", 0)
     n_trials = len(trials.logits) // len(p.logits)

@@ -55,6 +55,8 @@ def restore_fit(fit: Fit, stored: dict[str, Any], mark: float, again: Callable[[
     # A run goes on under the rule that it began with.
     rule = stored.get("rule", {"regularize": False, "with_prior": None})
     fit.plan = replace(fit.plan, regularize=rule["regularize"])
+    if "rule" not in stored and fit.plan.method._empties:  # which took all weights for counts
+        fit.problem = replace(fit.problem, row=torch.ones_like(fit.problem.row))
     if rule["with_prior"] is not None:
         fit = fit.with_prior(rule["with_prior"].to(fit.device))
     # Floors and priors come from a sample, which a shuffling loader would draw differently.

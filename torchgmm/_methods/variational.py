@@ -87,7 +87,7 @@ class Variational(Iteration):
         return PROCESSES[self.process](count, self.concentration or 1 / count.shape[-1])
 
     def _posterior(self, p: Parameters, problem: Problem) -> Posterior:
-        return Posterior.of(problem.estimator, p.normal(), p.weights * problem.total.unsqueeze(-1))
+        return Posterior.of(problem.estimator, p.normal(), p.weights * problem.counted[:, None])
 
     def _logits(self, found: Posterior) -> Tensor:
         """With which the normals have the expected log joint density. They are not normalized."""
@@ -102,11 +102,11 @@ class Variational(Iteration):
         self, p: Parameters, problem: Problem, tally: Statistics
     ) -> tuple[Parameters, Tensor, Tensor]:
         shares = ratio(tally.count, tally.count.sum(-1, keepdim=True))
-        count = (shares * problem.total.unsqueeze(-1)).maximum(_EMPTY * problem.row.unsqueeze(-1))
+        count = (shares * problem.counted.unsqueeze(-1)).clamp(min=_EMPTY)
         components, floored = problem.estimator.maximize(
             p.components, count, tally.moments, problem.only_frozen(count)
         )
-        cost = ratio(self._divergence(self._posterior(p, problem)), problem.total)
+        cost = ratio(self._divergence(self._posterior(p, problem)), problem.counted)
         new = Parameters(p.family, log_weights(count), components)
         return new, floored.any(-1), tally.log_likelihood - cost
 

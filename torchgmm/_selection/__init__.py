@@ -18,6 +18,7 @@ from torchgmm.families._gaussian.structures import USUAL, named_types
 __all__ = ["Selection", "select", "select_among"]
 
 _CRITERIA = ("bic", "aic", "icl", "heldout")
+_FEWEST_ROWS = 8  # for each component, beyond the usual sizes
 
 
 def select(
@@ -75,7 +76,9 @@ def select_among(
         while sizes:
             trials.add(kinds, sizes, tick)
             tried += sizes
-            sizes = further_sizes(tried, trials.best_sizes(), most) if open_ended else []
+            sizes = (
+                further_sizes(tried, trials.best_sizes(), most / _FEWEST_ROWS) if open_ended else []
+            )
     winners, largest_size = trials.best_sizes(), max(tried)
     # Of many groups, a few choose the largest by chance.
     if min(tried) < largest_size < most and winners.count(largest_size) > len(winners) / 10:

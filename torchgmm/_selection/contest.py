@@ -85,6 +85,8 @@ class Contest:
         table = arguments.read(read or names, None) if loader is None else None
         contest = Contest(table, loader, names, criterion, model_options, options, tell)
         contest._refuse_what_has_no_answer()
+        if largest.family.structures():
+            contest._warn_about_large_counts()
         return contest
 
     def _refuse_what_has_no_answer(self) -> None:
@@ -102,6 +104,18 @@ class Contest:
             )
         if table is None and criterion == "heldout":
             raise ValueError('criterion="heldout" needs the data in memory. Use "bic" on a loader.')
+
+    def _warn_about_large_counts(self) -> None:
+        """A survey's weights are often rounded, and only the user can tell them from counts."""
+        if self.table is None or self.table.weight is None:
+            return
+        sums, n_rows = criteria.WeightSums.of(self.table.weight), (self.table.weight > 0).sum()
+        if sums.whole and n_rows >= 100 and sums.total >= 20 * n_rows:
+            warn(
+                f"The weights are whole, so {self.criterion} takes them for counts of "
+                f"{float(sums.total):,.0f} rows. If they are a survey's, divide them by their "
+                "mean, or it will choose far too many components."
+            )
 
     def possible_sizes(self) -> tuple[int, float]:
         """The bounds that labels and rows put on K."""

@@ -15,5 +15,5 @@ def further_sizes(tried: Collection[int], winners: Collection[int], most: float)
         place = sizes.index(size)
         below = sizes[max(place - 1, 0)]
         above = sizes[place + 1] if size < sizes[-1] else 2 * size
-        wanted |= {(below + size) // 2, int(min((size + above + 1) // 2, most))}
+        wanted |= {(below + size) // 2, int(min((size + above + 1) // 2, max(most, size)))}
     return sorted(wanted - set(sizes))

@@ -11,6 +11,7 @@ from torchgmm._math.moments import Moments, ratio
 from torchgmm.families._summary import Summary
 
 _MOST_SHEARED = 16  # features
+_FLATTEST = 1e-3  # of a column's range, that a slanted box leaves it given the earlier ones
 _MOST_WILD = 4  # distinct values at each end of a column
 _WILD = 3  # times the range of the others, by which such a value lies beyond them
 
@@ -68,7 +69,8 @@ def smaller_box(summary: Summary, low: Tensor, high: Tensor, free: Tensor) -> tu
     edges = 1.0001 * factor * (last - first).mT  # so that rounding leaves no row outside
     centre, width = low + (factor @ (first + last)).squeeze(-1) / 2, edges.abs().sum(-1)
     volume = mx.log_det(edges) - (high - low).log().sum(-1)
-    taken = (free.unsqueeze(-1) & (volume.exp() < 0.5)).unsqueeze(-1)
+    flat = (mx.diagonal(edges) < _FLATTEST * width).any(-1)  # the rows lie in a plane
+    taken = (free.unsqueeze(-1) & (volume.exp() < 0.5) & ~flat).unsqueeze(-1)
     sheared = edges / width.unsqueeze(-1) - torch.ones_like(width).diag_embed()
     return (
         (centre - width / 2).where(taken, low),

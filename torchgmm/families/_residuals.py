@@ -46,7 +46,9 @@ def _clusters(
     x, shares = x.nan_to_num(), ratio(weight, weight.sum(-1, keepdim=True))
     means, share = centroids(x, shares, cluster, x.new_zeros(len(x), size, x.shape[-1]))
     variance = shares.unsqueeze(-2) @ (x - means.take_along_dim(cluster.unsqueeze(-1), -2)).square()
-    least = least.maximum(1e-28 * (shares.unsqueeze(-2) @ x.square())).clamp(min=1e-300)
+    least = least.maximum(1e-28 * (shares.unsqueeze(-2) @ x.square())).clamp(
+        min=torch.finfo(x.dtype).tiny
+    )
     # Where each first cluster has gone, now and when BIC was lowest.
     place = best = torch.arange(size, device=x.device).expand(len(x), -1)
     sets, lowest = torch.arange(len(x), device=x.device), torch.full_like(n_rows, torch.inf)

@@ -101,7 +101,7 @@ def raised(covariance: Tensor, variance: Tensor | None) -> Tensor:
 def _clipped(scatter: Tensor, bound: Tensor) -> Tensor:
     """Along the axes that make both diagonal, the larger. Either may be singular."""
     both = scatter + bound
-    margin = rounding(both) * mx.diagonal(both) + torch.finfo(both.dtype).tiny ** 0.5
+    margin = rounding(both) * mx.diagonal(both) + torch.finfo(both.dtype).tiny
     root = mx.cholesky(both + margin.diag_embed()).nan_to_num(0, 0, 0)
     share, axes = mx.eigen(mx.sandwich(mx.invert(root), bound))
     lacking = root @ axes * (2 * share - 1).clamp(min=0).sqrt().unsqueeze(-2)
