@@ -150,7 +150,7 @@ def lowest_bic(library: str, x: Any, codes: bool, seed: int) -> float:
         from torchgmm import select
 
         types = "all" if codes else "auto"
-        return select(x, covariance_types=types, seed=seed, progress=False).table[0]["bic"]
+        return select(x, range(1, 10), types, seed=seed, progress=False).table[0]["bic"]
     return min(
         from_scratch(library, size, covariance_type=kind)(x, seed).bic(x)
         for size in range(1, 10)

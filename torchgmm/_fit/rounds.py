@@ -50,7 +50,8 @@ def _round(
     """
     starts = (shake if fit.effort.shakes else split_and_merge)(fit, p, rows, number)
     sampled = not fit.survey.exact
-    if sampled and number == 1:
+    # Unless the rows are a thin sample, the first starts have seen the small clusters too.
+    if number == 1 and fit.survey.length > 4 * rows.x.shape[-2] and sampled:
         starts = with_new_start(fit, starts, p, rows)
     problem, owner = fit.for_starts(fit.problem, starts)
     rows = rows if owner is None else rows.for_models(owner)

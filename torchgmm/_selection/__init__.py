@@ -10,7 +10,7 @@ from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._selection.contest import Contest, Selection
 from torchgmm._selection.grouped import Grouped
 from torchgmm._selection.single import Single
-from torchgmm._selection.sizes import USUAL_SIZES, further_sizes
+from torchgmm._selection.sizes import USUAL_SIZES, further
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import USUAL, named_types
@@ -18,7 +18,6 @@ from torchgmm.families._gaussian.structures import USUAL, named_types
 __all__ = ["Selection", "select", "select_among"]
 
 _CRITERIA = ("bic", "aic", "icl", "heldout")
-_FEWEST_ROWS = 8  # for each component, beyond the usual sizes
 
 
 def select(
@@ -71,17 +70,18 @@ def select_among(
     fewest, most = contest.possible_sizes()
     sizes = [size for size in sizes if fewest <= size <= most] or [max(sizes[0], fewest)]
     trials = (Single if fit_options.get("groups") is None else Grouped)(contest)
-    open_ended, tried = n_components is USUAL_SIZES, []
+    families = {kind.config().get("covariance_type"): kind for kind in kinds}
+    tried: dict[Any, list[int]] = {name: [*sizes] for name in families}
     with counter(fit_options.get("progress"), len(kinds) * len(sizes), "candidates") as tick:
-        while sizes:
-            trials.add(kinds, sizes, tick)
-            tried += sizes
-            sizes = (
-                further_sizes(tried, trials.best_sizes(), most / _FEWEST_ROWS) if open_ended else []
-            )
-    winners, largest_size = trials.best_sizes(), max(tried)
+        trials.add(kinds, sizes, tick)
+        while n_components is USUAL_SIZES and (more := further(tried, trials.winners(), most)):
+            for name, own in more.items():
+                trials.add([families[name]], own, tick)
+                tried[name] += own
+    winners = [row["n_components"] for row in trials.winners()]
+    largest_size = max(map(max, tried.values()))
     # Of many groups, a few choose the largest by chance.
-    if min(tried) < largest_size < most and winners.count(largest_size) > len(winners) / 10:
+    if sizes[0] < largest_size < most and winners.count(largest_size) > len(winners) / 10:
         whose = f" for {winners.count(largest_size)} groups" * isinstance(trials, Grouped)
         warn(
             f"The best candidate{whose} has {largest_size} components, the most that were tried, "

@@ -40,8 +40,8 @@ class Grouped:
         each = zip(zip(*self.rows, strict=True), n_parameters, strict=True)
         return [_ranked(self.contest, *group) for group in each]
 
-    def best_sizes(self) -> list[int]:
-        return [self.rows[order[0]][0]["n_components"] for order in self._orders()]
+    def winners(self) -> list[Row]:
+        return [self.rows[order[0]][group] for group, order in enumerate(self._orders())]
 
     def selection(self) -> Selection:
         names, orders = self.contest.names, self._orders()

@@ -49,9 +49,9 @@ class Single:
             _refit(contest, rough)
         candidates.sort(key=lambda each: contest.rank(each.row))
 
-    def best_sizes(self) -> list[int]:
+    def winners(self) -> list[Row]:
         best = self.candidates[0].row
-        return [] if best["degenerate"] else [best["n_components"]]
+        return [] if best["degenerate"] else [best]
 
     def selection(self) -> Selection:
         best = self.candidates[0]
