@@ -177,3 +177,12 @@ def test_clusters_of_any_sizes_get_their_own_moments(labels):
         if own.any():
             close(found.mean[0, k], np.average(x, 0, own))
             close(found.spread[0, k], np.cov(x.T, aweights=own, bias=True))
+
+
+def test_a_wild_row_that_captures_a_batchs_one_start_does_not_keep_the_component():
+    x = torch.randn(3000, 100, 2) + 5 * (torch.arange(100) % 2).unsqueeze(-1)
+    x[::10, 0] = torch.tensor([40, -40])
+    once, model = (GaussianMixture(2).fit(x, n_init=n, seed=0) for n in (1, None))
+    captured, left = ((each.weights.amin(-1) < 0.03).sum() for each in (once, model))
+    assert captured > 50
+    assert left < captured / 5

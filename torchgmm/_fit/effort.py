@@ -34,6 +34,9 @@ class Effort:
     shakes: bool = False
 
 
+SECOND_TRY = Effort(n_starts=16, n_passes=_TO_THE_END)
+
+
 def effort(plan: Plan, sample: Workload, survey: Survey) -> Effort:
     """From the workload of one start on the survey's sample."""
     if not plan.searches or (survey.labelled and plan.is_default):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._fit.effort import SECOND_TRY
 from torchgmm._fit.fit import Fit, require_rows
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.progress import progress_bar
@@ -20,7 +21,21 @@ from torchgmm._passes.rows import Rows
 @torch.no_grad()
 def solve(fit: Fit) -> Result:
     with progress_bar(fit.plan.progress, type(fit.plan.method).__name__) as fit.tick:
-        return fit.finish(_determined(fit, _best(fit)))
+        return fit.finish(_determined(fit, _with_more_starts(fit, _best(fit))))
+
+
+def _with_more_starts(fit: Fit, result: Result) -> Result:
+    """A large batch gives each model one start, which a wild row may capture. Those get more."""
+    if not fit.plan.is_default or fit.plan.max_iter == 0 or fit.effort.n_starts > 1:
+        return result
+    least = fit.plan.n_components * fit.plan.family.min_rows(result.scale.shape[-1])
+    models = (result.degenerate & (result.counted >= least)).nonzero().squeeze(-1)
+    if len(models) in (0, fit.plan.n_models) or fit.survey.labelled:
+        return result
+    some = fit.of_some(models)
+    some.effort = SECOND_TRY
+    second = _best(some)
+    return result.revised(models, second, ~second.degenerate)
 
 
 def _determined(fit: Fit, result: Result) -> Result:

@@ -78,9 +78,8 @@ class Contest:
         options["given"] = given(*beside) | options.get("given", {})
         read = names and names.with_group_codes()
         names = names or names_for(largest, arguments, goes_on=False, loader=loader)
-        if (
-            isinstance(arguments.labels, str) and not names.classes
-        ):  # whose numbers suit only some K
+        # Numbers would suit only some K as components.
+        if isinstance(arguments.labels, str) and not names.classes:
             names = replace(names, classes=arguments.classes(0) or None)
         table = arguments.read(read or names, None) if loader is None else None
         contest = Contest(table, loader, names, criterion, model_options, options, tell)
