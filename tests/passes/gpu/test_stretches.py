@@ -129,9 +129,8 @@ def test_a_doubtful_model_is_left_to_torch(both, trouble, passes):
     else:
         x[1] *= 1e-4
     parts = torch.full((2, 2), 0.5), means, torch.ones(2, 2, 1, 1)
-    found, wanted = both(
-        lambda: GaussianMixture.from_parameters(*parts, dtype=torch.float64), x, max_iter=30
-    )
+    options = {"dtype": torch.float64, "reg_covar": 0 if trouble == "collapse" else None}
+    found, wanted = both(lambda: GaussianMixture.from_parameters(*parts, **options), x, max_iter=30)
     same_fit(found, wanted, 1e-6)
     assert set(passes) == {1}
     assert found.report.degenerate[1] or trouble != "collapse"
