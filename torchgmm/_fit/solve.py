@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._fit.determination import undetermined_after
 from torchgmm._fit.effort import SECOND_TRY
 from torchgmm._fit.fit import Fit, require_rows
 from torchgmm._fit.plan import Plan
@@ -28,14 +29,19 @@ def _with_more_starts(fit: Fit, result: Result) -> Result:
     """A large batch gives each model one start, which a wild row may capture. Those get more."""
     if not fit.plan.is_default or fit.plan.max_iter == 0 or fit.effort.n_starts > 1:
         return result
+
+    def failed(plan: Plan, result: Result) -> Tensor:
+        return undetermined_after(plan, result).any(-1) if plan.may_add_prior else result.degenerate
+
     least = fit.plan.n_components * fit.plan.family.min_rows(result.scale.shape[-1])
-    models = (result.degenerate & (result.counted >= least)).nonzero().squeeze(-1)
+    models = (failed(fit.plan, result) & (result.counted >= least)).nonzero().squeeze(-1)
     if len(models) in (0, fit.plan.n_models) or fit.survey.labelled:
         return result
     some = fit.of_some(models)
-    some.effort = SECOND_TRY
+    # Rows drawn uniformly are seldom the wild ones, which k-means seeks out.
+    some.plan, some.effort = replace(some.plan, init="random"), SECOND_TRY
     second = _best(some)
-    return result.revised(models, second, ~second.degenerate)
+    return result.revised(models, second, ~failed(some.plan, second))
 
 
 def _determined(fit: Fit, result: Result) -> Result:
