@@ -4,6 +4,7 @@ import inspect
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pytest
 import torch
 from scipy import special, stats
@@ -12,7 +13,7 @@ from tests.compatibility import stored
 from tests.compatibility.test_stored import FIRST, expected_of
 from tests.lightning.support import loader, trainer
 from tests.support import blobs, close, quietly, r_table, same_parameters
-from torchgmm import EM, GaussianMixture, MixtureDensityHead, MixtureModel, load, select
+from torchgmm import EM, GaussianMixture, MixtureDensityHead, MixtureModel, _tree, load, select
 from torchgmm._fit import search
 from torchgmm._formats import names, trees
 from torchgmm._math.moments import Moments
@@ -185,16 +186,26 @@ def test_a_new_structure_is_fitted_by_em_alone_and_not_by_default(kernel, monkey
             refused()
 
 
-def test_a_new_stage_of_the_search_serves_fit_and_the_trainer(monkeypatch):
-    def shift(fit, found):
-        components = found.starts.components | {"means": found.starts.components["means"] + 100}
-        return search.Candidates(replace(found.starts, components=components))
+def test_a_new_proposal_of_the_search_serves_fit_and_the_trainer(monkeypatch):
+    x, labels = blobs(400, d=2, k=2, gap=40)
+    truth = GaussianMixture(2).fit(x, labels=labels)._flat()
+    twins = _tree.apply(lambda leaf: leaf[:, [0, 0]], GaussianMixture(1).fit(x)._flat())
+    twins = replace(twins, logits=twins.logits.log_softmax(-1))  # which EM cannot part
 
-    monkeypatch.setattr(search, "STAGES", [*search.STAGES, shift])
-    x, module = blobs()[0], MixtureModule(1, max_iter=0)
+    def oracle(fit, best):
+        def propose(fit, best, number):
+            return _tree.cat([best.result.parameters, truth])
+
+        return search.Stage(fit, np.ones(1, int), propose)
+
+    monkeypatch.setattr(search, "draw_starts", lambda *_: twins)
+    monkeypatch.setattr(search, "STAGES", [])
+    close(GaussianMixture(2).fit(x).means[0], x.mean(0))
+    monkeypatch.setattr(search, "STAGES", [oracle])
+    module = MixtureModule(2)
     trainer().fit(module, loader(x))
-    for model in (module.model, GaussianMixture(1).fit(x, max_iter=0)):
-        close(model.means[0], x.mean(0) + 100)
+    for model in (module.model, GaussianMixture(2).fit(x)):
+        close(model.means, truth.normal().means[0], 1e-6)
 
 
 class Cauchy(Gaussian):

@@ -1,6 +1,5 @@
 """Nests of tensors that share their leading axes, indexed and combined as one."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -18,25 +17,26 @@ class Opaque:
 def apply(function: Callable[..., Tensor], tree: T, *others: T) -> T:
     """Map over the tensors in dicts, tuples and dataclasses. Other values pass through."""
     node: Any = tree
-    rest: tuple[Any, ...] = others
     kind = type(node)
     # Small fits spend much of their time here, and `isinstance` is slow to say no of a tensor.
     if issubclass(kind, Tensor):
-        node = function(node, *rest)
+        node = function(node, *others)
     elif issubclass(kind, dict):
-        node = _apply_by_key(function, node, rest)
+        node = _apply_by_key(function, node, others)
     elif issubclass(kind, tuple):
-        node = tuple([apply(function, *items) for items in zip(node, *rest, strict=True)])
+        node = tuple([apply(function, *items) for items in zip(node, *others, strict=True)])
     elif _is_record(kind):
-        node = kind(**_apply_by_key(function, vars(node), [vars(other) for other in rest]))
+        node = kind(**_apply_by_key(function, vars(node), [vars(other) for other in others]))
     return node
 
 
 def _apply_by_key(
-    function: Callable[..., Tensor], node: dict[str, Any], rest: Sequence[dict[str, Any]]
+    function: Callable[..., Tensor], node: dict[str, Any], rest: Sequence[Any]
 ) -> dict[str, Any]:
     if not rest:
-        return {key: apply(function, child) for key, child in node.items()}
+        return {
+            key: None if child is None else apply(function, child) for key, child in node.items()
+        }
     return {key: apply(function, node[key], *[other[key] for other in rest]) for key in node}
 
 
@@ -120,4 +120,4 @@ def _children(tree: object) -> dict[Any, Any]:
 
 
 def _is_record(kind: type) -> bool:
-    return dataclasses.is_dataclass(kind) and not issubclass(kind, Opaque)
+    return hasattr(kind, "__dataclass_fields__") and not issubclass(kind, Opaque)

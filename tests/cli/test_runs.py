@@ -99,7 +99,7 @@ def test_means_from_the_flags_can_be_frozen(torchgmm):
 def test_a_stopped_overwrite_mixes_no_runs_and_loses_none(torchgmm, capsys):
     def stopped(size):
         def conclude(training):
-            if training.run.passes:
+            if training.run.n_iter.any():
                 raise KeyboardInterrupt
             whole(training)
 

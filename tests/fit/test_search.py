@@ -170,7 +170,7 @@ def test_clusters_of_any_sizes_get_their_own_moments(labels):
     cluster, x = torch.tensor(labels), torch.randn(len(labels), 2).double()
     weight = (torch.rand(len(labels)).double() - 0.2).clamp(min=0)
     p = GaussianMixture(5, 2).double()._flat()
-    count, (found,) = _moments(p, Rows(x[None], weight[None]), cluster[None])
+    count, (found,) = _moments(p, Rows(x[None]), cluster[None], weight[None])
     for k in range(5):
         own = weight * (cluster == k)
         close(count[0, k], own.sum())

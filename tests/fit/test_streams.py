@@ -99,7 +99,7 @@ def test_a_run_resumed_mid_pass_ends_where_an_unbroken_one_does(method):
         options = {"method": method, "max_iter": 12, "tol": 0, "n_init": 1, "seed": 0}
         plan, feed = prepare(GaussianMixture(3), x, **options)
         fit = Fit.of(plan, feed.data())
-        return fit, fit.run(search(fit).starts, every_pass=True)
+        return fit, fit.run(search(fit)[0])
 
     fit, run = begin()
     for _ in range(5):

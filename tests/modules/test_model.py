@@ -190,11 +190,11 @@ def test_a_bad_fit_names_its_cause_and_changes_nothing(arguments, message):
 
 
 def test_an_interrupted_fit_changes_nothing(monkeypatch):
-    def interrupt(run):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
     model = model_of()
-    monkeypatch.setattr(Run, "_review", interrupt)
+    monkeypatch.setattr(Run, "_record", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(blobs()[0])
     same_parameters(model, model_of(), 0)

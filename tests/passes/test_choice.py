@@ -7,11 +7,11 @@ import torch
 
 from tests.support import blobs, model_of, quietly, same_parameters
 from torchgmm import GaussianMixture
-from torchgmm._passes.choice import choose
 from torchgmm._passes.cpu import kernel as cpu
-from torchgmm._passes.direct import DirectKernel
 from torchgmm._passes.kernel import Workload
-from torchgmm._passes.lifted import LiftedKernel
+from torchgmm._passes.pass_ import Pass
+from torchgmm._passes.products import ProductsKernel
+from torchgmm._passes.reference import ReferenceKernel
 from torchgmm.families import Gaussian, Poisson
 
 
@@ -25,7 +25,7 @@ SMALL = [workload(1, 300, 2, 2), workload(32, 5000, 20, 10), workload(1, 20_000,
 
 
 def chosen(workloads):
-    return {type(choose(each)) for each in workloads}
+    return {type(Pass.choose(each).kernel) for each in workloads}
 
 
 @pytest.fixture(autouse=True)
@@ -36,27 +36,35 @@ def _numba_without_a_choice(monkeypatch):
 
 def test_only_large_passes_are_compiled():
     assert chosen(LARGE) == {cpu.CpuKernel}
-    assert chosen(SMALL) == {LiftedKernel}
+    assert chosen(SMALL) == {ProductsKernel}
 
 
 @pytest.mark.parametrize(
     ("change", "kind"),
     [
-        ({"labels": True}, LiftedKernel),
-        ({"device": torch.device("cuda")}, LiftedKernel),
-        ({"device": torch.device("cuda"), "scoring": True}, DirectKernel),
-        ({"gaps": True}, DirectKernel),
-        ({"family": Poisson()}, DirectKernel),
+        ({"labels": True}, ProductsKernel),
+        ({"device": torch.device("cuda"), "n_rows": 10**7}, ProductsKernel),
+        ({"device": torch.device("cuda")}, ReferenceKernel),
+        ({"device": torch.device("cuda"), "n_rows": 10**7, "purpose": "score"}, ReferenceKernel),
+        ({"gaps": True}, ReferenceKernel),
+        ({"family": Poisson()}, ReferenceKernel),
     ],
 )
 def test_what_one_kernel_cannot_do_falls_to_the_next(change, kind):
     assert chosen(replace(each, **change) for each in LARGE) == {kind}
 
 
-@pytest.mark.parametrize(("choice", "kind"), [("torch", LiftedKernel), ("fused", cpu.CpuKernel)])
+@pytest.mark.parametrize(("choice", "kind"), [("torch", ProductsKernel), ("fused", cpu.CpuKernel)])
 def test_the_environment_overrides_the_size(choice, kind, monkeypatch):
     monkeypatch.setenv("TORCHGMM_KERNEL", choice)
     assert chosen(LARGE + SMALL) == {kind}
+
+
+def test_the_debug_log_says_why_each_kernel_declines(caplog):
+    with caplog.at_level("DEBUG", "torchgmm"):
+        GaussianMixture(2).fit(blobs()[0], n_init=1)
+    assert "CpuKernel declines: the job is too small" in caplog.text
+    assert "ProductsKernel takes" in caplog.text
 
 
 def test_an_unknown_choice_is_refused(monkeypatch):
@@ -67,7 +75,7 @@ def test_an_unknown_choice_is_refused(monkeypatch):
 
 def test_without_numba_the_kernel_is_unused_and_cannot_be_forced(monkeypatch):
     monkeypatch.setattr(cpu, "_installed", lambda: False)
-    assert chosen(LARGE) == {LiftedKernel}
+    assert chosen(LARGE) == {ProductsKernel}
     monkeypatch.setenv("TORCHGMM_KERNEL", "fused")
     with pytest.raises(ImportError, match="needs numba"):
         chosen(LARGE)
@@ -89,8 +97,10 @@ def test_a_large_fit_keeps_to_the_kernel_in_its_small_passes(layout, monkeypatch
             return GaussianMixture(3).fit(data, seed=0, n_init=1, tol=1e-5, **options)
 
     expected = fit()
-    monkeypatch.setattr(cpu.CpuKernel, "wins", lambda _, w: w.n_models * w.n_rows >= 800)
-    for kind in DirectKernel, LiftedKernel:
+    monkeypatch.setattr(
+        cpu.CpuKernel, "declines", lambda _, w: None if w.n_models * w.n_rows >= 800 else "small"
+    )
+    for kind in ReferenceKernel, ProductsKernel:
         monkeypatch.setattr(kind, "expect", None)
     same_parameters(fit(), expected)
 
@@ -113,9 +123,9 @@ def test_labels_that_the_survey_did_not_see_still_count(kernel):
 def test_choosing_does_not_import_numba():
     code = """
 import sys, torch
-from torchgmm._passes.choice import Workload, choose
+from torchgmm._passes.pass_ import Pass, Workload
 from torchgmm.families import Gaussian
-choose(Workload(Gaussian(), 1, 8, 10**6, 2, torch.float32, torch.device("cpu")))
+Pass.choose(Workload(Gaussian(), 1, 8, 10**6, 2, torch.float32, torch.device("cpu")))
 assert "numba" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,6 +1,6 @@
-"""One table of tests over every kernel, on each case that it would offer itself for."""
+"""One table of tests over every kernel. It says which cases each must accept."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,199 +12,219 @@ from scipy import special, stats
 from tests.support import TYPES, close, model_of
 from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._passes import direct, lifted, tied
-from torchgmm._passes.choice import KERNELS
-from torchgmm._passes.gpu.kernel import GpuKernel, runs_on
+from torchgmm._fit.fit import Fit
+from torchgmm._fit.plan import Plan
+from torchgmm._methods.em import EM
+from torchgmm._passes import products, reference
+from torchgmm._passes.gpu.kernel import runs_on
 from torchgmm._passes.kernel import Workload
-from torchgmm._passes.pass_ import Pass
+from torchgmm._passes.pass_ import KERNELS
 from torchgmm._passes.precision import Precision
+from torchgmm._passes.reference import REFERENCE
 from torchgmm._passes.rows import Rows
 from torchgmm.families import Poisson, StudentT
 from torchgmm.families._noisy import Noisy
 
-CASES = [*TYPES, "labels", "gaps", "poisson"]
+STUDENT = [*(f"t {each}" for each in TYPES), "fixed-t full"]
+CASES = [*TYPES, "labels", "gaps", "poisson", *STUDENT]
+ACCEPTS = {
+    "ReferenceKernel": CASES,
+    "ProductsKernel": [*TYPES, "labels"],
+    "CpuKernel": [*TYPES, *STUDENT],
+    "GpuKernel": TYPES,
+}
+SHAPES = [(2, 1, 1), (2, 3, 257), (3, 5, 131), (7, 2, 67), (17, 9, 53)]  # D, K, N
+LARGEST = {"GpuKernel": 8}  # D
+BY_NAME = {str(kernel): kernel for kernel in [*KERNELS, REFERENCE]}
+SOURCE = torch.tensor([1, 1, 0])  # three models on two groups, as restarts share their rows
+TOLERANCE = {torch.float32: 3e-4, torch.float64: 1e-8}
 
 
-@dataclass
-class Case:
-    """Two models and their rows, with `log w_k p_k(x)` by scipy, `(2, N, K)`."""
+def case(name, d, k, n, dtype):
+    """Three models, their weighted rows, and `log w_k p_k(x)` by scipy, `(3, N, K)`."""
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(2, n, d, generator=generator).to(dtype)
+    weight = torch.rand(2, n, generator=generator).to(dtype)
+    weight[0, n // 2 + 1 :] = 0  # the smaller group is padded
+    kind = name.split()[-1]
+    p = model_of(kind if kind in TYPES else "diag", k, d, batch=(3,))._flat()
+    p = p.with_means(p.normal().means / d**0.5)
+    means, factors = p.normal().means, p.normal().scale_tril().expand(3, k, d, d)
+    covariances, dof = factors @ factors.mT, torch.logspace(-0.1, 3.5, 3 * k).view(3, k).double()
+    if name == "poisson":
+        x, p = (2 * x).abs().floor(), Parameters(Poisson(), p.logits, {"natural": means[..., None]})
+    elif name == "gaps":
+        x[:, ::4, 1] = torch.nan
+    elif name.startswith("fixed"):
+        p, dof = p.recast(StudentT(kind, 3)), torch.full_like(dof, 3)
+    elif name in STUDENT:
+        p = Parameters(StudentT(kind), p.logits, p.components | {"dof": dof})
 
-    p: Parameters
-    rows: Rows
-    joint: np.ndarray
-
-    @staticmethod
-    def of(name, n):
-        generator = torch.Generator().manual_seed(0)
-        x = torch.randn(2, n, 3, generator=generator, dtype=torch.float64)
-        p = model_of(name if name in TYPES else "diag", batch=(2,))._flat()
-        means, covariances = p.normal().means, p.normal().scale_tril().expand(2, 3, 3, 3)
-        covariances = covariances @ covariances.mT
+    def log_density(m, j):
+        rows = x[SOURCE[m]].double()
         if name == "poisson":
-            x, p = (
-                (2 * x).abs().floor(),
-                Parameters(Poisson(), p.logits, {"natural": means[..., None]}),
+            return stats.poisson(means[m, j].exp()).logpmf(rows).sum(-1)
+        if name == "gaps":
+            sd = covariances[m, j].diagonal().sqrt()
+            return np.nansum(stats.norm(means[m, j], sd).logpdf(rows), -1)
+        if name in STUDENT:
+            return stats.multivariate_t(means[m, j], covariances[m, j], float(dof[m, j])).logpdf(
+                rows
             )
-            each = stats.poisson(means.exp()[:, None]).logpmf(x[:, :, None]).sum(-1)
-        elif name == "gaps":
-            x[:, ::4, 1] = torch.nan
-            sd = covariances.diagonal(0, -2, -1).sqrt()
-            each = np.nansum(stats.norm(means[:, None], sd[:, None]).logpdf(x[:, :, None]), -1)
-        else:
-            each = np.empty((2, n, 3))
-            for m, k in np.ndindex(2, 3):
-                each[m, :, k] = stats.multivariate_normal(means[m, k], covariances[m, k]).logpdf(
-                    x[m]
-                )
-        labels = (torch.arange(n) % 4 - 1).expand(2, n) if name == "labels" else None
-        return Case(p, Rows(x, None, labels, name == "gaps"), each + p.logits[:, None].numpy())
+        return stats.multivariate_normal(means[m, j], covariances[m, j]).logpdf(rows)
 
-    def suits(self, kernel, scoring=False):
-        workload = Workload.of(self.p.family, 2, 3, self.rows, True)
-        workload = replace(workload, scoring=scoring, guarded=not scoring)
-        shapes = (10, 3), (10**4, 3), (10**7, 3), (10**4, 100)
-        return any(
-            kernel.wins(replace(workload, n_rows=n, n_features=d, device=torch.device(where)))
-            for n, d in shapes
-            for where in ("cpu", "cuda")
-        )
+    each = np.array([[np.reshape(log_density(m, j), n) for j in range(k)] for m in range(3)])
+    labels = (torch.arange(n) % (k + 1) - 1).expand(2, n) if name == "labels" else None
+    rows = Rows(x, weight, labels, name == "gaps", SOURCE)
+    return p, rows, each.swapaxes(1, 2) + p.logits[:, None].numpy()
 
 
-def pairs(scoring):
-    return [
-        pytest.param(kernel, name, id=f"{type(kernel).__name__}-{name}")
-        for kernel in KERNELS
-        for name in CASES
-        if offers(kernel, Case.of(name, 4), scoring) and not (scoring and name == "labels")
-    ]
-
-
-def reweighed(name, n=4, d=3):
-    """Two models whose family weighs each row once more, and their rows."""
-    kind, _, covariance_type = name.partition(": ")
-    p = model_of(covariance_type, d=d, batch=(2,))._flat()
-    x = (torch.randn(2, n, d) / torch.rand(2, n, 1).sqrt()).double()
-    family = (
-        StudentT(covariance_type, 3 if "fixed" in kind else None)
-        if "t" in kind.split()
-        else p.family
+def table(*names):
+    return pytest.mark.parametrize(
+        ("kernel_name", "name", "shape"),
+        [
+            pytest.param(kernel, name, shape, id=f"{kernel}-{name}-{'x'.join(map(str, shape))}")
+            for kernel, accepted in ACCEPTS.items()
+            for name in accepted
+            if name in names
+            # Each D of the Student-t would be compiled anew.
+            for shape in (SHAPES[2:4] if name in STUDENT else SHAPES)
+            if shape[0] <= LARGEST.get(kernel, np.inf)
+        ],
     )
-    p = p.recast(Noisy(family) if "noisy" in kind else family)
-    if "noisy" in kind:
-        p.components["noise_low"], p.components["noise_high"] = x.aminmax(dim=1, keepdim=True)
-    if "dof" in p.components:
-        p.components["dof"] = torch.tensor([[0.7, 4, 5e3], [2, 30, 300]]).double()
-    return Case(p, Rows(x), None)
 
 
-def reweighing():
-    names = [f"{kind}: {each}" for kind in ("t", "noisy") for each in TYPES]
-    return [
-        pytest.param(kernel, name, id=f"{type(kernel).__name__}-{type(alone).__name__}-{name}")
-        for kernel, alone in ((each, getattr(each, "inner", each)) for each in KERNELS)
-        for name in [*names, "fixed t: full", "noisy t: full"]
-        if kernel is not direct.DIRECT and offers(kernel, reweighed(name))
-    ]
+both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 
 
-def offers(kernel, case, scoring=False):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TORCHGMM_KERNEL", "fused" if is_triton(kernel) else "")
-        return case.suits(kernel, scoring)
-
-
-def is_triton(kernel):
-    return isinstance(getattr(kernel, "inner", kernel), GpuKernel)
-
-
-def placed(kernel, tree):
+def placed(kernel_name, *trees):
     """Where the kernel runs."""
-    if not is_triton(kernel) or runs_on(torch.device("cpu")):
-        return tree
+    if kernel_name == "CpuKernel":
+        pytest.importorskip("numba")
+    if kernel_name != "GpuKernel" or runs_on(torch.device("cpu")):
+        return trees
     if not torch.cuda.is_available():
         pytest.skip("scripts/test-kernels runs this in Triton's interpreter")
-    return _tree.apply(torch.Tensor.cuda, tree)
+    return _tree.apply(torch.Tensor.cuda, trees)
 
 
-def test_each_kernel_meets_some_case():
-    pytest.importorskip("numba")
-    met = {pair.values[0] for pair in pairs(scoring=False) + reweighing()}
-    assert met == set(KERNELS)
+def fastest(kernel_name, p, rows):
+    """The kernel's lowest precision, which a pass as small as these would not be given."""
+    return replace(BY_NAME[kernel_name].precisions(p, rows)[0], dtype=rows.x.dtype)
 
 
-@pytest.mark.parametrize(("candidate", "name"), pairs(scoring=False))
-@pytest.mark.parametrize("precision", [Precision.NATIVE, Precision.EXACT])
-@pytest.mark.parametrize("normalize", [True, False])
-def test_a_kernel_yields_the_weighted_moments(candidate, name, precision, normalize, monkeypatch):
-    for module in (direct, lifted, tied):
-        monkeypatch.setattr(module, "block_size", lambda *_: 2**10)
-    case, weight, order = Case.of(name, 2500), torch.rand(2, 2500).double(), torch.tensor([1, 1, 0])
-    rows = replace(case.rows, weight=weight, source=order)  # as restarts share their rows
-    found = candidate.expect(
-        *placed(candidate, (_tree.take(case.p, order), rows)), precision, normalize
+@pytest.mark.parametrize("kernel_name", BY_NAME)
+@pytest.mark.parametrize("name", CASES)
+@both_dtypes
+def test_a_kernel_accepts_its_cases_and_declines_the_others_with_a_reason(
+    kernel_name, name, dtype, monkeypatch
+):
+    placed(kernel_name.replace("Gpu", ""))
+    monkeypatch.setenv("TORCHGMM_KERNEL", "fused")
+    device = torch.device("cuda" if kernel_name == "GpuKernel" else "cpu")
+    for d, k, n in SHAPES:
+        p, rows, _ = case(name, d, k, n, dtype)
+        workload = replace(Workload.of(p.family, 3, k, rows), device=device)
+        reason = BY_NAME[kernel_name].declines(workload)
+        accepts = name in ACCEPTS[kernel_name] and d <= LARGEST.get(kernel_name, d)
+        assert reason is None if accepts else len(reason) > 10
+
+
+@table(*TYPES, "labels", "gaps", "poisson")
+@both_dtypes
+@pytest.mark.parametrize("mode", ["normalized", "prepared", "unnormalized"])
+def test_a_kernel_yields_the_weighted_moments(kernel_name, name, shape, dtype, mode, monkeypatch):
+    if mode != "prepared":
+        for module in products, reference:
+            monkeypatch.setattr(module, "block_size", lambda *_: 2**8)
+    (p, rows, joints), normalize, tol = (
+        case(name, *shape, dtype),
+        mode != "unnormalized",
+        TOLERANCE[dtype],
     )
+    kernel, (there, theirs) = BY_NAME[kernel_name], placed(kernel_name, p, rows)
+    if mode == "prepared":
+        theirs = replace(
+            kernel.prepare(p.family, replace(theirs, source=None)), source=theirs.source
+        )
+    found = kernel.expect(there, theirs, fastest(kernel_name, p, rows), normalize)
     found = _tree.apply(torch.Tensor.cpu, found)
-
-    for m, source in enumerate(order):
-        x, w, joint = rows.x[source].numpy(), weight[source].numpy(), case.joint[source]
+    for m, (source, joint) in enumerate(zip(SOURCE, joints, strict=True)):
+        x, w = rows.x[source].double().numpy(), rows.weight[source].double().numpy()
         if normalize and rows.labels is not None:
             labels = rows.labels[source, :, None].numpy()
-            joint = np.where((labels < 0) | (labels == np.arange(3)), joint, -np.inf)
+            joint = np.where((labels < 0) | (labels == np.arange(shape[1])), joint, -np.inf)
         r = w[:, None] * (special.softmax(joint, -1) if normalize else np.exp(joint))
         score = w @ special.logsumexp(joint, -1) if normalize else (r * np.exp(joint)).sum(0)
-        close(found.count[m], r.sum(0))
-        close(found.score[m], score)
+        close(found.count[m] / r.sum(0), np.ones(shape[1]), tol)
+        close(found.score[m] / score, np.ones_like(score), tol)
         (moments,), seen = found.moments, ~np.isnan(x).any(0)
-        close(moments.mean[m][:, seen], r.T @ x[:, seen] / r.sum(0)[:, None])
+        means = r.T @ x / r.sum(0)[:, None]
+        close(moments.mean[m][:, seen], means[:, seen], tol)
         if name in ("poisson", "gaps"):
             continue
-        spread = np.stack([np.cov(x.T, aweights=column, bias=True) for column in r.T])
-        dense = name in ("full", "tied")
+        spread = np.einsum("nk,nki,nkj->kij", r / r.sum(0), *[x[:, None] - means] * 2)
         if moments.spread.shape[1] == 1:
             spread = np.average(spread, 0, r.sum(0))[None]
-        close(moments.spread[m], spread if dense else spread.diagonal(0, -2, -1)[..., None].copy())
-
-
-@pytest.mark.parametrize(("candidate", "name"), pairs(scoring=True))
-def test_a_kernel_scores_each_row(candidate, name):
-    case = Case.of(name, 300)
-    answers = {
-        "log_prob": special.logsumexp(case.joint, -1),
-        "joint": case.joint,
-        "posterior": special.softmax(case.joint, -1),
-        "label": case.joint.argmax(-1),
-    }
-    for want, expected in answers.items():
-        close(candidate.score(*placed(candidate, (case.p, case.rows)), want), expected)
-
-
-@pytest.mark.parametrize(("candidate", "name"), reweighing())
-@pytest.mark.parametrize(("d", "dtype"), [(3, torch.float64), (7, torch.float32)], ids=str)
-def test_a_kernel_reweighs_rows_as_the_family_does(candidate, name, d, dtype):
-    """The families' own tests hold them against scipy and autograd."""
-    case, order = reweighed(name, 700, d), torch.tensor([1, 1, 0])
-    p, tol = _tree.take(case.p, order), 1e-9 if dtype == torch.float64 else 2e-4
-    rows = _tree.cast(Rows(case.rows.x, torch.rand(2, 700), source=order), dtype)
-    found = candidate.expect(*placed(candidate, (p, rows)), Precision.CENTRED, True)
-    wanted = direct.DIRECT.expect(p, rows, Precision.EXACT, True)
-    if found.moments[0].spread.shape[1] == 1:
-        shares = wanted.moments[0].weight(wanted.count)[..., None, None]
-        pooled = (shares * wanted.moments[0].spread).sum(1, True) / shares.sum(1, True)
-        wanted = replace(
-            wanted, moments=(replace(wanted.moments[0], spread=pooled), *wanted.moments[1:])
+        dense = name in ("full", "tied")
+        close(
+            moments.spread[m],
+            spread if dense else spread.diagonal(0, -2, -1)[..., None].copy(),
+            tol,
         )
+
+
+@table(*set(CASES) - {"labels"})
+@both_dtypes
+def test_a_kernel_scores_each_row(kernel_name, name, shape, dtype):
+    p, rows, joint = case(name, *shape, dtype)
+    answers = {
+        "log_prob": special.logsumexp(joint, -1),
+        "joint": joint,
+        "posterior": special.softmax(joint, -1),
+        "label": joint.argmax(-1),
+    }
+    arguments = *placed(kernel_name, p, rows), fastest(kernel_name, p, rows)
+    for want, expected in answers.items():
+        # A float32 Student-t of many degrees of freedom loses a digit more.
+        close(BY_NAME[kernel_name].score(*arguments, want), expected, 3 * TOLERANCE[dtype])
+
+
+def same_statistics(found, p, rows):
+    """As the reference's, which the families' own tests hold against scipy and autograd."""
+    wanted = REFERENCE.expect(p, rows, Precision(torch.float64, centred=True), True)
+    if found.moments[0].spread.shape[1] == 1:
+        first, *others = wanted.moments
+        shares = first.weight(wanted.count)[..., None, None]
+        pooled = (shares * first.spread).sum(1, True) / shares.sum(1, True)
+        wanted = replace(wanted, moments=(replace(first, spread=pooled), *others))
     for mine, theirs in zip(_tree.leaves(found), _tree.leaves(wanted), strict=True):
-        close(mine, theirs, tol)
-    for want in "log_prob", "joint":
-        answer = candidate.score(*placed(candidate, (_tree.cast(p, dtype), rows)), want)
-        close(answer, direct.DIRECT.score(p, _tree.cast(rows, torch.float64), want), tol)
+        close(mine, theirs, TOLERANCE[rows.x.dtype])
+
+
+@table(*STUDENT)
+@both_dtypes
+def test_a_kernel_weighs_rows_as_the_student_t_does(kernel_name, name, shape, dtype):
+    p, rows, _ = case(name, *shape, dtype)
+    arguments = *placed(kernel_name, p, rows), fastest(kernel_name, p, rows)
+    same_statistics(BY_NAME[kernel_name].expect(*arguments, True), p, rows)
+
+
+@table(*TYPES, "t full")
+@both_dtypes
+def test_any_kernel_serves_components_before_a_background(kernel_name, name, shape, dtype):
+    p, rows, _ = case(name, *shape, dtype)
+    p = p.recast(Noisy(p.family))
+    problem = Fit.of(Plan(p.family, 1, EM(), 3, reg_covar=0.1), [rows.block(slice(None))]).problem
+    pass_ = replace(problem.pass_, kernel=BY_NAME[kernel_name])
+    same_statistics(pass_.expect(*placed(kernel_name, p, rows, problem.estimator)), p, rows)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.sampled_from(TYPES), st.lists(st.integers(1, 39), unique=True, max_size=4))
 def test_statistics_merge_exactly_however_the_rows_are_cut(covariance_type, cuts):
     p, x = model_of(covariance_type)._flat(), torch.randn(1, 40, 3).double()
-    expect = Pass.for_step(p, Rows(x)).expect
+    expect = reference.e_step
     merged, *rest = (expect(p, Rows(part)) for part in x.tensor_split(sorted(cuts), 1))
     for part in rest:
         merged = merged.merge(part)
@@ -216,7 +236,7 @@ def test_statistics_merge_exactly_however_the_rows_are_cut(covariance_type, cuts
 def test_scoring_without_gradients_agrees_with_scoring_with_them(
     covariance_type, offset, kernel, monkeypatch
 ):
-    monkeypatch.setattr(lifted, "SMALL", 0)
+    monkeypatch.setattr(products, "SMALL", 0)
     model = model_of(covariance_type, batch=(2,), dtype=torch.float32)
     model.origin.means[:, 0] += offset
     x = model.sample(300, seed=0)

@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 
@@ -27,14 +28,14 @@ from torchgmm import (
     metrics,
     select,
 )
-from torchgmm._fit import effort, rounds, search
+from torchgmm._fit import budget, moves, search, surprise
 from torchgmm._fit.result import Result
 from torchgmm.families import Categorical, Gaussian, NegativeBinomial, Poisson, Product, StudentT
 
 
 @pytest.fixture(autouse=True)
 def _few_starts(monkeypatch):
-    monkeypatch.setattr(effort, "_MOST_STARTS", 4)
+    monkeypatch.setattr(budget, "_MOST_STARTS", 4)
 
 
 @pytest.mark.parametrize(
@@ -66,20 +67,20 @@ def test_a_default_fit_of_a_real_table_is_that_of_the_cpu(method):
     same_parameters(there, here, 1e-6)
 
 
-@pytest.mark.parametrize("stage", ["shake", "split_and_merge", "resample", "revised"])
+@pytest.mark.parametrize("stage", ["from_subsamples", "split_and_merge", "resample", "revised"])
 @pytest.mark.parametrize("limited", [False, True])
 def test_so_is_each_stage_of_the_search(stage, limited, monkeypatch, request):
-    x = blobs({"shake": 40, "resample": 9000}.get(stage, 200), d=2, gap=3)[0]
+    x = blobs({"from_subsamples": 40, "resample": 9000}.get(stage, 200), d=2, gap=3)[0]
     if limited:
         request.getfixturevalue("like_mps")
-    if stage != "shake":
-        monkeypatch.setattr(effort, "_n_starts", lambda plan, *_: 3 // plan.n_models)
+    if stage != "from_subsamples":
+        monkeypatch.setattr(budget, "_n_starts", lambda plan, *_: 3 // plan.n_models)
     if stage == "revised":  # by a second round
         x = torch.stack([x[:100], x[:4].repeat(25, 1)])
-    monkeypatch.setattr(effort, "_TO_THE_END", 16)
-    monkeypatch.setattr(effort, "_n_rounds", lambda *_: int(stage != "revised"))
-    monkeypatch.setattr(search, "agree", lambda _, winners: winners < 0)
-    owner = {"resample": search, "revised": Result}.get(stage, rounds)
+    monkeypatch.setattr(budget, "_TO_THE_END", 16)
+    monkeypatch.setattr(budget, "_n_rounds", lambda *_: int(stage != "revised"))
+    monkeypatch.setattr(search, "agree", lambda scores: scores[:, 0] > np.inf)
+    owner = {"resample": surprise, "revised": Result}.get(stage, moves)
     spy = mock.create_autospec(getattr(owner, stage), side_effect=getattr(owner, stage))
     monkeypatch.setattr(owner, stage, spy)
     with quietly():

@@ -6,8 +6,7 @@ import torch
 from tests.simulated.device import DEVICE, watch
 from tests.support import METHODS, blobs, model_of, quietly
 from torchgmm import EM, EMLayer, Gradient, MixtureDensityHead, MixtureModel
-from torchgmm._passes.direct import DirectKernel
-from torchgmm._passes.lifted import LiftedKernel
+from torchgmm._passes.reference import ReferenceKernel
 from torchgmm.families import (
     Bernoulli,
     Categorical,
@@ -140,12 +139,10 @@ PLANTS = {
 
 @pytest.mark.parametrize("plant", PLANTS)
 def test_a_planted_read_is_found(plant, monkeypatch):
-    for kernel in DirectKernel, LiftedKernel:
+    def expect(self, p, *rest, sound=ReferenceKernel.expect):
+        PLANTS[plant](p.logits)
+        return sound(self, p, *rest)
 
-        def expect(self, p, *rest, sound=kernel.expect):
-            PLANTS[plant](p.logits)
-            return sound(self, p, *rest)
-
-        monkeypatch.setattr(kernel, "expect", expect)
+    monkeypatch.setattr(ReferenceKernel, "expect", expect)
     assert waits(steps_and_densities())
     assert more_waits(gaussian(), blobs(gap=2)[0].to(DEVICE), "em") >= 32

@@ -41,8 +41,8 @@ def test_a_fit_waits_at_most_once_in_eight_passes(method):
 
 def test_the_default_fit_of_2000_small_mixtures_makes_under_3000_launches(monkeypatch):
     widen_tiles(monkeypatch, models=256, rows=512)
-    # Shorter stretches take more launches, but spare the interpreter the models that have stopped.
-    monkeypatch.setattr("torchgmm._fit.run._RECORDED", 40_000)
+    # Shorter calls take more launches, but spare the interpreter the models that have stopped.
+    monkeypatch.setattr("torchgmm._methods.fused._RECORDED", 40_000)
     x = torch.from_numpy(Problem.of(CASES["many-small"]).x)
     with watch() as ledger:  # the checks on first use included
         found = GaussianMixture(3).fit(x.to(DEVICE), seed=0)

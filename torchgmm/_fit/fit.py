@@ -1,7 +1,7 @@
 """A plan bound to its data: the problem that they pose, the runs on it, and their last score."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,9 +10,9 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import full_precision, is_ordinary, upload, wide
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.budget import budget, patience
 from torchgmm._fit.classes import require_meaning
 from torchgmm._fit.determination import undetermined_after, undetermined_before
-from torchgmm._fit.effort import effort, patience
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
@@ -22,10 +22,11 @@ from torchgmm._math.moments import ratio
 from torchgmm._methods.em import maximize
 from torchgmm._methods.method import Method
 from torchgmm._methods.problem import Problem
-from torchgmm._passes.choice import choose, score
+from torchgmm._methods.registry import for_search
 from torchgmm._passes.kernel import Workload
 from torchgmm._passes.pass_ import Pass
-from torchgmm._passes.rows import Data, Rows
+from torchgmm._passes.reference import REFERENCE
+from torchgmm._passes.rows import Data, Rows, for_models
 from torchgmm._passes.statistics import Combine, Statistics, alone, merged
 
 
@@ -53,7 +54,7 @@ class Fit:
     ) -> None:
         self.plan, self.data, self.survey, self.combine = plan, data, found, combine
         self.rank = rank
-        self.tick: Callable[[Run], None] | None = None  # to be called after each pass of a run
+        self.tick: Callable[[Run, int], None] | None = None  # for each `Run`
         self.sample = sample = found.sample()
         self.device, family, n_components = sample.x.device, plan.family, plan.n_components
         with full_precision(self.device):
@@ -63,35 +64,41 @@ class Fit:
         estimator, scale, total, row = self.each((estimator, summary.scale, found.total, row))
         self.n_rows, self.unseen = self.each((found.n_rows, found.unseen))
 
-        on_sample = Workload.of(family, plan.n_models, n_components, sample, is_ordinary(sample.x))
-        on_sample = replace(on_sample, extent=family.width_for(summary))
-        plan.check_extent(on_sample.extent, on_sample.n_features, self.device)
-        self.effort = effort(plan, on_sample, found)
+        plan.check_extent(extent := family.width_for(summary), scale.shape[-1], self.device)
+        on_sample = Workload.of(family, plan.n_models, n_components, sample)
+        pass_ = self._choose_pass(on_sample, table_rows)
+        self.budget = budget(plan, on_sample, found, pass_.kernel.budget, extent)
         # A start of the user's own may lie so far from the rows that one pass would cancel.
         direct = (found.labelled or n_components == 1) and not sample.gaps and family.closed_form
-        direct = direct and plan.searches and plan.tol != 0
         self.problem = Problem(
             estimator,
-            self._choose_pass(on_sample, table_rows),
+            pass_,
             scale,
             total,
             row,
-            plan.frozen,
-            plan.tol,
-            plan.projected and not on_sample.labels,  # a labelled row needs a weight above 0
-            plan.method._is_stochastic(found.n_batches),
-            patience(plan, found),
-            direct,
+            frozen=plan.frozen,
+            tol=plan.tol,
+            projected=plan.projected and not on_sample.labels,  # a labelled row needs a weight
+            n_batches=found.n_batches,
+            patience=patience(plan, found),
+            direct=direct and plan.searches and plan.tol != 0,
+            combine=combine,
         )
         if plan.may_add_prior and not plan.resumed:
             few = undetermined_before(plan, self.problem)
             if few.any():
                 self.problem = self.with_prior(few.unsqueeze(-1)).problem
-        prepare = self.problem.pass_.kernel.prepare
-        with full_precision(self.device):
-            if isinstance(data, list):  # and not a stream, which would have to be held whole
-                self.data = [prepare(rows) for rows in data]
-            self.sample = prepare(sample) if self.effort.n_passes else sample
+        if isinstance(data, list):  # and not a stream, which would have to be held whole
+            self.data = [pass_.prepare(rows) for rows in data]
+        if (
+            isinstance(self.data, list)
+            and len(self.data) == 1
+            and found.complete
+            and combine is alone
+        ):
+            self.sample = self.data[0]
+        elif self.budget.n_passes:
+            self.sample = pass_.prepare(sample)
 
     @staticmethod
     def of(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> "Fit":
@@ -102,13 +109,18 @@ class Fit:
 
     def _choose_pass(self, on_sample: Workload, table_rows: int) -> Pass:
         """By the largest passes that the fit makes. It keeps to that kernel as they shrink."""
-        plan, guarded = self.plan, bool(self.plan.method._normalize)
-        on_sample = replace(on_sample, guarded=guarded, n_passes=plan.n_passes)
-        whole = replace(on_sample, n_rows=self.survey.length)
-        n_racing = plan.n_models * (1 if plan.kind == "trimmed" else self.effort.n_starts)
-        race = replace(on_sample if plan.n_init is None else whole, n_models=n_racing)
-        table = replace(whole, n_models=1, n_rows=table_rows) if table_rows else whole
-        return Pass(choose(whole, race, table), whole)
+        plan = self.plan
+        whole = replace(
+            on_sample,
+            n_models=plan.n_models * (plan.n_init or 1),
+            n_rows=self.survey.length,
+            normalize=plan.method._loss == "nll",
+            n_passes=plan.n_passes,
+        )
+        if table_rows > whole.n_rows:
+            table = Pass.choose(replace(whole, n_models=1, n_rows=table_rows))
+            return min(table, Pass.choose(whole), key=Pass.preference)
+        return Pass.choose(whole) if is_ordinary(self.sample.x) else Pass(REFERENCE, whole)
 
     @property
     def most_rows(self) -> Tensor:
@@ -125,14 +137,20 @@ class Fit:
             return self
         some = copy.copy(self)
         some.plan = replace(_tree.take(self.plan, models), n_models=len(models))
-        some.data = _OfSome(self.data, models)
-        if isinstance(self.data, list):
-            some.data = list(some.data)
+        some.data = for_models(self.data, models)
         each = self.problem, self.n_rows, self.unseen
         some.problem, some.n_rows, some.unseen = _tree.take(each, models)
         if len(self.sample.x) > 1:
-            some.sample, some.summary = _tree.take((self.sample, self.summary), models)
+            some.sample = _tree.take(self.sample, models)
+        if len(self.summary.x) > 1:
+            some.summary = _tree.take(self.summary, models)
         return some
+
+    def with_sample(self, rows: Rows) -> "Fit":
+        """The same fit, with these rows of each model in the place of its sample."""
+        fit = copy.copy(self)
+        fit.sample = self.problem.pass_.prepare(rows)
+        return fit
 
     def with_prior(self, which: Tensor) -> "Fit":
         """The same fit, with the default prior for these components, `(M, K or 1)`."""
@@ -166,57 +184,36 @@ class Fit:
     def draws(self, shape: tuple[int, ...], number: int = 0) -> Tensor:
         """The numbered set of uniform numbers that follows from the seed, `(M, *shape)`."""
         # Models with their own data get the same draws, so that none depends on its neighbours.
-        n_sets = self.plan.n_models if len(self.sample.x) == 1 else 1
+        n_sets = self.plan.n_models if len(self.summary.x) == 1 else 1
         generator = torch.Generator("cpu").manual_seed((self.plan.seed + number * 999_983) % 2**63)
         size = shape[0], n_sets, *shape[1:]
         draws = torch.rand(size, generator=generator, dtype=wide(self.device), device="cpu")
         return self.each(upload(draws, self.device).transpose(0, 1))
 
-    def run(self, starts: Parameters, every_pass: bool = False) -> Run:
-        """A run of the method on the data, from the same number of starts for each model.
+    def run(self, starts: Parameters) -> Run:
+        """A run of the method on the data, from the same number of starts for each model."""
+        return self._run(self.plan.method, starts, self.problem, self.plan.most_passes)
 
-        Args:
-            every_pass: Review the models after each pass, so that the run is always up to date.
-        """
-        plan = self.plan
-        pass_ = self._paced(plan.method, starts, self.survey.length)
-        if every_pass or self.survey.n_batches > 1:  # a pass in vain would read a stream again
-            pass_ = replace(pass_, interval=1)
-        problem, source = self.for_starts(replace(self.problem, pass_=pass_), starts)
-        return Run(plan.method, starts, problem, plan.most_passes, source, self.combine, self.tick)
+    def run_on_sample(self, starts: Parameters) -> Run:
+        """A run for the search, by the method's own rule. That is looser on a mere part."""
+        patience = self.problem.patience / (1 if self.survey.exact else 10)
+        problem = replace(self.problem, tol=None, patience=patience, combine=alone)
+        return self._run(for_search(self.plan.method), starts, problem, self.budget.n_passes)
 
-    def run_on_sample(self, method: Method, starts: Parameters, max_iter: int) -> Run:
-        """A run to be fed `sample`, by the method's own rule. That is looser on a mere part."""
-        problem = replace(
-            self.problem,
-            pass_=self._paced(method, starts, self.sample.x.shape[-2]),
-            tol=None,
-            stochastic=False,
-            patience=self.problem.patience / (1 if self.survey.exact else 10),
-        )
-        problem, source = self.for_starts(problem, starts)
-        return Run(method, starts, problem, max_iter, source, tick=self.tick)
-
-    def _paced(self, method: Method, starts: Parameters, n_rows: int) -> Pass:
-        chosen = self.problem.pass_
-        workload = replace(chosen.workload, n_models=len(starts.logits), n_rows=n_rows)
-        return Pass.for_run(chosen.kernel, workload, method._normalize)
-
-    def for_starts(self, problem: Problem, starts: Parameters) -> tuple[Problem, Tensor | None]:
-        """The problem of each start, and the model that it is a start of."""
-        n_starts = len(starts.logits) // self.plan.n_models
-        if n_starts == 1:
-            return problem, None
-        owner = torch.arange(self.plan.n_models, device=self.device).repeat_interleave(n_starts)
-        return _tree.take(problem, owner), owner
+    def _run(self, method: Method, starts: Parameters, problem: Problem, max_iter: int) -> Run:
+        owner = None
+        if (n_starts := len(starts.logits) // self.plan.n_models) > 1:
+            owner = torch.arange(self.plan.n_models, device=self.device).repeat_interleave(n_starts)
+            problem = _tree.take(problem, owner)
+        return Run(method, starts, problem, max_iter, owner, self.tick)
 
     @torch.no_grad()
     def finish(self, result: Result) -> Result:
         """Score the parameters, as the data's dtype will hold them. Costs a pass."""
         p, tally = _tree.cast(result.parameters, self.problem.dtype), None
         for rows in self.data:
+            log_prob = self.problem.pass_.score(p, rows, "log_prob")
             rows = rows.block(slice(None))
-            log_prob = score(p, rows.x, gaps=rows.gaps)
             if rows.weight is not None:
                 log_prob = (log_prob * rows.weight).where(rows.weight > 0, 0)
             tally = merged(tally, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
@@ -237,17 +234,6 @@ class Fit:
             redundant=result.redundant & telling.unsqueeze(-1) & ~unseen,
             unseen=unseen,
         )
-
-
-@dataclass(frozen=True)
-class _OfSome:
-    """The data of some of the models."""
-
-    data: Data
-    models: Tensor
-
-    def __iter__(self) -> Iterator[Rows]:
-        return (rows.for_models(self.models) for rows in self.data)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torchgmm._math.repeatable import median
 _LANDMARKS, _NEIGHBOURS = 128, 4
 
 
-def company(z: Tensor, weight: Tensor) -> Tensor:
+def inlier_weights(z: Tensor, weight: Tensor) -> Tensor:
     """1 for most rows, `(M, n)`. It falls fast where neighbours are over twice as far as usual."""
     counts = weight > 0
     ranks = counts.cumsum(-1)

@@ -42,8 +42,7 @@ def find_merges(
     second = near.masked_fill_(p.logits[:, None, None].isinf(), -torch.inf).argmax(-1).flatten(1)
     first = (torch.arange(2 * n_components, device=second.device) // 2).expand_as(second)
 
-    pass_, models = problem.pass_.suited_to(p, rows), torch.arange(n_models, device=first.device)
-    found = pass_.expect(p, rows)
+    models, found = torch.arange(n_models, device=first.device), problem.expect(p, rows)
     count, moments, old = apart((found.count, found.moments, p), n_components)
     each = Statistics(count, moments, torch.zeros_like(count[:, 0]))
     one, other = ((models[:, None] * n_components + index).flatten() for index in (first, second))
@@ -55,7 +54,7 @@ def find_merges(
     merged = replace(merged, logits=ratio(both.count, problem.total[owner, None]).log())
 
     # Each row's density with the merged component in the place of the pair, relative to now.
-    joint = pass_.score(merged, rows.for_models(owner), "joint").view(*first.shape, -1)
+    joint = problem.pass_.score(merged, rows.for_models(owner), "joint").view(*first.shape, -1)
     rest = (1 - posterior[models[:, None], first]).sub_(posterior[models[:, None], second])
     change = joint.sub_(log_prob.unsqueeze(-2)).clamp_(-50, 50).exp_().add_(rest.clamp_(min=1e-6))
     cost = -widen(change.log_() @ weight.unsqueeze(-1)).squeeze(-1) / problem.total.unsqueeze(-1)

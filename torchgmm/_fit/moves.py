@@ -1,10 +1,11 @@
 """Ways out of a local optimum. Each gives the trials of `M` models, model by model.
 
-The first trial of each is the model as it is. `number` chooses the draws.
+The first trial of each is the model as it is.
 """
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,73 +13,80 @@ from torchgmm import _tree
 from torchgmm._devices import any_or_unknown, anywhere, full_precision, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.clusters import from_clusters
+from torchgmm._fit.components import by_model
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.merges import Merges, find_merges
-from torchgmm._fit.splits import N_DRAWS, Splits, find_splits
+from torchgmm._fit.run import Run
+from torchgmm._fit.splits import Splits, find_splits
 from torchgmm._fit.starts import Starter
+from torchgmm._math.moments import ratio
+from torchgmm._math.repeatable import sums_by
 from torchgmm._passes.rows import Rows
 
-_TRIALS, _SHAKES = 6, 16
+_TRIALS, _SUBSAMPLES = 6, 16
 
 
-def shake(fit: Fit, p: Parameters, rows: Rows, number: int) -> Parameters:
+def from_subsamples(fit: Fit, p: Parameters) -> Parameters:
     """Estimate the components again from random halves of their rows.
 
     One with few rows for its shape fits each so well that EM would never take it away.
     """
-    n_models, n_rows = len(p.logits), rows.x.shape[-2]
-    owner = torch.arange(n_models, device=fit.device).repeat_interleave(1 + _SHAKES)
-    kept = fit.draws((1 + _SHAKES, n_rows), number).flatten(0, 1) < 0.5
-    cluster = fit.problem.pass_.score(p, rows, "label")
-    p, rows, problem, cluster = _tree.take((p, fit.each(rows), fit.problem, cluster), owner)
-    weight = widen(rows.weights()) * kept
+    n_models, rows = len(p.logits), fit.sample
+    owner = torch.arange(n_models, device=fit.device).repeat_interleave(_SUBSAMPLES)
+    kept = fit.draws((_SUBSAMPLES, rows.x.shape[-2]), 1).flatten(0, 1) < 0.5
+    each = p, fit.problem, fit.problem.pass_.score(p, rows, "label"), fit.each(rows.weights())
+    old, problem, cluster, weight = _tree.take(each, owner)
+    weight = widen(weight) * kept
     softness = (weight > 0).sum(-1, keepdim=True) / p.n_components
     with full_precision(fit.device):
-        shaken = from_clusters(p, replace(rows, weight=weight), cluster, softness, problem)
-    return _tree.where(torch.arange(len(owner), device=fit.device) % (1 + _SHAKES) == 0, p, shaken)
+        trials = from_clusters(old, rows.for_models(owner), cluster, weight, softness, problem)
+    return by_model([p, trials], n_models)
 
 
-def with_new_start(fit: Fit, trials: Parameters, p: Parameters, rows: Rows) -> Parameters:
-    """With the last trial of each model replaced by k-means on rows that all count alike.
-
-    Far rows are over-represented among them, so it finds any number of small far clusters at once.
-    """
-    weight, size = rows.weights(), min(rows.x.shape[-2], fit.sample.x.shape[-2])
+def _unweighted_kmeans(fit: Fit, p: Parameters) -> Parameters:
+    """Far rows are over-represented in the sample, so this finds many far clusters at once."""
+    rows = fit.sample
+    weight, size = rows.weights(), min(rows.x.shape[-2], fit.summary.x.shape[-2])
     # The far rows are the lightest. All of those are taken, and ever fewer of the heavier ones.
-    order, places = (
-        weight.where(weight > 0, torch.inf).argsort(stable=True),
-        torch.arange(size, device=fit.device),
-    )
+    order = weight.where(weight > 0, torch.inf).argsort(stable=True)
+    places = torch.arange(size, device=fit.device)
     index = order[:, places + (weight.shape[-1] - size) * places**2 // size**2]
     x = rows.x.take_along_dim(index.unsqueeze(-1), -2)
-    rows, draws = (
-        Rows(x, weight.gather(-1, index).sign(), gaps=rows.gaps),
-        fit.draws((1, 2 * p.n_components)),
-    )
+    rows = Rows(x, weight.gather(-1, index).sign(), gaps=rows.gaps)
     with full_precision(fit.device):
-        start = Starter(fit.each(rows), p, fit.problem, draws).starts("kmeans", 0)
-    n_trials = len(trials.logits) // len(p.logits)
-    last = torch.arange(n_trials - 1, len(trials.logits), n_trials, device=fit.device)
-    return _tree.put(trials, last, start)
+        return Starter(rows, p, fit.problem, fit.draws((1, 2 * p.n_components))).starts("kmeans", 0)
 
 
-def split_and_merge(fit: Fit, p: Parameters, rows: Rows, number: int) -> Parameters:
+def less_optimism(fit: Fit, run: Run, scores: np.ndarray) -> np.ndarray:
+    """Less what each trial fits the sample better than it will the data.
+
+    As in AIC, that is a row for each parameter. But a sampled row of a large cluster stands for
+    many, and without this a surplus component there would outbid a small cluster that is real.
+    """
+    assert run.source is not None
+    (p, _), total, rows = run.estimate(), run.problem.total, fit.sample.for_models(run.source)
+    own = run.problem.pass_.score(p, rows, "label")
+    weight = rows.of_each_model(widen(rows.weights())).expand_as(own)
+    count, squares = (sums_by(own, each, p.n_components) for each in (weight, weight.square()))
+    excess = (ratio(squares, count) - (total / fit.n_rows[run.source]).unsqueeze(-1)).clamp(min=0)
+    kept = ratio(count.square(), squares)  # of the sample's rows. A few are fitted far better
+    excess = excess * kept / (kept - p.family.min_rows(p.n_features) - 1).clamp(min=1)
+    optimism = p.family.n_parameters(p.components) * excess.mean(-1) / total
+    return scores - optimism.nan_to_num().cpu().numpy().reshape(scores.shape)
+
+
+def split_and_merge(fit: Fit, p: Parameters, number: int) -> Parameters:
     """Merge two components, and use the spare one to split a third."""
-    problem = fit.problem
-    draws = fit.draws((p.n_components, N_DRAWS + 3 * _TRIALS), number)
+    problem, rows = fit.problem, fit.sample
+    draws = fit.draws((p.n_components, 3 * _TRIALS), 1 + number)
     with full_precision(fit.device):
         joint = problem.pass_.score(p, rows, "joint").mT.contiguous()
         log_prob = joint.logsumexp(-2)
         log_posterior = joint.sub_(log_prob.unsqueeze(-2))
         posterior = log_posterior.clamp(min=-50).exp_()
-        splits = find_splits(p, rows, posterior, log_prob, problem, draws[..., :N_DRAWS])
+        splits = find_splits(p, rows, posterior, problem)
         merges = find_merges(p, rows, log_posterior, posterior, log_prob, problem)
-    # One that has hardly the rows to determine it is about to collapse, and is merged first.
-    n_rows = (posterior * (rows.weights() > 0).unsqueeze(-2)).sum(-1)
-    frail = widen(n_rows < p.family.min_rows(p.n_features) + 1.5)
-    splits = replace(splits, gain=splits.gain - frail)
-    merges = replace(merges, cost=merges.cost - frail.repeat_interleave(2, -1))
-    slots = _choose(splits, merges, draws[..., N_DRAWS:].mT.reshape(len(draws), _TRIALS, -1))
+    slots = _choose(splits, merges, draws.mT.reshape(len(draws), _TRIALS, -1))
     unmoved = torch.arange(p.n_components, device=fit.device).expand(len(draws), 1, -1)
     slots = torch.cat([unmoved, slots.view(len(draws), _TRIALS, -1)], 1).flatten(0, 1)
     owner = torch.arange(len(draws), device=fit.device).repeat_interleave(1 + _TRIALS)
@@ -89,7 +97,11 @@ def split_and_merge(fit: Fit, p: Parameters, rows: Rows, number: int) -> Paramet
         return torch.cat([own, halves, merged], 1)[owner.unsqueeze(-1), slots]
 
     moved = _tree.apply(assemble, p, splits.halves, merges.merged)
-    return replace(moved, logits=moved.logits.log_softmax(-1))
+    moved = replace(moved, logits=moved.logits.log_softmax(-1))
+    # Unless the rows are a thin sample, the first starts have seen the small clusters too.
+    if number or fit.survey.exact or fit.survey.length <= 4 * rows.x.shape[-2]:
+        return moved
+    return by_model([moved, _unweighted_kmeans(fit, p)], len(p.logits))
 
 
 def _choose(splits: Splits, merges: Merges, draws: Tensor) -> Tensor:

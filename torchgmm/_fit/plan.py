@@ -7,15 +7,16 @@ from torch import Tensor
 
 from torchgmm._checks import one_of, real, whole
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit.starts import INITS
 from torchgmm._memory import require_memory
-from torchgmm._methods.method import Method
+from torchgmm._methods.method import Method, Robust
+from torchgmm._methods.monotone import Monotone
 from torchgmm._passes.kernel import Workload
 from torchgmm._passes.rows import Rows
 from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Held
 from torchgmm.families._family import Family
 
+INITS = ("kmeans", "kmeans++", "trimmed", "random")
 SMALLER = 'Use covariance_type="diag", or fewer features, components or models at once.'
 
 
@@ -121,7 +122,13 @@ class Plan:
     @property
     def kind(self) -> str:
         """The kind of start."""
-        return self.init if isinstance(self.init, str) else self.method._start
+        own = "trimmed" if isinstance(self.method, Robust) else "varied"
+        return self.init if isinstance(self.init, str) else own
+
+    @property
+    def ends_with_search(self) -> bool:
+        """Whether the search's run is the fit itself, given that its sample is the data."""
+        return isinstance(self.method, Monotone) and self.max_iter is None and self.tol is None
 
     @property
     def most_passes(self) -> int:
@@ -146,10 +153,12 @@ class Plan:
 
     def check(self, rows: Rows) -> None:
         """Refuse data that the method or the start cannot use, and what memory cannot hold."""
-        self.method._check_rows(rows)
+        self.method._check(self.family, self.frozen, rows)
         if rows.labels is not None and self.kind == "trimmed":
             raise ValueError("Trimmed starts cannot use labels. Use another init.")
-        copies = 12 * self.method._memory(self.n_components) * self.n_models * (self.n_init or 1)
+        copies = 12 * self.n_models * (self.n_init or 1)
+        if self.method._loss == "l2e":  # which has a term for each pair of components
+            copies *= 3 + self.n_components // 2
         require_room(self.family, self.n_components, rows.x.shape[-1], copies, rows.x.device)
 
     def check_extent(self, extent: int, n_features: int, device: torch.device) -> None:

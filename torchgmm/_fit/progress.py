@@ -12,8 +12,8 @@ _QUIET = 5  # seconds between two lines
 
 
 @contextmanager
-def progress_bar(show: bool | None, label: str) -> Iterator[Callable[[Run], None] | None]:
-    """Yield what to call after each pass. `show=None`: only to a person, once it takes long."""
+def progress_bar(show: bool | None, label: str) -> Iterator[Callable[[Run, int], None] | None]:
+    """Yield what to call as a run advances. `show=None`: only to a person, once it takes long."""
     if not (_watched() if show is None else show):
         yield None
         return
@@ -21,12 +21,12 @@ def progress_bar(show: bool | None, label: str) -> Iterator[Callable[[Run], None
 
     with tqdm(desc=label, unit=" passes", delay=0 if show else 2, leave=bool(show)) as bar:
 
-        def tick(run: Run) -> None:
+        def tick(run: Run, n_passes: int) -> None:
             if len(run.n_iter) > 1:
-                bar.set_postfix(running=len(run.active), refresh=False)
+                bar.set_postfix(running=int(run.running.sum()), refresh=False)
             elif run.objective is not None:
                 bar.set_postfix(objective=f"{run.objective:.6g}", refresh=False)
-            bar.update()
+            bar.update(n_passes)
 
         yield tick
 

@@ -1,12 +1,13 @@
-"""Rounds in which each model races against itself with fewer components.
+"""Trials with fewer components, for a method whose objective charges for them.
 
-It is for a method whose objective charges for them. Two components that share one cluster are a
-local optimum of that, or nearly one. The race is on the data, since a sample that stands for many
-more rows has chance structure that seems worth the charge.
+Two components that share one cluster are a local optimum of that, or nearly one. The trials run on
+the data, since a sample that stands for many more rows has chance structure that seems worth the
+charge.
 """
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,46 +15,38 @@ from torchgmm import _tree
 from torchgmm._devices import widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.fit import Fit
+from torchgmm._fit.run import Run
 from torchgmm._math.moments import ratio
 
-_PASSES = 16  # in a round
+N_PASSES = 16  # in a round
 _SINGLES = 3  # trials that each lack one component. The others lack 2, 4, 8 and so on
 
 
-def prune(fit: Fit, p: Parameters) -> Parameters:
-    models = torch.arange(len(p.logits), device=fit.device)
-    for _ in range(p.n_components):
-        some, now = fit.of_some(models), _tree.take(p, models)
-        dropped = _trials(some, now)
-        owner = torch.arange(len(models), device=fit.device).repeat_interleave(dropped.shape[1])
-        starts = _tree.take(now, owner)
-        logits = starts.logits.masked_fill(dropped.flatten(0, 1), -torch.inf).log_softmax(-1)
-        run = some.run(replace(starts, logits=logits))
-        ended = run.advance(some.data, until=_PASSES).result()
-
-        objective = ended.objective.masked_fill(ended.degenerate, -torch.inf).view(len(models), -1)
-        gain = ((objective - objective[:, :1]) * some.problem.total.unsqueeze(-1)).nan_to_num()
-        best = (gain * dropped.any(-1)).round(decimals=1).argmax(-1)  # lest rounding choose
-        best = _short_of(best, gain, 1 + min(_SINGLES, p.n_components))
-        first = torch.arange(len(models), device=fit.device) * dropped.shape[1]
-        p = _tree.put(p, models, _tree.take(ended.parameters, first + best))
-        if not len(models := models[best > 0]):
-            break
-    return p
+def without_some(fit: Fit, p: Parameters) -> Parameters:
+    dropped = _dropped(fit, p)
+    owner = torch.arange(len(dropped), device=fit.device).repeat_interleave(dropped.shape[1])
+    trials = _tree.take(p, owner)
+    logits = trials.logits.masked_fill(dropped.flatten(0, 1), -torch.inf)
+    return replace(trials, logits=logits.log_softmax(-1))
 
 
-def _short_of(best: Tensor, gain: Tensor, first_multiple: int) -> Tensor:
-    """For a winner that drops several, the trial that drops half as many, if that gains too.
+def cautiously(fit: Fit, run: Run, scores: np.ndarray) -> np.ndarray:
+    """Rule out a winner that drops several, if the trial that drops half as many gains too.
 
     The best number may lie between the two, and no component can come back.
     """
-    fewer = gain[:, :first_multiple].argmax(-1).where(best <= first_multiple, best - 1)
-    gains = gain.gather(-1, fewer.unsqueeze(-1)).squeeze(-1) > 0
-    return fewer.where((best >= first_multiple) & gains, best)
+    n_singles, best = min(_SINGLES, fit.plan.n_components), scores.argmax(-1)[:, None]
+    fewer = np.where(np.arange(scores.shape[-1]) < best, scores, -np.inf)
+    half = np.where(
+        best == n_singles + 1,
+        fewer.max(-1, keepdims=True),
+        np.take_along_axis(scores, best - 1, -1),
+    )
+    return np.where((best > n_singles) & (half > scores[:, :1]), fewer, scores)
 
 
-def _trials(fit: Fit, p: Parameters) -> Tensor:
-    """The components that each drops, `(M, trials, K)`. The first drops none."""
+def _dropped(fit: Fit, p: Parameters) -> Tensor:
+    """The components that each trial drops, `(M, trials, K)`. The first drops none."""
     posterior = widen(fit.problem.pass_.score(p, fit.sample, "posterior"))
     weight = widen(fit.sample.weights()).unsqueeze(-2)
     shares = ratio(weight, weight.sum(-1, keepdim=True))

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._methods.method import Method, State
+from torchgmm._methods.problem import Problem
 from torchgmm._tree import Tensors
 
 
@@ -35,6 +37,37 @@ class Result:
     redundant: Tensor
     unseen: Tensor  # the columns in which a model that has rows saw no value
 
+    @staticmethod
+    def of(
+        method: Method, state: State, problem: Problem, n_iter: Tensor, history: Tensor
+    ) -> "Result":
+        (p, degenerate), estimator = method._estimate(state, problem), problem.estimator
+        alive, counted = p.logits > -torch.inf, problem.counted
+        with_prior = alive & (False if problem.with_prior is None else problem.with_prior)
+        rows = state.parameters.shares * counted.unsqueeze(-1)
+        bounds = estimator.bounds(problem.scale)
+        return Result(
+            parameters=p,
+            objective=state.objective,
+            log_likelihood=torch.full_like(state.objective, torch.nan),
+            converged=state.converged,
+            degenerate=degenerate,
+            regularized=(with_prior | (alive & estimator.at_floor(p.components))).any(-1),
+            with_prior=with_prior,
+            point_masses=alive & estimator.point_masses(p.components),
+            unused=(rows < 0.5) & (rows < rows.amax(-1, keepdim=True)) & method._empties,
+            n_iter=n_iter,
+            history=history,
+            extras=state.extras,
+            total=problem.total,
+            counted=counted,
+            scale=problem.scale,
+            ridge=bounds.ridge,
+            floor=bounds.floor,
+            redundant=bounds.redundant,
+            unseen=torch.zeros_like(bounds.redundant),
+        )
+
     def of_some(self, models: Tensor) -> "Result":
         some = _tree.take(self, models)
         return replace(some, history=some.history[:, : int(some.n_iter.max())])
@@ -45,21 +78,22 @@ class Result:
         each = {name: getattr(self, name) for name in names}
         return replace(self, **_tree.apply(lambda leaf: leaf[:, :size], each))
 
-    def revised(self, models: Tensor, others: "Result", taken: Tensor) -> "Result":
-        """With the `others` of some `models` in the place of their own, where they are `taken`."""
-        n_models = len(self.n_iter)
-        every = torch.arange(n_models + len(models), device=models.device)
-        index = every[:n_models].index_put((models[taken],), every[n_models:][taken])
-        return join([self, others], [every]).of_some(index)
+    def revised(self, models: Tensor, others: "Result") -> "Result":
+        """With `others` in the place of these `models`."""
+        if len(models) == len(self.n_iter):
+            return others
+        length = max(self.history.shape[-1], others.history.shape[-1])
+        result = _tree.put(self._padded(length), models, others._padded(length))
+        return replace(result, history=result.history[:, : int(result.n_iter.max())])
+
+    def _padded(self, length: int) -> "Result":
+        return replace(self, history=padded_history(self.history, self.log_likelihood, length))
 
 
 def join(parts: list[Result], places: list[Tensor]) -> Result:
     """The results of several fits as one batch."""
     longest = max(part.history.shape[-1] for part in parts)
-    padded = [
-        replace(r, history=padded_history(r.history, r.log_likelihood, longest)) for r in parts
-    ]
-    return _tree.join(padded, places)
+    return _tree.join([part._padded(longest) for part in parts], places)
 
 
 def padded_history(history: Tensor, log_likelihood: Tensor, length: int) -> Tensor:

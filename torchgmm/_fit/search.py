@@ -1,131 +1,186 @@
-"""The search for a start: stages, each from candidates to better ones."""
+"""The search for a start: rounds in which each model's best so far competes with new trials."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import full_precision
+from torchgmm._devices import upload
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit import moves, pruning, surprise
+from torchgmm._fit.components import by_model
 from torchgmm._fit.fit import Fit
-from torchgmm._fit.pruning import prune
-from torchgmm._fit.race import agree, race
+from torchgmm._fit.halving import FIRST_CUT, agree, halve, objectives, ranking
 from torchgmm._fit.result import Result
-from torchgmm._fit.rounds import improve
-from torchgmm._fit.starts import Starter
-from torchgmm._fit.surprise import resample
-from torchgmm._methods.registry import racer
+from torchgmm._fit.run import Run
+from torchgmm._fit.starts import N_KMEANS, draw_starts
+
+_FIRST_STARTS = 24
+_CLOSE = 5  # in the log-likelihood of all rows, after the first passes
+_RETRIES = range(N_KMEANS, N_KMEANS + 16)  # random starts, since k-means++ seeks wild rows out
 
 
 @dataclass(frozen=True)
-class Candidates:
-    """The same number for each model, model by model.
+class Best:
+    """Each model's best trial so far."""
+
+    start: Parameters  # from which its run began
+    result: Result
+    agreed: np.ndarray  # whether most of the model's starts reached it
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Rounds with one kind of proposal. A model leaves once a round has not improved it.
 
     Attributes:
-        ended: If the sample is exact: where EM, by its own rule, ends from each start.
-        agreed: Whether most of a model's starts ended alike, as they do on easy data.
+        fit: With the sample on which the trials compete.
+        rounds: The most for each model.
+        propose: From the models and the round's number, as many trials for each, model by model.
+            Its first trial is the model itself.
+        n_passes: Of a short run for every trial. None: successive halving.
+        on_data: Whether that run is on the data, and not on the sample.
+        adjust: Corrects the objectives of a short run, `(M, trials)`.
     """
 
-    starts: Parameters
-    ended: Result | None = None
-    agreed: Tensor | None = None
-
-
-Stage = Callable[[Fit, Candidates], Candidates]
-
-
-def draw(fit: Fit, found: Candidates) -> Candidates:
-    """In the place of each model's one candidate, many clusterings of the sample."""
-    plan = fit.plan
-    draws = fit.draws((fit.effort.n_starts, 2 * plan.n_components))
-    means = plan.init if isinstance(plan.init, Tensor) else None
-    starter = Starter(fit.each(fit.sample), found.starts, fit.problem, draws, means, plan.sizes)
-    with full_precision(fit.device):
-        parts = [starter.starts(plan.kind, plan.method._trim)]
-        parts += [lead.recast(plan.family) for lead in plan.leads]
-
-    def by_model(*leaves: Tensor) -> Tensor:
-        return torch.cat([t.unflatten(0, (plan.n_models, -1)) for t in leaves], 1).flatten(0, 1)
-
-    return Candidates(_tree.apply(by_model, *parts) if plan.leads else parts[0])
-
-
-def rehearse(fit: Fit, found: Candidates) -> Candidates:
-    """The best candidate of each model, by a race on the sample."""
-    plan, lone = fit.plan, len(found.starts.logits) == fit.plan.n_models
-    if not fit.effort.n_passes or (lone and not plan.is_varied):  # as the best of trimmed tries is
-        return found
-    run = fit.run_on_sample(racer(plan.method), found.starts, fit.effort.n_passes)
-    result, winners = race(run, [fit.sample], plan.n_models, prune=plan.n_init is None)
-    agreed, best = agree(result, winners), result.of_some(winners)
-    if not fit.survey.complete:
-        return Candidates(best.parameters, best if fit.survey.exact else None, agreed)
-    # The end of that run would leave the method nothing to do.
-    return Candidates(_tree.take(found.starts, winners), best, agreed)
-
-
-def move(fit: Fit, found: Candidates) -> Candidates:
-    """Move components where the starts disagreed, or some rows are far from them all."""
-    if not fit.effort.n_rows or found.agreed is None:
-        return found
-    rounds = fit.effort.n_rounds * ~found.agreed
-    if found.ended is None:
-        rows, far = resample(fit, found.starts, fit.effort.n_rows)
-        rounds = rounds.maximum(far * max(fit.effort.n_rounds, 1))
-        return Candidates(improve(fit, found.starts, rows, rounds)[0])
-
-    moved, changed = improve(fit, found.ended.parameters, fit.sample, rounds)
-    if not changed.any():
-        return found
-    # A move that looks good after a few passes may yet collapse.
-    models = changed.nonzero().squeeze(-1)
-    some, starts = fit.of_some(models), _tree.take(moved, models)
-    run = some.run_on_sample(racer(fit.plan.method), starts, fit.effort.n_passes)
-    ended = run.advance([some.sample]).result()
-    before = found.ended.of_some(models)
-    sound = ~ended.degenerate & (before.degenerate | (ended.objective > before.objective))
-    starts = _tree.put(found.starts, models[sound], _tree.take(starts, sound))
-    return replace(found, starts=starts, ended=found.ended.revised(models, ended, sound))
-
-
-def thin_out(fit: Fit, found: Candidates) -> Candidates:
-    """Drop surplus components, for a method that would empty them if it could find the way."""
-    plan = fit.plan
-    if not (plan.method._empties and plan.may_move and plan.max_iter != 0) or fit.survey.labelled:
-        return found
-    return Candidates(prune(fit, found.starts if found.ended is None else found.ended.parameters))
-
-
-STAGES: list[Stage] = [draw, rehearse, move, thin_out]
+    fit: Fit
+    rounds: np.ndarray
+    propose: Callable[[Fit, Best, int], Parameters]
+    n_passes: int | None = None
+    on_data: bool = False
+    adjust: Callable[[Fit, Run, np.ndarray], np.ndarray] = lambda fit, run, scores: scores
 
 
 @torch.no_grad()
-def search(fit: Fit, skip: Collection[Stage] = ()) -> Candidates:
-    """One for each model, unless `rehearse` is skipped."""
+def search(fit: Fit) -> tuple[Parameters, Result | None]:
+    """A start for each model, and if the sample is exact, the result of the run from it."""
+    if isinstance(fit.plan.init, Parameters):
+        return fit.plan.init, None
+    starts = draw_starts(fit, range(fit.budget.n_starts))
+    if not fit.budget.n_passes:
+        return starts, None
+
+    best = _first_round(fit, starts)
+    for make in STAGES if fit.plan.is_default else ():
+        stage = make(fit, best)
+        rounds = stage.rounds.copy()
+        for number in range(rounds.max()):
+            if len(models := np.flatnonzero(rounds > number)):
+                best, improved = _round(stage, best, models, number)
+                rounds[models[~improved]] = 0
+
+    # On a small table, the end of that run would leave the method nothing to do.
+    start = best.start if fit.survey.complete else best.result.parameters
+    return start, best.result if fit.survey.exact else None
+
+
+def _first_round(fit: Fit, starts: Parameters) -> Best:
+    run, n_models = fit.run_on_sample(starts), fit.plan.n_models
+    if fit.plan.n_init is None:
+        _spare_later_starts(fit, run)
+        halve(run, [fit.sample], n_models)
+    scores = objectives(run.advance([fit.sample]), n_models)
+    winners = np.arange(n_models) * scores.shape[-1] + ranking(scores)[:, 0]
+    start = _tree.take(starts, upload(winners, fit.device))
+    return Best(start, run.result(winners), agree(scores))
+
+
+def _spare_later_starts(fit: Fit, run: Run) -> None:
+    """Where the k-means starts agree, and the first random ones do not beat them."""
+    n_models, n_starts = fit.plan.n_models, fit.budget.n_starts
+    if n_starts < 2 * _FIRST_STARTS or not fit.plan.is_varied or fit.plan.leads:
+        return
+    later = np.tile(np.arange(n_starts) >= _FIRST_STARTS, n_models)
+    run.stopped |= later
+    scores = objectives(run.advance([fit.sample], until=FIRST_CUT), n_models)
+    margin = _CLOSE / fit.problem.counted.cpu().numpy()[:, None]
+    close = scores[:, :N_KMEANS] > scores.max(-1, keepdims=True) - margin
+    run.stopped &= ~later | (close.sum(-1) >= N_KMEANS - 1).repeat(n_starts)
+
+
+def _round(stage: Stage, best: Best, models: np.ndarray, number: int) -> tuple[Best, np.ndarray]:
+    """The best after a round of some models, and which of those a new trial has won."""
+    index = upload(models, stage.fit.device)
+    fit, theirs = (
+        stage.fit.of_some(index),
+        replace(_tree.take(best, index), agreed=best.agreed[models]),
+    )
+    trials = stage.propose(fit, theirs, number)
+    run, data = (
+        (fit.run(trials), fit.data) if stage.on_data else (fit.run_on_sample(trials), [fit.sample])
+    )
+    if stage.n_passes is None:
+        halve(run, data, len(models))
+    else:
+        run.advance(data, until=stage.n_passes)
+    scores = stage.adjust(fit, run, objectives(run, len(models)))
+    won = ranking(scores)[:, 0]
+
+    # A fit that has converged keeps its history, unless it is beaten.
+    changed = np.flatnonzero((won > 0) | ~theirs.result.converged.cpu().numpy())
+    if len(changed):
+        winners, index = (
+            changed * scores.shape[-1] + won[changed],
+            upload(models[changed], fit.device),
+        )
+        start = _tree.put(best.start, index, _tree.take(trials, upload(winners, fit.device)))
+        best = Best(start, best.result.revised(index, run.result(winners)), best.agreed)
+    return best, won > 0
+
+
+def more_starts(fit: Fit, best: Best) -> Stage:
+    """A large batch gives each model one start, which a wild row may capture."""
+    plan, wanted = fit.plan, np.zeros_like(best.agreed)
+    if fit.budget.n_starts == 1 and plan.n_components > 1:
+        least = plan.n_components * plan.family.min_rows(fit.sample.x.shape[-1])
+        wanted = (best.result.degenerate & (best.result.counted >= least)).cpu().numpy()
+
+    def propose(fit: Fit, best: Best, number: int) -> Parameters:
+        return by_model([best.start, draw_starts(fit, _RETRIES)], fit.plan.n_models)
+
+    return Stage(fit, wanted.astype(int), propose)
+
+
+def subsamples(fit: Fit, best: Best) -> Stage:
+    """Where the components have few rows for their shapes."""
+
+    def propose(fit: Fit, best: Best, number: int) -> Parameters:
+        return moves.from_subsamples(fit, best.result.parameters)
+
+    return Stage(fit, ~best.agreed * int(fit.budget.subsamples), propose)
+
+
+def split_and_merge(fit: Fit, best: Best) -> Stage:
+    """Where the starts disagreed, or some rows are far from all components."""
+    rounds = fit.budget.n_rounds * ~best.agreed
+
+    def propose(fit: Fit, best: Best, number: int) -> Parameters:
+        return moves.split_and_merge(fit, best.result.parameters, number)
+
+    if fit.survey.exact or not fit.budget.n_rows:
+        return Stage(fit, rounds, propose)
+    rows, far = surprise.resample(fit, best.result.parameters, fit.budget.n_rows)
+    rounds = np.maximum(rounds, far.cpu().numpy() * max(fit.budget.n_rounds, 1))
+    return Stage(fit.with_sample(rows), rounds, propose, FIRST_CUT, adjust=moves.less_optimism)
+
+
+def fewer_components(fit: Fit, best: Best) -> Stage:
+    """For a method that would empty surplus components, if it could find the way."""
     plan = fit.plan
-    if isinstance(plan.init, Parameters):
-        return Candidates(plan.init)
-    found = Candidates(_first(fit))
-    for stage in STAGES:
-        if stage not in skip:
-            found = stage(fit, found)
-    return found
+    prunes = plan.method._empties and plan.may_move and plan.max_iter != 0
+    rounds = np.full(plan.n_models, plan.n_components * prunes)
+
+    def propose(fit: Fit, best: Best, number: int) -> Parameters:
+        return pruning.without_some(fit, best.result.parameters)
+
+    return Stage(fit, rounds, propose, pruning.N_PASSES, on_data=True, adjust=pruning.cautiously)
 
 
-def _first(fit: Fit) -> Parameters:
-    """What a start keeps where it is frozen, or finds no rows."""
-    plan = fit.plan
-    p = plan.present or _broad(fit)
-    if isinstance(plan.init, Tensor) and "means" in plan.frozen:
-        return p.with_means(plan.init)
-    return p
-
-
-def _broad(fit: Fit) -> Parameters:
-    """Components that each cover all of the data."""
-    family, n_components = fit.plan.family, fit.plan.n_components
-    even = torch.zeros_like(fit.problem.total).unsqueeze(-1).expand(-1, n_components)
-    with full_precision(fit.device):
-        return Parameters(family, even.log_softmax(-1), fit.each(family.broad(fit.summary)))
+STAGES: list[Callable[[Fit, Best], Stage]] = [
+    more_starts,
+    subsamples,
+    split_and_merge,
+    fewer_components,
+]

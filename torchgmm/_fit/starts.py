@@ -5,23 +5,63 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgmm import _tree
-from torchgmm._devices import block_size, spans, widen
+from torchgmm._devices import any_or_unknown, block_size, full_precision, spans, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.clusters import from_clusters
-from torchgmm._fit.isolation import company
+from torchgmm._fit.components import by_model
+from torchgmm._fit.fit import Fit
+from torchgmm._fit.isolation import inlier_weights
 from torchgmm._fit.trimmed import trimmed_kmeans
 from torchgmm._math.kmeans import Points, centroids, coarse_enough, settling
 from torchgmm._math.moments import ratio
+from torchgmm._methods.method import TRIM, Robust
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.resolution import NARROW
 from torchgmm.families._summary import standardize
 
-INITS = ("kmeans", "kmeans++", "trimmed", "random")
-_POLISHED = 4
+N_KMEANS = 4  # of the default starts. The others are random
+
+
+def draw_starts(fit: Fit, numbers: range) -> Parameters:
+    """The starts with these numbers, model by model, and with the first any warm starts."""
+    plan = fit.plan
+    draws = fit.draws((numbers.stop, 2 * plan.n_components))[:, numbers.start :]
+    means = plan.init if isinstance(plan.init, Tensor) else None
+    starter = Starter(
+        fit.sample,
+        _fallback(fit),
+        fit.problem,
+        draws,
+        means,
+        plan.sizes,
+        numbers.start,
+    )
+    with full_precision(fit.device):
+        starts = starter.starts(
+            plan.kind, plan.method.trim if isinstance(plan.method, Robust) else TRIM
+        )
+        if numbers.start or not plan.leads:
+            return starts
+        return by_model([starts, *(lead.recast(plan.family) for lead in plan.leads)], plan.n_models)
+
+
+def _fallback(fit: Fit) -> Parameters:
+    """The model's own parameters, or else components that each cover all of the data."""
+    plan, p = fit.plan, fit.plan.present
+    if p is None:
+        even = torch.zeros_like(fit.problem.total).unsqueeze(-1).expand(-1, plan.n_components)
+        with full_precision(fit.device):
+            p = Parameters(
+                plan.family, even.log_softmax(-1), fit.each(plan.family.broad(fit.summary))
+            )
+    return (
+        p.with_means(plan.init) if isinstance(plan.init, Tensor) and "means" in plan.frozen else p
+    )
 
 
 @dataclass(frozen=True)
@@ -29,12 +69,12 @@ class Starter:
     """Makes starts for `M` models.
 
     Attributes:
-        sample: One set of rows for each model, with weights.
+        sample: One set of rows for each model, or one for all.
         fallback: What a start keeps where it is frozen, or finds no rows.
         draws: Uniform numbers, `(M, R, 2K)`, for R starts of each model.
         means: The user's own, `(M, K, D)`.
         sizes: Of the models, if some have fewer than K components.
-        company: For a robust family, by which every other start weighs the rows, `(M, n)`.
+        first: The number of the first start.
     """
 
     sample: Rows
@@ -43,7 +83,7 @@ class Starter:
     draws: Tensor
     means: Tensor | None = None
     sizes: Tensor | None = None
-    company: Tensor | None = None
+    first: int = 0
 
     def starts(self, kind: str, trim: float) -> Parameters:
         """`(M·R,)`, model by model. Of its R tries, `"trimmed"` returns only the best."""
@@ -51,10 +91,17 @@ class Starter:
         n_rows, p = self.sample.x.shape[-2], self.fallback
         width = p.family.row_cost(p.components, n_components=0)  # roughly, of a row in a view
         step = block_size(self.draws.device, 4) // (n_starts * n_rows * (n_seeds + width))
-        chunks = [_tree.take(self, models) for models in spans(n_models, step)]
-        return _tree.cat(
-            [c._trimmed(trim) if kind == "trimmed" else c._spread(kind) for c in chunks]
-        )
+        parts = []
+        for models in spans(n_models, step):
+            some = _tree.take(replace(self, sample=None), models)  # type: ignore[arg-type]
+            some = replace(some, sample=self.sample.for_models(models))
+            parts.append(some._trimmed(trim) if kind == "trimmed" else some._clustered(kind))
+        return _tree.cat(parts)
+
+    def _table(self) -> tuple[Tensor, Tensor]:
+        """The rows and the weights of each model."""
+        x, weight, n_models = widen(self.sample.x), widen(self.sample.weights()), len(self.draws)
+        return x.expand(n_models, -1, -1), weight.expand(n_models, -1)
 
     def _fixed_means(self) -> tuple[Tensor | None, Tensor | None]:
         """The means that the user gave or froze, and a mask of those that count."""
@@ -66,84 +113,101 @@ class Starter:
         return None, None
 
     def _trimmed(self, trim: float) -> Parameters:
-        x, weight = _tree.cast((self.sample.x, self.sample.weights()), self.draws.dtype)
+        x, weight = self._table()
         x = x.masked_fill(self.problem.redundant.unsqueeze(-2), 0)
         draws = self.draws[..., : self.fallback.n_components]
         cluster, kept, grain = trimmed_kmeans(x, weight, draws, trim, *self._fixed_means())
         # Trimming can leave a column of few values with only one.
-        starter = replace(
-            self, problem=self.problem.with_ridge(self.problem.ridge + grain.squeeze(-2))
-        )
+        problem = self.problem.with_ridge(self.problem.ridge + grain.squeeze(-2))
         softness = torch.full_like(weight[:, :1], x.shape[-1] + 2)
-        return starter._from_clusters(cluster, kept, softness)
+        return from_clusters(
+            self.fallback, self.sample, cluster, kept, softness, problem, self.means
+        )
 
-    def _spread(self, kind: str) -> Parameters:
-        n_models, n_starts, _ = self.draws.shape
+    def _clustered(self, kind: str) -> Parameters:
         family, n_clusters = self.fallback.family, self.fallback.n_components
-        x, weight = widen(self.sample.x), widen(self.sample.weights())
+        x, weight = self._table()
         means, fixed = self._fixed_means()
         if means is not None:  # as rows of no weight, they get the same coordinates
-            x, weight = torch.cat([x, means], 1), torch.nn.functional.pad(weight, (0, n_clusters))
-        x = x.masked_fill(self.problem.redundant.unsqueeze(-2), 0)
-        starter = self
-        if family.is_robust:
-            found = company(family.views(x, weight, 1)[0], weight)
-            starter = replace(self, company=found[:, : self.sample.x.shape[-2]])
-            weight = weight * found
-        views = torch.stack(_views(family, x, weight, kind, n_starts), 1)
-        if coarse_enough(views, n_clusters):
-            views = views.float()
+            x, weight = torch.cat([x, means], 1), pad(weight, (0, n_clusters))
+        if any_or_unknown(redundant := self.problem.redundant):
+            x = x.masked_fill(redundant.unsqueeze(-2), 0)
+        numbers = self.first + torch.arange(self.draws.shape[1], device=x.device)
 
-        step = max(block_size(x.device, 8) // views[0, 0].numel(), 1)
-        blocks = torch.arange(n_models * n_starts, device=x.device).split(step)
-        return _tree.cat([starter._through(views, kind, fixed, some) for some in blocks])
+        # For a robust family, every other start all but ignores the rows that lie alone.
+        inlying = inlier_weights(family.views(x, weight, 1)[0], weight) if family.is_robust else 1
+        views = _views(family, x, weight * inlying, kind, self.first + len(numbers))
+        dtype = torch.float32 if all(coarse_enough(z, n_clusters) for z in views) else x.dtype
+        weights = torch.stack([weight * inlying, weight], 1)[
+            :, numbers % 2, : self.sample.x.shape[-2]
+        ]
+        z = torch.stack([z.to(dtype) for z in views], 1)
 
-    def _through(self, views: Tensor, kind: str, fixed: Tensor | None, some: Tensor) -> Parameters:
-        """The numbered starts, each a model of its own. They take turns with the views."""
-        family, n_clusters = self.fallback.family, self.fallback.n_components
-        n_starts, n_rows = self.draws.shape[1], self.sample.x.shape[-2]
-        owner, number = some // n_starts, some % n_starts
-        index = torch.arange(len(some), device=some.device)
-        z = views[owner, _view(number, views.shape[1])]
-        each = replace(_tree.take(self, owner), draws=self.draws[owner, number])
-        weight = widen(each.sample.weights())
-        if each.company is not None:
-            weight = weight * each.company.where((number % 2 == 0).unsqueeze(-1), 1)
-        relative = ratio(weight, weight.amax(-1, keepdim=True)).to(z)
-        points = Points(z[:, :n_rows], relative, each.sample.labels)
-        fixed = None if fixed is None else fixed[owner]
+        # k-means leads most seeds to one clustering, so the later starts stay as they are drawn.
+        n_first = max(N_KMEANS - self.first, 0) if kind == "varied" else len(numbers)
+        recipes = (
+            ("kmeans" if kind == "varied" else kind, slice(n_first)),
+            ("varied", slice(n_first, None)),
+        )
+        step = max(block_size(x.device, 8) // z[:, 0].numel(), 1)
+        places = torch.arange(len(numbers), device=x.device)
+        parts = [
+            self._clusters(
+                recipe,
+                z[:, _view(numbers[some], len(views))],
+                weights[:, some],
+                self.draws[:, some],
+                fixed,
+            )
+            for recipe, span in recipes
+            for some in places[span].split(step)
+            if len(some)
+        ]
+        cluster, softness, chosen = by_model(parts, len(x))
+
+        owner = torch.arange(len(x), device=x.device).repeat_interleave(len(numbers))
+        old, problem, means = _tree.take((self.fallback, self.problem, self.means), owner)
+        if chosen is not None:
+            chosen = self._table()[0][owner.unsqueeze(-1), chosen]
+            means = chosen.where(~chosen.isnan(), old.components["means"])
+        rows = self.sample.for_models(owner)
+        return from_clusters(old, rows, cluster, weights.flatten(0, 1), softness, problem, means)
+
+    def _clusters(
+        self, recipe: str, z: Tensor, weight: Tensor, draws: Tensor, fixed: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Of some starts, each with its own view `z`, `(M, R, n, E)`, flattened.
+
+        Returns each row's cluster, the `softness`, and the rows that are to be the means, if any.
+        """
+        n_clusters, n_rows = self.fallback.n_components, weight.shape[-1]
+        owner = torch.arange(len(z), device=z.device).repeat_interleave(z.shape[1])
+        z, weight, draws = (each.flatten(0, 1) for each in (z, weight, draws))
+        (fixed, sizes), labels = _tree.take((fixed, self.sizes), owner), self.sample.labels
+        labels = None if labels is None else labels.expand(len(self.draws), -1)[owner]
+        points = Points(z[:, :n_rows], ratio(weight, weight.amax(-1, keepdim=True)).to(z), labels)
         known, given = _anchors(points, z[:, n_rows:], fixed, n_clusters)
 
-        spread, polished = _recipe(kind, number)
-        plain = known is None and each.sizes is None
-        first = index[polished & (number < views.shape[1])] if plain else index[:0]
-        if len(first) == len(index):
-            centres = points.thorough(each.draws)
+        chosen = None
+        if recipe == "kmeans" and known is None and sizes is None:
+            centres = points.thorough(draws)
+        elif recipe == "varied" and known is None:
+            centres = points.at_random(draws)
         else:
-            rows = points.seed(each.draws[:, :n_clusters], spread, known, given).unsqueeze(-1)
-            centres = points.z.take_along_dim(rows, -2)
+            rows = points.seed(draws[:, :n_clusters], recipe.startswith("kmeans"), known, given)
+            centres = points.at(rows)
             if known is not None and given is not None:
                 centres = known.where(given.unsqueeze(-1), centres)
-            elif len(first):
-                centres[first] = _tree.take(points, first).thorough(each.draws[first])
-            elif kind == "random" and family.located:
-                chosen = widen(each.sample.x).take_along_dim(rows, -2)
-                chosen = chosen.where(~chosen.isnan(), each.fallback.components["means"])
-                each = replace(each, means=chosen)
-        if each.sizes is not None:  # a centre so far away gets no rows
-            surplus = torch.arange(n_clusters, device=z.device) >= each.sizes.unsqueeze(-1)
+            elif recipe == "random" and self.fallback.family.located:
+                chosen = rows
+        if sizes is not None:  # a centre so far away gets no rows
+            surplus = torch.arange(n_clusters, device=z.device) >= sizes.unsqueeze(-1)
             centres = centres.masked_fill(surplus.unsqueeze(-1), 1e15)
-        if polished.any():
-            own, theirs, held = _tree.take((points, centres, fixed), polished)
-            centres[polished] = own.lloyd(theirs, settling(n_clusters), held)
+        if recipe == "kmeans":
+            centres = points.lloyd(centres, settling(n_clusters), fixed)
         # Clusters around raw seeds have chance shapes, so they start near the pooled covariance.
-        sizes = n_clusters if each.sizes is None else each.sizes
-        softness = 2 * (weight > 0).sum(-1) / sizes * ~polished
-        return each._from_clusters(points.nearest(centres), weight, softness.unsqueeze(-1))
-
-    def _from_clusters(self, cluster: Tensor, weight: Tensor, softness: Tensor) -> Parameters:
-        rows = replace(self.sample, weight=weight)
-        return from_clusters(self.fallback, rows, cluster, softness, self.problem, self.means)
+        softness = 2 * (weight > 0).sum(-1) / (n_clusters if sizes is None else sizes)
+        return points.nearest(centres), softness.unsqueeze(-1) * (recipe != "kmeans"), chosen
 
 
 def _views(family: Family, x: Tensor, weight: Tensor, kind: str, n_starts: int) -> list[Tensor]:
@@ -160,18 +224,6 @@ def _views(family: Family, x: Tensor, weight: Tensor, kind: str, n_starts: int) 
 def _view(number: Tensor, n_views: int) -> Tensor:
     """The first starts try each view. Of the rest, every third takes the second one."""
     return number.where(number < n_views, (number % 3 == 1) * min(n_views - 1, 1))
-
-
-def _recipe(kind: str, number: Tensor) -> tuple[Tensor, Tensor]:
-    """Which of the numbered starts are seeded by k-means++, and which then get steps of k-means.
-
-    "varied" begins with k-means. But that leads most seeds to one clustering, so its later starts
-    stay as they are drawn: some by k-means++, and most uniformly.
-    """
-    if kind == "varied":
-        return (number < _POLISHED) | (number % 8 < 2), number < _POLISHED
-    every = number >= 0
-    return every & (kind != "random"), every & (kind == "kmeans")
 
 
 def _anchors(

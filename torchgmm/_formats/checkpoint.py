@@ -1,6 +1,6 @@
 """A fit under way, as the tensors and plain values of a checkpoint.
 
-It has the `run` as of its last review, an outline of the `data`, and the estimator's floors
+It has the `run` as of its last whole pass, an outline of the `data`, and the estimator's floors
 and priors as `limits`. Its `rule` says whether it has the default regularization, and which
 components have its prior. Format 1 has no `fingerprint` of the rows, and formats 1 and 2 no `rule`.
 """
@@ -9,30 +9,24 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._devices import spans
 from torchgmm._fit.fit import Fit
-from torchgmm._fit.run import Run, Snapshot
+from torchgmm._fit.run import Run
 from torchgmm._formats import trees
-from torchgmm._formats.names import PRECISIONS
 from torchgmm._math.moments import ratio
 
 _ROUNDING = 1e-7  # of a fingerprint
 
 
 def store(fit: Fit, run: Run, mark: float) -> dict[str, Any]:
-    snapshot = run.snapshot()
-    precision = np.array([PRECISIONS[each] for each in snapshot.precision], dtype=np.int64)
     stored = {
-        "state": trees.store(snapshot.state),
-        "passes": snapshot.passes,
-        "levels": torch.from_numpy(precision),
-        "n_iter": torch.from_numpy(snapshot.n_iter),
-        "history": torch.from_numpy(snapshot.history),
+        "state": trees.store(_tree.apply(Tensor.clone, run.state)),
+        "n_iter": torch.from_numpy(run.n_iter.copy()),
+        "history": torch.from_numpy(run.history.copy()),
     }
     limits = trees.store(fit.problem.estimator)
     rule = {"regularize": fit.plan.regularize, "with_prior": fit.problem.with_prior}
@@ -66,11 +60,11 @@ def restore_fit(fit: Fit, stored: dict[str, Any], mark: float, again: Callable[[
 
 
 def restore_run(run: Run, stored: dict[str, Any]) -> None:
-    stored, meanings = stored["run"], {code: each for each, code in PRECISIONS.items()}
-    precision = np.array([meanings[code] for code in stored["levels"].tolist()], dtype=np.int64)
-    n_iter, history = (stored[name].cpu().numpy().copy() for name in ("n_iter", "history"))
-    state = trees.restore(run.snapshot().state, stored["state"])
-    run.restore(Snapshot(state, precision, n_iter, history, stored["passes"]))
+    """Into a run just made for the same problem."""
+    stored = stored["run"]
+    run.n_iter, run.history = (stored[name].cpu().numpy().copy() for name in ("n_iter", "history"))
+    run.state = trees.restore(run.state, stored["state"])
+    run.stopped = run.state.stopped.cpu().numpy()
 
 
 def _outline(fit: Fit) -> Tensor:

@@ -10,13 +10,12 @@ from dataclasses import dataclass
 from torchgmm import families
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._methods.gradient import GradientState
-from torchgmm._methods.iteration import EMState
 from torchgmm._methods.l2e.lbfgs import Memory
 from torchgmm._methods.l2e.method import Base, L2EState
 from torchgmm._methods.method import State
 from torchgmm._methods.momentum import Momentum
+from torchgmm._methods.monotone import EMState
 from torchgmm._methods.stopping import Trend
-from torchgmm._passes.precision import Precision
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.default_prior import DefaultPrior
 from torchgmm.families._gaussian.estimator import GaussianEstimator
@@ -44,8 +43,6 @@ FAMILIES: dict[str, type[Family]] = {
     "StudentT": families.StudentT,
     "NegativeBinomial": families.NegativeBinomial,
 }
-
-PRECISIONS = {Precision.NATIVE: 0, Precision.CENTRED: 1, Precision.WIDE: 2, Precision.EXACT: 3}
 
 
 @dataclass(frozen=True)

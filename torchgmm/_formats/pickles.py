@@ -5,7 +5,6 @@ from types import ModuleType
 
 from torchgmm._fit.report import FitWarning, Report
 from torchgmm._inputs.observations import Observations
-from torchgmm._passes.precision import Precision
 from torchgmm.families import Bernoulli, Categorical, Gaussian, Poisson
 from torchgmm.families._gaussian.structures import Diagonal, Full, Spherical, Tied
 
@@ -13,12 +12,14 @@ from torchgmm.families._gaussian.structures import Diagonal, Full, Spherical, Ti
 class Retired:
     """Stands in for a class that is gone, in a part of a pickle that its owner drops."""
 
+    def __init__(self, *_: object) -> None:
+        """An enum is unpickled by a call with its value."""
+
 
 _MOVED: dict[str, type] = {
     "_methods.report.FitWarning": FitWarning,
     "_methods.report.Report": Report,
     "_modules.inputs.Table": Observations,
-    "_statistics.precision.Precision": Precision,
     "families._covariances.Diagonal": Diagonal,
     "families._covariances.Full": Full,
     "families._covariances.Spherical": Spherical,
@@ -35,7 +36,7 @@ _RETIRED = [
     *("_methods.fit.Fit", "_methods.plan.Plan", "_methods.run.Run"),
     *("_modules.fitting.Fitting", "_modules.fitting.Options", "_modules.fitting._Stream"),
     *("_statistics.rows.Rows", "_statistics.statistics.Statistics", "_statistics.survey.Survey"),
-    "families._moments.Moments",
+    *("_statistics.precision.Precision", "families._moments.Moments"),
 ]
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgmm._devices import block_size
+from torchgmm._devices import any_or_unknown, block_size
 from torchgmm._math.matrices import row_squares
 from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import running_sum, sums_by
@@ -38,11 +38,21 @@ def centroids(
     """The mean and the weight of each cluster. An empty one keeps its `old` centre."""
     if old.shape[-2] <= 32 or not points.is_cpu:
         members = points.new_zeros(*old.shape[:-1], points.shape[-2])
-        sums = members.scatter_(-2, cluster.unsqueeze(-2), weight.unsqueeze(-2)) @ points
+        members = members.scatter_(-2, cluster.unsqueeze(-2), weight.unsqueeze(-2))
+        sums, count = members @ points, members.sum(-1)
     else:
         sums = sums_by(cluster, points * weight.unsqueeze(-1), old.shape[-2])
-    count = sums_by(cluster, weight, old.shape[-2]) if points.is_cpu else members.sum(-1)
+        count = sums_by(cluster, weight, old.shape[-2])
     return torch.where(count.unsqueeze(-1) > 0, ratio(sums, count.unsqueeze(-1)), old), count
+
+
+def _argmin(costs: Tensor) -> Tensor:
+    """Over the centres, in `(M, K, n)`. On a large CPU tensor torch's own takes thrice as long."""
+    if not costs.is_cpu or costs.numel() < 2**14:
+        return costs.min(-2).indices
+    last = costs.shape[-2] - 1
+    ranks = torch.arange(last, -1, -1, dtype=costs.dtype, device=costs.device).unsqueeze(-1)
+    return last - costs.le_(costs.amin(-2, keepdim=True)).mul_(ranks).amax(-2).long()
 
 
 @dataclass(frozen=True)
@@ -63,23 +73,27 @@ class Points:
         later = torch.arange(centres.shape[-2], dtype=centres.dtype, device=centres.device)
         norms = torch.add(row_squares(centres), later, alpha=1e-12).unsqueeze(-1)
         blocks = (torch.baddbmm(norms, centres, z.mT, alpha=-2) for z in self.z.split(step, -2))
-        cluster = torch.cat([costs.min(-2).indices for costs in blocks], -1)
+        cluster = torch.cat([_argmin(costs) for costs in blocks], -1)
         return cluster if self.labels is None else self.labels.where(self.labels >= 0, cluster)
 
     def lloyd(self, centres: Tensor, steps: int, fixed: Tensor | None = None) -> Tensor:
+        before = None
         for _ in range(steps):
-            moved, _ = centroids(self.z, self.weight, self.nearest(centres), centres)
+            cluster = self.nearest(centres)
+            if before is not None and not any_or_unknown(cluster != before):
+                break
+            (moved, _), before = centroids(self.z, self.weight, cluster, centres), cluster
             centres = moved if fixed is None else centres.where(fixed.unsqueeze(-1), moved)
         return centres
 
     def seed(
         self,
         draws: Tensor,
-        spread: Tensor | None,
+        spread: bool = True,
         known: Tensor | None = None,
         given: Tensor | None = None,
     ) -> Tensor:
-        """Distinct rows, `(M, J)`: by k-means++, or uniformly for the sets not `spread`.
+        """Distinct rows, `(M, J)`: by k-means++ if they are to be `spread`, and else uniformly.
 
         Where `given`, `(M, J)`, the centre is `known` already, and the row means nothing.
         """
@@ -90,14 +104,22 @@ class Points:
             costs = self._costs(known).masked_fill(~given.unsqueeze(-1), 1e30)
             distance = costs.amin(-2) + norms
         rows = []
-        for j, draw in enumerate(draws.unsqueeze(-1).unbind(-2)):
-            apart = distance > rounding
-            chances = distance if spread is None else distance.where(spread.unsqueeze(-1), 1)
-            rows.append(choose(self.weight * chances * apart, draw))
-            centre = self.z.take_along_dim(rows[-1].unsqueeze(-1), -2)
-            nearer = distance.minimum(self._costs(centre).squeeze(-2) + norms)
+        for j, draw in enumerate(draws.split(1, -1)):
+            chances = self.weight * (distance > rounding)
+            rows.append(choose(chances * distance if spread else chances, draw))
+            nearer = distance.minimum(self._costs(self.at(rows[-1])).squeeze(-2) + norms)
             distance = nearer if given is None else distance.where(given[:, j, None], nearer)
         return torch.cat(rows, -1)
+
+    def at(self, rows: Tensor) -> Tensor:
+        return self.z.gather(-2, rows.unsqueeze(-1).expand(-1, -1, self.z.shape[-1]))
+
+    def at_random(self, draws: Tensor) -> Tensor:
+        """K centres from 2K draws, in one step: the first that repeat no earlier one."""
+        drawn = self.at(choose(self.weight, draws))
+        repeats = (torch.cdist(drawn, drawn, p=1) == 0).tril(-1).any(-1)
+        first = repeats.byte().argsort(stable=True)[:, : draws.shape[-1] // 2]
+        return drawn.take_along_dim(first.unsqueeze(-1), -2)
 
     def farthest_first(self, n_clusters: int) -> Tensor:
         """Centres that depend on no seed or row order. Each is the farthest from those before."""
@@ -113,7 +135,7 @@ class Points:
 
     def thorough(self, draws: Tensor) -> Tensor:
         """K centres from 2K draws. Seeding too many and merging seldom misses a cluster."""
-        centres = self.z.take_along_dim(self.seed(draws, None).unsqueeze(-1), -2)
+        centres = self.at(self.seed(draws))
         n_clusters = draws.shape[-1] // 2
         return self._merge_down(self.lloyd(centres, min(settling(n_clusters), 4)), n_clusters)
 

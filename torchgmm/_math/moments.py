@@ -8,7 +8,7 @@ from torchgmm._math import matrices as mx
 from torchgmm._math.repeatable import sums_by
 
 
-def ratio(part: Tensor, whole: Tensor) -> Tensor:
+def ratio(part: Tensor | float, whole: Tensor) -> Tensor:
     """`part / whole`, which stays finite, gradient and all, when both are 0."""
     return part / whole.masked_fill(whole == 0, 1)
 

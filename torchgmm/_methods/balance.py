@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters, log_weights
-from torchgmm._passes.choice import score
 from torchgmm._passes.rows import Rows
+from torchgmm._passes.scores import score
 
 _STEPS = 3
 _APART = 0.5  # the halves of a component, in its own units

@@ -2,34 +2,23 @@
 
 import math
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from torchgmm import _tree
-from torchgmm._devices import any_or_unknown
 from torchgmm._distribution.parameters import Parameters, log_weights
 from torchgmm._math.moments import ratio
-from torchgmm._methods.iteration import EMState, Iteration
-from torchgmm._methods.momentum import Momentum
+from torchgmm._methods.monotone import EMState, Monotone
 from torchgmm._methods.problem import Problem
-from torchgmm._methods.stopping import Trend, thresholds
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
-from torchgmm._passes.stretch import Climb, Stretch
 from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Estimator
 from torchgmm.families._family import Family
 from torchgmm.families._prior import Prior, check_prior
 from torchgmm.families._summary import Summary
-
-
-def step(p: Parameters, rows: Rows, problem: Problem) -> tuple[Parameters, Tensor]:
-    """One iteration, and the mean log-likelihood before it."""
-    statistics = problem.pass_.expect(p, rows)
-    return maximize(p, statistics, problem)[0], statistics.log_likelihood
 
 
 def maximize(
@@ -46,22 +35,6 @@ def maximize(
         floored = floored | ((count == 0) & (weights > 0) & ~problem.only_frozen(count).means)
     logits = log_weights(weights).where(weights.sum(-1, keepdim=True) != 0, p.logits)
     return Parameters(p.family, logits, components), floored.any(-1)
-
-
-def _maximize_quickly(
-    p: Parameters, statistics: Statistics, problem: Problem
-) -> tuple[Parameters, Tensor]:
-    """`maximize`, for only those models that the kernel's own M-step leaves to it."""
-    kernel = problem.pass_.kernel
-    if problem.frozen or (found := kernel.maximize(p, statistics, problem.estimator)) is None:
-        return maximize(p, statistics, problem)
-    parameters, clear = found
-    floored = ~clear
-    if not any_or_unknown(floored):
-        return parameters, floored
-    rest = floored.nonzero().squeeze(-1)
-    careful = maximize(*_tree.take((p, statistics, problem), rest))
-    return _tree.put((parameters, floored), rest, careful)
 
 
 def online_step(
@@ -84,7 +57,7 @@ def online_step(
 
 
 @dataclass(frozen=True)
-class EM(Iteration):
+class EM(Monotone):
     """Expectation-maximization.
 
     Args:
@@ -121,7 +94,7 @@ class EM(Iteration):
     def _regularizes(self) -> bool:
         return self.prior is not None or self.shrinkage is not None
 
-    def _check(self, family: Family, frozen: Tensors) -> None:
+    def _check(self, family: Family, frozen: Tensors, rows: Rows | None = None) -> None:
         if self.accelerate:
             family.require_linear("Accelerated EM")
         if self.shrinkage and not family.structures():
@@ -142,39 +115,14 @@ class EM(Iteration):
         return not self.shrinkage and super()._accelerates(family, problem)
 
     def _improve(
-        self, p: Parameters, problem: Problem, tally: Statistics
+        self, p: Parameters, problem: Problem, statistics: Statistics
     ) -> tuple[Parameters, Tensor, Tensor]:
-        objective, log_prior = tally.log_likelihood, problem.estimator.log_prior(p.components)
+        objective, log_prior = statistics.log_likelihood, problem.estimator.log_prior(p.components)
         if imagined := self._prior.concentration - 1 if self._prior else 0:
             log_prior = log_prior + torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
         if isinstance(log_prior, Tensor):
             objective = objective + ratio(log_prior, problem.total)
-        if imagined:
-            return *maximize(p, tally, problem, imagined), objective
-        return *_maximize_quickly(p, tally, problem), objective
-
-    def _stretch(
-        self, state: EMState, problem: Problem, rows: Rows, room: Tensor, most: int
-    ) -> tuple[EMState, Stretch] | None:
-        if problem.frozen:
-            return None
-        p, trend = state.parameters, state.trend
-        momentum = state.momentum or Momentum.at_rest(p, enabled=False)
-        climb = Climb(p, state.objective, state.converged, **vars(trend), **vars(momentum))
-        kernel, rule = problem.pass_.kernel_for(rows), thresholds(problem)
-        if (found := kernel.iterate(climb, rows, problem.estimator, rule, room, most)) is None:
-            return None
-        climb, stretch = found
-        state = replace(
-            state,
-            parameters=climb.parameters,
-            objective=climb.objective,
-            converged=climb.converged,
-            floored=state.floored & (stretch.taken == 0),
-            trend=Trend(climb.change, climb.streak),
-            momentum=state.momentum and Momentum(climb.result, climb.t, climb.enabled),
-        )
-        return state, stretch
+        return *maximize(p, statistics, problem, imagined), objective
 
     def _estimate(self, state: EMState, problem: Problem) -> tuple[Parameters, Tensor]:
         p = self._reached(state)

@@ -15,11 +15,11 @@ from torchgmm._checks import real, whole
 from torchgmm._devices import block_size, spans, upload, widen
 from torchgmm._distribution.parameters import Parameters, log_weights, project_to_simplex
 from torchgmm._math.moments import ratio
-from torchgmm._methods.method import NOT_UNDER_TRAINER, Method, State
+from torchgmm._methods.method import NOT_UNDER_TRAINER, State, Stochastic
 from torchgmm._methods.problem import Problem
+from torchgmm._passes.reference import keeps_dtype, whiten
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import merged
-from torchgmm._passes.whitened import whiten
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
 
@@ -54,7 +54,7 @@ class GradientState(State):
 
 
 @dataclass(frozen=True)
-class Gradient(Method):
+class Gradient(Stochastic):
     """Gradient ascent on the likelihood, by Adam with a rate that falls when progress stops.
 
     Args:
@@ -71,8 +71,6 @@ class Gradient(Method):
 
     _name = "gradient"
     _max_iter = 2000
-    _whole_passes = False
-    _normalize = None
 
     def __post_init__(self) -> None:
         if self.lr is not None:
@@ -80,11 +78,8 @@ class Gradient(Method):
         if self.batch_size is not None:
             whole("batch_size", self.batch_size)
 
-    def _check(self, family: Family, frozen: Tensors) -> None:
+    def _check(self, family: Family, frozen: Tensors, rows: Rows | None = None) -> None:
         family.require_linear("Gradient ascent")
-
-    def _is_stochastic(self, n_batches: int) -> bool:
-        return self.batch_size is not None or n_batches > 1
 
     def _batches(self, data: Data, seed: int) -> Iterator[Rows]:
         generator = torch.Generator("cpu").manual_seed(seed)
@@ -104,25 +99,26 @@ class Gradient(Method):
             start, never, no, no, no, still, still, zero, zero, zero, sums[:, :2], sums, never
         )
 
-    def _measure(self, state: GradientState, problem: Problem, rows: Rows) -> _Slope:
+    def _expect(self, state: GradientState, problem: Problem, rows: Rows) -> _Slope:
         p = state.parameters
         step = block_size(rows.x.device, 8) // (len(p.logits) * p.row_cost(rows.gaps))
-        tally = None
+        slope = None
         for span in spans(rows.x.shape[-2], max(step, 256)):
-            tally = merged(tally, _slope(p, problem, rows.block(span)))
-        return tally  # type: ignore[return-value]
+            slope = merged(slope, _slope(p, problem, rows.block(span)))
+        return slope  # type: ignore[return-value]
 
-    def _update(self, state: GradientState, problem: Problem, tally: _Slope) -> GradientState:
+    def _update(self, state: GradientState, problem: Problem, slope: _Slope) -> GradientState:
         p, updates = state.parameters, state.updates + 1
         # By the mean weight of a batch, not its own, so that each row counts the same in any.
-        seen = state.seen + tally.total
+        seen = state.seen + slope.total
         gradient = {
-            name: ratio(g, _tree.along(seen / updates, g)) for name, g in tally.gradient.items()
+            name: ratio(g, _tree.along(seen / updates, g)) for name, g in slope.gradient.items()
         }
         # Far from the data, gradients are huge, and Adam would remember them for too long.
         # Mini-batches have more room, since clipping their noise would bias them.
         size = torch.cat([g.flatten(1) for g in gradient.values()], -1).abs().amax(-1)
-        size = (size / (100 if problem.stochastic else 1)).clamp(min=1)
+        noisy = self.batch_size is not None or problem.n_batches > 1
+        size = (size / (100 if noisy else 1)).clamp(min=1)
         first = self.lr or 0.1 / p.n_features**0.5
         rate = first * _DECAY**state.cuts * (1 - _BETAS[1] ** updates).sqrt()
         rate = rate / (1 - _BETAS[0] ** updates)
@@ -150,10 +146,10 @@ class Gradient(Method):
             energy=energy,
             updates=updates,
             seen=seen,
-            this_pass=state.this_pass + torch.stack([tally.total, tally.score], -1),
+            this_pass=state.this_pass + torch.stack([slope.total, slope.score], -1),
         )
 
-    def _conclude(self, state: GradientState, problem: Problem) -> GradientState:
+    def _end_pass(self, state: GradientState, problem: Problem) -> GradientState:
         objective = ratio(state.this_pass[:, 1], state.this_pass[:, 0])
         passes, summed, opened = state.window.unbind(-1)
         passes, summed = passes + 1, summed + objective
@@ -190,7 +186,7 @@ def _slope(p: Parameters, problem: Problem, rows: Rows) -> _Slope:
         p.family, problem.respect_weights(weights, p.weights), components
     )
 
-    if problem.pass_.workload.keeps_dtype and not rows.gaps:
+    if keeps_dtype(p.family, rows):
         log_probs, near = whiten(near, rows.x)[1], _tree.cast(near, rows.x.dtype)
     else:
         log_probs = p.family.log_prob(components, widen(rows.x), rows.gaps)

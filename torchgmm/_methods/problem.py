@@ -11,6 +11,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._math.moments import ratio
 from torchgmm._passes.pass_ import Pass
 from torchgmm._passes.rows import Rows
+from torchgmm._passes.statistics import Combine, Statistics, alone
 from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Estimator, Held
 
@@ -27,10 +28,11 @@ class Problem:
     frozen: Tensors = field(default_factory=dict)  # masks over K, for some of FREEZABLE
     tol: float | None = None  # None: the method's own rule
     projected: bool = False
-    stochastic: bool = False  # update after each batch, rather than after each pass
+    n_batches: int = 1  # in a pass
     patience: float = 1.0  # EM's own rule divides its thresholds by this
     direct: bool = False  # nothing is hidden and the M-step is exact, so that EM needs one pass
     with_prior: Tensor | None = None  # (M, K or 1): the components that have the default prior
+    combine: Combine = alone  # merges statistics over processes that each hold a part of the data
 
     @staticmethod
     def for_steps(
@@ -40,6 +42,10 @@ class Problem:
         total = widen(rows.weights()).sum(-1).expand(len(p.logits))
         pass_ = Pass.for_step(p, rows, normalize)
         return Problem(estimator, pass_, scale, total, torch.ones_like(total))
+
+    def expect(self, p: Parameters, rows: Rows, normalize: bool = True) -> Statistics:
+        """The E-step."""
+        return self.pass_.expect(p, rows, self.estimator, normalize)
 
     @property
     def dtype(self) -> torch.dtype:

@@ -5,10 +5,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgmm._devices import any_or_unknown
 from torchgmm._methods.problem import Problem
-from torchgmm._passes.stretch import Thresholds
 
 _TOL, _LEFT = 1e-6, 1e-4  # of the last gain, and of all those to come
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """A `fixed` rule asks only for a change under `tol`."""
+
+    tol: float
+    left: float = 0.0
+    noise: float = 0.0
+    fixed: bool = True
 
 
 def thresholds(problem: Problem) -> Thresholds:
@@ -32,6 +42,8 @@ class Trend:
         change, rule = (now - before).abs(), thresholds(problem)
         if rule.fixed:
             return Trend(change, self.streak), change < rule.tol
+        if not any_or_unknown(near := self.change < rule.noise):
+            return Trend(change, torch.zeros_like(self.streak)), near
         # Small gains that do not shrink are a plateau, not a summit: Aitken's extrapolation must
         # find little left to gain. It must do so again and again, or a dying transient fools it.
         little = change.square() <= (rule.left * (self.change - change)).clamp(min=1e-26)

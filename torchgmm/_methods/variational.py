@@ -14,7 +14,7 @@ from torch import Tensor
 from torchgmm._checks import one_of, real
 from torchgmm._distribution.parameters import Parameters, log_weights
 from torchgmm._math.moments import ratio
-from torchgmm._methods.iteration import EMState, Iteration
+from torchgmm._methods.monotone import EMState, Monotone
 from torchgmm._methods.problem import Problem
 from torchgmm._methods.processes import PROCESSES, Proportions
 from torchgmm._passes.rows import Rows
@@ -31,7 +31,7 @@ _EMPTY = 1e-15  # of a row: a component with less keeps this much, and so a fini
 
 
 @dataclass(frozen=True)
-class Variational(Iteration):
+class Variational(Monotone):
     """Variational Bayes, which empties the components that the data does not need.
 
     The model gets the posterior means of the weights and the means, and the inverses of the
@@ -67,7 +67,7 @@ class Variational(Iteration):
     def _regularizes(self) -> bool:
         return self.prior is not None
 
-    def _check(self, family: Family, frozen: Tensors) -> None:
+    def _check(self, family: Family, frozen: Tensors, rows: Rows | None = None) -> None:
         if not family.is_normal:
             raise ValueError(
                 f"Variational Bayes needs Gaussian components and no noise, but these are "
@@ -93,22 +93,22 @@ class Variational(Iteration):
         """With which the normals have the expected log joint density. They are not normalized."""
         return self._proportions(found.count).expected_log + found.discount
 
-    def _measure(self, state: EMState, problem: Problem, rows: Rows) -> Statistics:
+    def _expect(self, state: EMState, problem: Problem, rows: Rows) -> Statistics:
         logits = self._logits(self._posterior(state.parameters, problem))
-        found = problem.pass_.expect(replace(state.parameters, logits=logits.log_softmax(-1)), rows)
+        found = problem.expect(replace(state.parameters, logits=logits.log_softmax(-1)), rows)
         return replace(found, score=found.score + logits.logsumexp(-1) * found.count.sum(-1))
 
     def _improve(
-        self, p: Parameters, problem: Problem, tally: Statistics
+        self, p: Parameters, problem: Problem, statistics: Statistics
     ) -> tuple[Parameters, Tensor, Tensor]:
-        shares = ratio(tally.count, tally.count.sum(-1, keepdim=True))
+        shares = ratio(statistics.count, statistics.count.sum(-1, keepdim=True))
         count = (shares * problem.counted.unsqueeze(-1)).clamp(min=_EMPTY)
         components, floored = problem.estimator.maximize(
-            p.components, count, tally.moments, problem.only_frozen(count)
+            p.components, count, statistics.moments, problem.only_frozen(count)
         )
         cost = ratio(self._divergence(self._posterior(p, problem)), problem.counted)
         new = Parameters(p.family, log_weights(count), components)
-        return new, floored.any(-1), tally.log_likelihood - cost
+        return new, floored.any(-1), statistics.log_likelihood - cost
 
     def _divergence(self, found: Posterior) -> Tensor:
         """Of the posterior from the prior."""

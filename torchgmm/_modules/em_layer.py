@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,8 +19,9 @@ from torchgmm._math import fixed_point
 from torchgmm._methods import em
 from torchgmm._methods.problem import Problem
 from torchgmm._modules.gaussian_mixture import GaussianMixture
-from torchgmm._passes.products import ProductsKernel
+from torchgmm._passes.differentiable import DiagonalEStep
 from torchgmm._passes.rows import Rows
+from torchgmm._passes.statistics import Statistics
 
 # Components as wide as the whole set would take many steps to tell its clusters apart.
 _NARROW = 0.3
@@ -93,10 +95,10 @@ class EMLayer(nn.Module):
 
         def stepper(p: Parameters, rows: Rows) -> _Step:
             problem = Problem.for_steps(p, rows, estimator, scale)
+            expect: Callable[[Parameters], Statistics] = partial(problem.expect, rows=rows)
             if not family.structure.dense:
-                kernel = ProductsKernel(rows, mean[: len(rows.x)], self.start.reg_covar or 0, dtype)
-                problem = replace(problem, pass_=replace(problem.pass_, kernel=kernel))
-            return lambda p: em.step(p, rows, problem)[0]
+                expect = DiagonalEStep(rows, mean[: len(rows.x)], self.start.reg_covar or 0, dtype)
+            return lambda p: em.maximize(p, expect(p), problem)[0]
 
         return Mixture._of(_tree.cast(self._iterate(p, rows, stepper).reshape(*batch), dtype))
 

@@ -99,7 +99,7 @@ def _step(model: Holder, data: Observations, gaps: bool, manner: _Manner) -> Non
         problem = replace(problem, estimator=problem.estimator.with_bounds(problem.ridge, floor))
     if (manner.balance or manner.momentum is not None) and not any(labelled):
         p = revived(p, _DEAD_IF_BALANCED if manner.balance else _DEAD)
-    found = problem.pass_.expect(balanced(p, rows, gather) if manner.balance else p, rows)
+    found = problem.expect(balanced(p, rows, gather) if manner.balance else p, rows)
     statistics = functools.reduce(Statistics.merge, gather(found))
     p, seen = em.online_step(p, widen(model.seen).flatten(), statistics, problem, manner.momentum)
     if not _tree.cast(p, problem.dtype).is_finite().all():

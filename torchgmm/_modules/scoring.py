@@ -19,8 +19,8 @@ from torchgmm._math.criteria import WeightSums
 from torchgmm._math.repeatable import sums_by
 from torchgmm._memory import require_memory
 from torchgmm._modules.holder import Holder
-from torchgmm._passes.choice import score
 from torchgmm._passes.kernel import Want
+from torchgmm._passes.scores import score
 
 Query = Callable[[Parameters, Tensor], Tensor]
 

@@ -29,7 +29,7 @@ def em_step(model: Holder, x: Any, sample_weight: Any, labels: Any, sync: Any) -
         if data.labels is not None and on_host(data.labels):
             model._check(data)
         p, rows, problem = arguments(model, data, model._gaps)
-    found = problem.pass_.expect(p, rows)
+    found = problem.expect(p, rows)
     # Where no row counts, the rows may be outside the family's support.
     found = _tree.apply(lambda t: t.masked_fill(_tree.along(problem.total == 0, t), 0), found)
     statistics = functools.reduce(Statistics.merge, processes.gather(found))

@@ -1,109 +1,161 @@
-"""How the passes of a fit or a step are made: by what kernel, how carefully and at what pace."""
+"""A pass over the rows: by the first kernel that takes it, as precisely as each model needs."""
 
-import math
+import logging
 from dataclasses import dataclass, replace
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import full_precision, upload
+from torchgmm._devices import full_precision, is_ordinary, widen
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._passes.choice import choose, is_plain
-from torchgmm._passes.direct import DIRECT
+from torchgmm._passes import noise
+from torchgmm._passes.cpu.kernel import CpuKernel
+from torchgmm._passes.gpu.kernel import GpuKernel
 from torchgmm._passes.kernel import SMALL, Kernel, Want, Workload
-from torchgmm._passes.precision import Precision, needed
+from torchgmm._passes.precision import Precision
+from torchgmm._passes.products import ProductsKernel
+from torchgmm._passes.reference import REFERENCE
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
+from torchgmm.families._estimator import Estimator
+
+KERNELS: list[Kernel] = [GpuKernel(), CpuKernel(), ProductsKernel()]
+
+log = logging.getLogger("torchgmm")
 
 
 @dataclass(frozen=True)
 class Pass:
-    """A kernel, bound to a workload.
-
-    Attributes:
-        normalize: Rows count by their responsibilities, or else by each component's density.
-        least: The least precision of a guarded pass. None: it has no guard.
-        precision: That of each model, or one for all, kept on the host. None: exact.
-        interval: The most passes between two reviews of a run.
-        waste: The same as a share of the passes so far, which bounds those made in vain.
-    """
-
     kernel: Kernel
     workload: Workload
-    normalize: bool = True
-    least: Precision | None = None
-    precision: np.ndarray | None = None
-    interval: int = 1
-    waste: float = math.inf
+
+    @staticmethod
+    def choose(workload: Workload) -> "Pass":
+        alone = replace(workload, family=workload.family.without_noise)
+        if alone.family is not workload.family:
+            alone = replace(alone, purpose="step")  # since the weights of its rows change
+            if workload.work <= SMALL or workload.labels:
+                return Pass(REFERENCE, workload)
+        for kernel in KERNELS:
+            if (reason := kernel.declines(alone)) is None:
+                log.debug("%s takes %s", kernel, workload)
+                return Pass(kernel, workload)
+            log.debug("%s declines: %s", kernel, reason)
+        return Pass(REFERENCE, workload)
 
     @staticmethod
     def for_step(p: Parameters, rows: Rows, normalize: bool = True) -> "Pass":
-        """About each component's own mean, since a guard would have to read a value."""
-        workload = Workload.of(p.family, len(p.logits), p.n_components, rows, is_plain((p, rows)))
-        kernel = choose(replace(workload, stepping=True)) if workload.plain else DIRECT
-        precision = np.array([Precision.CENTRED]) if workload.keeps_dtype else None
-        return Pass(kernel, workload, normalize, precision=precision)
+        workload = Workload.of(p.family, len(p.logits), p.n_components, rows)
+        workload = replace(workload, purpose="step", normalize=normalize)
+        return Pass.choose(workload) if is_plain((p, rows)) else Pass(REFERENCE, workload)
 
-    @staticmethod
-    def for_run(kernel: Kernel, workload: Workload, normalize: bool | None) -> "Pass":
-        """For a method that calls `expect` with this `normalize`. None: it makes its own passes."""
-        work, least = workload.work, None
-        if normalize is not None and workload.family.is_elliptical and not workload.gaps:
-            least = kernel.free_precision(workload)
-        # On a CPU a review costs only its overhead, and a pass made in vain can cost far more.
-        costly = workload.device.type == "cpu" and work > 32 * SMALL
-        waste = min(0.3, kernel.review / work) if costly else math.inf
-        return Pass(kernel, workload, bool(normalize), least, interval=8, waste=waste)
-
-    def suited_to(self, p: Parameters, rows: Rows) -> "Pass":
-        """For a few passes near `p` that no review will guard: as careful as any model asks."""
-        (m, k), n = p.logits.shape, rows.x.shape[-2]
-        workload = replace(self.workload, n_models=m, n_components=k, n_rows=n)
-        pass_ = Pass.for_run(self.kernel, workload, normalize=True)
-        if pass_.least is None:
-            return pass_
-        return replace(pass_, precision=pass_.needed(p).max().reshape(1).cpu().numpy())
-
-    def needed(self, p: Parameters) -> Tensor:
-        """The precision that each model asks for, `(M,)`."""
-        if self.least is None:
-            return torch.zeros_like(p.logits[:, 0], dtype=torch.int64)
-        return needed(p, self.workload.dtype, self.normalize).clamp(min=self.least)
-
-    def expect(self, p: Parameters, rows: Rows) -> Statistics:
-        """The E-step of `M` models, in the widest dtype."""
-        wanted, device = self.precision, rows.x.device
-        with full_precision(device):
-            if wanted is None or wanted.min() == wanted.max():
-                return self._expect(p, rows, Precision.EXACT if wanted is None else wanted[0])
-            found = np.unique(wanted)
-            places = [upload(np.flatnonzero(wanted == at), device) for at in found]
-            parts = [
-                self._expect(_tree.take(p, index), rows.for_models(index), at)
-                for at, index in zip(found, places, strict=True)
-            ]
-            return _tree.join([_unpooled(part) for part in parts], places)
-
-    def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
-        """An answer for each row, in the data's dtype."""
-        p = _tree.cast(p, rows.x.dtype)
-        with full_precision(rows.x.device):
-            return self.kernel_for(rows).score(p, rows, want)
-
-    def _expect(self, p: Parameters, rows: Rows, precision: int) -> Statistics:
-        return self.kernel_for(rows).expect(p, rows, Precision(precision), self.normalize)
+    def preference(self) -> int:
+        """The lower, the earlier its kernel is asked."""
+        return [*KERNELS, REFERENCE].index(self.kernel)
 
     def kernel_for(self, rows: Rows) -> Kernel:
         # A loader that masks at random can bring what the kernel was not chosen for.
-        foreseen = self.workload
-        surprise = rows.gaps > foreseen.gaps or (rows.labels is not None) > foreseen.labels
-        return DIRECT if surprise else self.kernel
+        unforeseen = (
+            rows.gaps > self.workload.gaps or (rows.labels is not None) > self.workload.labels
+        )
+        return REFERENCE if unforeseen else self.kernel
+
+    def prepare(self, rows: Rows) -> Rows:
+        """For many passes over the same rows."""
+        family = self.workload.family
+        with full_precision(rows.x.device):
+            return self.kernel.prepare(family, rows) if family.without_noise is family else rows
+
+    def expect(
+        self, p: Parameters, rows: Rows, estimator: Estimator, normalize: bool = True
+    ) -> Statistics:
+        """The E-step of `M` models, in the widest dtype, and accurate enough for this M-step."""
+        kernel = self.kernel_for(rows)
+        if kernel is not REFERENCE and p.background is not None:
+
+            def clusters(some: Parameters, theirs: Rows, models: slice) -> Statistics:
+                return self.expect(some, theirs, _tree.take(estimator, models))
+
+            return noise.expect(p, rows, partial(self.score, want="log_prob"), clusters)
+        with full_precision(rows.x.device):
+            return _expect(kernel, kernel.precisions(p, rows), p, rows, estimator, normalize)
+
+    def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
+        """An answer for each row, in the data's dtype. A background counts in each component."""
+        kernel, p = self.kernel_for(rows), _tree.apply(widen, p)
+        with full_precision(rows.x.device):
+            if p.background is None and kernel is not REFERENCE:
+                for precision in kernel.precisions(p, rows):
+                    if precision.centred:
+                        return kernel.score(p, rows, precision, want)
+                    origin = kernel.origin(p, rows, normalize=True)
+                    if _suits_scores(precision, p, rows, origin):
+                        return kernel.score(p, rows, precision, want)
+            return REFERENCE.score(p, rows, Precision(rows.x.dtype, centred=True), want)
+
+
+def _suits_scores(precision: Precision, p: Parameters, rows: Rows, origin: Tensor) -> bool:
+    """A square must not overflow either, which in `expect` the statistics would show."""
+    low, high = rows.x.aminmax()
+    tame = (low > -1e12) & (high < 1e12)
+    return bool((tame & ~precision.too_low_for(p, origin, rows.x.dtype).any()).cpu().numpy())
+
+
+def _expect(
+    kernel: Kernel,
+    precisions: list[Precision],
+    p: Parameters,
+    rows: Rows,
+    estimator: Estimator,
+    normalize: bool,
+) -> Statistics:
+    """At the first precision. The models for which that is too low go on to the next.
+
+    They go alone, unless the pass is so small that dividing it would take longer.
+    """
+    if not precisions:
+        return REFERENCE.expect(p, rows, REFERENCE.precisions(p, rows)[-1], normalize)
+    precision, *higher = precisions
+    if precision.centred and not higher:
+        return kernel.expect(p, rows, precision, normalize)
+
+    origin, found = kernel.origin(p, rows, normalize), None
+    inaccurate = precision.too_low_for(p, origin, rows.x.dtype)
+    if not (flags := inaccurate.cpu().numpy()).any():
+        found = kernel.expect(p, rows, precision, normalize)
+        if not normalize:  # such weights vanish some standard deviations out, which bounds it
+            return found
+        inaccurate = precision.lost(found, origin, rows.x.dtype, estimator)
+        if not (flags := inaccurate.cpu().numpy()).any():
+            return found
+    if flags.all() or Workload.of(p.family, len(flags), p.n_components, rows).work < 16 * SMALL:
+        return _expect(kernel, higher, p, rows, estimator, normalize)
+
+    def again(models: Tensor, precisions: list[Precision]) -> Statistics:
+        some, theirs = _tree.take((p, estimator), models)
+        return _expect(kernel, precisions, some, rows.for_models(models), theirs, normalize)
+
+    low, rest = inaccurate.nonzero().squeeze(-1), (~inaccurate).nonzero().squeeze(-1)
+    parts = (
+        again(low, higher),
+        again(rest, precisions) if found is None else _tree.take(found, rest),
+    )
+    return _tree.join([_unpooled(part) for part in parts], [low, rest])
 
 
 def _unpooled(statistics: Statistics) -> Statistics:
-    """For tied components a kernel may return one covariance at one precision, and K at another."""
+    """For tied components, one kernel returns one covariance, and another K of them."""
     moments, *others = statistics.moments
     spread = moments.covariance.expand(*statistics.count.shape, -1, -1)
     return replace(statistics, moments=(replace(moments, spread=spread), *others))
+
+
+def is_plain(tree: object) -> bool:
+    """Whether the values are all there is to these tensors: nobody wants a gradient or a trace."""
+    if torch.compiler.is_compiling():
+        return False
+    tensors = _tree.leaves(tree)
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return not tracked and all(map(is_ordinary, tensors))

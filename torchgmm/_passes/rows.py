@@ -1,6 +1,6 @@
 """Rows of data as a pass sees them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,7 +8,15 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._devices import any_or_unknown
-from torchgmm._math.moments import Moments
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What the matrix-product kernel computes once of each data set."""
+
+    origin: Tensor  # (S, 1, D)
+    t: Tensor | None  # (S, F, N): the sufficient statistics about it, if they are few
+    scatter: Tensor | None  # (S, 1, D, D), for tied components
 
 
 @dataclass(frozen=True)
@@ -21,7 +29,6 @@ class Rows:
         labels: `(S, N)`, with −1 for unknown.
         gaps: Whether NaN in `x` means not observed.
         source: The data set of each model, `(M,)`. None: model m has set m, or all share the one.
-        overall: The moments of each whole data set, where a kernel has prepared them.
     """
 
     x: Tensor
@@ -29,7 +36,7 @@ class Rows:
     labels: Tensor | None = None
     gaps: bool = False
     source: Tensor | None = None
-    overall: Moments | None = None
+    prepared: Prepared | None = None
 
     def for_models(self, index: Tensor | slice) -> "Rows":
         """The data of some of the models, with no copy."""
@@ -41,8 +48,16 @@ class Rows:
 
     def block(self, span: Tensor | slice) -> "Rows":
         """Some of the rows, with one data set for each model or one for all."""
-        rows = _tree.apply(lambda leaf: leaf[:, span], replace(self, source=None, overall=None))
-        return rows if self.source is None else _tree.take(rows, self.source)
+        x, weight, labels = (
+            None if leaf is None else self.of_each_model(leaf[:, span])
+            for leaf in (self.x, self.weight, self.labels)
+        )
+        assert x is not None
+        return Rows(x, weight, labels, self.gaps)
+
+    def of_each_model(self, leaf: Tensor, models: slice = slice(None)) -> Tensor:
+        """From one entry for each data set to one for each of the `models`, or one for all."""
+        return leaf[models] if self.source is None else leaf.index_select(0, self.source[models])
 
     def weights(self) -> Tensor:
         return self.x.new_ones(self.x.shape[:-1]) if self.weight is None else self.weight
@@ -60,7 +75,21 @@ class Rows:
         return torch.where(labels < 0, log_joint, own)
 
 
-Data = Iterable[Rows]  # can be iterated again and again
+Data = Iterable[Rows]  # can be iterated again and again. A list is in memory
+
+
+def for_models(data: Data, models: Tensor) -> Data:
+    some = _OfModels(data, models)
+    return list(some) if isinstance(data, list) else some
+
+
+@dataclass(frozen=True)
+class _OfModels:
+    data: Data
+    models: Tensor
+
+    def __iter__(self) -> Iterator[Rows]:
+        return (rows.for_models(self.models) for rows in self.data)
 
 
 def defuse(x: Tensor, weight: Tensor) -> Tensor:

@@ -9,22 +9,22 @@ from torch import Tensor
 from torchgmm._math.moments import Moments, ratio
 
 
-class Tally(Protocol):
+class Mergeable(Protocol):
     """A summary of rows. Blocks, batches, online updates and processes all combine by `merge`."""
 
     def merge(self, other: Self) -> Self: ...
 
 
-# Merges a tally with those of the other processes. A process that had no rows passes None.
+# Merges a summary with those of the other processes. A process that had no rows passes None.
 Combine = Callable[[Any], Any]
 
 
-def alone(tally: Any) -> Any:
-    return tally
+def alone(summary: Any) -> Any:
+    return summary
 
 
-def merged(tally: Any, other: Tally) -> Any:
-    return other if tally is None else tally.merge(other)
+def merged(total: Any, other: Mergeable) -> Any:
+    return other if total is None else total.merge(other)
 
 
 @dataclass(frozen=True)

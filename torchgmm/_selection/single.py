@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._methods.monotone import Monotone
 from torchgmm._modules import fitting
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection.contest import Contest, Row, Selection
@@ -84,7 +85,7 @@ def _suit_one_batch(contest: Contest, models: list[MixtureModel]) -> bool:
     """Whether the table is small, and the options allow it."""
     options, method = contest.arguments, contest.method
     given = (options.get(name) is not None for name in ("init", "n_init", "labels", "warm_start"))
-    plain = method._races and method._prior is None  # which is scaled by K
+    plain = isinstance(method, Monotone) and method._prior is None  # which is scaled by K
     if len(models) < 3 or contest.table is None or not plain or any(given) or options.get("frozen"):
         return False
     n_rows, n_features = contest.table.x.shape

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchgmm._checks import one_of, whole
+from torchgmm._methods.method import Stochastic
 from torchgmm._settings.families import family_from
 from torchgmm._settings.methods import method_from
 from torchgmm._tables.schema import Needs, Schema
@@ -16,7 +17,7 @@ def needs_of(settings: Mapping[str, Any]) -> Needs:
     one_of("covariance_type", settings["covariance_type"], (*STRUCTURES, "auto", "all"))
     return Needs(
         gaps=settings["missing"] == "marginalize",
-        shuffle=not method_from(settings)._whole_passes,
+        shuffle=isinstance(method_from(settings), Stochastic),
         n_components=0 if size == "auto" else whole('n_components, unless it is "auto",', size),
         words=settings["family"] == "categorical",
     )

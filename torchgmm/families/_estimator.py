@@ -55,6 +55,10 @@ class Estimator(ABC):
         """Whether a guess beyond a `result` of `maximize` is within bounds too, `(M,)`."""
         return True
 
+    def falls_under(self, count: Tensor, covariance: Tensor, variance: Tensor) -> Tensor:
+        """The models, `(M,)`, that this scatter would leave under `variance`, `(M, K, D)`."""
+        return torch.zeros_like(count[:, 0], dtype=torch.bool)
+
     def escapes(self, new: Tensors, old: Tensors) -> Tensor | bool:
         """Whether a parameter is leaving a bound, `(M,)`, which it does long before it gains."""
         return False

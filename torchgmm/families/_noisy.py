@@ -305,6 +305,9 @@ class NoiseEstimator(Estimator):
         )
         return same.flatten(1).all(-1) & self.clusters.admits(inner(guess), inner(result))
 
+    def falls_under(self, count: Tensor, covariance: Tensor, variance: Tensor) -> Tensor:
+        return self.clusters.falls_under(count, covariance, variance)
+
     def escapes(self, new: Tensors, old: Tensors) -> Tensor | bool:
         rises = (new["noise"] - old["noise"]).squeeze(-1) > 0.01
         return rises | self.clusters.escapes(inner(new), inner(old))

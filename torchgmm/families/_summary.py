@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgmm._devices import anywhere, columns_of, widen
+from torchgmm._devices import any_or_unknown, anywhere, columns_of, widen
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._math.repeatable import median
@@ -72,12 +72,20 @@ class Summary:
 
 def standardize(x: Tensor, weight: Tensor, common: bool = False) -> Tensor:
     """Columns of mean 0 and variance 1 (`common`: 1 on average), with gaps at 0."""
-    present = weight.unsqueeze(-1) * ~x.isnan()
-    shares = ratio(present, present.sum(-2, keepdim=True))
-    x = x - x.nan_to_num().gather(-2, shares.argmax(-2, keepdim=True))
-    x = (x - (shares * x).nansum(-2, keepdim=True)).nan_to_num()
-    variance = (shares * x.square()).sum(-2, keepdim=True)
-    return ratio(x, (variance.mean(-1, keepdim=True) if common else variance).sqrt())
+    shares, absent = weight.unsqueeze(-2), x.isnan()
+    total = shares.sum(-1, keepdim=True)
+    first = weight.argmax(-1)[..., None, None]  # a row to subtract, which leaves a constant at 0
+    if any_absent := any_or_unknown(absent):
+        total = shares @ (~absent).to(x.dtype)
+        first = (weight.unsqueeze(-1) * ~absent).argmax(-2, keepdim=True)
+
+    def seen(values: Tensor) -> Tensor:
+        return values.masked_fill_(absent, 0) if any_absent else values
+
+    x = seen(x - x.take_along_dim(first, -2))
+    x = seen(x.sub_(ratio(shares @ x, total)))
+    variance = ratio(shares @ x.square(), total)
+    return x.mul_(ratio(1, (variance.mean(-1, keepdim=True) if common else variance).sqrt()))
 
 
 def _tamed(x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from pytorch_lightning import Trainer
 
 from torchgmm._checks import whole
 from torchgmm._fit.report import ignore, warn
-from torchgmm._methods.registry import racer
+from torchgmm._methods.registry import for_search
 from torchgmm._selection import Selection, select_among
 from torchgmm._selection.sizes import USUAL_SIZES
 from torchgmm._settings.families import lists_columns
@@ -37,7 +37,7 @@ def choose_model(
     grouped = bool(options["names"] and options["names"].groups)
     options = options | {"progress": progress}
     if options["method"]._loss == "nll" and not grouped:  # whose optimum EM reaches sooner
-        options["method"] = racer(options["method"])
+        options["method"] = for_search(options["method"])
     data: Any = share.loader.whole() if own else share
     x, sizes = data, settings["n_components"]
     if own and (grouped or len(data) == 1):

@@ -8,14 +8,15 @@ from torch import Tensor, nn
 
 from torchgmm import _tree, metrics
 from torchgmm._distribution.mixture import Mixture
+from torchgmm._fit.plan import INITS
 from torchgmm._fit.report import Report
 from torchgmm._fit.settings import given
-from torchgmm._fit.starts import INITS
 from torchgmm._formats import settings as fit_settings
 from torchgmm._formats.pickles import Retired
 from torchgmm._formats.plain import plain
 from torchgmm._inputs.loaders import unpack
-from torchgmm._methods.method import Method
+from torchgmm._methods.method import Method, Stochastic
+from torchgmm._methods.monotone import Monotone
 from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
@@ -182,7 +183,7 @@ class MixtureModule(Module):
             self.model = self._new(best.family, best.n_components)
             if self._grouped:  # whose choices are no one model's to go on from
                 self.model = best.to(self.device)
-            elif self._method._races:  # so it has made that very fit
+            elif isinstance(self._method, Monotone):  # so it has made that very fit
                 return options | {"init": best.distribution(), "n_init": None}
         elif self.model is None or self.model.n_features is None:
             self.model = self._new(self._kinds()[0], self.hparams["n_components"])
@@ -224,7 +225,7 @@ class MixtureModule(Module):
             raise ValueError(
                 "A mixture has no target. Give the column as labels, or use DensityRegressor."
             )
-        if self._method._whole_passes:
+        if not isinstance(self._method, Stochastic):
             require_whole(share)
         if saved is None:
             options = self._fresh_start(share)

@@ -49,7 +49,7 @@ class Training:
         self._mark = self._fingerprint()
         if stored is not None:
             self.fit = checkpoint.restore_fit(self.fit, stored, self._mark, self._fingerprint)
-        self.run = self.fit.run(all_gather(trainer, search(self.fit).starts)[0], every_pass=True)
+        self.run = self.fit.run(all_gather(trainer, search(self.fit)[0])[0])
         if stored is not None:
             checkpoint.restore_run(self.run, stored)
         self._length = sum(all_gather(trainer, data.length or 0))
@@ -84,7 +84,7 @@ class Training:
         self.run.conclude()
         if self.run.finished and (sequel := self.fit.sequel(self.run.result())) is not None:
             self.fit, _, starts = sequel
-            self.run = self.fit.run(starts, every_pass=True)
+            self.run = self.fit.run(starts)
 
     def publish(self, final: bool) -> None:
         """Put the run's parameters in the model, and at the end its report, which costs a pass."""

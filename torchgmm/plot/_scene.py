@@ -18,7 +18,7 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.observations import Observations
 from torchgmm._modules.model import MixtureModel
-from torchgmm._passes.choice import score
+from torchgmm._passes.scores import score
 from torchgmm._vocabulary import Vocabulary, column_names
 from torchgmm.plot._canvas import (
     INK,

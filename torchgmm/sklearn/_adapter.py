@@ -22,8 +22,8 @@ from torchgmm._fit.result import Result
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._modules import fitting
 from torchgmm._modules.gaussian_mixture import GaussianMixture
-from torchgmm._passes.choice import score
 from torchgmm._passes.kernel import Want
+from torchgmm._passes.scores import score
 
 _DTYPES = [np.float64, np.float32]
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.result import Result
 from torchgmm._math import matrices as mx
-from torchgmm._methods.iteration import EMState
+from torchgmm._methods.monotone import EMState
 from torchgmm._methods.problem import Problem
 from torchgmm._methods.processes import Proportions, dirichlet, sticks_in_order
 from torchgmm._methods.variational import Variational
@@ -109,16 +109,16 @@ class _Textbook(Variational):
         return replace(super()._posterior(p, problem), joint=p.n_features, copies=copies)
 
     def _improve(
-        self, p: Parameters, problem: Problem, tally: Statistics
+        self, p: Parameters, problem: Problem, statistics: Statistics
     ) -> tuple[Parameters, Tensor, Tensor]:
-        (moments,), normal = tally.moments, p.normal()
+        (moments,), normal = statistics.moments, p.normal()
         scatter = moments.covariance + mx.outer(moments.mean - normal.means, moments.covariance)
         expected = normal.log_peak - (normal.precision * scatter).sum((-1, -2)) / 2
         joint = self._logits(self._posterior(p, problem)) + expected
-        entropy = tally.score - (tally.count * joint).sum(-1)
+        entropy = statistics.score - (statistics.count * joint).sum(-1)
 
         ridge = mx.from_diagonal(torch.full_like(moments.mean, self.reg_covar), scatter)
-        ridged = replace(tally, moments=(replace(moments, spread=moments.covariance + ridge),))
+        ridged = replace(statistics, moments=(replace(moments, spread=moments.covariance + ridge),))
         new, floored, _ = super()._improve(p, problem, ridged)
         found, d = self._posterior(new, problem), p.n_features
         log_det = new.normal().log_peak + d / 2 * (4 * math.pi / found.dof).log()

@@ -7,10 +7,10 @@ import torch
 
 from tests.support import blobs, model_of, same_parameters
 from torchgmm._passes import gpu as package
-from torchgmm._passes.choice import KERNELS, choose
 from torchgmm._passes.gpu import kernel
 from torchgmm._passes.gpu.trust import Trust
 from torchgmm._passes.kernel import Workload
+from torchgmm._passes.pass_ import KERNELS, Pass
 from torchgmm.families import Gaussian, Poisson
 
 
@@ -79,4 +79,4 @@ def test_the_kernels_are_for_small_gaussians_and_must_be_asked_for(
 ):
     monkeypatch.setenv("TORCHGMM_KERNEL", choice)
     workload = Workload(family, 1, k, 1000, d, torch.float32, torch.device("cuda"))
-    assert (choose(workload) is KERNELS[0]) == wins
+    assert (Pass.choose(workload).kernel is KERNELS[0]) == wins

@@ -16,7 +16,7 @@ from torchgmm._methods.l2e import objective
 from torchgmm._methods.l2e.lbfgs import Memory
 from torchgmm._methods.l2e.objective import Terms
 from torchgmm._methods.l2e.weights import best_weights
-from torchgmm._methods.method import TRIM, Method, State
+from torchgmm._methods.method import TRIM, Robust, State
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
@@ -52,9 +52,14 @@ class L2EState(State):
     length: Tensor  # of the step under trial
     trial: Parameters
 
+    @property
+    def extras(self) -> Tensors:
+        fraction = self.base.weights.sum(-1).clamp(max=1)
+        return {"inlier_fraction": fraction, "smoothing": self.smoothing}
+
 
 @dataclass(frozen=True)
-class L2E(Method):
+class L2E(Robust):
     """Minimum integrated squared error: a fit that resists outliers.
 
     Args:
@@ -71,8 +76,6 @@ class L2E(Method):
 
     _name = "l2e"
     _loss = "l2e"
-    _start = "trimmed"
-    _normalize = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.partial, bool):
@@ -81,14 +84,7 @@ class L2E(Method):
             real("smoothing", self.smoothing)
         real("trim", self.trim, below=1)
 
-    @property
-    def _trim(self) -> float:
-        return self.trim
-
-    def _memory(self, n_components: int) -> int:
-        return 3 + n_components // 2  # for the pairs of components
-
-    def _check(self, family: Family, frozen: Tensors) -> None:
+    def _check(self, family: Family, frozen: Tensors, rows: Rows | None = None) -> None:
         if not family.is_normal:
             raise ValueError(
                 f"L2E fits need Gaussian components, but these are {family}. "
@@ -97,11 +93,9 @@ class L2E(Method):
         family.require_linear("L2E")
         if "weights" in frozen and not frozen["weights"].all():
             raise ValueError("L2E can freeze all of the weights or none. Drop the mask.")
-
-    def _check_rows(self, rows: Rows) -> None:
-        if rows.labels is not None:
+        if rows is not None and rows.labels is not None:
             raise ValueError('L2E cannot use labels. Use method="em" or "gradient".')
-        if rows.gaps:
+        if rows is not None and rows.gaps:
             raise ValueError(
                 'L2E cannot marginalize gaps. Drop or impute those rows, or use method="em".'
             )
@@ -124,13 +118,24 @@ class L2E(Method):
             probe, zero, no, no, no, start, smoothing, blur, log_unit, base, zero, point
         )
 
-    def _update(self, state: L2EState, problem: Problem, tally: Statistics) -> L2EState:
+    def _expect(self, state: L2EState, problem: Problem, rows: Rows) -> Statistics:
+        return problem.expect(state.parameters, rows, normalize=False)
+
+    def _update(self, state: L2EState, problem: Problem, statistics: Statistics) -> L2EState:
+        """A model that collapses starts again with twice the smoothing, if it may."""
+        state = self._step(state, problem, statistics)
+        if not any_or_unknown(again := state.halted & self._can_smooth(state)):
+            return state
+        anew = self._begin(state.start, problem, 2 * state.smoothing)
+        return _tree.where(again, replace(anew, objective=state.objective), state)
+
+    def _step(self, state: L2EState, problem: Problem, statistics: Statistics) -> L2EState:
         base, point = state.base, state.trial
         tol = _TOL[problem.dtype] if problem.tol is None else problem.tol
-        terms = Terms.at(point, state.parameters, tally.count, problem.total, state.log_unit)
+        terms = Terms.at(point, state.parameters, statistics.count, problem.total, state.log_unit)
         weights, settled = self._weights(terms, base.weights, problem)
         value = terms.value(weights)
-        gradient = terms.gradient(weights, state.parameters, tally)
+        gradient = terms.gradient(weights, state.parameters, statistics)
 
         step = state.length.unsqueeze(-1) * base.direction
         promised = objective.ARMIJO * (step * base.gradient).sum(-1)
@@ -146,7 +151,7 @@ class L2E(Method):
         compliance = terms.compliance(weights, problem.held(weights == 0))
         newton = partial(objective.newton, point, compliance)
         direction = -memory.solve(gradient, newton) * (compliance > 0)
-        rows = ratio(tally.count.square(), tally.score) / problem.row.unsqueeze(-1)
+        rows = ratio(statistics.count.square(), statistics.score) / problem.row.unsqueeze(-1)
         thin = ((weights > 0) & (rows < 2 * (point.n_features + 1))).any(-1)
         found = Base(point, weights, value, gradient, direction, memory, thin)
         base = _tree.where(accepted, found, base) if any_or_unknown(~accepted) else found
@@ -181,10 +186,6 @@ class L2E(Method):
     def _can_smooth(self, state: L2EState) -> Tensor:
         return (state.smoothing < _MOST_SMOOTHING) & (self.smoothing is None)
 
-    def _recover(self, state: L2EState, problem: Problem) -> L2EState:
-        again = self._begin(state.start, problem, 2 * state.smoothing)
-        return _tree.where(state.halted & self._can_smooth(state), again, state)
-
     def _estimate(self, state: L2EState, problem: Problem) -> tuple[Parameters, Tensor]:
         base, start = state.base, state.start
         live, fraction = base.weights > 0, base.weights.sum(-1)
@@ -198,10 +199,6 @@ class L2E(Method):
         floored = ((floored & ~problem.held(~live).covariances) | rounded).any(-1)
         degenerate = state.floored | state.halted | base.thin | floored | (fraction == 0)
         return Parameters(start.family, logits, components), degenerate
-
-    def _extras(self, state: L2EState) -> Tensors:
-        fraction = state.base.weights.sum(-1).clamp(max=1)
-        return {"inlier_fraction": fraction, "smoothing": state.smoothing}
 
 
 def _probe(point: Parameters, blur: Tensor, problem: Problem) -> Parameters:

@@ -23,7 +23,7 @@ def safeguarded_step(p: Parameters, rows: Rows, problem: Problem) -> tuple[Param
     p.family.require_linear("L2E")
     log_unit = objective.log_unit_for(p)
     probe = objective.probe(p, None)
-    statistics = problem.pass_.expect(probe, rows)
+    statistics = problem.expect(probe, rows, normalize=False)
     terms = Terms.at(p, probe, statistics.count, problem.total, log_unit)
     weights, _ = best_weights(terms.overlap, terms.density, p.weights, partial=False, rounds=12)
     gradient = terms.gradient(weights, probe, statistics)
@@ -43,7 +43,7 @@ def safeguarded_step(p: Parameters, rows: Rows, problem: Problem) -> tuple[Param
     )
     trials = replace(trials, components=components)
     probes = objective.probe(trials, None)
-    count = problem.pass_.expect(probes, rows.for_models(owner)).count
+    count = theirs.expect(probes, rows.for_models(owner), normalize=False).count
     values = Terms.at(trials, probes, count, theirs.total, log_unit[owner]).value(g)
     enough = values <= terms.value(weights)[owner] + objective.ARMIJO * (
         steps * gradient[owner]

@@ -91,25 +91,6 @@ def score(
     return Launch(*_arrays(x, parameters, dtype), pool=not exact).score(want)
 
 
-def maximize(
-    count: Tensor, mean: Tensor, spread: Tensor, floor: Sequence[Tensor], rounding: float
-) -> list[np.ndarray]:
-    """The logits and factors of a plain M-step, and the models, (M,), for which they are valid.
-
-    Those are the ones whose components all have rows, and are clear of the `floor`: its `ridge`,
-    `eps`, `least` and `near`, each (M, 1, D or 1).
-    """
-    m, k, d, columns = spread.shape
-    if count.shape != (m, k) or mean.shape != (m, k, d) or columns not in (1, d):
-        raise ValueError("count, mean and spread do not agree in shape.")
-    arrays = [count, mean, spread, *(bound.expand(m, 1, d) for bound in floor)]
-    results = [np.empty((m, k)), np.zeros(spread.shape), np.empty(m, bool)]
-    estimates.compiled_maximize(d if d <= NARROW else 0)(
-        *(_array(tensor, np.float64) for tensor in arrays), rounding, *results
-    )
-    return results
-
-
 class Launch:
     """How a pass is run. Its order of summation depends on the shape of one model alone."""
 

@@ -1,7 +1,7 @@
 """Whole iterations of EM: the sweep, the M-step, the stopping rule and the momentum.
 
 Each is the one that `_methods/em.py` makes, wherever no floor comes near. A model for which one
-does, or whose sums have cancelled, stops before that iteration and is marked as doubtful.
+does, or whose sums have cancelled, stops before that iteration.
 """
 
 import triton
@@ -11,9 +11,7 @@ from torchgmm._passes.gpu import frames as framing
 from torchgmm._passes.gpu import sweeps, tiles
 
 # The rows of the table of statuses, which has a column for each model
-GOING, ROOM, TAKEN, DOUBTFUL, CONVERGED, OBJECTIVE, CHANGE, STREAK, T, ENABLED = map(
-    tl.constexpr, range(10)
-)
+GOING, ROOM, TAKEN, CONVERGED, OBJECTIVE, CHANGE, STREAK, T, ENABLED = map(tl.constexpr, range(9))
 # The vectors that bound each model's variances
 RIDGE, EPS, LEAST, NEAR, GRAIN, N_BOUNDS = map(tl.constexpr, range(6))
 # The settings, which as arguments would be rounded to float32
@@ -157,7 +155,6 @@ def _update(
     tiles.write(parameters + at, next_logit, next_mean, next_mean, next_factor, real, V)
     framing.write_frame(frames + at, next_logit, next_mean, next_factor, next_mean, real, V)
     tl.store(status + n_models * GOING, goes_on.to(tl.float64), first & going)
-    tl.store(status + n_models * DOUBTFUL, (~takes).to(tl.float64), first & going)
     first &= takes
     tl.store(status + n_models * TAKEN, taken + 1, first)
     tl.store(status + n_models * CONVERGED, converged.to(tl.float64), first)

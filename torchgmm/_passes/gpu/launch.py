@@ -1,7 +1,7 @@
 """The host's side of the kernels: tables of records in, grids of programs, tensors out."""
 
 from contextlib import nullcontext
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,11 +12,11 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments
 from torchgmm._passes.gpu import frames, iterations, sweeps
+from torchgmm._passes.gpu.state import FusedState
 from torchgmm._passes.gpu.variant import GpuVariant
 from torchgmm._passes.kernel import Want
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
-from torchgmm._passes.stretch import Climb, Stretch, Thresholds
 from torchgmm.families._gaussian.floor import Floor
 from torchgmm.families._gaussian.structures import Spherical
 
@@ -125,25 +125,29 @@ def score(variant: GpuVariant, p: Parameters, rows: Rows, want: Want) -> Tensor:
 
 def iterate(
     variant: GpuVariant,
-    climb: Climb,
+    state: FusedState,
     rows: Rows,
     floor: Floor,
-    thresholds: Thresholds,
-    room: Tensor,
+    thresholds: tuple[float, float, float, bool],
     most: int,
-) -> tuple[Climb, Stretch]:
-    job, results = _Job.of(variant, climb.parameters, rows), _table(climb.result)
-    structure, whole = climb.parameters.normal().structure, variant.whole and job.n_spans == 1
+) -> tuple[FusedState, Tensor, Tensor]:
+    """At `most` so many iterations of EM.
+
+    Also returns their objectives, `(most, M)`, and how many each model made. One that nears the
+    variance floor stops before that iteration.
+    """
+    job, results = _Job.of(variant, state.parameters, rows), _table(state.result)
+    structure, whole = state.parameters.normal().structure, variant.whole and job.n_spans == 1
     most = most if whole else min(most, _BLIND)
-    room, none = room.clamp(max=most), torch.zeros_like(climb.objective)
-    trend = climb.objective, climb.change, climb.streak, climb.t, climb.enabled
-    statuses = torch.stack([room > 0, room, none, none, climb.converged, *trend])
+    none = torch.zeros_like(state.objective)
+    trend = state.objective, state.change, state.streak, state.t, state.enabled
+    statuses = torch.stack([none + 1, none + most, none, state.converged, *trend])
     grain = torch.zeros_like(floor.ridge) if floor.variance is None else floor.variance
     bounds = torch.stack(
         torch.broadcast_tensors(floor.ridge, floor.eps, floor.least, floor.near, grain), -1
     )
-    settings = *astuple(thresholds), structure.shared, isinstance(structure, Spherical)
-    settings_there = upload(torch.tensor(settings, dtype=torch.float64, device="cpu"), room.device)
+    settings = *thresholds, structure.shared, isinstance(structure, Spherical)
+    settings_there = upload(torch.tensor(settings, dtype=torch.float64, device="cpu"), none.device)
     objectives, sums = none.new_zeros(most, len(none)), job.room_for_sums()
 
     def run_for(n_iterations: int, totals: Tensor) -> None:
@@ -158,10 +162,10 @@ def iterate(
         for _ in range(most):
             run_for(1, job.sweep(sums, statuses[0], normalize=True))
 
-    _, _, taken, doubtful, converged, objective, change, streak, t, _ = statuses
-    p, result = (_parameters(t, climb.parameters, variant) for t in (job.parameters, results))
-    climb = Climb(p, objective, converged > 0, change, streak.long(), result, t, climb.enabled)
-    return climb, Stretch(taken, doubtful > 0, objectives)
+    _, _, taken, converged, objective, change, streak, t, _ = statuses
+    p, result = (_parameters(t, state.parameters, variant) for t in (job.parameters, results))
+    state = FusedState(p, objective, converged > 0, change, streak.long(), result, t, state.enabled)
+    return state, objectives, taken
 
 
 def _table(p: Parameters) -> Tensor:

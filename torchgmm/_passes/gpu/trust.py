@@ -10,12 +10,11 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._passes.direct import DIRECT
+from torchgmm._passes.gpu.state import FusedState
 from torchgmm._passes.gpu.variant import GpuVariant
 from torchgmm._passes.kernel import Want
-from torchgmm._passes.precision import Precision
+from torchgmm._passes.reference import answer, e_step
 from torchgmm._passes.rows import Rows
-from torchgmm._passes.stretch import Climb, Thresholds
 from torchgmm.families._estimator import Held
 from torchgmm.families._family import Family
 
@@ -94,7 +93,7 @@ def of_expect(
     from torchgmm._passes.gpu import launch
 
     theirs, their_p = placed(variant, rows, p, device)
-    wanted = DIRECT.expect(p, rows, Precision.EXACT, normalize)
+    wanted = e_step(p, rows.block(slice(None)), normalize)
     return launch.expect(variant, their_p, theirs, normalize), wanted
 
 
@@ -105,9 +104,10 @@ def of_score(
 
     theirs, their_p = placed(variant, rows, p, device)
     found = launch.score(variant, their_p, theirs, want)
+    x = rows.block(slice(None)).x
     if want != "label":
-        return found, DIRECT.score(p, rows, want)
-    joint = DIRECT.score(p, rows, "joint")  # rounding may break a tie either way
+        return found, answer(p, x, want, gaps=False)
+    joint = answer(p, x, "joint", gaps=False)  # rounding may break a tie either way
     return joint.gather(-1, found.cpu().unsqueeze(-1)), joint.amax(-1, keepdim=True)
 
 
@@ -120,19 +120,19 @@ def of_iterate(variant: GpuVariant, p: Parameters, rows: Rows, device: torch.dev
     estimator: Any = p.family.estimator(origin, torch.zeros_like(means[:, 0]), torch.float32)
     steps, objectives = [p], []
     for _ in range(2):
-        found = DIRECT.expect(steps[-1], rows, Precision.EXACT, True)
+        found = e_step(steps[-1], rows.block(slice(None)))
         held = Held.of({}, found.count == 0)
         components, _ = estimator.maximize(steps[-1].components, found.count, found.moments, held)
         steps.append(replace(p, logits=found.count.log().log_softmax(-1), components=components))
         objectives.append(found.log_likelihood)
 
-    climb = Climb(
+    state = FusedState(
         p, -torch.inf * ones, ones < 0, torch.inf * ones, 0 * ones.long(), p, -ones, ones > 0
     )
-    theirs, (climb, floor, room) = placed(variant, rows, (climb, estimator.floor, 2 * ones), device)
-    climb, stretch = launch.iterate(variant, climb, theirs, floor, Thresholds(0), room, 2)
+    theirs, (state, floor) = placed(variant, rows, (state, estimator.floor), device)
+    state, history, taken = launch.iterate(variant, state, theirs, floor, (0, 0, 0, True), 2)
     ahead = steps[2].normal().means.lerp(steps[1].normal().means, -1 / 4)
     return (
-        (climb.result, climb.parameters.normal().means, stretch.objectives, stretch.taken),
+        (state.result, state.parameters.normal().means, history, taken),
         (steps[2], ahead, torch.stack(objectives), 2 * ones),
     )

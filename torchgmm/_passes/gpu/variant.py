@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import torch
 
-from torchgmm._passes.direct import negligible
 from torchgmm._passes.precision import TOLERATED
+from torchgmm._passes.reference import negligible
 
 MOST_FEATURES, MOST_COMPONENTS = 8, 16  # beyond which a thread runs out of registers
 

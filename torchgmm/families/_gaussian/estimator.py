@@ -15,7 +15,7 @@ from torchgmm.families._gaussian.default_prior import DefaultPrior
 from torchgmm.families._gaussian.floor import Floor, factorize, is_under, raised
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.shrinkage import Shrinkage
-from torchgmm.families._gaussian.structures import Structure
+from torchgmm.families._gaussian.structures import USUAL, Structure
 from torchgmm.families._gaussian.wishart import Wishart
 from torchgmm.families._summary import Summary
 
@@ -47,12 +47,9 @@ class GaussianEstimator(Estimator):
         if self.shrinkage is not None:
             scatter = self.shrinkage.apply(scatter, rows, self.structure)
         scatter = scatter + mx.from_diagonal(self.floor.ridge, scatter)
-        if self.structure.is_linear:
-            covariance = self.structure.estimate(scatter, rows, old["factor"])
-            covariance = raised(covariance, self.floor.variance)
-        else:  # which a raised covariance would not keep to
+        if not self.structure.is_linear:  # which a covariance raised afterwards would not keep to
             scatter = raised(self.structure.restrict(scatter), self.floor.variance)
-            covariance = self.structure.estimate(scatter, rows, old["factor"])
+        covariance = self.structure.estimate(scatter, rows, old["factor"])
         components, floored = self._floored(means, covariance, old, count, held)
         if mx.is_dense(covariance) and not self.structure.shared and any_or_unknown(floored):
             # A singular covariance is lifted well clear of the floor. If that fits worse than the
@@ -67,8 +64,7 @@ class GaussianEstimator(Estimator):
     def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
         means = torch.where(held.means.unsqueeze(-1), old["means"], new["means"])
         count = torch.ones_like(means[..., 0])
-        covariance = raised(mx.square(new["factor"]), self.floor.variance)
-        return self._floored(means, covariance, old, count, held)
+        return self._floored(means, mx.square(new["factor"]), old, count, held)
 
     def _floored(
         self, means: Tensor, covariance: Tensor, old: Tensors, count: Tensor, held: Held
@@ -84,13 +80,25 @@ class GaussianEstimator(Estimator):
         # What a guess gains by shrinking past the floor, or by undoing the ridge, the next M-step
         # would take away again.
         sd, before = mx.diagonal(guess["factor"]), mx.diagonal(result["factor"])
-        undone = self.floor.ridge * (sd.pow(-2) - before.pow(-2))
-        within = (sd > before / 2) & (undone < 1e-5)
+        within = sd + sd > before
+        if any_or_unknown(self.floor.ridge):
+            within &= self.floor.ridge * (sd.pow(-2) - before.pow(-2)) < 1e-5
         within = within.flatten(1).all(-1)
         if self.floor.variance is None:
             return within
         under = is_under(mx.square(guess["factor"]), (1 - 1e-9) * self.floor.variance)
         return within & ~under.any(-1)
+
+    def falls_under(self, count: Tensor, covariance: Tensor, variance: Tensor) -> Tensor:
+        if self.structure.shared:
+            covariance = self.structure.estimate(covariance, count[..., None, None], covariance)
+            variance = variance.masked_fill(count.unsqueeze(-1) == 0, 0).amax(-2, keepdim=True)
+        if self.prior is not None or self.shrinkage is not None:  # which mend a singular scatter
+            covariance = mx.diagonal(covariance).unsqueeze(-1)
+        variance = variance - self.floor.ridge
+        if self.floor.variance is not None:
+            variance = variance - self.floor.variance
+        return (is_under(self.structure.restrict(covariance), variance) & (count != 0)).any(-1)
 
     def at_floor(self, components: Tensors) -> Tensor | bool:
         if self.floor.variance is None:
@@ -143,8 +151,8 @@ def _misfit(factor: Tensor, scatter: Tensor) -> Tensor:
     return 2 * mx.log_det(factor) + ((whitener @ scatter) * whitener).sum((-1, -2))
 
 
-def plain_floor(estimator: Estimator, *structures: type[Structure]) -> Floor | None:
-    """If it takes the moments as they are for one of these, as a kernel's own M-step does."""
-    if type(estimator) is not GaussianEstimator or type(estimator.structure) not in structures:
+def plain_floor(estimator: Estimator) -> Floor | None:
+    """Its floor, if its M-step is the textbook one for one of the usual four types."""
+    if type(estimator) is not GaussianEstimator or estimator.structure.name not in USUAL:
         return None
     return estimator.floor if estimator.prior is None and estimator.shrinkage is None else None

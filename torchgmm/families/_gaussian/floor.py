@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,8 +43,8 @@ class Floor:
     @property
     def near(self) -> Tensor:
         """A variance under this, beyond the least that the dtype holds, needs a closer look."""
-        bounds = (each for each in (self.slight, self.variance) if each is not None)
-        return sum(bounds, torch.zeros_like(self.ridge))
+        bound = self.slight if self.variance is None else self.variance
+        return torch.zeros_like(self.ridge) if bound is None else bound
 
 
 def for_data(summary: Summary, structure: Structure, reg_covar: float | None) -> Floor:
@@ -83,14 +82,18 @@ def for_steps(location: Tensor, scale: Tensor, ridge: Tensor, dtype: torch.dtype
     return Floor(eps, least, ridge, torch.zeros_like(scale, dtype=torch.bool))
 
 
-def raised(covariance: Tensor, variance: Tensor | None) -> Tensor:
-    """The likeliest covariance for this scatter that is in no direction under a diagonal one."""
+def raised(covariance: Tensor, variance: Tensor | None, under: Tensor | None = None) -> Tensor:
+    """The likeliest covariance for this scatter that is in no direction under a diagonal one.
+
+    Args:
+        under: The covariances that may be under it, if that is known.
+    """
     if variance is None:
         return covariance
     if not mx.is_dense(covariance):
         return covariance.maximum(variance.unsqueeze(-1))
     bound = variance.diag_embed().expand_as(covariance)
-    under = is_under(covariance, variance)
+    under = is_under(covariance, variance) if under is None else under
     if not on_host(under):
         return _tree.where(under, _clipped(covariance, bound), covariance)
     if not under.numpy().any():
@@ -109,11 +112,11 @@ def _clipped(scatter: Tensor, bound: Tensor) -> Tensor:
 
 
 def is_under(covariance: Tensor, variance: Tensor) -> Tensor:
-    """Whether it falls under a diagonal one in some direction, `(*B, K or 1)`."""
+    """Whether it falls under a diagonal one in some direction, or is NaN, `(*B, K or 1)`."""
     rest = covariance - mx.from_diagonal(variance, covariance)
     if mx.is_dense(rest):
         return torch.linalg.cholesky_ex(rest).info.bool()
-    return (rest < 0).flatten(-2).any(-1)
+    return ~(rest >= 0).flatten(-2).all(-1)
 
 
 def factorize(
@@ -126,21 +129,23 @@ def factorize(
     lowest = _restricted(lowest, structure)
     if not structure.is_linear:
         covariance = _capped(covariance, lowest, floor.eps)
-    if not mx.is_dense(covariance) or not on_host(covariance) or covariance.requires_grad:
+    if not on_host(covariance) or covariance.requires_grad:
+        covariance = raised(covariance, floor.variance) if structure.is_linear else covariance
         return _floored(covariance, lowest, count, floor)
 
-    # Most are nowhere near the floor, and where looking is free they can be spared the tests:
-    # the least eigenvalue of a correlation matrix is over a third of its determinant.
-    factor, variance = mx.cholesky(covariance), mx.diagonal(covariance)
-    determinant = (mx.diagonal(factor).square() / variance).prod(-1, keepdim=True)
-    surely = determinant - 3 * rounding(covariance)
-    bound = lowest if floor.slight is None else lowest + floor.slight
-    clear = (surely * variance > 3 * bound).numpy().reshape(len(factor), -1)
-    floored = torch.zeros_like(determinant.squeeze(-1), dtype=torch.bool)
-    if not clear.all():
-        near = torch.from_numpy(np.flatnonzero(~clear.all(-1)))
-        theirs = _tree.take((covariance, lowest, count, floor), near)
-        factor[near], floored[near] = _floored(*theirs)
+    # Most are nowhere near the floor, and where looking is free they are spared the rest.
+    margin = torch.add(lowest, mx.diagonal(covariance), alpha=rounding(covariance))
+    floored = is_under(covariance, margin + floor.near)
+    if floor.variance is not None and floored.numpy().any():
+        if structure.is_linear:
+            covariance = raised(covariance, floor.variance, floored)
+        floored = is_under(covariance, margin)
+    factor = mx.cholesky(covariance)
+    if floored.numpy().any():
+        near = floored.any(-1).nonzero().squeeze(-1)
+        factor[near], floored[near] = _floored(
+            *_tree.take((covariance, lowest, count, floor), near)
+        )
     return factor, floored
 
 

@@ -24,14 +24,12 @@ class EMState(State):
 
 
 @dataclass(frozen=True)
-class Iteration(Method):
-    """Adds the stopping rule and the momentum to `_improve`."""
-
-    _races = True
+class Monotone(Method):
+    """Adds the stopping rule and the momentum to `_improve`. Its first passes can rank starts."""
 
     @abstractmethod
     def _improve(
-        self, p: Parameters, problem: Problem, tally: Statistics
+        self, p: Parameters, problem: Problem, statistics: Statistics
     ) -> tuple[Parameters, Tensor, Tensor]:
         """The next parameters, whether they met a floor, and the mean objective of `p`."""
 
@@ -44,8 +42,8 @@ class Iteration(Method):
         momentum = Momentum.at_rest(start) if self._accelerates(start.family, problem) else None
         return EMState(start, never, no, no, no, Trend.unknown(never), momentum)
 
-    def _update(self, state: EMState, problem: Problem, tally: Statistics) -> EMState:
-        new = self._iterate(state, problem, tally)
+    def _update(self, state: EMState, problem: Problem, statistics: Statistics) -> EMState:
+        new = self._textbook(state, problem, statistics)
         if (momentum := state.momentum) is None:
             return new
         ahead = momentum.is_ahead
@@ -58,10 +56,9 @@ class Iteration(Method):
         converged = new.converged & ~ahead
         return replace(new, parameters=parameters, converged=converged, momentum=momentum)
 
-    def _iterate(self, state: EMState, problem: Problem, tally: Statistics) -> EMState:
-        """The textbook iteration."""
+    def _textbook(self, state: EMState, problem: Problem, statistics: Statistics) -> EMState:
         p = state.parameters
-        parameters, floored, objective = self._improve(p, problem, tally)
+        parameters, floored, objective = self._improve(p, problem, statistics)
         trend, converged = state.trend.follow(state.objective, objective, problem)
         if problem.direct:
             converged = torch.ones_like(converged)

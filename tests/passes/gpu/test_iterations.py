@@ -1,4 +1,4 @@
-"""A stretch is the iterations that torch would have made, or it leaves them to torch."""
+"""The fused iterations are those that torch would have made, or are left to torch."""
 
 import os
 from unittest import mock
@@ -10,15 +10,19 @@ from sklearn import mixture
 from tests.support import blobs, close, faithful, model_of, quietly, same_parameters
 from torchgmm import EM, GaussianMixture, select
 from torchgmm._fit.run import Run
+from torchgmm._methods.iterate import Iteration
 
 
 @pytest.fixture
 def passes(monkeypatch):
     """One entry for each ordinary pass, and the number of its models."""
-    sizes, observe = [], Run.observe
-    monkeypatch.setattr(
-        Run, "observe", lambda run, rows: (sizes.append(len(run.active)), observe(run, rows))
-    )
+    sizes, observe = [], Iteration.observe
+
+    def counted(iteration, rows):
+        sizes.append(len(iteration.state.objective))
+        observe(iteration, rows)
+
+    monkeypatch.setattr(Iteration, "observe", counted)
     return sizes
 
 
@@ -119,7 +123,7 @@ def test_components_of_weight_zero_stay_out(gpu, covariance_type, passes):
 
 
 @pytest.mark.parametrize("trouble", ["collapse", "point mass", "far start"])
-def test_a_doubtful_model_is_left_to_torch(both, trouble, passes):
+def test_a_model_near_the_floor_is_left_to_torch(both, trouble, passes):
     x = torch.randn(2, 100, 1).double() + 4 * (torch.arange(100) % 2)[:, None]
     means = torch.tensor([[0.0], [4.0]]).repeat(2, 1, 1)
     if trouble == "collapse":
@@ -137,26 +141,26 @@ def test_a_doubtful_model_is_left_to_torch(both, trouble, passes):
     assert found.report.point_masses[1].any() or trouble != "point mass"
 
 
-def test_a_race_gives_no_start_more_iterations_for_being_in_the_kernel(both, monkeypatch):
-    from torchgmm._fit import effort, race
+def test_halving_gives_no_start_more_iterations_for_being_in_the_kernel(both, monkeypatch):
+    from torchgmm._fit import budget, halving
 
-    monkeypatch.setattr(effort, "_MOST_STARTS", 4)
-    monkeypatch.setattr(race, "_HEATS", ((3, 1 / 2), (6, 0)))
-    heats, focus = [], Run.focus
+    monkeypatch.setattr(budget, "_MOST_STARTS", 4)
+    monkeypatch.setattr(halving, "_CUTS", {3: 1 / 2, 6: 0})
+    cuts, estimate = [], Run.estimate
     monkeypatch.setattr(
-        Run, "focus", lambda run, models: (heats.append(run.n_iter.tolist()), focus(run, models))
+        Run, "estimate", lambda run: cuts.append(run.n_iter.tolist()) or estimate(run)
     )
     x = torch.stack([blobs(90, 1, 2, gap=3)[0]] * 2)
     x[1, ::2] = 0
     found, wanted = both(lambda: GaussianMixture(2), x)
     same_parameters(found, wanted, 1e-6)
-    assert heats[:2] == heats[2:]
+    assert cuts[:3] == cuts[3:]
 
 
 @pytest.mark.parametrize(
     "options", [{"frozen": ["means"]}, {"method": EM(prior="auto")}, {"method": "l2e"}], ids=str
 )
-def test_what_a_stretch_cannot_do_still_has_the_kernels_pass(both, options, launches):
+def test_what_the_fused_iterations_cannot_do_still_has_the_kernels_pass(both, options, launches):
     found, wanted = both(model_of, blobs(100, gap=2)[0], max_iter=3, tol=0, **options)
     same_fit(found, wanted)
     assert "sweep" in launches
@@ -164,13 +168,13 @@ def test_what_a_stretch_cannot_do_still_has_the_kernels_pass(both, options, laun
 
 
 def test_a_pass_from_far_away_is_made_again_about_the_rows(gpu):
-    from torchgmm._passes.choice import KERNELS
+    from torchgmm._passes.pass_ import KERNELS
     from torchgmm._passes.precision import Precision
     from torchgmm._passes.rows import Rows
 
     x = torch.randn(1, 200, 3) / 100 + 50
     p = model_of(k=1).to(gpu)._flat()
-    (moments,) = KERNELS[0].expect(p, Rows(x.to(gpu)), Precision.CENTRED, True).moments
+    (moments,) = KERNELS[0].expect(p, Rows(x.to(gpu)), Precision(x.dtype, True), True).moments
     close(1e4 * moments.covariance[0, 0], 1e4 * x[0].double().T.cov(correction=0), 1e-4)
 
 
