@@ -11,7 +11,9 @@ from benchmarks.measure import Bench, Result
 
 def work(measurement: str, arguments: dict, bench: dict, address_space: int | None) -> Result:
     if address_space is not None:
-        resource.setrlimit(resource.RLIMIT_AS, (address_space, address_space))
+        limit, most = resource.getrlimit(resource.RLIMIT_AS)
+        if limit == resource.RLIM_INFINITY or address_space < limit:
+            resource.setrlimit(resource.RLIMIT_AS, (address_space, most))
     warnings.simplefilter("ignore")  # a fixed number of iterations does not converge
     warnings.filterwarnings("error", "The Triton kernels failed")
     if "case" in arguments:

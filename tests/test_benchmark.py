@@ -61,4 +61,4 @@ def test_plain_torch_draws_as_much_as_we_do(job):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can tell")
 def test_the_peak_counts_what_a_call_has_freed_again():
-    assert peak_of(lambda: np.ones(10**7).sum()) in (None, pytest.approx(8e7, rel=0.2))
+    assert peak_of(lambda: np.ones(10**7).sum()) == pytest.approx(8e7, rel=0.2)

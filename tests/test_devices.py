@@ -193,7 +193,7 @@ def large_call(name):
     x = torch.empty(n, d, device="meta")
     if name == "gradient":
         p, rows, problem = steps.arguments(model, model._observations(x), gaps=False)
-        return lambda: Gradient()._measure(Gradient()._begin(p, problem), problem, rows), 0
+        return lambda: Gradient()._expect(Gradient()._begin(p, problem), problem, rows), 0
     return {
         "sample": (lambda: model.sample(n), x.nbytes),
         "log_prob with gaps": (torch.no_grad()(lambda: model(x)), 4 * n),

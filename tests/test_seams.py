@@ -198,7 +198,7 @@ def test_a_new_proposal_of_the_search_serves_fit_and_the_trainer(monkeypatch):
 
         return search.Stage(fit, np.ones(1, int), propose)
 
-    monkeypatch.setattr(search, "draw_starts", lambda *_: twins)
+    monkeypatch.setattr(search, "draw_starts", lambda _, numbers: _tree.cat([twins] * len(numbers)))
     monkeypatch.setattr(search, "STAGES", [])
     close(GaussianMixture(2).fit(x).means[0], x.mean(0))
     monkeypatch.setattr(search, "STAGES", [oracle])

@@ -81,6 +81,8 @@ def test_every_stored_tensor_of_a_run_is_read_back(folder, name, tmp_path):
     then["limits"] = {
         k: v for k, v in then["limits"].items() if k in now["limits"] or v.max() > 1e-20
     }
+    # Each pass now chooses its own precision, and the passes are counted by `n_iter`.
+    then["run"] = {k: v for k, v in then["run"].items() if k not in ("levels", "passes")}
     pairs = [(then[part], now[part]) for part in ("limits", "run")]
     for old, new in [(then["run"].pop("state"), now["run"]["state"]), *pairs]:
         torch.testing.assert_close(

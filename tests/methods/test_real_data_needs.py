@@ -148,7 +148,7 @@ def test_a_fit_with_a_prior_is_a_mode_of_the_posterior(covariance_type):
 def test_the_automatic_prior_saves_a_small_sample_in_any_units():
     x, _ = blobs(12, d=5)
     with pytest.warns(FitWarning, match="degenerate"):
-        GaussianMixture(3, reg_covar=0).fit(x, seed=0)
+        GaussianMixture(3, reg_covar=0).fit(x, init="kmeans", seed=0)
     model, scaled = (GaussianMixture(3).fit(x * unit, EM("auto"), seed=0) for unit in (1, 1e3))
     assert not model.report.degenerate
     close(scaled.covariances / 1e6, model.covariances)

@@ -156,8 +156,8 @@ def test_a_kernel_yields_the_weighted_moments(kernel_name, name, shape, dtype, m
             joint = np.where((labels < 0) | (labels == np.arange(shape[1])), joint, -np.inf)
         r = w[:, None] * (special.softmax(joint, -1) if normalize else np.exp(joint))
         score = w @ special.logsumexp(joint, -1) if normalize else (r * np.exp(joint)).sum(0)
-        close(found.count[m] / r.sum(0), np.ones(shape[1]), tol)
-        close(found.score[m] / score, np.ones_like(score), tol)
+        close(found.count[m].numpy() / r.sum(0), np.ones(shape[1]), tol)
+        close(found.score[m].numpy() / score, np.ones_like(score), tol)
         (moments,), seen = found.moments, ~np.isnan(x).any(0)
         means = r.T @ x / r.sum(0)[:, None]
         close(moments.mean[m][:, seen], means[:, seen], tol)
@@ -215,6 +215,7 @@ def test_a_kernel_weighs_rows_as_the_student_t_does(kernel_name, name, shape, dt
 def test_any_kernel_serves_components_before_a_background(kernel_name, name, shape, dtype):
     p, rows, _ = case(name, *shape, dtype)
     p = p.recast(Noisy(p.family))
+    p.components["noise_low"].clamp_(max=-6), p.components["noise_high"].clamp_(min=6)
     problem = Fit.of(Plan(p.family, 1, EM(), 3, reg_covar=0.1), [rows.block(slice(None))]).problem
     pass_ = replace(problem.pass_, kernel=BY_NAME[kernel_name])
     same_statistics(pass_.expect(*placed(kernel_name, p, rows, problem.estimator)), p, rows)

@@ -23,7 +23,7 @@ _RETRIES = range(N_KMEANS, N_KMEANS + 16)  # random starts, since k-means++ seek
 
 
 @dataclass(frozen=True)
-class Best:
+class Winners:
     """Each model's best trial so far."""
 
     start: Parameters  # from which its run began
@@ -47,7 +47,7 @@ class Stage:
 
     fit: Fit
     rounds: np.ndarray
-    propose: Callable[[Fit, Best, int], Parameters]
+    propose: Callable[[Fit, Winners, int], Parameters]
     n_passes: int | None = None
     on_data: bool = False
     adjust: Callable[[Fit, Run, np.ndarray], np.ndarray] = lambda fit, run, scores: scores
@@ -76,7 +76,7 @@ def search(fit: Fit) -> tuple[Parameters, Result | None]:
     return start, best.result if fit.survey.exact else None
 
 
-def _first_round(fit: Fit, starts: Parameters) -> Best:
+def _first_round(fit: Fit, starts: Parameters) -> Winners:
     run, n_models = fit.run_on_sample(starts), fit.plan.n_models
     if fit.plan.n_init is None:
         _spare_later_starts(fit, run)
@@ -84,7 +84,7 @@ def _first_round(fit: Fit, starts: Parameters) -> Best:
     scores = objectives(run.advance([fit.sample]), n_models)
     winners = np.arange(n_models) * scores.shape[-1] + ranking(scores)[:, 0]
     start = _tree.take(starts, upload(winners, fit.device))
-    return Best(start, run.result(winners), agree(scores))
+    return Winners(start, run.result(winners), agree(scores))
 
 
 def _spare_later_starts(fit: Fit, run: Run) -> None:
@@ -95,12 +95,14 @@ def _spare_later_starts(fit: Fit, run: Run) -> None:
     later = np.tile(np.arange(n_starts) >= _FIRST_STARTS, n_models)
     run.stopped |= later
     scores = objectives(run.advance([fit.sample], until=FIRST_CUT), n_models)
-    margin = _CLOSE / fit.problem.counted.cpu().numpy()[:, None]
+    margin = _CLOSE / fit.problem.counted.clamp(min=1).cpu().numpy()[:, None]
     close = scores[:, :N_KMEANS] > scores.max(-1, keepdims=True) - margin
     run.stopped &= ~later | (close.sum(-1) >= N_KMEANS - 1).repeat(n_starts)
 
 
-def _round(stage: Stage, best: Best, models: np.ndarray, number: int) -> tuple[Best, np.ndarray]:
+def _round(
+    stage: Stage, best: Winners, models: np.ndarray, number: int
+) -> tuple[Winners, np.ndarray]:
     """The best after a round of some models, and which of those a new trial has won."""
     index = upload(models, stage.fit.device)
     fit, theirs = (
@@ -126,37 +128,37 @@ def _round(stage: Stage, best: Best, models: np.ndarray, number: int) -> tuple[B
             upload(models[changed], fit.device),
         )
         start = _tree.put(best.start, index, _tree.take(trials, upload(winners, fit.device)))
-        best = Best(start, best.result.revised(index, run.result(winners)), best.agreed)
+        best = Winners(start, best.result.revised(index, run.result(winners)), best.agreed)
     return best, won > 0
 
 
-def more_starts(fit: Fit, best: Best) -> Stage:
+def more_starts(fit: Fit, best: Winners) -> Stage:
     """A large batch gives each model one start, which a wild row may capture."""
     plan, wanted = fit.plan, np.zeros_like(best.agreed)
     if fit.budget.n_starts == 1 and plan.n_components > 1:
         least = plan.n_components * plan.family.min_rows(fit.sample.x.shape[-1])
         wanted = (best.result.degenerate & (best.result.counted >= least)).cpu().numpy()
 
-    def propose(fit: Fit, best: Best, number: int) -> Parameters:
+    def propose(fit: Fit, best: Winners, number: int) -> Parameters:
         return by_model([best.start, draw_starts(fit, _RETRIES)], fit.plan.n_models)
 
     return Stage(fit, wanted.astype(int), propose)
 
 
-def subsamples(fit: Fit, best: Best) -> Stage:
+def subsamples(fit: Fit, best: Winners) -> Stage:
     """Where the components have few rows for their shapes."""
 
-    def propose(fit: Fit, best: Best, number: int) -> Parameters:
+    def propose(fit: Fit, best: Winners, number: int) -> Parameters:
         return moves.from_subsamples(fit, best.result.parameters)
 
     return Stage(fit, ~best.agreed * int(fit.budget.subsamples), propose)
 
 
-def split_and_merge(fit: Fit, best: Best) -> Stage:
+def split_and_merge(fit: Fit, best: Winners) -> Stage:
     """Where the starts disagreed, or some rows are far from all components."""
     rounds = fit.budget.n_rounds * ~best.agreed
 
-    def propose(fit: Fit, best: Best, number: int) -> Parameters:
+    def propose(fit: Fit, best: Winners, number: int) -> Parameters:
         return moves.split_and_merge(fit, best.result.parameters, number)
 
     if fit.survey.exact or not fit.budget.n_rows:
@@ -166,19 +168,19 @@ def split_and_merge(fit: Fit, best: Best) -> Stage:
     return Stage(fit.with_sample(rows), rounds, propose, FIRST_CUT, adjust=moves.less_optimism)
 
 
-def fewer_components(fit: Fit, best: Best) -> Stage:
+def fewer_components(fit: Fit, best: Winners) -> Stage:
     """For a method that would empty surplus components, if it could find the way."""
     plan = fit.plan
     prunes = plan.method._empties and plan.may_move and plan.max_iter != 0
     rounds = np.full(plan.n_models, plan.n_components * prunes)
 
-    def propose(fit: Fit, best: Best, number: int) -> Parameters:
+    def propose(fit: Fit, best: Winners, number: int) -> Parameters:
         return pruning.without_some(fit, best.result.parameters)
 
     return Stage(fit, rounds, propose, pruning.N_PASSES, on_data=True, adjust=pruning.cautiously)
 
 
-STAGES: list[Callable[[Fit, Best], Stage]] = [
+STAGES: list[Callable[[Fit, Winners], Stage]] = [
     more_starts,
     subsamples,
     split_and_merge,

@@ -129,6 +129,9 @@ def factorize(
     lowest = _restricted(lowest, structure)
     if not structure.is_linear:
         covariance = _capped(covariance, lowest, floor.eps)
+        if structure.dense:  # whose axes leak so much of the largest variance into the others
+            largest = mx.diagonal(covariance).amax(-1, keepdim=True)
+            lowest = lowest.maximum(rounding(covariance) ** 2 * largest)
     if not on_host(covariance) or covariance.requires_grad:
         covariance = raised(covariance, floor.variance) if structure.is_linear else covariance
         return _floored(covariance, lowest, count, floor)
