@@ -35,7 +35,7 @@ def product(scale: float) -> Calls:
     return {name: partial(MixtureModel(kind, 4, 5).predict, x) for name, kind in kinds.items()}
 
 
-def _with_gaps(n: int, d: int, k: int, call: Callable[..., Any]) -> Calls:
+def _with_missing(n: int, d: int, k: int, call: Callable[..., Any]) -> Calls:
     from torchgmm import GaussianMixture
 
     x = rows(np.random.default_rng(0), Shape(n, d, k))
@@ -47,15 +47,15 @@ def _with_gaps(n: int, d: int, k: int, call: Callable[..., Any]) -> Calls:
     return {name: partial(call, model, table) for name, table in tables.items()}
 
 
-def gaps_in_a_fit(scale: float) -> Calls:
-    """Ten iterations on 600 × 100, K 2, with a gap in each row"""
+def missing_in_a_fit(scale: float) -> Calls:
+    """Ten iterations on 600 × 100, K 2, with a missing value in each row"""
     options = {"max_iter": N_ITER, "tol": 0, "n_init": 1, "seed": 0}
-    return _with_gaps(_scaled(600, scale), 100, 2, lambda model, x: model.fit(x, **options))
+    return _with_missing(_scaled(600, scale), 100, 2, lambda model, x: model.fit(x, **options))
 
 
-def gaps_in_a_query(scale: float) -> Calls:
-    """`log_prob`, with its graph, on 256 × 784, K 10, with a gap in each row"""
-    return _with_gaps(256, _scaled(784, scale), 10, lambda model, x: model.log_prob(x))
+def missing_in_a_query(scale: float) -> Calls:
+    """`log_prob`, with its graph, on 256 × 784, K 10, with a missing value in each row"""
+    return _with_missing(256, _scaled(784, scale), 10, lambda model, x: model.log_prob(x))
 
 
 def conditional(scale: float) -> Calls:
@@ -180,7 +180,7 @@ def too_large(scale: float) -> Calls:
 AWKWARD = {
     f.__name__: f
     for f in (
-        *(many_levels, product, gaps_in_a_fit, gaps_in_a_query, conditional),
+        *(many_levels, product, missing_in_a_fit, missing_in_a_query, conditional),
         *(samples, head_samples, masks, zeros, memmap, too_large),
     )
 }

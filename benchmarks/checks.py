@@ -55,7 +55,7 @@ def groups(x: Tensor, start: Mixture) -> list[Tensor]:
     return _answers(_fitted(x, start, groups=codes, sample_weight=weight), x, groups=codes)
 
 
-def gaps(x: Tensor, start: Mixture) -> list[Tensor]:
+def missing(x: Tensor, start: Mixture) -> list[Tensor]:
     x = x.clone()
     x[::5, 0] = torch.nan
     return _answers(_fitted(x, start, missing="marginalize"), x)
@@ -146,7 +146,7 @@ def checks(small: bool) -> list[Against | Repeats]:
         Against("clusters 50 apart", Case(many, 2, 2), fit(), offset=50),
         Against("clusters 3,000 apart", Case(n_rows, 2, 2), fit(), offset=3e3),
         Against("weighted, ragged groups", usual, groups),
-        Against("gaps", usual, gaps),
+        Against("missing", usual, missing),
         Against("L2E", usual, fit(method="l2e")),
         Against("gradient ascent", usual, fit(method="gradient")),
         Against("steps and scores, with no wait", batch, steps),

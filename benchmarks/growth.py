@@ -19,7 +19,7 @@ class Shape:
     n_sets: int = 0
     n_groups: int = 0  # of n_rows each, on average
     n_levels: int = 0  # of one of the columns, which are then all categories
-    n_gaps: int = 0  # in each row
+    n_missing: int = 0  # in each row
     n_queries: int = 0  # rows, if not those that were fitted
 
 
@@ -41,7 +41,7 @@ AXES = {
     "B": Axis("n_sets", Shape(500, 2, 3, n_sets=200)),
     "groups": Axis("n_groups", Shape(500, 2, 3, n_groups=200)),
     "levels": Axis("n_levels", Shape(n_features=5, n_components=4, n_levels=100)),
-    "gaps in a row": Axis("n_gaps", Shape(1_000, 100, 2, n_gaps=3), power=3),
+    "missing values in a row": Axis("n_missing", Shape(1_000, 100, 2, n_missing=3), power=3),
     "rows of a query": Axis("n_queries", Shape(n_queries=100_000)),
 }
 
@@ -55,12 +55,12 @@ def calls(shape: Shape, device: str) -> Calls:
     rng, d = np.random.default_rng(0), shape.n_features
     n = shape.n_rows * max(shape.n_groups, 1)
     whole = rows(rng, replace(shape, n_rows=max(n, shape.n_queries)))
-    holed = whole.copy()
+    incomplete = whole.copy()
     np.put_along_axis(
-        holed, rng.random(whole.shape).argsort()[..., : shape.n_gaps or 1], np.nan, -1
+        incomplete, rng.random(whole.shape).argsort()[..., : shape.n_missing or 1], np.nan, -1
     )
-    whole, holed = (torch.from_numpy(table).to(device) for table in (whole, holed))
-    x = holed if shape.n_gaps else whole
+    whole, incomplete = (torch.from_numpy(table).to(device) for table in (whole, incomplete))
+    x = incomplete if shape.n_missing else whole
     by = {}
     if shape.n_groups:
         sizes = rng.lognormal(size=shape.n_groups)
@@ -78,7 +78,7 @@ def calls(shape: Shape, device: str) -> Calls:
         "fit": partial(model.fit, x[..., :n, :], max_iter=N_ITER, tol=0, seed=0, **by),
         "score": partial(model.score, x, **by),
         "sample": partial(model.sample, shape.n_queries or shape.n_rows),
-        "impute": partial(model.impute, holed, **by),
+        "impute": partial(model.impute, incomplete, **by),
     }
     return found if shape.n_levels else found | {"condition": torch.no_grad()(condition)}
 

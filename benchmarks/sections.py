@@ -75,19 +75,19 @@ def em(runner: Runner) -> None:
     whatever a library really computes.
     """
     for title, case in _cases(runner, CASES):
-        _race(runner, "em", title, case, 2 * N_ITER * case.flops)
+        _compare(runner, "em", title, case, 2 * N_ITER * case.flops)
 
 
 def float64(runner: Runner) -> None:
     """20 EM iterations in float64."""
     for title, case in _cases(runner, [*SINGLE, "many-small", "many-medium"]):
-        _race(runner, "em", title, replace(case, dtype="float64"), 2 * N_ITER * case.flops)
+        _compare(runner, "em", title, replace(case, dtype="float64"), 2 * N_ITER * case.flops)
 
 
 def log_prob(runner: Runner) -> None:
     """The log-density of every row, without gradients."""
     for title, case in _cases(runner, [*SINGLE, "many-small", "many-medium"]):
-        _race(runner, "log_prob", title, case, case.flops)
+        _compare(runner, "log_prob", title, case, case.flops)
 
 
 def l2e(runner: Runner) -> None:
@@ -269,7 +269,7 @@ def _run(runner: Runner, measurement: str, entrants: list[Contender], **argument
     return {who: runner.run(measurement, who, **arguments) for who in entrants}
 
 
-def _race(runner: Runner, measurement: str, title: str, case: Case, flops: float) -> None:
+def _compare(runner: Runner, measurement: str, title: str, case: Case, flops: float) -> None:
     """Everyone does the same work, so their log-likelihoods must agree."""
     entrants = runner.ours(dtype=case.dtype) + runner.peers(*FIT_PEERS)
     results = _run(runner, measurement, entrants, case=case)

@@ -21,7 +21,8 @@ LEVELS = [
         "_random",
         "_processes",
         "_math",
-        "_words",
+        "_messages",
+        "_categories",
         "_vocabulary",
         "families",
     ),
@@ -47,6 +48,8 @@ NODES = {module: list(ast.walk(ast.parse(path.read_text()))) for module, path in
 
 
 def level(module):
+    if module == "torchgmm._formats.migrations":  # which any class that is pickled may need
+        return LEVELS.index("families")
     return LEVELS.index([*module.split("."), ""][1])
 
 

@@ -7,7 +7,7 @@ import torch
 from tests.support import close, r_frame
 from torchgmm import FitWarning, GaussianMixture, MixtureModel, _bootstrap, _tree, bootstrap
 from torchgmm._modules.arranging import reordered
-from torchgmm._modules.holdings import Holdings
+from torchgmm._modules.snapshot import Snapshot
 from torchgmm.families import Poisson
 
 
@@ -56,10 +56,10 @@ def test_a_batch(x):
 
 def test_components_that_have_switched_are_put_back(x):
     model = GaussianMixture(3).fit(x, seed=0)
-    refits = Holdings.of(bootstrap(model, x, 12, seed=0))
+    refits = bootstrap(model, x, 12, seed=0)._snapshot()
     switched = reordered(refits.parameters, torch.rand(12, 3).argsort(-1))
-    switched = Holdings(switched, refits.buffers, refits.n_parameters, refits.report, None)
-    found = _bootstrap._matched(switched, Holdings.of(model).parameters, None)
+    switched = Snapshot(switched, refits.buffers, refits.n_parameters, refits.report, None)
+    found = _bootstrap._matched(switched, model._snapshot().flat().parameters, None)
     _tree.apply(close, found.parameters, refits.parameters)
 
 

@@ -59,10 +59,10 @@ METHODS = {
 FROZEN = [(), (), ["weights"], ["means"], {"means": [True, False]}, ["covariances"]]
 
 
-def data_set(rng, columns, n, weighted, labelled, gaps):
+def data_set(rng, columns, n, weighted, labelled, missing):
     z = np.arange(n) % 2
     x = np.stack([COLUMNS[name](rng, z) for name in columns], -1).astype(float)
-    if gaps:
+    if missing:
         x[rng.random(x.shape) < 0.15] = np.nan
     found = {"x": x}
     if weighted:
@@ -120,12 +120,12 @@ LAYOUTS = {
     frozen=st.sampled_from(FROZEN),
     weighted=st.booleans(),
     labelled=st.sampled_from([0, 0, 0.3, 1]),
-    gaps=st.booleans(),
+    missing=st.booleans(),
     noise=st.sampled_from([False, False, True]),
     seed=st.integers(0, 1000),
 )
 def test_models_fitted_together_are_those_fitted_alone(
-    kind, method, layout, start, frozen, weighted, labelled, gaps, noise, seed
+    kind, method, layout, start, frozen, weighted, labelled, missing, noise, seed
 ):
     hypothesis.assume(not (method == "gradient" and "stream" in layout))  # which has mini-batches
     # At the very optimum, Adam scales rounding up to whole steps.
@@ -133,14 +133,14 @@ def test_models_fitted_together_are_those_fitted_alone(
     hypothesis.assume(start == "mixture" or (start == "means" and "means" in frozen) or not frozen)
     (family, columns), rng = kind, np.random.default_rng(seed)
     sizes = [70] if layout == "stream" else [70, 45, 110]
-    sets = [data_set(rng, columns, n, weighted, labelled, gaps) for n in sizes]
+    sets = [data_set(rng, columns, n, weighted, labelled, missing) for n in sizes]
     other = data_set(rng, columns, 60, False, False, False)["x"]
     known = MixtureModel(family, K).init_from(other, seed=0)
     init = {"mixture": known.distribution(), "means": known.means, "search": None}[start]
     options = {"init": init, "frozen": frozen, "n_init": 1, "max_iter": 4, "tol": 0, "seed": seed}
 
     def fit(data):
-        model = MixtureModel(family, K, missing="marginalize" if gaps else "raise", noise=noise)
+        model = MixtureModel(family, K, missing="marginalize" if missing else "raise", noise=noise)
         with quietly():
             return model.fit(method=METHODS[method], **data, **options)
 

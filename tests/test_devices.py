@@ -187,28 +187,30 @@ class Allocations(TorchDispatchMode):
 
 def large_call(name):
     """On `meta`, with what it may take besides its data."""
-    n, d = (200_000, 16) if "gaps" in name else (10**6, 64)
-    missing = "marginalize" if "gaps" in name else "raise"
+    n, d = (200_000, 16) if "missing" in name else (10**6, 64)
+    missing = "marginalize" if "missing" in name else "raise"
     model = GaussianMixture(8, d, missing=missing, device="meta")
     x = torch.empty(n, d, device="meta")
     if name == "gradient":
-        p, rows, problem = steps.arguments(model, model._observations(x), gaps=False)
+        p, rows, problem = steps.arguments(
+            model._snapshot(), model._origin(), model._spec.read(x), False
+        )
         return lambda: Gradient()._expect(Gradient()._begin(p, problem), problem, rows), 0
     return {
         "sample": (lambda: model.sample(n), x.nbytes),
-        "log_prob with gaps": (torch.no_grad()(lambda: model(x)), 4 * n),
-        "training with gaps": (lambda: model(x).sum().backward(), 4 * n),
+        "log_prob with missing values": (torch.no_grad()(lambda: model(x)), 4 * n),
+        "training with missing values": (lambda: model(x).sum().backward(), 4 * n),
         "training": (lambda: model(x).sum().backward(), 4 * n),
         "em_step": (lambda: model.em_step(x), 0),
-        "em_step with gaps": (lambda: model.em_step(x), 0),
+        "em_step with missing values": (lambda: model.em_step(x), 0),
     }[name]
 
 
 @pytest.mark.parametrize(
     "name",
     [
-        *("gradient", "sample", "log_prob with gaps"),
-        *("training", "training with gaps", "em_step", "em_step with gaps"),
+        *("gradient", "sample", "log_prob with missing values"),
+        *("training", "training with missing values", "em_step", "em_step with missing values"),
     ],
 )
 def test_blocks_keep_a_large_call_within_the_budget(name):

@@ -222,7 +222,7 @@ DRAWS = int(os.environ.get("TORCHGMM_DRAWS", 120))
 
 @pytest.mark.parametrize("covariance_type", TYPES)
 @settings(max_examples=DRAWS // 4, deadline=None, derandomize=True)
-@given(table=tables(), way=st.sampled_from([*METHODS, "online", "steps", "layer", "gaps"]))
+@given(table=tables(), way=st.sampled_from([*METHODS, "online", "steps", "layer", "missing"]))
 def test_any_table_gives_a_valid_model_or_a_clear_error(table, covariance_type, way):
     x, weight, k = table
     model = GaussianMixture(k, covariance_type=covariance_type, missing="marginalize")
@@ -230,7 +230,7 @@ def test_any_table_gives_a_valid_model_or_a_clear_error(table, covariance_type, 
         return assert_valid(
             EMLayer(k, x.shape[-1], n_iter=4, covariance_type=covariance_type)(x, weight)
         )
-    if way == "gaps":
+    if way == "missing":
         x = x.clone()
         x.view(-1)[::7] = torch.nan
     try:
@@ -272,11 +272,11 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=DRAWS // 4, deadline=None, derandomize=True)
-@given(table=tables(), data=st.data(), gaps=st.booleans())
-def test_so_does_it_for_the_other_components(table, kind, data, gaps):
+@given(table=tables(), data=st.data(), missing=st.booleans())
+def test_so_does_it_for_the_other_components(table, kind, data, missing):
     (x, weight, k), (family, noise, method) = table, data.draw(KINDS[kind])
     x = x.abs().round().clamp(max=1e7) if kind == "counts" else x.clone()
-    if gaps:
+    if missing:
         x.view(-1)[::7] = torch.nan
     model = MixtureModel(family, k, missing="marginalize", noise=noise)
     try:

@@ -58,7 +58,7 @@ def test_points_have_the_colour_of_their_component():
 
 
 @pytest.mark.parametrize("covariance_type", ["full", "tied", "diag", "spherical"])
-def test_outliers_and_gaps_leave_the_view_on_the_bulk(covariance_type):
+def test_outliers_and_missing_values_leave_the_view_on_the_bulk(covariance_type):
     x = blobs(2)
     model = fitted(x, covariance_type=covariance_type)
     x[0], x[1, 0], x[2, 1], x[3] = 1e9, np.nan, np.inf, np.nan

@@ -44,8 +44,8 @@ class DampedEM(EM):
         state = super()._begin(start, problem)
         return DampedState(**vars(state), damping=torch.full_like(problem.total, self.damping))
 
-    def _update(self, state, problem, tally):
-        new = super()._update(state, problem, tally)
+    def _update(self, state, problem, sums):
+        new = super()._update(state, problem, sums)
         weights = new.parameters.weights.lerp(state.parameters.weights, state.damping[:, None])
         damped = replace(new.parameters, logits=weights.log())
         return DampedState(**vars(new) | {"parameters": damped}, damping=state.damping)
@@ -106,7 +106,7 @@ def test_what_a_checkpoint_cannot_name_is_refused():
 class WaitingTime(Family):
     """Exponential columns, from the abstract methods alone."""
 
-    def log_prob(self, components, x, gaps=False):
+    def log_prob(self, components, x, missing=False):
         return -(components["log_mean"].sum(-1, keepdim=True) + (1 / self.means(components)) @ x.mT)
 
     def draw(self, components, chosen, generator):
@@ -119,7 +119,7 @@ class WaitingTime(Family):
     def variances(self, components):
         return self.means(components).square()
 
-    def moments(self, components, x, shares, gaps=False):
+    def moments(self, components, x, shares, missing=False):
         return (Moments(shares @ x),)
 
     def estimator(self, origin, ridge, dtype):
@@ -188,8 +188,8 @@ def test_a_new_structure_is_fitted_by_em_alone_and_not_by_default(kernel, monkey
 
 def test_a_new_proposal_of_the_search_serves_fit_and_the_trainer(monkeypatch):
     x, labels = blobs(400, d=2, k=2, gap=40)
-    truth = GaussianMixture(2).fit(x, labels=labels)._flat()
-    twins = _tree.apply(lambda leaf: leaf[:, [0, 0]], GaussianMixture(1).fit(x)._flat())
+    truth = GaussianMixture(2).fit(x, labels=labels)._current().flat()
+    twins = _tree.apply(lambda leaf: leaf[:, [0, 0]], GaussianMixture(1).fit(x)._current().flat())
     twins = replace(twins, logits=twins.logits.log_softmax(-1))  # which EM cannot part
 
     def oracle(fit, best):
@@ -209,7 +209,7 @@ def test_a_new_proposal_of_the_search_serves_fit_and_the_trainer(monkeypatch):
 
 
 class Cauchy(Gaussian):
-    def log_prob(self, components, x, gaps=False):
+    def log_prob(self, components, x, missing=False):
         centre, scale = components["means"], components["factor"][..., 0]
         return torch.distributions.Cauchy(centre, scale).log_prob(x.mT)
 

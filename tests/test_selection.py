@@ -126,7 +126,7 @@ def test_the_padding_of_a_groups_choice_stays_empty_in_a_bootstrap(sites):
     assert ((refits.weights > 0) == (best.weights > 0)).all()
 
 
-def test_latent_classes_from_a_data_frame_of_words():
+def test_latent_classes_from_a_data_frame_of_categories():
     answers = r_frame("carData", "WVS")[["poverty", "religion", "degree", "country", "gender"]]
     found = select(answers, [1, 2], family=Categorical(), seed=0)
     assert found.best.levels["country"] == ["Australia", "Norway", "Sweden", "USA"]

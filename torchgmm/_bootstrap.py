@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -21,9 +20,9 @@ from torchgmm._math.criteria import WeightSums
 from torchgmm._math.moments import ratio
 from torchgmm._memory import require_memory
 from torchgmm._modules import fitting, planning, scoring
-from torchgmm._modules.arranging import reordered
-from torchgmm._modules.holdings import Holdings, with_masks
+from torchgmm._modules.arranging import in_order
 from torchgmm._modules.model import MixtureModel
+from torchgmm._modules.snapshot import Snapshot
 from torchgmm._random import gamma, generator_from
 
 Model = TypeVar("Model", bound=MixtureModel)
@@ -52,34 +51,35 @@ def bootstrap(
     >>> bool(((errors - 0.05).abs() < 0.02).all())
     True
     """
-    n, p = whole("n", n, 2), model._current().detach()
+    n, fitted = whole("n", n, 2), model._snapshot()
+    p = fitted.parameters
     if is_loader(x):
         raise ValueError("bootstrap needs the table in memory. Pass it as one array.")
     if starts := sorted(fit_options.keys() & {"init", "n_init", "warm_start"}):
         raise ValueError(f"Each refit starts from the model. Leave out {' and '.join(starts)}.")
-    beside = model._as_fitted(x, **{name: fit_options.pop(name, None) for name in PER_ROW})
-    data, generator = model._observations(x, **beside), generator_from(seed, p.logits.device)
-    model._check(data)
+    beside = fitted.as_fitted(x, **{name: fit_options.pop(name, None) for name in PER_ROW})
+    data, generator = fitted.spec.read(x, **beside), generator_from(seed, p.logits.device)
+    fitted.check(data)
     if data.batch_shape(p.batch_shape) != p.batch_shape:
         raise ValueError(f"x must hold one data set for each model, {tuple(p.batch_shape)}.")
-    fit_options = _kept_options(model) | fit_options
+    fit_options = _kept_options(fitted) | fit_options
     size = 64 * n * sum(leaf.numel() for leaf in _tree.leaves(p)) + 8000 * n * p.batch_shape.numel()
     require_memory(size, p.logits.device, f"A bootstrap of {n:,} refits", "Ask for fewer.")
 
     copies = p.batch_shape.numel() if data.groups is None else 1
     step = max(_CELLS // max(copies * data.x.shape[-2:].numel(), 1), 1)
     sizes = [min(step, n - done) for done in range(0, n, step)]
-    refits = Holdings.cat([_refits(model, data, size, generator, fit_options) for size in sizes])
+    refits = Snapshot.cat([_refits(fitted, data, size, generator, fit_options) for size in sizes])
     if not fit_options.get("frozen"):  # whose masks go by the model's order
         original = p.reshape(p.batch_shape.numel())
         refits = _matched(refits, original, generator, alike=data.labels is not None)
-    found = refits.restored(model._blank(), (n, *p.batch_shape), model._vocabulary.ungrouped())
+    found = model._from(refits.reshape((n, *p.batch_shape), fitted.spec.vocabulary.ungrouped()))
     _warn_about(found, model)
     return found
 
 
-def _kept_options(model: MixtureModel) -> dict[str, Any]:
-    if (kept := model._settings) is None:  # a state dict has none
+def _kept_options(model: Snapshot) -> dict[str, Any]:
+    if (kept := model.settings) is None:  # a state dict has none
         robust = model.report is not None and model.report.smoothing is not None
         return {"method": "l2e" if robust else "em"}
     # A fixed number of iterations from the model would not carry a refit to its own optimum.
@@ -88,18 +88,18 @@ def _kept_options(model: MixtureModel) -> dict[str, Any]:
 
 
 def _refits(
-    model: MixtureModel,
+    model: Snapshot,
     data: Observations,
     n: int,
     generator: torch.Generator | None,
     options: dict[str, Any],
-) -> Holdings:
-    start, x = model._current().detach(), data.x
+) -> Snapshot:
+    start, x = model.parameters, data.x
     start = start.expand((n, *start.batch_shape))
     shape = (*start.batch_shape, x.shape[-2]) if data.groups is None else (n, len(x))
     weight = _random_weights(model, data, shape, generator)
     frozen = options.get("frozen")
-    masks = planning.frozen_masks(model, frozen or (), model.seen.shape, x.device)
+    masks = planning.frozen_masks(model.spec, frozen or (), model.batch_shape, x.device)
     if data.groups is None:
         data = replace(data, weight=weight)
     else:
@@ -107,14 +107,14 @@ def _refits(
         data, start = reweighted_copies(data, codes, n_groups, weight), start.reshape(n * n_groups)
     frozen = {name: mask.repeat(n, 1).view_as(start.logits) for name, mask in masks.items()}
     options = options | {"frozen": frozen, "counts": True, "init": Mixture._of(start), "seed": 0}
-    refit, names = model._blank(), model._vocabulary.with_group_codes()
+    spec, names = replace(model.spec, batch_shape=None), model.spec.vocabulary.with_group_codes()
     given = {"sample_weight": data.weight, "labels": data.labels, "groups": data.groups}
-    fitting.fit(refit, data.x, warn=ignore, names=names, **given, **options)
-    return replace(Holdings.of(refit), settings=None)
+    refits, _ = fitting.fit(spec, None, data.x, warn=ignore, names=names, **given, **options)
+    return replace(refits.flat(), settings=None)
 
 
 def _random_weights(
-    model: MixtureModel,
+    model: Snapshot,
     data: Observations,
     shape: tuple[int, ...],
     generator: torch.Generator | None,
@@ -129,8 +129,8 @@ def _random_weights(
 
 
 def _matched(
-    refits: Holdings, original: Parameters, generator: torch.Generator | None, alike: bool = False
-) -> Holdings:
+    refits: Snapshot, original: Parameters, generator: torch.Generator | None, alike: bool = False
+) -> Snapshot:
     """Pair off the components greedily, the least divergent pair first.
 
     Args:
@@ -159,8 +159,7 @@ def _matched(
         old, new = numbers == best // size, numbers == best % size
         order = torch.where(old, best % size, order)
         cost = cost.masked_fill(old.unsqueeze(-1) | new.unsqueeze(-2), math.inf)
-    report, _ = with_masks(partial(reordered, order=order), refits.report, None)
-    return replace(refits, parameters=reordered(refits.parameters, order), report=report)
+    return in_order(refits, order)
 
 
 def _warn_about(refits: MixtureModel, model: MixtureModel) -> None:

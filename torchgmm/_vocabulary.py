@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchgmm._words import MISSING, UNKNOWN, Words, is_number, ordered, some, word
+from torchgmm._categories import MISSING, UNKNOWN, Categories, as_text, is_number, ordered
+from torchgmm._messages import some
 
 _WIDEST = 10_000  # past which a Series is no row
 
@@ -16,7 +17,7 @@ class Vocabulary:
     """A name's place in its list is its code.
 
     Attributes:
-        levels: Of each column that held words.
+        levels: Of each column of categories.
         classes: Of the labels, by component. None for a component that no label named.
         group_column: Where the groups were found, if they were given by a column's name.
     """
@@ -42,7 +43,7 @@ class Vocabulary:
         return replace(self, groups=None, group_column=None)
 
     def joined(self, other: "Vocabulary") -> "Vocabulary":
-        """With the words that another part of the same data has."""
+        """With the levels and classes that another part of the same data has."""
 
         def both(mine: Any, theirs: Any) -> Any:
             if not mine or not theirs or mine == theirs:
@@ -72,7 +73,7 @@ class Vocabulary:
         return self.features.index(name)
 
     def encode(self, x: Any) -> Any:
-        """A data frame's columns in the model's order, with codes for words. Else `x` itself."""
+        """A frame's columns in the model's order, with codes for categories, or `x` itself."""
         if (
             self.features
             and hasattr(x, "to_frame")
@@ -93,7 +94,7 @@ class Vocabulary:
         return np.stack([self._coded(name, column(x, name)) for name in self.features], -1)
 
     def encode_values(self, values: Any) -> Any:
-        """As `encode`, and also from lists that have words in them."""
+        """As `encode`, and also from lists that have categories in them."""
         if isinstance(values, int | float):
             values = [values]
         if isinstance(values, Tensor) or hasattr(values, "head") or not self.levels:
@@ -109,18 +110,18 @@ class Vocabulary:
         if known is None:
             if (found := as_numbers(values)) is None:
                 raise ValueError(
-                    f"Column {name!r} holds words, such as {a_word(values)}, where the model "
+                    f"Column {name!r} holds text, such as {first_text(values)}, where the model "
                     "has numbers. Convert them, or make them missing."
                 )
             return found
-        words = Words.of(values)
-        codes = words.among(known)
+        categories = Categories.of(values)
+        codes = categories.among(known)
         unknown = codes == UNKNOWN
-        if unknown.any() and words.numeric and not any(map(is_number, known)):
+        if unknown.any() and categories.numeric and not any(map(is_number, known)):
             return np.asarray(as_numbers(values))  # they are codes already
         if unknown.any():
             raise ValueError(
-                f"Column {name!r} has {words.first(unknown)}, and the model knows only "
+                f"Column {name!r} has {categories.first(unknown)}, and the model knows only "
                 f"{some(known)}. Correct it, make it missing, or before the fit declare all "
                 "levels in the column's type."
             )
@@ -137,7 +138,7 @@ def as_frame(value: Any) -> Any:
         names = list(getattr(value, "columns", ())) if value.ndim == 2 else []
         unnamed = names == list(range(len(names)))
         is_text = all(isinstance(name, str) for name in names)
-        return value if unnamed or is_text else value.set_axis([*map(word, names)], axis=1)
+        return value if unnamed or is_text else value.set_axis([*map(as_text, names)], axis=1)
     if hasattr(type(value), "__arrow_c_stream__"):
         import polars as pl
 
@@ -161,7 +162,7 @@ def column(frame: Any, name: str) -> Any:
 
 
 def as_numbers(values: Any) -> np.ndarray | None:
-    """One column, with NaN for its gaps, or None if it holds anything else."""
+    """One column, with NaN for its missing values, or None if it holds anything else."""
     array = np.asarray(values)
     if array.dtype.kind in "biuf":
         return array
@@ -175,7 +176,9 @@ def as_numbers(values: Any) -> np.ndarray | None:
         return None
 
 
-def a_word(values: Any) -> str:
+def first_text(values: Any) -> str:
     """The first value that is no number, for a message."""
-    words = Words.of(values)
-    return words.first(np.array([*(not is_number(w) for w in words.words), False])[words.codes])
+    categories = Categories.of(values)
+    return categories.first(
+        np.array([*(not is_number(w) for w in categories.levels), False])[categories.codes]
+    )

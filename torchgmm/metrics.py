@@ -55,8 +55,8 @@ class _RowMean(Metric):
     def update(self, p: MixtureModel | Mixture, x: Any, sample_weight: Any = None) -> None:
         if isinstance(p, MixtureModel):
             if isinstance(sample_weight, str):
-                sample_weight = p._observations(x, sample_weight).weight
-            x, p = p._vocabulary.encode(x), p.distribution()
+                sample_weight = p._spec.read(x, sample_weight).weight
+            x, p = p._spec.vocabulary.encode(x), p.distribution()
         x = _values(p, moved(as_tensor(x), p.weights.device))
         weight = x.new_ones(x.shape[:-1]) if sample_weight is None else as_tensor(sample_weight)
         if weight.shape != x.shape[:-1]:
@@ -125,7 +125,7 @@ class _Criterion(NegativeLogLikelihood):
                 "GaussianMixture or MixtureModel with no batch shape."
             )
         super().update(p, x, sample_weight)
-        self.n_parameters.fill_(int(p._n_parameters()))
+        self.n_parameters.fill_(int(p._snapshot().n_parameters))
 
 
 class BIC(_Criterion):
@@ -168,7 +168,7 @@ class IntervalCoverage(_RowMean):
     """The share of values in the region of probability `level`.
 
     Over one feature that is the central interval. Over several it is the region of highest density,
-    which takes 10,000 draws or more from each distribution, and is NaN if a row has a gap. A count
+    which takes 10,000 draws or more from each distribution, and is NaN if a row has NaN. A count
     on the edge of the interval is covered by the share of its probability that lies inside, so that
     a right model scores `level`.
     """

@@ -87,8 +87,8 @@ def test_a_column_that_looks_like_an_id_or_a_date_is_pointed_out(said):
     crabs = r_frame("MASS", "crabs").assign(caught=45000 + np.arange(200))
     crabs.to_csv("c.csv", index=False)
     fit = "fit --data.path c.csv --model.n_components 1 --overwrite"
-    doubts = re.findall(r"Column '(\w+)' looks like (an id|a date)", said(fit).err)
-    assert doubts == [("rownames", "an id"), ("index", "an id"), ("caught", "a date")]
+    messages = re.findall(r"Column '(\w+)' looks like (an id|a date)", said(fit).err)
+    assert messages == [("rownames", "an id"), ("index", "an id"), ("caught", "a date")]
     assert not said(f"{fit} --data.id rownames --data.exclude index,caught").err
     assert load("run/model.safetensors").feature_names == ["FL", "RW", "CL", "CW", "BD"]
 
@@ -147,7 +147,7 @@ def test_schools(torchgmm, said):
     assert (drawn.SES - wanted.SES).abs().max() < 0.2
 
 
-def test_groups_with_a_choice_held_out_rows_and_gaps(torchgmm, penguins):
+def test_groups_with_a_choice_held_out_rows_and_missing_values(torchgmm, penguins):
     fit = "fit --data.path p.csv --data.id tag --data.groups island --data.val_fraction 0.2"
     torchgmm(
         f"{fit} --model.n_components auto --model.max_components 2 --model.missing marginalize"
@@ -195,7 +195,7 @@ def test_a_model_from_python_brings_its_names_to_the_command(torchgmm, penguins)
     assert (rows["class"] == rows.species).mean() > 0.97
 
 
-def test_impute_keeps_the_table_and_draws_only_its_gaps(torchgmm, penguins):
+def test_impute_keeps_the_table_and_draws_only_its_missing_values(torchgmm, penguins):
     torchgmm("fit --data.path p.csv --data.id tag --model.n_components 2")
     line = "impute --model run --data.path p.csv --draws 3 --seed 0"
     out = torchgmm(line)

@@ -113,7 +113,7 @@ def test_the_right_model_of_counts_covers_exactly_the_level(name):
 
 
 @pytest.mark.parametrize("family", [Poisson(), NegativeBinomial(), Categorical([4, 5, 6])])
-def test_the_marginal_of_independent_columns_is_the_density_with_gaps(family):
+def test_the_marginal_of_independent_columns_is_the_density_with_missing_values(family):
     x = torch.randint(4, (80, 3)).double()
     model = MixtureModel(family, 2, missing="marginalize").init_from(x, seed=0)
     gapped = x.index_fill(1, torch.tensor(1), torch.nan)

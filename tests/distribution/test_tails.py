@@ -32,7 +32,7 @@ def test_each_model_finds_its_own_rows_uniform():
     assert model_of().tail_probability(x).shape == (2, 2, 2000)
 
 
-def test_it_takes_groups_and_has_no_answer_for_gaps():
+def test_it_takes_groups_and_has_no_answer_for_missing_values():
     model, groups = model_of(batch=(2,), missing="marginalize"), torch.arange(300) % 2
     x = blobs(gap=2)[0]
     x[0, 1] = torch.nan

@@ -21,6 +21,7 @@ from torchgmm.families import (
     Product,
     StudentT,
 )
+from torchgmm.families._family import is_linear
 
 
 class Gamma(ExponentialFamily):
@@ -112,10 +113,10 @@ def case(request):
 
 
 @pytest.mark.parametrize("prior", [None, "auto"])
-@pytest.mark.parametrize("gaps", [0, 0.15])
-def test_the_objective_never_falls(case, gaps, prior):
+@pytest.mark.parametrize("missing", [0, 0.15])
+def test_the_objective_never_falls(case, missing, prior):
     x = case.draw(300)
-    x[torch.rand(x.shape) < gaps] = torch.nan
+    x[torch.rand(x.shape) < missing] = torch.nan
     history = case.fit(
         x, EM(prior), "marginalize", init="random", max_iter=12, tol=0
     ).report.history
@@ -125,7 +126,7 @@ def test_the_objective_never_falls(case, gaps, prior):
 
 @pytest.mark.parametrize("method", ["em", "gradient"])
 def test_parameters_are_recovered(case, method):
-    if method == "gradient" and not case.family.is_linear:
+    if method == "gradient" and not is_linear(case.family):
         with pytest.raises(ValueError, match=r"cannot keep to.*Fit it by EM"):
             case.fit(case.draw(), method)
         return
@@ -149,13 +150,13 @@ def test_the_density_adds_up_to_one_with_the_moments_of_its_samples(case):
     close(samples.var(0), p.variance, 0.04)
 
 
-def test_a_fit_with_gaps_is_stationary_and_imputes(case):
+def test_a_fit_with_missing_values_is_stationary_and_imputes(case):
     x = case.draw(300)
     x[torch.rand(x.shape) < 0.15] = torch.nan
     model = case.fit(x, missing="marginalize", tol=1e-12)
     model(x).mean().backward()
     free = [
-        p for name, p in model.named_parameters() if case.family.is_linear or "factor" not in name
+        p for name, p in model.named_parameters() if is_linear(case.family) or "factor" not in name
     ]
     assert max(p.grad.abs().max() for p in free) < 1e-4
     filled = model.impute(x)

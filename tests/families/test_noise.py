@@ -42,9 +42,9 @@ def test_its_answers_are_those_of_the_formula(x, covariance_type):
 
 
 @pytest.mark.parametrize("family", [None, StudentT()])
-@pytest.mark.parametrize("gaps", [0, 0.15])
-def test_em_climbs_to_a_stationary_point(x, family, gaps):
-    x[torch.rand(x.shape) < gaps] = torch.nan
+@pytest.mark.parametrize("missing", [0, 0.15])
+def test_em_climbs_to_a_stationary_point(x, family, missing):
+    x[torch.rand(x.shape) < missing] = torch.nan
     options = {"noise": True, "missing": "marginalize"}
     model = MixtureModel(family, 3, **options) if family else GaussianMixture(3, **options)
     assert model.fit(x, n_init=1, max_iter=20, tol=0, seed=0).report.history.diff().min() > -1e-11

@@ -44,7 +44,7 @@ def test_a_default_fit_of_a_real_table_climbs_to_a_stationary_point(table, prior
     assert prior or max(p.grad.abs().max() for p in model.parameters()) < 1e-3
 
 
-def test_the_density_its_marginals_and_its_gaps_are_those_of_scipy(covariance_type):
+def test_the_density_its_marginals_and_its_missing_values_are_those_of_scipy(covariance_type):
     model, x = heavy(covariance_type, missing="marginalize")
     log_weights, each = model.weights.detach().log().numpy(), by_scipy(model)
     close(model(x), special.logsumexp(np.stack([t.logpdf(x) for t in each], -1) + log_weights, -1))

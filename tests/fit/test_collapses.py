@@ -14,7 +14,7 @@ from torchgmm import EM, GaussianMixture
         ([10, 30], [0.0] * 100, ([1 / 3] * 3, [0.0, 10.0, 30.0])),
     ],
 )
-def test_a_collapse_between_two_reviews_leaves_the_history_sound(usual, copies, start, kernel):
+def test_a_collapse_between_two_checks_leaves_the_history_sound(usual, copies, start, kernel):
     x = np.append(np.random.default_rng(1).normal(usual, size=(100, len(usual))), copies)
 
     def fit(**options):

@@ -38,10 +38,10 @@ def test_thirty_far_rows_in_a_million_are_found_in_any_units(seed):
 
 
 @pytest.mark.parametrize(
-    "layout", ["tied", "diag", "spherical", "stream", "batch", "gaps", "prior", "trainer"]
+    "layout", ["tied", "diag", "spherical", "stream", "batch", "missing", "prior", "trainer"]
 )
 def test_a_far_cluster_is_found_however_the_fit_is_made(layout):
-    x = with_a_far_cluster(100_000 if layout != "gaps" else 30_000, n_far=12)
+    x = with_a_far_cluster(100_000 if layout != "missing" else 30_000, n_far=12)
     batches = [{"x": rows} for rows in x.split(30_000)]
     if layout == "trainer":
         module = MixtureModule(3, seed=0)
@@ -51,7 +51,7 @@ def test_a_far_cluster_is_found_however_the_fit_is_made(layout):
         model = GaussianMixture(3).fit(batches, seed=0)
     elif layout == "batch":
         model = GaussianMixture(3).fit(torch.stack([x, with_a_far_cluster(100_000, 1, 12)]), seed=0)
-    elif layout == "gaps":
+    elif layout == "missing":
         x[::50, 0] = torch.nan
         model = GaussianMixture(3, missing="marginalize").fit(x, seed=0)
     elif layout == "prior":
@@ -169,7 +169,7 @@ def test_equal_rows_are_counted_exactly_across_batches():
 def test_clusters_of_any_sizes_get_their_own_moments(labels):
     cluster, x = torch.tensor(labels), torch.randn(len(labels), 2).double()
     weight = (torch.rand(len(labels)).double() - 0.2).clamp(min=0)
-    p = GaussianMixture(5, 2).double()._flat()
+    p = GaussianMixture(5, 2).double()._current().flat()
     count, (found,) = _moments(p, Rows(x[None]), cluster[None], weight[None])
     for k in range(5):
         own = weight * (cluster == k)

@@ -22,7 +22,7 @@ def test_a_loader_gives_the_fit_in_memory(covariance_type, method, tol):
     close(streamed.report.log_likelihood, whole.report.log_likelihood, tol)
 
 
-def test_batches_carry_weights_labels_and_gaps():
+def test_batches_carry_weights_labels_and_missing_values():
     x, labels = blobs()
     weight, labels[20:], x[250, 1] = torch.rand(len(x)), -1, torch.nan
     batches = [
@@ -97,7 +97,8 @@ def test_a_run_resumed_mid_pass_ends_where_an_unbroken_one_does(method):
 
     def begin():
         options = {"method": method, "max_iter": 12, "tol": 0, "n_init": 1, "seed": 0}
-        plan, feed = prepare(GaussianMixture(3), x, **options)
+        setup = prepare(GaussianMixture(3)._spec, None, x, **options)
+        plan, feed = setup.plan, setup.feed
         fit = Fit.of(plan, feed.data())
         return fit, fit.run(search(fit)[0])
 

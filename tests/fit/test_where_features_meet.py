@@ -1,4 +1,4 @@
-"""Groups with priors and gaps, streams with weights of 0, and labels with a rare class."""
+"""Groups with priors and NaN, streams with weights of 0, and labels with a rare class."""
 
 from dataclasses import dataclass
 

@@ -180,7 +180,7 @@ def test_a_loader_with_no_length_and_a_limit_on_batches():
         assert_same(model, GaussianMixture(2).fit(blobs()[:n_rows], init=MEANS, max_iter=3))
 
 
-def test_weights_labels_and_gaps_reach_the_model(tmp_path):
+def test_weights_labels_and_missing_values_reach_the_model(tmp_path):
     x, weight = blobs(), torch.arange(101) % 3
     labels = torch.where(torch.arange(101) < 20, (x.sum(1) > 3).long(), -1)
     x[::7, 0] = torch.nan

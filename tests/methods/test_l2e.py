@@ -84,8 +84,8 @@ def test_a_converged_fit_satisfies_the_classical_equations():
 
     precision = sigma.inverse()
     pair_sigma = (precision[:, None] + precision).inverse()
-    pull = precision @ mu[..., None]
-    pair_mu = (pair_sigma @ (pull[:, None] + pull))[..., 0]
+    natural = precision @ mu[..., None]
+    pair_mu = (pair_sigma @ (natural[:, None] + natural))[..., 0]
     coupling = g * overlap
     close(multiplier * mu, torch.einsum("kj,kjd->kd", coupling, pair_mu) - n.T @ x / len(x), 1e-6)
     pair_second = pair_sigma + pair_mu[..., None] * pair_mu[..., None, :]

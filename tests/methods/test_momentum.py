@@ -10,6 +10,7 @@ from tests.lightning.support import Interrupt, Interrupted, loader, trainer
 from tests.support import TYPES, blobs, close, faithful, model_of, quietly, same_parameters
 from torchgmm import EM, GaussianMixture, MixtureModel
 from torchgmm.families import Poisson
+from torchgmm.families._family import is_linear
 from torchgmm.lightning import MixtureModule
 
 ALWAYS, NEVER = EM(accelerate=True), EM(accelerate=False)
@@ -38,7 +39,7 @@ def test_where_a_real_table_is_slow_it_gets_as_far_in_a_third_of_the_passes(kern
     assert fast.history[: slow.n_iter // 3].max() > slow.log_likelihood - 1e-5
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if CASES[name].family.is_linear])
+@pytest.mark.parametrize("name", [name for name in CASES if is_linear(CASES[name].family)])
 @pytest.mark.parametrize("prior", [None, "auto"])
 def test_for_every_family_the_history_never_falls_and_gains_on_the_textbook(name, prior):
     x = CASES[name].draw(200)

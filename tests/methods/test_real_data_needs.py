@@ -1,4 +1,4 @@
-"""Gaps, labels, frozen parameters and priors."""
+"""Missing values, labels, frozen parameters and priors."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ def punch(x, share=0.2):
     return x.masked_fill(torch.rand(x.shape) < share, torch.nan)
 
 
-def test_scores_with_gaps_are_marginal_densities(covariance_type):
+def test_scores_with_missing_values_are_marginal_densities(covariance_type):
     model, x = (
         model_of(covariance_type, missing="marginalize"),
         punch(torch.randn(40, 3).double(), 0.4),
@@ -35,7 +35,7 @@ def test_scores_with_gaps_are_marginal_densities(covariance_type):
             close(found, np.log(density))
 
 
-def test_a_fit_with_gaps_is_stationary_for_autograd(covariance_type):
+def test_a_fit_with_missing_values_is_stationary_for_autograd(covariance_type):
     x = punch(blobs(150)[0])
     model = GaussianMixture(3, covariance_type=covariance_type, missing="marginalize")
     model.fit(x, tol=1e-13, n_init=1, seed=0)(x).mean().backward()
@@ -52,7 +52,7 @@ def test_penguins_with_a_fifth_of_their_cells_gone_are_still_told_apart():
     )
 
 
-def test_a_gap_is_imputed_by_its_conditional_mean(covariance_type):
+def test_a_missing_value_is_imputed_by_its_conditional_mean(covariance_type):
     model, x = model_of(covariance_type), torch.randn(5, 3).double()
     gappy = x.clone()
     gappy[:, 1] = torch.nan

@@ -51,10 +51,10 @@ def test_for_labelled_rows_it_is_the_evidence_of_rows_and_labels(process):
 
 @PROCESSES
 @pytest.mark.parametrize("kind", [*TYPES, "VEV"])
-@pytest.mark.parametrize("gaps", [0, 0.15])
-def test_the_bound_never_falls(process, kind, gaps):
+@pytest.mark.parametrize("missing", [0, 0.15])
+def test_the_bound_never_falls(process, kind, missing):
     x = blobs(gap=3)[0]
-    x[torch.rand(x.shape) < gaps] = torch.nan
+    x[torch.rand(x.shape) < missing] = torch.nan
     model = GaussianMixture(6, covariance_type=kind, missing="marginalize")
     model.fit(x, Variational(process=process), init="random", n_init=1, max_iter=30, tol=0, seed=0)
     assert model.report.history.diff().min() > -1e-11

@@ -83,7 +83,7 @@ def test_padding_changes_neither_the_loss_nor_its_gradient(family):
         close(*(torch.autograd.grad(loss, head.linear.weight)[0] for loss in losses))
 
 
-def test_a_gap_with_no_mask_scores_nan_and_spoils_no_other_row():
+def test_a_missing_value_with_no_mask_scores_nan_and_spoils_no_other_row():
     y, h = correlated(9, 3), torch.randn(9, 4).double()
     head = varied(y)
     y[2, 1] = torch.nan
@@ -92,11 +92,11 @@ def test_a_gap_with_no_mask_scores_nan_and_spoils_no_other_row():
     assert torch.autograd.grad(found.nansum(), head.linear.weight)[0].isfinite().all()
 
 
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_a_new_head_starts_at_the_targets_correlation(gaps):
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_a_new_head_starts_at_the_targets_correlation(missing):
     y = correlated(3000, 6)
     head = MixtureDensityHead(4, 6, 1).double()
-    head.init_from(y.where(torch.rand_like(y) >= gaps, torch.nan))
+    head.init_from(y.where(torch.rand_like(y) >= missing, torch.nan))
     covariance = head(torch.zeros(4).double()).covariance_matrices[0].detach()
     deviations = covariance.diagonal().sqrt()
     close(covariance / deviations / deviations[:, None], y.T.corrcoef(), 0.03)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import torchgmm
 from tests.support import close, r_frame
 from torchgmm import FitWarning, GaussianMixture, MixtureModel
-from torchgmm._words import Words
+from torchgmm._categories import Categories
 from torchgmm.families import Bernoulli, Categorical, Gaussian, Poisson, Product
 
 
@@ -46,7 +46,7 @@ def mixed(**options):
     return MixtureModel(Product(parts), 2, **options)
 
 
-def test_words_give_the_fit_of_their_codes(frame, kind):
+def test_categories_give_the_fit_of_their_codes(frame, kind):
     model = mixed().fit(kind(frame), seed=0)
     assert model.feature_names == ["colour", "height", "mass"]
     assert model.levels == {"colour": ["blue", "red"]}
@@ -105,7 +105,7 @@ def test_a_declared_order_is_kept_with_levels_that_no_row_has():
         assert model.log_prob(pd.DataFrame({"a": ["highest"]})).isfinite()
 
 
-def test_missing_words_are_gaps(frame, kind):
+def test_missing_categories_are_missing_values(frame, kind):
     frame.loc[:1, "colour"] = None
     with pytest.raises(ValueError, match="NaN in row 0"):
         mixed().fit(kind(frame))
@@ -113,7 +113,7 @@ def test_missing_words_are_gaps(frame, kind):
     assert model.impute(kind(frame[:2]))[:, 0].tolist() == [0, 1]
 
 
-def test_two_words_suit_bernoulli(frame):
+def test_two_categories_suit_bernoulli(frame):
     model = MixtureModel(Bernoulli(), 1).fit(frame[["colour"]])
     close(model.means.flatten(), [(frame.colour == "red").mean()], 1e-6)
 
@@ -121,12 +121,12 @@ def test_two_words_suit_bernoulli(frame):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda f: GaussianMixture(2).fit(f), "'colour' holds words .*Categorical"),
+        (lambda f: GaussianMixture(2).fit(f), "'colour' holds text .*Categorical"),
         (lambda f: mixed().fit(f.drop(columns="mass")), "family names 'mass'"),
         (lambda f: mixed().fit(f, labels="sort"), "labels names the column 'sort'"),
         (lambda f: mixed().fit(f, labels="site"), "3 classes"),
         (lambda f: mixed().fit(f).predict(f.assign(colour="Red")), "'Red' in row 0.*'blue', 'red'"),
-        (lambda f: mixed().fit(f).predict(f.assign(mass="1 kg")), "'mass' holds words.*'1 kg'"),
+        (lambda f: mixed().fit(f).predict(f.assign(mass="1 kg")), "'mass' holds text.*'1 kg'"),
         (lambda f: mixed().fit(f).em_step(f, labels="kind"), "components have no names"),
         (lambda f: mixed(batch_shape=2).fit(f, groups="site"), "3 keys"),
         (lambda f: Product([(Gaussian(), ["a", 1])]), "all columns by name"),
@@ -240,8 +240,8 @@ def test_an_index_takes_a_copy_of_some_models(frame):
 )
 def test_a_column_can_be_spelled_out_from_its_codes(values):
     for column in values, pd.Series(values, dtype=object), pl.Series(values):
-        found = Words.of(column)
-        spelled = [found.words[code] if code >= 0 else None for code in found.codes]
+        found = Categories.of(column)
+        spelled = [found.levels[code] if code >= 0 else None for code in found.codes]
         assert spelled == [None if value is None else str(value) for value in values]
 
 
@@ -259,7 +259,7 @@ def test_one_row_and_one_number_can_be_given_as_they_are(frame):
     close(p.condition("mass", 70).mean, p.condition(["mass"], [70.0]).mean)
 
 
-def test_categories_that_cannot_be_codes_are_words():
+def test_categories_that_cannot_be_codes_are_categories():
     frame = pd.DataFrame({"a": pd.Categorical([1, 2, 2, 2]), "b": ["-1", "0", "1", "1"]})
     model = MixtureModel(Product([(Bernoulli(), "a"), (Categorical(), "b")]), 1).fit(frame)
     assert model.levels == {"a": ["1", "2"], "b": ["-1", "0", "1"]}

@@ -46,7 +46,7 @@ def test_only_large_passes_are_compiled():
         ({"device": torch.device("cuda"), "n_rows": 10**7}, ProductsKernel),
         ({"device": torch.device("cuda")}, ReferenceKernel),
         ({"device": torch.device("cuda"), "n_rows": 10**7, "purpose": "score"}, ReferenceKernel),
-        ({"gaps": True}, ReferenceKernel),
+        ({"missing": True}, ReferenceKernel),
         ({"family": Poisson()}, ReferenceKernel),
     ],
 )
@@ -105,7 +105,7 @@ def test_a_large_fit_keeps_to_the_kernel_in_its_small_passes(layout, monkeypatch
     same_parameters(fit(), expected)
 
 
-def test_labels_that_the_survey_did_not_see_still_count(kernel):
+def test_labels_that_the_first_pass_did_not_see_still_count(kernel):
     x, labels = blobs(gap=2)
 
     class LateLabels:

@@ -26,7 +26,7 @@ from torchgmm.families import Poisson, StudentT
 from torchgmm.families._noisy import Noisy
 
 STUDENT = [*(f"t {each}" for each in TYPES), "fixed-t full"]
-CASES = [*TYPES, "labels", "gaps", "poisson", *STUDENT]
+CASES = [*TYPES, "labels", "missing", "poisson", *STUDENT]
 ACCEPTS = {
     "ReferenceKernel": CASES,
     "ProductsKernel": [*TYPES, "labels"],
@@ -47,13 +47,13 @@ def case(name, d, k, n, dtype):
     weight = torch.rand(2, n, generator=generator).to(dtype)
     weight[0, n // 2 + 1 :] = 0  # the smaller group is padded
     kind = name.split()[-1]
-    p = model_of(kind if kind in TYPES else "diag", k, d, batch=(3,))._flat()
+    p = model_of(kind if kind in TYPES else "diag", k, d, batch=(3,))._current().flat()
     p = p.with_means(p.normal().means / d**0.5)
     means, factors = p.normal().means, p.normal().scale_tril().expand(3, k, d, d)
     covariances, dof = factors @ factors.mT, torch.logspace(-0.1, 3.5, 3 * k).view(3, k).double()
     if name == "poisson":
         x, p = (2 * x).abs().floor(), Parameters(Poisson(), p.logits, {"natural": means[..., None]})
-    elif name == "gaps":
+    elif name == "missing":
         x[:, ::4, 1] = torch.nan
     elif name.startswith("fixed"):
         p, dof = p.recast(StudentT(kind, 3)), torch.full_like(dof, 3)
@@ -64,7 +64,7 @@ def case(name, d, k, n, dtype):
         rows = x[SOURCE[m]].double()
         if name == "poisson":
             return stats.poisson(means[m, j].exp()).logpmf(rows).sum(-1)
-        if name == "gaps":
+        if name == "missing":
             sd = covariances[m, j].diagonal().sqrt()
             return np.nansum(stats.norm(means[m, j], sd).logpdf(rows), -1)
         if name in STUDENT:
@@ -75,7 +75,7 @@ def case(name, d, k, n, dtype):
 
     each = np.array([[np.reshape(log_density(m, j), n) for j in range(k)] for m in range(3)])
     labels = (torch.arange(n) % (k + 1) - 1).expand(2, n) if name == "labels" else None
-    rows = Rows(x, weight, labels, name == "gaps", SOURCE)
+    rows = Rows(x, weight, labels, name == "missing", SOURCE)
     return p, rows, each.swapaxes(1, 2) + p.logits[:, None].numpy()
 
 
@@ -130,7 +130,7 @@ def test_a_kernel_accepts_its_cases_and_declines_the_others_with_a_reason(
         assert reason is None if accepts else len(reason) > 10
 
 
-@table(*TYPES, "labels", "gaps", "poisson")
+@table(*TYPES, "labels", "missing", "poisson")
 @both_dtypes
 @pytest.mark.parametrize("mode", ["normalized", "prepared", "unnormalized"])
 def test_a_kernel_yields_the_weighted_moments(kernel_name, name, shape, dtype, mode, monkeypatch):
@@ -161,7 +161,7 @@ def test_a_kernel_yields_the_weighted_moments(kernel_name, name, shape, dtype, m
         (moments,), seen = found.moments, ~np.isnan(x).any(0)
         means = r.T @ x / r.sum(0)[:, None]
         close(moments.mean[m][:, seen], means[:, seen], tol)
-        if name in ("poisson", "gaps"):
+        if name in ("poisson", "missing"):
             continue
         spread = np.einsum("nk,nki,nkj->kij", r / r.sum(0), *[x[:, None] - means] * 2)
         if moments.spread.shape[1] == 1:
@@ -224,7 +224,7 @@ def test_any_kernel_serves_components_before_a_background(kernel_name, name, sha
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.sampled_from(TYPES), st.lists(st.integers(1, 39), unique=True, max_size=4))
 def test_statistics_merge_exactly_however_the_rows_are_cut(covariance_type, cuts):
-    p, x = model_of(covariance_type)._flat(), torch.randn(1, 40, 3).double()
+    p, x = model_of(covariance_type)._current().flat(), torch.randn(1, 40, 3).double()
     expect = reference.e_step
     merged, *rest = (expect(p, Rows(part)) for part in x.tensor_split(sorted(cuts), 1))
     for part in rest:

@@ -91,7 +91,7 @@ def test_so_is_each_stage_of_the_search(stage, limited, monkeypatch, request):
     close(*first, 0.1 if limited else 1e-6)  # whose draws are others
 
 
-def test_so_is_one_with_groups_weights_labels_gaps_and_point_masses():
+def test_so_is_one_with_groups_weights_labels_missing_values_and_point_masses():
     (x, labels), groups = blobs(600), torch.arange(600) % 5 // 2
     x[:, 0], x[::9, 1] = x[:, 0].clamp(min=0), torch.nan
     options = {"groups": groups, "sample_weight": torch.rand(600) + 1}

@@ -100,12 +100,14 @@ def test_a_fit_waits_once_in_eight_passes(method):
     assert more_waits(gaussian(), blobs(gap=2)[0].to(DEVICE), method) <= 4
 
 
-@pytest.mark.parametrize("case", ["tied", "diag", "weights", "labels", "gaps", "frozen", "mixed"])
+@pytest.mark.parametrize(
+    "case", ["tied", "diag", "weights", "labels", "missing", "frozen", "mixed"]
+)
 def test_so_does_one_with_any_feature(case):
     (x, labels), model, options = blobs(gap=2), gaussian(), {}
     if case in ("tied", "diag"):
         model = gaussian(case)
-    elif case == "gaps":
+    elif case == "missing":
         x[::3, 1], model = torch.nan, gaussian(missing="marginalize")
     elif case == "mixed":
         x, model, options = table(), lambda: MixtureModel(MIXED, 2), {"n_init": 1, "seed": 0}

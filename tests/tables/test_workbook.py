@@ -92,7 +92,7 @@ def test_a_merged_cell_stands_for_each_of_its_rows(load):
     assert table.read()[:, 1].tolist() == [10, 10, 30]
 
 
-def test_an_error_names_its_row_or_becomes_a_gap(load):
+def test_an_error_names_its_row_or_becomes_a_missing_value(load):
     rows = [["Title"], *ROWS, ["#DIV/0!", 40]]
     with pytest.raises(ValueError, match=r"row 6, column 'a' has '#DIV/0!'.*bad_cells missing"):
         load(rows)

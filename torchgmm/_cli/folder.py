@@ -32,7 +32,7 @@ class RunFolder(Checkpoint):
     def __init__(self, path: Path, config: str, resumed: bool = False) -> None:
         self.path, self.config, self.resumed = path, config, resumed
         self._due: float | None = None
-        self._doubts: list[str] = []
+        self._warnings: list[str] = []
 
     @contextmanager
     def noting_warnings(self) -> Iterator[None]:
@@ -41,7 +41,7 @@ class RunFolder(Checkpoint):
 
         def note(message: Warning | str, category: type[Warning], *place: Any) -> None:
             if issubclass(category, FitWarning):
-                self._doubts.append(as_flags(message))
+                self._warnings.append(as_flags(message))
             show(message, category, *place)
 
         with warnings.catch_warnings():
@@ -112,8 +112,8 @@ class RunFolder(Checkpoint):
         for name, figure in figures.items():
             with self._replacing(name) as draft:
                 figure.savefig(draft, dpi=110)
-        about, doubts = summary.of_table(data), list(dict.fromkeys(self._doubts))
-        self._write("report.html", page(facts, about, doubts, figures, self.path, self.config))
+        about, messages = summary.of_table(data), list(dict.fromkeys(self._warnings))
+        self._write("report.html", page(facts, about, messages, figures, self.path, self.config))
         shutil.rmtree(self.path / _REPLACED, ignore_errors=True)
         print(f"Wrote {MODEL}, report.html and report.json in {self.path}.", flush=True)
 

@@ -1,4 +1,4 @@
-"""`torchgmm impute`: a table as it was, with its gaps filled."""
+"""`torchgmm impute`: a table as it was, with its missing values filled."""
 
 import sys
 from collections.abc import Iterator
@@ -11,18 +11,20 @@ import torch
 from torchgmm._checks import whole
 from torchgmm._cli import saved
 from torchgmm._cli.matching import Chunk, Matched
+from torchgmm._messages import counted
 from torchgmm._modules.model import MixtureModel
 from torchgmm._tables import write_table
 from torchgmm._tables.names import unused
-from torchgmm._words import counted
 
 
 @torch.no_grad()
 def impute(model: str, out: str | None, draws: int | None, seed: int | None, **table: Any) -> None:
     found = saved.read(model)
-    mixture, rows = found.mixture("fills no gaps"), Matched.of(found, out=out, **table)
+    mixture, rows = found.mixture("fills no missing values"), Matched.of(found, out=out, **table)
     if draws is None and seed is not None:
-        raise ValueError("--seed is for --draws. Without it the gaps get their expected values.")
+        raise ValueError(
+            "--seed is for --draws. Without it the missing values get their expected values."
+        )
     counts: dict[int, np.ndarray] = {}  # of each chunk: its cells and rows that were filled
 
     def tables() -> Iterator[dict[str, Any]]:
@@ -30,8 +32,8 @@ def impute(model: str, out: str | None, draws: int | None, seed: int | None, **t
         for draw in [None] if draws is None else range(1, whole("--draws", draws) + 1):
             for chunk in rows.chunks(mixture):
                 options = {"draws": 1, "seed": int(seeds.integers(2**62))} if draw else {}
-                gaps = chunk.x[chunk.known].isnan()
-                counts[chunk.start] = np.array([gaps.sum(), gaps.any(-1).sum()])
+                missing = chunk.x[chunk.known].isnan()
+                counts[chunk.start] = np.array([missing.sum(), missing.any(-1).sum()])
                 columns = _filled(mixture, rows, chunk, options)
                 first = {unused("draw", columns): np.full(len(chunk.x), draw)} if draw else {}
                 yield first | columns

@@ -81,7 +81,7 @@ class Matched:
         length = max(_CHUNK_CELLS // (len(table.columns) + 64), 1)
         if self.groups:  # each chunk costs the draws for each group's tail probabilities
             length = max(length, 64 * len(table.levels[self.groups]))
-        support = model._support(model._flat()) if isinstance(model, MixtureModel) else None
+        support = model._spec.support(model._current()) if isinstance(model, MixtureModel) else None
         for start in range(0, table.n_rows, length):
             x, groups = torch.from_numpy(table.read(start, start + length)), None
             known = (x[:, coded] != UNSEEN).all(-1)

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 from torchgmm import __version__
 from torchgmm._cli import summary
+from torchgmm._messages import counted
 from torchgmm._modules.summary_text import Grid, component_grid, group_grid
-from torchgmm._words import counted
 
 _MOST_GROUPS, _MOST_COLUMNS = 500, 200
 _STYLE = """
@@ -60,7 +60,7 @@ _CAPTIONS = {
 def page(
     facts: dict[str, Any],
     about_table: list[str],
-    doubts: list[str],
+    messages: list[str],
     pictures: dict[str, Figure],
     folder: Path,
     config: str,
@@ -76,7 +76,7 @@ def page(
     ]
     body = [
         _tag("p", _introduction(facts)),
-        *(["<h2>Warnings</h2>", _list(doubts, "warnings")] if doubts else []),
+        *(["<h2>Warnings</h2>", _list(messages, "warnings")] if messages else []),
         *_findings(facts, pictures),
         "<h2>The data</h2>",
         _list(about_table),

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgmm import _tree, plot
 from torchgmm._distribution.levels import level_probabilities
 from torchgmm._modules.model import MixtureModel
+from torchgmm.families._tabular import tabular
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 from torchgmm.lightning._batches import Batch
 from torchgmm.plot._canvas import as_text
@@ -56,7 +57,7 @@ def _predictions(module: DensityRegressor, data: TableDataModule) -> Figure:
     """The first target along the one input, or if there are more, along what is predicted."""
     rows, schema = _some_rows(data, held_out=bool(data.n_val)), data._schema
     p, y, target = module.eval()(rows["x"]).marginal(0), rows["y"][:, 0], schema.targets[0]
-    if module.head.family.most_levels:
+    if tabular(module.head.family).most_levels:
         shares = level_probabilities(p)
         figure = calibration(shares, y, schema.levels.get(target, ["0", "1"]))
     else:

@@ -18,6 +18,7 @@ from torchgmm._modules.model import MixtureModel
 from torchgmm._modules.scoring import likeliest
 from torchgmm._tables import write_table
 from torchgmm._tables.names import has, unused
+from torchgmm.families._tabular import tabular
 
 Answers = dict[str, Tensor]
 Answer = Callable[[Tensor, Tensor | None], Answers]  # from rows, and perhaps their groups
@@ -55,11 +56,15 @@ def _id(found: Saved, rows: Matched) -> list[str]:
 def _predictions(found: Saved, rows: Matched, kept: list[int]) -> Iterator[dict[str, Any]]:
     model, schema, n_incomplete = found.model, found.schema, 0
     if isinstance(model, MixtureModel):
-        answer, width, gaps = _mixture(found.mixture()), model.n_features, model._gaps
+        answer, width, missing = (
+            _mixture(found.mixture()),
+            model.n_features,
+            model._spec.marginalizes,
+        )
     else:
-        answer, width, gaps = _head(found), len(schema.columns), False
+        answer, width, missing = _head(found), len(schema.columns), False
     for chunk in rows.chunks(model):
-        complete = (~chunk.x[:, :width].isnan().any(-1) | gaps) & ~chunk.keyless
+        complete = (~chunk.x[:, :width].isnan().any(-1) | missing) & ~chunk.keyless
         usable, n_incomplete = complete & chunk.known, n_incomplete + int((~complete).sum())
         answers = answer(chunk.x[usable], None if chunk.groups is None else chunk.groups[usable])
         columns = {name: _in_line(values, usable) for name, values in answers.items()}
@@ -69,8 +74,8 @@ def _predictions(found: Saved, rows: Matched, kept: list[int]) -> Iterator[dict[
             columns["class"][columns["class"] == ""] = np.ma.masked
         for name in schema.levels.keys() & schema.targets:
             codes = columns[f"{name}_likeliest"]
-            words = np.array(schema.levels[name])[np.ma.filled(codes, 0)]
-            columns[f"{name}_likeliest"] = np.ma.array(words, mask=np.ma.getmask(codes))
+            labels = np.array(schema.levels[name])[np.ma.filled(codes, 0)]
+            columns[f"{name}_likeliest"] = np.ma.array(labels, mask=np.ma.getmask(codes))
         own = {unused(rows.source.names[j], columns, "input"): rows.stored(j, chunk) for j in kept}
         yield own | columns
     if n_incomplete:
@@ -121,9 +126,9 @@ def _head(found: Saved) -> Answer:
 
 
 def _target(p: Mixture, levels: list[str]) -> Answers:
-    if not p._parameters.family.most_levels:
+    if not tabular(p._parameters.family).most_levels:
         quantiles = {f"q{q:02}": p.icdf(q / 100)[:, 0] for q in (5, 50, 95)}
         return {"mean": p.mean[:, 0], "sd": p.stddev[:, 0]} | quantiles
     shares = level_probabilities(p)
     named = zip(levels, shares.unbind(-1), strict=False)
-    return {"likeliest": shares.argmax(-1)} | {f"probability_{word}": t for word, t in named}
+    return {"likeliest": shares.argmax(-1)} | {f"probability_{label}": t for label, t in named}

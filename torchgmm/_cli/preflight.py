@@ -22,6 +22,7 @@ from torchgmm._tables.opening import open_source
 from torchgmm._tables.rows import TableRows
 from torchgmm._tables.schema import Needs
 from torchgmm._tables.sources import Source
+from torchgmm.families._tabular import tabular
 
 _RANKS = "RANK", "LOCAL_RANK", "SLURM_PROCID", "JSM_NAMESPACE_RANK"
 
@@ -70,7 +71,7 @@ def _needs(kind: str, model: dict[str, Any]) -> Needs:
         return needs_of(model)
     whole("n_components", model["n_components"])
     family = family_from(model["family"], model["covariance_type"], None, model["dof"])
-    return Needs(target_levels=family.most_levels)
+    return Needs(target_levels=tabular(family).most_levels)
 
 
 def _collected(arguments: list[str]) -> tuple[str, dict[str, Any]]:

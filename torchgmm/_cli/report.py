@@ -49,7 +49,9 @@ def _mixture(module: MixtureModule, data: TableDataModule) -> dict[str, Any]:
         Observations(batch["x"], batch.get("sample_weight"), None, batch.get("groups"))
         for batch in data._batches(held_out=False).whole(most=2**16)
     )
-    summary = summarize(model, (table.to(*model._placement(table.x)) for table in tables))
+    summary = summarize(
+        model._snapshot(), (table.to(*model._spec.placement(table.x)) for table in tables)
+    )
     return {
         "method": module.hparams["method"],
         "family": model.family,

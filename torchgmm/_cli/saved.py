@@ -5,6 +5,7 @@ JSON entry of metadata, `torchgmm.run`: its `format`, the table's `schema` and `
 `checksum` and, for a head, its `settings` and `state`.
 """
 
+import copy
 import itertools
 import json
 from dataclasses import asdict, dataclass, field
@@ -18,10 +19,10 @@ from torchgmm._cli.files import MODEL
 from torchgmm._files import replacing
 from torchgmm._formats.model_file import checksum
 from torchgmm._formats.names import FORMAT, RUN_KEY
+from torchgmm._messages import some
 from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
 from torchgmm._tables.schema import Schema
-from torchgmm._words import some
 
 if TYPE_CHECKING:
     from torchgmm.lightning import DensityRegressor, MixtureModule
@@ -42,7 +43,9 @@ class Saved:
             raise ValueError(
                 f"{self.path} is a density head, which {otherwise}. Use torchgmm predict."
             )
-        return self.model._named(self.model._vocabulary.with_group_codes())
+        view = copy.copy(self.model)
+        view.group_names = None
+        return view
 
     def caveats(self) -> list[str]:
         """Of groups whose answers look like any other's, and mean nothing."""
@@ -95,7 +98,7 @@ def read(name: str) -> Saved:
         entry = dict(json.loads(metadata[RUN_KEY]))
     except (OSError, LookupError, ValueError, TypeError, safetensors.SafetensorError):
         model = load(path)  # a file of `model.save`, or else one whose fault `load` can name
-        return Saved(path, model, Schema.of(model._vocabulary))
+        return Saved(path, model, Schema.of(model._spec.vocabulary))
     if entry.get("format") not in range(1, FORMAT + 1):
         raise ValueError(f"{path} has format version {entry.get('format')}. Upgrade torchgmm.")
     if entry.pop("checksum", None) != checksum(entry, tensors):

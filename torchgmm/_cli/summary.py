@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from torchgmm._messages import counted, some
 from torchgmm._modules.summary_text import Grid, aligned, as_text
-from torchgmm._selection.contest import winners
+from torchgmm._selection.comparison import winners
 from torchgmm._tables import flag
 from torchgmm._tables.rows import TableRows
-from torchgmm._words import counted, some
 
 _MOST, _CANDIDATES = 12, 5  # that are shown
 _REGULARIZED = "Regularized where the rows do not determine a variance"

@@ -46,7 +46,7 @@ the model:
   --model.family NAME           gaussian, student_t, bernoulli, categorical, poisson or
                                 negative_binomial (gaussian)
   --model.noise true            a uniform background, which takes the outliers
-  --model.missing marginalize   keep the rows with gaps
+  --model.missing marginalize   keep the rows with missing values
   --model.max_components K      the most that auto tries (until the criterion turns)
   --model.reg_covar 0           the textbook fit, with no default regularization
   --model.accelerate false      the textbook EM iteration
@@ -90,7 +90,7 @@ def parser() -> argparse.ArgumentParser:
     keep = "columns to copy, as in '[a,b]'. The run's id and groups always are"
     predict.add_argument("--keep", type=_names, action="extend", default=[], help=keep)
 
-    about = "fill the gaps of a table with their expected values, or with draws"
+    about = "fill the missing values of a table with their expected values, or with draws"
     impute = _table(_query(commands.add_parser("impute", help=about, description=about)))
     impute.add_argument("--draws", type=int, help="write so many tables, numbered in a column")
     impute.add_argument("--seed", type=int, help="for the same draws each time")

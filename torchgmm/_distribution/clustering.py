@@ -12,13 +12,14 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._math.moments import Moments, ratio
 from torchgmm.families import Gaussian
 from torchgmm.families._estimator import Estimator, Held
+from torchgmm.families._family import require_linear
 from torchgmm.families._gaussian import given
 
 
 def from_responsibilities(
     family: Gaussian, x: Any, responsibilities: Any, reg_covar: float | None
 ) -> Parameters:
-    family.require_linear("from_responsibilities")
+    require_linear(family, "from_responsibilities")
     x = torch.as_tensor(x)
     r = torch.as_tensor(responsibilities, device=x.device)
     if min(x.ndim, r.ndim) < 2 or x.shape[-2] != r.shape[-2] or 0 in (*x.shape[-2:], r.shape[-1]):

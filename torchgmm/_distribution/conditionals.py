@@ -11,6 +11,7 @@ from torchgmm._distribution.quantiles import implicit
 from torchgmm._math import matrices as mx
 from torchgmm._math.special import LOG_ROOT_2PI, normal_cdf
 from torchgmm._memory import require_memory
+from torchgmm.families._correlated import correlated
 
 
 def marginal(p: Parameters, dims: list[int]) -> Parameters:
@@ -24,7 +25,7 @@ def condition(p: Parameters, dims: list[int], values: Tensor) -> Parameters:
     require_memory(size, values.device, "The conditional", "Give fewer values at a time.")
     # Axes alone: with the values' sizes, each value would get its own copy of the work.
     p = p.broadcast([1] * (len(batch) - len(p.batch_shape)) + list(p.batch_shape))
-    family, rest, evidence = p.family.condition(p.components, dims, values)
+    family, rest, evidence = correlated(p.family).condition(p.components, dims, values)
     return Parameters(family, (p.logits + evidence).log_softmax(-1), rest).broadcast(batch)
 
 

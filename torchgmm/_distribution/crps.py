@@ -27,8 +27,8 @@ def crps(p: Parameters, x: Tensor) -> Tensor:
 
 def _closed_form(p: Parameters, x: Tensor) -> Tensor:
     """`E|X − x| − E|X − X′| / 2`."""
-    margins, weights = p.margins(), p.weights.unsqueeze(-1)
-    means, variances = margins.centre, margins.spread.square()
+    marginals, weights = p.marginals(), p.weights.unsqueeze(-1)
+    means, variances = marginals.centre, marginals.spread.square()
     error = mixed(p, _mean_distance(means - x.unsqueeze(-2), variances)).squeeze(-1)
     between = _mean_distance(means - means.mT, variances + variances.mT)
     return error - (weights * between * weights.mT).sum((-1, -2)) / 2
@@ -43,15 +43,17 @@ def _mean_distance(mean: Tensor, variance: Tensor) -> Tensor:
 
 def _quadrature(p: Parameters, x: Tensor) -> Tensor:
     """Gauss's two-point rule between knots around each component. For counts it is of their sum."""
-    margins, n_knots = p.margins("CRPS"), max(_KNOTS // p.n_components, _FEWEST)
-    whole = float(margins.whole)
+    marginals, n_knots = p.marginals("CRPS"), max(_KNOTS // p.n_components, _FEWEST)
+    whole = float(marginals.whole)
     grid = torch.linspace(-1, 1, n_knots, dtype=x.dtype, device=x.device)
     grid = (_REACH * grid * (1 + grid.square()) / 2).sinh()
-    knots = torch.cat([(margins.centre + margins.spread.clamp(min=whole) * grid).flatten(1), x], 1)
+    knots = torch.cat(
+        [(marginals.centre + marginals.spread.clamp(min=whole) * grid).flatten(1), x], 1
+    )
     knots = (knots.round().clamp(min=0) if whole else knots).sort().values.mT  # (knots, N)
     low, width = knots[:-1], knots.diff(dim=0)
     middle, half = low + (width - whole) / 2, ((width.square() - whole).clamp(min=0) / 12).sqrt()
     nodes = torch.stack([middle - half, middle + half])[..., None, None]
     side = 1 - 2 * (low >= x.mT).to(x.dtype)
-    missed = mixed(p, margins.tail(nodes, side[..., None, None])).squeeze(-1)
+    missed = mixed(p, marginals.tail(nodes, side[..., None, None])).squeeze(-1)
     return (width * missed.square().mean(0)).sum(0)

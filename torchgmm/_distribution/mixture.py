@@ -15,6 +15,7 @@ from torchgmm._devices import full_precision, moved, upload, working_dtype
 from torchgmm._distribution import clustering, conditionals, divergences, modes, quantiles, tails
 from torchgmm._distribution.arguments import gaussian_parameters
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._formats.migrations import upgrade
 from torchgmm._math import matrices as mx
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families import Gaussian
@@ -44,7 +45,7 @@ class Mixture(Distribution):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real_vector
     has_rsample = True
-    _gaps = False
+    _missing = False
     _vocabulary = Vocabulary()
 
     def __init__(
@@ -77,17 +78,17 @@ class Mixture(Distribution):
 
     @staticmethod
     def _of(
-        parameters: Parameters, gaps: bool = False, names: Vocabulary | None = None
+        parameters: Parameters, missing: bool = False, names: Vocabulary | None = None
     ) -> "Mixture":
         mixture = Mixture.__new__(Mixture)
         mixture._hold(parameters)
-        mixture._gaps, mixture._vocabulary = gaps, names or Mixture._vocabulary
+        mixture._missing, mixture._vocabulary = missing, names or Mixture._vocabulary
         return mixture
 
     def _like(self, parameters: Parameters, dims: list[int] | None = None) -> "Mixture":
         """Another over the same features, or over some."""
         names = self._vocabulary if dims is None else self._vocabulary.of_features(dims)
-        return Mixture._of(parameters, self._gaps, names)
+        return Mixture._of(parameters, self._missing, names)
 
     def _hold(self, parameters: Parameters) -> None:
         self._parameters = parameters
@@ -103,6 +104,9 @@ class Mixture(Distribution):
         p, count = self._parameters, self.batch_shape.numel()
         places = torch.arange(count, device=p.logits.device).reshape(self.batch_shape)[index]
         return self._like(p.at(places))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgrade("pickled distribution", state))
 
     def __repr__(self) -> str:
         p = self._parameters
@@ -165,11 +169,13 @@ class Mixture(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """In torch's axis order: `(..., *B, D)` to `(..., *B)`."""
-        return self._at(value, lambda p, rows: p.log_prob(rows, self._gaps).unsqueeze(-1))[..., 0]
+        return self._at(value, lambda p, rows: p.log_prob(rows, self._missing).unsqueeze(-1))[
+            ..., 0
+        ]
 
     def posterior(self, value: Tensor) -> Tensor:
         """The probability of each component: `(..., *B, D)` to `(..., *B, K)`."""
-        return self._at(value, lambda p, rows: p.posterior(rows, self._gaps))
+        return self._at(value, lambda p, rows: p.posterior(rows, self._missing))
 
     def tail_probability(self, value: Tensor) -> Tensor:
         """The share of the mass whose density is no higher, as in `MixtureModel`: `(..., *B)`."""
@@ -178,12 +184,12 @@ class Mixture(Distribution):
     def log_prob_rows(self, x: Tensor) -> Tensor:
         """In the module's axis order: `(*B, N, D)` to `(*B, N)`."""
         p, x = self._with_rows(x, "log_prob")
-        return p.log_prob(x, self._gaps)
+        return p.log_prob(x, self._missing)
 
     def posterior_rows(self, x: Tensor) -> Tensor:
         """In the module's axis order: `(*B, N, D)` to `(*B, N, K)`."""
         p, x = self._with_rows(x, "posterior")
-        return p.posterior(x, self._gaps)
+        return p.posterior(x, self._missing)
 
     def _with_rows(self, x: Tensor, counterpart: str) -> tuple[Parameters, Tensor]:
         p, x = self._with(self._vocabulary.encode(x), self.event_shape[0])

@@ -18,7 +18,7 @@ def mode(p: Parameters) -> Tensor:
     with torch.no_grad():
         x = _starts(p)
         for _ in range(_STEPS):
-            x = _climb(p, x)
+            x = _ascend(p, x)
         x = _highest(p, x, 1)
     slope, _, curvature = _derivatives(p, x)
     step = _solve(curvature.detach(), slope - slope.detach())
@@ -31,10 +31,10 @@ def _starts(p: Parameters) -> Tensor:
     if not 1 < p.n_components <= _MOST_PAIRED:
         return normal.means
     precision = mx.to_dense(normal.precision).expand(*p.logits.shape, -1, -1)
-    pull = (precision @ normal.means.unsqueeze(-1)).squeeze(-1)
-    one, other = torch.triu_indices(p.n_components, p.n_components, 1, device=pull.device)
+    natural = (precision @ normal.means.unsqueeze(-1)).squeeze(-1)
+    one, other = torch.triu_indices(p.n_components, p.n_components, 1, device=natural.device)
     both = precision[..., one, :, :] + precision[..., other, :, :]
-    crossings = _solve(both, pull[..., one, :] + pull[..., other, :])
+    crossings = _solve(both, natural[..., one, :] + natural[..., other, :])
     return torch.cat([normal.means, _highest(p, crossings, p.n_components // 2)], -2)
 
 
@@ -43,7 +43,7 @@ def _highest(p: Parameters, x: Tensor, n: int) -> Tensor:
     return x.take_along_dim(best.unsqueeze(-1), -2)
 
 
-def _climb(p: Parameters, x: Tensor) -> Tensor:
+def _ascend(p: Parameters, x: Tensor) -> Tensor:
     """By Newton's step where that is higher, and else by EM's, which never goes down."""
     slope, bound, curvature = _derivatives(p, x)
     safe, bold = x + _solve(bound, slope), x + _solve(curvature, slope)

@@ -16,14 +16,16 @@ from torchgmm._memory import require_memory
 from torchgmm._random import uniform
 from torchgmm._tree import Tensors
 from torchgmm.families._background import Background
+from torchgmm.families._correlated import correlated
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.gaps import distances
+from torchgmm.families._gaussian.elliptical import Elliptical
+from torchgmm.families._gaussian.missing import distances
 from torchgmm.families._gaussian.normal import Normal
-from torchgmm.families._margins import Margins
-from torchgmm.families._noisy import inner
+from torchgmm.families._marginals import HasMarginals, Marginals
+from torchgmm.families._noisy import Noisy, inner, without_noise
 
 # The cap on p_k(x) / p(x) in the gradient of a weight that is exactly 0.
-_LOG_PULL = math.log(100)
+_LOG_RATIO = math.log(100)
 # A graph with more elements than this is recomputed block by block in the backward pass.
 _LARGEST_GRAPH = 2**27
 
@@ -33,8 +35,8 @@ def log_weights(weights: Tensor) -> Tensor:
     weights = ratio(weights, weights.sum(-1, keepdim=True))
     if not weights.requires_grad:
         return weights.log()
-    vacant = weights == 0
-    return weights.masked_fill(vacant, 1).log().masked_fill(vacant, -torch.inf)
+    zero_weights = weights == 0
+    return weights.masked_fill(zero_weights, 1).log().masked_fill(zero_weights, -torch.inf)
 
 
 def project_to_simplex(weights: Tensor) -> Tensor:
@@ -45,7 +47,7 @@ def project_to_simplex(weights: Tensor) -> Tensor:
     return (weights - (excess / sizes).amax(-1, keepdim=True)).clamp(min=0)
 
 
-def _mean_square_of_gaps(x: Tensor) -> int:
+def _mean_square_missing(x: Tensor) -> int:
     if not on_host(x):
         return x.shape[-1] ** 2
     return int((x.isnan().sum(-1).numpy() ** 2).mean())
@@ -64,22 +66,26 @@ class Parameters:
 
     Attributes:
         logits: Log weights, `(*B, K)`, normalized, and −inf for a weight of 0.
-        vacant: Zeros that carry the gradient of the weights that are exactly 0, as logs cannot.
+        zero_weights: Zeros that carry the gradient of the weights that are 0, as logs cannot.
     """
 
     family: Family
     logits: Tensor
     components: Tensors
-    vacant: Tensor | None = None
+    zero_weights: Tensor | None = None
 
     @staticmethod
     def from_weights(family: Family, weights: Tensor, components: Tensors) -> "Parameters":
-        vacant = ratio(weights, weights.sum(-1, keepdim=True)) * (weights == 0)
-        return Parameters(family, log_weights(weights), components, vacant)
+        zero_weights = ratio(weights, weights.sum(-1, keepdim=True)) * (weights == 0)
+        return Parameters(family, log_weights(weights), components, zero_weights)
 
     @property
     def weights(self) -> Tensor:
-        return self.logits.exp() if self.vacant is None else self.logits.exp() + self.vacant
+        return (
+            self.logits.exp()
+            if self.zero_weights is None
+            else self.logits.exp() + self.zero_weights
+        )
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -95,22 +101,36 @@ class Parameters:
 
     def normal(self, purpose: str = "This") -> Normal:
         """The components as normals, or an error that names `purpose`."""
+        if not isinstance(self.family, Elliptical):
+            raise ValueError(f"{purpose} needs Gaussian components, but these are {self.family}.")
         return self.family.normal(self.components, purpose)
 
     def ellipsoids(self, purpose: str = "This") -> Normal:
-        return self.family.ellipsoids(self.components, purpose)
+        """The normals whose contours the components have."""
+        if not isinstance(family := without_noise(self.family), Elliptical):
+            raise ValueError(
+                f"{purpose} needs Gaussian components or StudentT, but these are {family}."
+            )
+        return family.ellipsoids(self.components, purpose)
 
-    def margins(self, purpose: str = "This") -> Margins:
-        return self.family.margins(self.components, purpose)
+    def marginals(self, purpose: str = "This") -> Marginals:
+        """The distribution of each column in each component."""
+        if not isinstance(self.family, HasMarginals):
+            raise ValueError(
+                f"{purpose} is not known for {self.family} components. Estimate it from samples."
+            )
+        return self.family.marginals(self.components)
 
     @property
     def background(self) -> Background | None:
-        return self.family.background_of(self.components)
+        """What takes the rows that belong to no component, if anything does."""
+        family = self.family
+        return family.background_of(self.components) if isinstance(family, Noisy) else None
 
     @property
     def clusters(self) -> "Parameters":
         """Without the background."""
-        return replace(self, family=self.family.without_noise, components=inner(self.components))
+        return replace(self, family=without_noise(self.family), components=inner(self.components))
 
     @property
     def shares(self) -> Tensor:
@@ -132,13 +152,19 @@ class Parameters:
         """As `expand`, but for queries alone: what the family `broadcasts` only gets axes of 1."""
         whole, axes = self.expand(shape), (None,) * (len(shape) - len(self.batch_shape))
         shared = {
-            name: t[axes] for name, t in self.components.items() if self.family.broadcasts(name)
+            name: t[axes]
+            for name, t in self.components.items()
+            if correlated(self.family).broadcasts(name)
         }
         return replace(whole, components=whole.components | shared)
 
     def reshape(self, *shape: int) -> "Parameters":
         skip, whole = len(self.batch_shape), self.expand(self.batch_shape)
         return _tree.apply(lambda leaf: leaf.reshape((*shape, *leaf.shape[skip:])), whole)
+
+    def flat(self) -> "Parameters":
+        """As methods want them: with one batch axis, in the widest dtype, and with no graph."""
+        return _tree.apply(widen, self.detach().reshape(self.batch_shape.numel()))
 
     def at(self, places: Tensor) -> "Parameters":
         """The models at these places in the flattened batch. What all share is not copied."""
@@ -154,11 +180,11 @@ class Parameters:
         return _tree.apply(take, self)
 
     def detach(self) -> "Parameters":
-        return _tree.apply(Tensor.detach, replace(self, vacant=None))
+        return _tree.apply(Tensor.detach, replace(self, zero_weights=None))
 
     def recast(self, family: Family) -> "Parameters":
         """As a start for `family`. A Gaussian mixture takes on another covariance type."""
-        p = self.clusters if family.without_noise is family else self
+        p = self if isinstance(family, Noisy) else self.clusters
         if repr(p.family) == repr(family):
             return replace(p, family=family)  # whose named columns may be in another order
         components = family.convert(p.family, p.components, p.weights)
@@ -169,52 +195,52 @@ class Parameters:
         numbers = (leaf.flatten(axis) for leaf in self.components.values())
         return sum(((leaf * 0).sum(-1) for leaf in numbers), (self.weights * 0).sum(-1)) == 0
 
-    def row_cost(self, gaps: bool) -> int:
+    def row_cost(self, missing: bool) -> int:
         """Elements of temporaries that one row takes in one model."""
-        return self.family.row_cost(self.components, self.n_components) * (2 if gaps else 1)
+        return self.family.row_cost(self.components, self.n_components) * (2 if missing else 1)
 
     def fewest_rows(self) -> int:
         """In a block, for the work on the parameters to cost little beside that on the rows."""
         size = sum(leaf.shape[len(self.batch_shape) :].numel() for leaf in self.components.values())
-        return min(max(4 * size // self.row_cost(gaps=False), 64), 1024)
+        return min(max(4 * size // self.row_cost(missing=False), 64), 1024)
 
     def mix(self, log_probs: Tensor) -> Tensor:
         """`log Σ_k w_k p_k` from the components' log-densities, `(*B, K, N)`."""
         log_prob = (log_probs + self.logits.unsqueeze(-1)).logsumexp(-2)
-        if self.vacant is None:
+        if self.zero_weights is None:
             return log_prob
-        pull = (log_probs - log_prob.unsqueeze(-2)).detach().clamp(max=_LOG_PULL).exp()
-        return log_prob + (self.vacant.unsqueeze(-1) * pull.nan_to_num()).sum(-2)
+        relative = (log_probs - log_prob.unsqueeze(-2)).detach().clamp(max=_LOG_RATIO).exp()
+        return log_prob + (self.zero_weights.unsqueeze(-1) * relative.nan_to_num()).sum(-2)
 
-    def log_prob(self, x: Tensor, gaps: bool = False) -> Tensor:
+    def log_prob(self, x: Tensor, missing: bool = False) -> Tensor:
         """`(*B, N, D)` to `(*B, N)`."""
-        return self._by_rows(lambda _, log_probs: self.mix(log_probs), x, gaps)
+        return self._by_rows(lambda _, log_probs: self.mix(log_probs), x, missing)
 
-    def log_joint(self, x: Tensor, gaps: bool = False) -> Tensor:
+    def log_joint(self, x: Tensor, missing: bool = False) -> Tensor:
         """`log w_k p_k(x)`: `(*B, N, D)` to `(*B, N, K)`."""
-        return self._by_rows(lambda _, each: each + self.logits.unsqueeze(-1), x, gaps).mT
+        return self._by_rows(lambda _, each: each + self.logits.unsqueeze(-1), x, missing).mT
 
-    def posterior(self, x: Tensor, gaps: bool = False) -> Tensor:
+    def posterior(self, x: Tensor, missing: bool = False) -> Tensor:
         """`(*B, N, D)` to `(*B, N, K)`, less the background's share."""
-        joint = self.clusters.log_joint(x, gaps)
+        joint = self.clusters.log_joint(x, missing)
         if (background := self.background) is None:
             return joint.softmax(-1)
-        return background.posterior(joint, x, gaps)
+        return background.posterior(joint, x, missing)
 
-    def mahalanobis(self, x: Tensor, gaps: bool = False) -> Tensor:
+    def mahalanobis(self, x: Tensor, missing: bool = False) -> Tensor:
         """`(*B, N, D)` to `(*B, N, K)`."""
         normal = self.ellipsoids("mahalanobis")
 
-        def measure(rows: Tensor, gaps: bool) -> Tensor:
-            squared = distances(normal, rows, gaps)[0].to(rows.dtype)
+        def measure(rows: Tensor, missing: bool) -> Tensor:
+            squared = distances(normal, rows, missing)[0].to(rows.dtype)
             at_mean = squared == 0  # where a root has no gradient
             return squared.masked_fill(at_mean, 1).sqrt().masked_fill(at_mean, 0)
 
-        return self._in_blocks(measure, x, gaps).mT
+        return self._in_blocks(measure, x, missing).mT
 
-    def predict(self, x: Tensor, gaps: bool = False) -> Tensor:
+    def predict(self, x: Tensor, missing: bool = False) -> Tensor:
         return self._by_rows(
-            lambda _, each: (each.mT + self.logits[..., None, :]).argmax(-1), x, gaps
+            lambda _, each: (each.mT + self.logits[..., None, :]).argmax(-1), x, missing
         )
 
     def impute(self, x: Tensor) -> Tensor:
@@ -223,47 +249,50 @@ class Parameters:
             guess = self.family.guess(self.components, rows, posterior)
             return torch.where(rows.isnan(), guess, rows).mT
 
-        return self._by_rows(fill, x, gaps=True).mT
+        return self._by_rows(fill, x, missing=True).mT
 
-    def draw_gaps(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    def draw_missing(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """`x` with a draw for each NaN, given the rest of its row."""
 
         def fill(rows: Tensor, log_probs: Tensor) -> Tensor:
             edges = running_sum(widen(log_probs.mT + self.logits.unsqueeze(-2)).softmax(-1))
             draws = uniform((*edges.shape[:-1], 1), edges, generator) * edges[..., -1:]
             rows = rows.expand(*edges.shape[:-1], -1)
-            drawn = self.family.draw_given(
+            drawn = correlated(self.family).draw_given(
                 self.components, rows, _passed(edges, draws)[..., 0], generator
             )
             return torch.where(rows.isnan(), drawn, rows).mT
 
-        return self._by_rows(fill, x, gaps=True).mT
+        return self._by_rows(fill, x, missing=True).mT
 
-    def _by_rows(self, query: Callable[[Tensor, Tensor], Tensor], x: Tensor, gaps: bool) -> Tensor:
+    def _by_rows(
+        self, query: Callable[[Tensor, Tensor], Tensor], x: Tensor, missing: bool
+    ) -> Tensor:
         """Answer `query(rows, log-densities)`, which has rows on its last axis."""
 
-        def measure(rows: Tensor, gaps: bool) -> Tensor:
-            return query(rows, self.family.log_prob(self.components, rows, gaps))
+        def measure(rows: Tensor, missing: bool) -> Tensor:
+            return query(rows, self.family.log_prob(self.components, rows, missing))
 
-        return self._in_blocks(measure, x, gaps)
+        return self._in_blocks(measure, x, missing)
 
     def _in_blocks(
-        self, measure: Callable[[Tensor, bool], Tensor], x: Tensor, gaps: bool
+        self, measure: Callable[[Tensor, bool], Tensor], x: Tensor, missing: bool
     ) -> Tensor:
         def answer(rows: Tensor) -> Tensor:
             with full_precision(rows.device):
-                return measure(rows, gaps)
+                return measure(rows, missing)
 
         if torch.compiler.is_compiling():
             return answer(x)
-        gaps = gaps and any_or_unknown(x.isnan())
+        missing = missing and any_or_unknown(x.isnan())
         n_models = math.prod(torch.broadcast_shapes(self.batch_shape, x.shape[:-2]))
-        cost = max(n_models, 1) * self.row_cost(gaps)
+        cost = max(n_models, 1) * self.row_cost(missing)
         blocks = x.split(max(block_size(x.device, 4) // cost, self.fewest_rows()), -2)
         if len(blocks) == 1:
             return answer(x)
-        if gaps and torch.is_grad_enabled():  # the graph also has a matrix for each row's gaps
-            cost += n_models * self.n_components * _mean_square_of_gaps(x)
+        if missing and torch.is_grad_enabled():
+            # The graph also has a matrix for each row's missing values.
+            cost += n_models * self.n_components * _mean_square_missing(x)
         huge = cost * x.shape[-2] > _LARGEST_GRAPH and torch.is_grad_enabled()
         if huge and not torch._C._are_functorch_transforms_active():
             return torch.cat([checkpoint(answer, rows, use_reentrant=False) for rows in blocks], -1)

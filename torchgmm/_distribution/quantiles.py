@@ -20,37 +20,39 @@ def mixed(p: Parameters, each: Tensor) -> Tensor:
 def cdf(p: Parameters, x: Tensor) -> Tensor:
     dtype = x.dtype
     p, x = _tree.cast((p, x.unsqueeze(-2)), _precision(x))
-    margins = p.margins("cdf")
-    return mixed(p, margins.tail(x.floor() if margins.whole else x)).clamp(max=1).to(dtype)
+    marginals = p.marginals("cdf")
+    return mixed(p, marginals.tail(x.floor() if marginals.whole else x)).clamp(max=1).to(dtype)
 
 
 def icdf(p: Parameters, q: Tensor) -> Tensor:
     """The least values whose CDF reaches `q`. Unless they are counts, they have a gradient."""
     dtype = p.logits.dtype
     p, q = _tree.cast((p, q), _precision(q))
-    p = Parameters(p.family, p.logits.log_softmax(-1), p.components, p.vacant)  # to the last digit
-    margins, inside = p.margins("A quantile"), (q > 0) & (q < 1)
+    p = Parameters(
+        p.family, p.logits.log_softmax(-1), p.components, p.zero_weights
+    )  # to the last digit
+    marginals, inside = p.marginals("A quantile"), (q > 0) & (q < 1)
     level = q.where(inside, 0.5)
     # Work in the nearer tail, where probabilities keep their digits.
     side, tail = 1 - 2 * (level > 0.5).to(q.dtype), level.where(level <= 0.5, 1 - level)
 
     def excess(x: Tensor) -> Tensor:
-        x = x.floor() if margins.whole else x
-        return side * (mixed(p, margins.tail(x.unsqueeze(-2), side.unsqueeze(-2))) - tail)
+        x = x.floor() if marginals.whole else x
+        return side * (mixed(p, marginals.tail(x.unsqueeze(-2), side.unsqueeze(-2))) - tail)
 
     with torch.no_grad():
-        reach = margins.spread * margins.reach(tail.unsqueeze(-2))
-        low, high = (margins.centre - reach).amin(-2), (margins.centre + reach).amax(-2)
-        if margins.whole:
+        reach = marginals.spread * marginals.reach(tail.unsqueeze(-2))
+        low, high = (marginals.centre - reach).amin(-2), (marginals.centre + reach).amax(-2)
+        if marginals.whole:
             low, high = (low - 1).clamp(min=-1), (high + 1).clamp(max=2.0**53)
             x = _bisect(excess, low, high, torch.full_like(low, 0.5))[1].floor()
         else:  # half of the digits: Newton's step gives the others
-            enough = torch.finfo(dtype).eps ** 0.5 * margins.spread.amin(-2)
+            enough = torch.finfo(dtype).eps ** 0.5 * marginals.spread.amin(-2)
             low, high = _bisect(excess, low, high, enough)
-            x = (high - excess(high) / _slope(p, margins.density, high)).clamp(low, high)
-    if not margins.whole and torch.is_grad_enabled():
-        x = implicit(x, excess(x), _slope(p, margins.density, x))
-    least, most = margins.ends()
+            x = (high - excess(high) / _slope(p, marginals.density, high)).clamp(low, high)
+    if not marginals.whole and torch.is_grad_enabled():
+        x = implicit(x, excess(x), _slope(p, marginals.density, x))
+    least, most = marginals.ends()
     ends = torch.full_like(q, torch.nan).masked_fill(q == 0, least).where(q != 1, most)
     return x.where(inside, ends).to(dtype)
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from torchgmm._fit.data_summary import DataSummary
 from torchgmm._fit.plan import Plan
-from torchgmm._fit.survey import Survey
 from torchgmm._passes.kernel import Workload
 
 _MOST_STARTS, _MOST_TRIMMED = 96, 20
@@ -32,37 +32,41 @@ class Budget:
     n_rows: int = 0
 
 
-def budget(plan: Plan, sample: Workload, survey: Survey, work: float, extent: int) -> Budget:
+def budget(
+    plan: Plan, sample: Workload, data_summary: DataSummary, work: float, extent: int
+) -> Budget:
     """From the workload of one start on the sample.
 
     Args:
         work: The kernel's `budget`.
         extent: The numbers that hold a component.
     """
-    if not plan.searches or (survey.labelled and plan.is_default):
+    if not plan.searches or (data_summary.labelled and plan.is_default):
         return Budget()
-    whole = sample if survey.exact else replace(sample, n_rows=survey.length)
+    whole = sample if data_summary.exact else replace(sample, n_rows=data_summary.length)
     n_starts = _n_starts(plan, sample, whole, work, extent)
     if plan.kind == "trimmed" or (n_starts == 1 and not plan.is_varied):
         return Budget(n_starts)
 
     may_move, thin = plan.may_move and not sample.labels, whole.n_rows > 4 * sample.n_rows
-    if survey.exact and n_starts == _MOST_STARTS and plan.is_default:
+    if data_summary.exact and n_starts == _MOST_STARTS and plan.is_default:
         # On so small a table, starts find more than splits and merges do in the same time.
-        few = survey.length < 8 * plan.n_components * plan.family.min_rows(sample.n_features)
+        few = data_summary.length < 8 * plan.n_components * plan.family.min_rows(sample.n_features)
         return Budget(n_starts, _TO_THE_END, few and may_move)
 
     n_rows = min(max(whole.n_rows // 8, _FEWEST_MOVING), _MOST_MOVING)
     n_rows = min(max(n_rows, sample.n_rows), whole.n_rows)
     n_rounds = _n_rounds(replace(sample, n_rows=n_rows), whole, work, extent) if may_move else 0
-    if n_rounds and not survey.exact:
+    if n_rounds and not data_summary.exact:
         n_starts = max(n_starts // 3, min(n_starts, 8))
         return Budget(n_starts, _TO_CHOOSE, n_rounds=n_rounds, n_rows=n_rows)
     # A lone start runs on the sample only if that is the fit itself, or saves it many passes.
-    saves = plan.ends_with_search if survey.complete else 4 * sample.n_rows < survey.length
+    saves = (
+        plan.ends_with_search if data_summary.complete else 4 * sample.n_rows < data_summary.length
+    )
     if n_starts == 1 and not n_rounds and not (saves and plan.max_iter != 0):
         return Budget()
-    n_passes = _TO_THE_END if survey.exact else _MOST_OF_THE_WAY if thin else _TO_CHOOSE
+    n_passes = _TO_THE_END if data_summary.exact else _MOST_OF_THE_WAY if thin else _TO_CHOOSE
     return Budget(n_starts, n_passes, n_rounds=n_rounds, n_rows=n_rows * (thin and may_move))
 
 
@@ -76,7 +80,7 @@ def _n_starts(plan: Plan, sample: Workload, whole: Workload, work: float, extent
     # Categories with many levels cost a pass little, but a run keeps several copies of each start.
     if extent > plan.family.width(sample.n_features):
         affordable = min(affordable, _MOST_HELD // (plan.n_models * plan.n_components * extent))
-    if plan.leads:
+    if plan.warm_starts:
         most, affordable = -(-most // _WITH_WARM_STARTS), affordable // _WITH_WARM_STARTS
     return plan.n_init or min(most, max(affordable, 2 if plan.n_models == 1 else 1))
 
@@ -89,15 +93,15 @@ def _n_rounds(sample: Workload, whole: Workload, work: float, extent: int) -> in
     return min(affordable, 3 if whole.work > 1e7 * whole.n_models else 2)
 
 
-def patience(plan: Plan, survey: Survey) -> float:
+def patience(plan: Plan, data_summary: DataSummary) -> float:
     """How much stricter than usual EM's own stopping rule is."""
-    n_features = survey.low.shape[-1]
+    n_features = data_summary.low.shape[-1]
     n_parameters = plan.n_components * plan.family.width(n_features)
-    work = n_parameters * survey.length
-    if all(plan.family.discrete_columns(n_features)) and (work < 1e8 or survey.exact):
+    work = n_parameters * data_summary.length
+    if all(plan.family.discrete_columns(n_features)) and (work < 1e8 or data_summary.exact):
         # Latent classes are barely identified, and climb long ridges by very little a row.
-        return float((survey.total.max() / 100).clamp(1, 100).cpu().numpy())
+        return float((data_summary.total.max() / 100).clamp(1, 100).cpu().numpy())
     # Where passes are costly, gains far below what the parameters fit of noise are let go.
     if work < 1e6:
         return 1.0
-    return 1 / min(max(1e4 * n_parameters / survey.length, 1), 3000)
+    return 1 / min(max(1e4 * n_parameters / data_summary.length, 1), 3000)

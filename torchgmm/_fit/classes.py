@@ -26,7 +26,7 @@ def require_meaning(total: Tensor, n_known: int) -> None:
     if unlabelled and present == [False, True] and not n_known:
         raise ValueError(
             "labels has only -1 and 1, and -1 means unknown. If they are two classes, give them "
-            "as 0 and 1, or as words. If one class alone is labelled, number it 0."
+            "as 0 and 1, or as names. If one class alone is labelled, number it 0."
         )
     n_classes = max([n_known, *(k + 1 for k, has_rows in enumerate(present) if has_rows)])
     if not unlabelled and 0 < n_classes < len(present):
@@ -38,7 +38,7 @@ def require_meaning(total: Tensor, n_known: int) -> None:
 
 
 def remedy(total: Tensor, sample: Rows, min_rows: int) -> Tensor | None:
-    """If a class has too few of its rows in the sample: the favour that gives each its share."""
+    """If a class has too few of its rows in the sample: the importance that gives it more."""
     assert sample.labels is not None
     weight, size = widen(sample.weights()), total.shape[-1]
     count, kept = (_sums(sample.labels, each, size) for each in (weight.sign(), weight))
@@ -49,13 +49,13 @@ def remedy(total: Tensor, sample: Rows, min_rows: int) -> Tensor | None:
     return ratio(shares * total.sum(-1, keepdim=True), total)
 
 
-def for_rows(favour: Tensor | None, rows: Rows) -> Tensor | None:
-    """The favour of each row, `(S, N)`, from that of each class."""
+def for_rows(importance: Tensor | None, rows: Rows) -> Tensor | None:
+    """The importance of each row, `(S, N)`, from that of each class."""
     if rows.labels is None:
-        return None if favour is None else favour[:, :1].expand(rows.x.shape[:-1])
-    if favour is None:  # labelled rows may be few
+        return None if importance is None else importance[:, :1].expand(rows.x.shape[:-1])
+    if importance is None:  # labelled rows may be few
         return widen(torch.where(rows.labels >= 0, 1e3, 1.0))
-    return favour.gather(-1, rows.labels + 1)
+    return importance.gather(-1, rows.labels + 1)
 
 
 def _sums(labels: Tensor, values: Tensor, size: int) -> Tensor:

@@ -25,7 +25,7 @@ def from_clusters(
     rows: Rows,
     cluster: Tensor,
     weight: Tensor,
-    softness: Tensor,
+    pooled_rows: Tensor,
     problem: Problem,
     means: Tensor | None = None,
 ) -> Parameters:
@@ -33,12 +33,12 @@ def from_clusters(
 
     Args:
         p: What a component keeps where it is frozen, or has no rows.
-        softness: The rows' worth of what all clusters share that is mixed into each, `(M, 1)`.
+        pooled_rows: The rows' worth of what all clusters share that is mixed into each, `(M, 1)`.
         means: To hold through this step, and whose components live even with no rows.
     """
-    softened = _softened(p, rows, cluster, weight, softness, problem)
+    softened = _softened(p, rows, cluster, weight, pooled_rows, problem)
     count, moments = softened.count, softened.moments
-    if means is not None and p.family.located:
+    if means is not None and "means" in p.components:
         free = ~problem.only_frozen(count).means.unsqueeze(-1)
         means = means.where(free, p.components["means"])
         found = moments[0].mean.where(count.unsqueeze(-1) > 0, means)
@@ -50,11 +50,16 @@ def from_clusters(
 
 
 def _softened(
-    p: Parameters, rows: Rows, cluster: Tensor, weight: Tensor, softness: Tensor, problem: Problem
+    p: Parameters,
+    rows: Rows,
+    cluster: Tensor,
+    weight: Tensor,
+    pooled_rows: Tensor,
+    problem: Problem,
 ) -> Statistics:
     def softened(count: Tensor, moments: tuple[Moments, ...]) -> Statistics:
         n_rows = (weight > 0).sum(-1, keepdim=True) * ratio(count, count.sum(-1, keepdim=True))
-        return Statistics(count, p.family.soften(n_rows, moments, softness), problem.total)
+        return Statistics(count, p.family.soften(n_rows, moments, pooled_rows), problem.total)
 
     # One matrix product is far quicker for the many starts of a small table, unless it cancels.
     if rows.prepared is not None and (sums := of_clusters(rows, cluster, weight, p.n_components)):
@@ -83,6 +88,6 @@ def _moments(
     found = []
     for some in spans(len(index), block_size(index.device) // (2 * index.shape[-1] * n_features)):
         x = widen(table.index_select(0, index[some].flatten())).unflatten(0, index[some].shape)
-        found.append(p.family.moments(_tree.take(lone, some), x, shares[some, None], rows.gaps))
+        found.append(p.family.moments(_tree.take(lone, some), x, shares[some, None], rows.missing))
     parts, shares = side_by_side(_tree.cat(found), len(count)), ratio(part, count.gather(-1, owner))
     return count, tuple(each.pooled(owner, shares, k) for each in parts)

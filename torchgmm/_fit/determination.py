@@ -7,7 +7,7 @@ from torchgmm._devices import upload
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.result import Result
 from torchgmm._methods.problem import Problem
-from torchgmm.families._family import Family
+from torchgmm.families._family import Family, total_width
 from torchgmm.families._gaussian.resolution import NARROW
 
 _PER_FEATURE = 3  # rows that a covariance needs, or that a variance does
@@ -30,7 +30,7 @@ def _rows_needed(family: Family, n_components: int, n_features: int) -> float:
     if not any(structure.dense for structure in family.structures()):
         return small
     # With p parameters from n rows, it costs a new row at least p / 2n.
-    wide = family.total_width(n_components, n_features) / 2
+    wide = total_width(family, n_components, n_features) / 2
     return max(small, wide, n_components - 1 + _PER_FEATURE * n_features)
 
 

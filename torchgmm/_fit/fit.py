@@ -12,12 +12,12 @@ from torchgmm._devices import full_precision, is_ordinary, upload, wide
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.budget import budget, patience
 from torchgmm._fit.classes import require_meaning
+from torchgmm._fit.data_summary import DataSummary, summarize_data
 from torchgmm._fit.determination import undetermined_after, undetermined_before
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
 from torchgmm._fit.scales import within_range
-from torchgmm._fit.survey import Survey, survey
 from torchgmm._math.moments import ratio
 from torchgmm._methods.em import maximize
 from torchgmm._methods.method import Method
@@ -28,6 +28,7 @@ from torchgmm._passes.pass_ import Pass
 from torchgmm._passes.reference import REFERENCE
 from torchgmm._passes.rows import Data, Rows, for_models
 from torchgmm._passes.statistics import Combine, Statistics, alone, merged
+from torchgmm.families._tabular import tabular
 
 
 class Fit:
@@ -37,7 +38,7 @@ class Fit:
     `run` from it, and hands the result to `finish`.
 
     Args:
-        combine: Merges tallies over processes that each hold a part of the data.
+        combine: Merges statistics over processes that each hold a part of the data.
         rank: Which of those processes this is.
         table_rows: If these models are some groups of a table, its rows, which choose the kernel.
     """
@@ -47,12 +48,12 @@ class Fit:
         self,
         plan: Plan,
         data: Data,
-        found: Survey,
+        found: DataSummary,
         combine: Combine = alone,
         rank: int = 0,
         table_rows: int = 0,
     ) -> None:
-        self.plan, self.data, self.survey, self.combine = plan, data, found, combine
+        self.plan, self.data, self.data_summary, self.combine = plan, data, found, combine
         self.rank = rank
         self.tick: Callable[[Run, int], None] | None = None  # for each `Run`
         self.sample = sample = found.sample()
@@ -64,12 +65,13 @@ class Fit:
         estimator, scale, total, row = self.each((estimator, summary.scale, found.total, row))
         self.n_rows, self.unseen = self.each((found.n_rows, found.unseen))
 
-        plan.check_extent(extent := family.width_for(summary), scale.shape[-1], self.device)
+        extent = family.width(scale.shape[-1]) + tabular(family).extra_width(summary)
+        plan.check_extent(extent, scale.shape[-1], self.device)
         on_sample = Workload.of(family, plan.n_models, n_components, sample)
         pass_ = self._choose_pass(on_sample, table_rows)
         self.budget = budget(plan, on_sample, found, pass_.kernel.budget, extent)
         # A start of the user's own may lie so far from the rows that one pass would cancel.
-        direct = (found.labelled or n_components == 1) and not sample.gaps and family.closed_form
+        direct = (found.labelled or n_components == 1) and not sample.missing and family.closed_form
         self.problem = Problem(
             estimator,
             pass_,
@@ -102,8 +104,8 @@ class Fit:
 
     @staticmethod
     def of(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> "Fit":
-        """Check and survey the data, which costs a pass."""
-        fit = Fit(plan, data, survey(plan, data, combine, rank), combine, rank)
+        """Check and summarize the data, which costs a pass."""
+        fit = Fit(plan, data, summarize_data(plan, data, combine, rank), combine, rank)
         require_rows([fit])
         return fit
 
@@ -113,7 +115,7 @@ class Fit:
         whole = replace(
             on_sample,
             n_models=plan.n_models * (plan.n_init or 1),
-            n_rows=self.survey.length,
+            n_rows=self.data_summary.length,
             normalize=plan.method._loss == "nll",
             n_passes=plan.n_passes,
         )
@@ -163,7 +165,7 @@ class Fit:
         fit.problem = replace(self.problem, estimator=estimator, with_prior=which)
         return fit
 
-    def sequel(self, result: Result) -> "tuple[Fit, Tensor, Parameters] | None":
+    def continuation(self, result: Result) -> "tuple[Fit, Tensor, Parameters] | None":
         """How some models go on, if the run has left components that their rows do not determine.
 
         Returns the fit in which those have the default prior, the models, and their starts.
@@ -196,7 +198,7 @@ class Fit:
 
     def run_on_sample(self, starts: Parameters) -> Run:
         """A run for the search, by the method's own rule. That is looser on a mere part."""
-        patience = self.problem.patience / (1 if self.survey.exact else 10)
+        patience = self.problem.patience / (1 if self.data_summary.exact else 10)
         problem = replace(self.problem, tol=None, patience=patience, combine=alone)
         return self._run(for_search(self.plan.method), starts, problem, self.budget.n_passes)
 
@@ -210,13 +212,13 @@ class Fit:
     @torch.no_grad()
     def finish(self, result: Result) -> Result:
         """Score the parameters, as the data's dtype will hold them. Costs a pass."""
-        p, tally = _tree.cast(result.parameters, self.problem.dtype), None
+        p, sums = _tree.cast(result.parameters, self.problem.dtype), None
         for rows in self.data:
             log_prob = self.problem.pass_.score(p, rows, "log_prob")
             rows = rows.block(slice(None))
             if rows.weight is not None:
                 log_prob = (log_prob * rows.weight).where(rows.weight > 0, 0)
-            tally = merged(tally, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
+            sums = merged(sums, _Sum(log_prob.sum(-1, dtype=wide(self.device))))
         enough = self.most_rows >= self.plan.n_components
         # One row has no spread, not even one that all components share.
         needs_spread = self.plan.family.is_elliptical and not self.plan.method._prior
@@ -224,13 +226,13 @@ class Fit:
         # With no more rows than features, columns depend on each other through no fault of theirs.
         telling = self.n_rows > result.scale.shape[-1] + 1
         unseen = self.unseen & (self.n_rows > 0).unsqueeze(-1)
-        propped = result.redundant.any(-1) & (self.plan.reg_covar is None)
+        has_ridge = result.redundant.any(-1) & (self.plan.reg_covar is None)
         return replace(
             result,
-            log_likelihood=self.combine(tally).value / result.total,
+            log_likelihood=self.combine(sums).value / result.total,
             converged=result.converged & enough,
             degenerate=result.degenerate | ~enough | lone | unseen.any(-1),
-            regularized=result.regularized | propped,
+            regularized=result.regularized | has_ridge,
             redundant=result.redundant & telling.unsqueeze(-1) & ~unseen,
             unseen=unseen,
         )
@@ -255,4 +257,4 @@ def require_rows(fits: Sequence[Fit]) -> None:
     if (unseen := torch.cat([fit.unseen for fit in fits]).all(0)).any():
         raise ValueError(f"{plan.column(int(unseen.byte().argmax()))} has only NaN. Drop it.")
     if plan.searches:  # and does not go on from components that other rows have placed
-        require_meaning(torch.cat([fit.survey.classes for fit in fits]), plan.n_classes)
+        require_meaning(torch.cat([fit.data_summary.classes for fit in fits]), plan.n_classes)

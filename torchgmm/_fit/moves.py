@@ -37,9 +37,9 @@ def from_subsamples(fit: Fit, p: Parameters) -> Parameters:
     each = p, fit.problem, fit.problem.pass_.score(p, rows, "label"), fit.each(rows.weights())
     old, problem, cluster, weight = _tree.take(each, owner)
     weight = widen(weight) * kept
-    softness = (weight > 0).sum(-1, keepdim=True) / p.n_components
+    pooled_rows = (weight > 0).sum(-1, keepdim=True) / p.n_components
     with full_precision(fit.device):
-        trials = from_clusters(old, rows.for_models(owner), cluster, weight, softness, problem)
+        trials = from_clusters(old, rows.for_models(owner), cluster, weight, pooled_rows, problem)
     return by_model([p, trials], n_models)
 
 
@@ -52,7 +52,7 @@ def _unweighted_kmeans(fit: Fit, p: Parameters) -> Parameters:
     places = torch.arange(size, device=fit.device)
     index = order[:, places + (weight.shape[-1] - size) * places**2 // size**2]
     x = rows.x.take_along_dim(index.unsqueeze(-1), -2)
-    rows = Rows(x, weight.gather(-1, index).sign(), gaps=rows.gaps)
+    rows = Rows(x, weight.gather(-1, index).sign(), missing=rows.missing)
     with full_precision(fit.device):
         return Starter(rows, p, fit.problem, fit.draws((1, 2 * p.n_components))).starts("kmeans", 0)
 
@@ -99,7 +99,7 @@ def split_and_merge(fit: Fit, p: Parameters, number: int) -> Parameters:
     moved = _tree.apply(assemble, p, splits.halves, merges.merged)
     moved = replace(moved, logits=moved.logits.log_softmax(-1))
     # Unless the rows are a thin sample, the first starts have seen the small clusters too.
-    if number or fit.survey.exact or fit.survey.length <= 4 * rows.x.shape[-2]:
+    if number or fit.data_summary.exact or fit.data_summary.length <= 4 * rows.x.shape[-2]:
         return moved
     return by_model([moved, _unweighted_kmeans(fit, p)], len(p.logits))
 

@@ -14,7 +14,7 @@ from torchgmm._passes.kernel import Workload
 from torchgmm._passes.rows import Rows
 from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Held
-from torchgmm.families._family import Family
+from torchgmm.families._family import Family, total_width
 
 INITS = ("kmeans", "kmeans++", "trimmed", "random")
 SMALLER = 'Use covariance_type="diag", or fewer features, components or models at once.'
@@ -27,7 +27,7 @@ def require_room(
     what = f"A mixture of {n_components} {family} components over {n_features:,} features"
     size = n_components * family.width(n_features)
     if copies < 2:  # no fit, whose statistics would be each component's own even where tied
-        size = family.total_width(n_components, n_features)
+        size = total_width(family, n_components, n_features)
     require_memory(16 * copies * size, device, what, SMALLER)
 
 
@@ -39,7 +39,7 @@ class Plan:
         init: A kind of start, the means of one, or the start itself. None: the method's own.
         present: The model's own parameters, where it goes on from them or `frozen` keeps some.
         sizes: The components that each model uses. Those after them have weight 0. None: all.
-        leads: Fits of other kinds of model, which race in the place of most of its own starts.
+        warm_starts: Fits of other kinds of model, which replace most of its own starts.
         regularize: Whether the default regularization is on.
         counts: Whether the weights count rows even if they are not whole.
         n_classes: That the labels are known to have, whether or not these rows show them all.
@@ -57,7 +57,7 @@ class Plan:
     init: str | Tensor | Parameters | None = None
     present: Parameters | None = None
     sizes: Tensor | None = None
-    leads: tuple[Parameters, ...] = ()
+    warm_starts: tuple[Parameters, ...] = ()
     resumed: bool = False  # from a checkpoint, which holds its floors and its prior
     regularize: bool = False
     counts: bool = False

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchgmm._words import some
+from torchgmm._messages import some
 
 # A warning that pointed at one of these would be lost to whoever has silenced that package.
 _LIBRARIES = "torchgmm", "contextlib", "torch", "pytorch_lightning"

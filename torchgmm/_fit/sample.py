@@ -17,14 +17,14 @@ class Sample:
     """Of `S` data sets: a priority sample (Duffield, Lund and Thorup 2007).
 
     Attributes:
-        favour: `(S, n)`: how many times likelier than by its weight a row was to be kept.
+        importance: `(S, n)`: how many times likelier than by its weight a row was to be kept.
         cutoff: `(S,)`: the highest priority that was dropped.
         counted: Equal rows are kept as one, of their summed weight, and none has been dropped.
     """
 
     kept: Rows
-    favour: Tensor
-    luck: Tensor  # one over a uniform number
+    importance: Tensor
+    inverse_draw: Tensor  # one over a uniform number
     cutoff: Tensor
     size: int
     counted: bool = False
@@ -34,33 +34,37 @@ class Sample:
         rows: Rows,
         size: int,
         generator: torch.Generator,
-        favour: Tensor | None = None,
+        importance: Tensor | None = None,
         counted: bool = False,
     ) -> "Sample":
         n_sets, length, _ = rows.x.shape
         dtype, device = wide(rows.x.device), rows.x.device
-        if favour is None:
-            favour = torch.ones((), dtype=dtype, device=device).expand(n_sets, length)
+        if importance is None:
+            importance = torch.ones((), dtype=dtype, device=device).expand(n_sets, length)
         draws = upload(torch.rand(length, generator=generator, device="cpu", dtype=dtype), device)
-        luck = 1 / (1 - draws)
-        cutoff = luck.new_zeros(n_sets)
-        return Sample(rows, favour, luck.expand(n_sets, -1), cutoff, size, counted)._trimmed()
+        inverse_draw = 1 / (1 - draws)
+        cutoff = inverse_draw.new_zeros(n_sets)
+        return Sample(
+            rows, importance, inverse_draw.expand(n_sets, -1), cutoff, size, counted
+        )._trimmed()
 
     def merge(self, other: "Sample") -> "Sample":
-        mine = _with_every_field(self.kept, other.kept), self.favour, self.luck
-        theirs = _with_every_field(other.kept, self.kept), other.favour, other.luck
-        kept, favour, luck = _tree.apply(lambda a, b: torch.cat([a, b], 1), mine, theirs)
-        kept = replace(kept, gaps=self.kept.gaps or other.kept.gaps)
+        mine = _with_every_field(self.kept, other.kept), self.importance, self.inverse_draw
+        theirs = _with_every_field(other.kept, self.kept), other.importance, other.inverse_draw
+        kept, importance, inverse_draw = _tree.apply(
+            lambda a, b: torch.cat([a, b], 1), mine, theirs
+        )
+        kept = replace(kept, missing=self.kept.missing or other.kept.missing)
         cutoff, counted = self.cutoff.maximum(other.cutoff), self.counted and other.counted
-        return Sample(kept, favour, luck, cutoff, self.size, counted)._trimmed()
+        return Sample(kept, importance, inverse_draw, cutoff, self.size, counted)._trimmed()
 
     def _trimmed(self) -> "Sample":
-        if self.luck.shape[-1] <= self.size:
+        if self.inverse_draw.shape[-1] <= self.size:
             return self
         sample = self._distinct() if self.counted else self
-        if sample.luck.shape[-1] <= self.size:
+        if sample.inverse_draw.shape[-1] <= self.size:
             return sample
-        priority = sample.favour * sample.luck
+        priority = sample.importance * sample.inverse_draw
         priority = priority if sample.kept.weight is None else priority * sample.kept.weight
         top = priority.topk(self.size + 1, -1)
         sample = sample._only(top.indices[:, :-1].sort(-1).values)
@@ -85,14 +89,16 @@ class Sample:
         def pick(leaf: Tensor) -> Tensor:
             return leaf.take_along_dim(index if leaf.ndim == 2 else index.unsqueeze(-1), 1)
 
-        kept, favour, luck = _tree.apply(pick, (self.kept, self.favour, self.luck))
-        return replace(self, kept=kept, favour=favour, luck=luck)
+        kept, importance, inverse_draw = _tree.apply(
+            pick, (self.kept, self.importance, self.inverse_draw)
+        )
+        return replace(self, kept=kept, importance=importance, inverse_draw=inverse_draw)
 
     def rows(self, length: int) -> Rows:
         """Weighted to stand for all `length` rows."""
         if self.kept.x.shape[-2] == length:
             return self.kept
-        weight, least = self.kept.weights(), self.cutoff.unsqueeze(-1) / self.favour
+        weight, least = self.kept.weights(), self.cutoff.unsqueeze(-1) / self.importance
         return replace(self.kept, weight=weight.maximum(least.to(weight.dtype)) * (weight > 0))
 
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 
 from torchgmm._fit.plan import Plan
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
-def within_range(summary: Summary, plan: Plan) -> Summary:
+def within_range(summary: ColumnSummary, plan: Plan) -> ColumnSummary:
     """Count the dead ones as constant, and refuse the others, which are merely in awkward units.
 
-    A dead one, as embeddings have, holds only what rounding left of zeros. It is known by its
-    company: others are in range, and it has no square at all, is under a ridge, or is rare.
+    A dead one, as embeddings have, holds only what rounding left of zeros. It counts as dead if
+    other columns are in range, and its square underflows, a ridge hides it, or few are like it.
     """
     scale, dtype = summary.scale, summary.x.dtype
     info = torch.finfo(dtype)

@@ -9,7 +9,7 @@ import torch
 from torchgmm import _tree
 from torchgmm._devices import upload
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._fit import moves, pruning, surprise
+from torchgmm._fit import far_rows, moves, pruning
 from torchgmm._fit.components import by_model
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.halving import FIRST_CUT, agree, halve, objectives, ranking
@@ -72,8 +72,8 @@ def search(fit: Fit) -> tuple[Parameters, Result | None]:
                 rounds[models[~improved]] = 0
 
     # On a small table, the end of that run would leave the method nothing to do.
-    start = best.start if fit.survey.complete else best.result.parameters
-    return start, best.result if fit.survey.exact else None
+    start = best.start if fit.data_summary.complete else best.result.parameters
+    return start, best.result if fit.data_summary.exact else None
 
 
 def _first_round(fit: Fit, starts: Parameters) -> Winners:
@@ -90,7 +90,7 @@ def _first_round(fit: Fit, starts: Parameters) -> Winners:
 def _spare_later_starts(fit: Fit, run: Run) -> None:
     """Where the k-means starts agree, and the first random ones do not beat them."""
     n_models, n_starts = fit.plan.n_models, fit.budget.n_starts
-    if n_starts < 2 * _FIRST_STARTS or not fit.plan.is_varied or fit.plan.leads:
+    if n_starts < 2 * _FIRST_STARTS or not fit.plan.is_varied or fit.plan.warm_starts:
         return
     later = np.tile(np.arange(n_starts) >= _FIRST_STARTS, n_models)
     run.stopped |= later
@@ -161,9 +161,9 @@ def split_and_merge(fit: Fit, best: Winners) -> Stage:
     def propose(fit: Fit, best: Winners, number: int) -> Parameters:
         return moves.split_and_merge(fit, best.result.parameters, number)
 
-    if fit.survey.exact or not fit.budget.n_rows:
+    if fit.data_summary.exact or not fit.budget.n_rows:
         return Stage(fit, rounds, propose)
-    rows, far = surprise.resample(fit, best.result.parameters, fit.budget.n_rows)
+    rows, far = far_rows.resample(fit, best.result.parameters, fit.budget.n_rows)
     rounds = np.maximum(rounds, far.cpu().numpy() * max(fit.budget.n_rounds, 1))
     return Stage(fit.with_sample(rows), rounds, propose, FIRST_CUT, adjust=moves.less_optimism)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._fit.data_summary import summarize_data
 from torchgmm._fit.fit import Fit, require_rows
 from torchgmm._fit.halving import objectives, ranking
 from torchgmm._fit.plan import Plan
@@ -15,7 +16,6 @@ from torchgmm._fit.progress import progress_bar
 from torchgmm._fit.result import Result, join
 from torchgmm._fit.search import search
 from torchgmm._fit.starts import draw_starts
-from torchgmm._fit.survey import survey
 from torchgmm._methods.monotone import Monotone
 from torchgmm._passes.rows import Rows
 
@@ -36,7 +36,7 @@ def _optimum(fit: Fit) -> Result:
 
     start, result = search(fit)
     # A small stream is still read, since a loader may mask or jitter its rows anew each time.
-    small_stream = fit.survey.n_batches > 1 and fit.survey.complete
+    small_stream = fit.data_summary.n_batches > 1 and fit.data_summary.complete
     if result is None or small_stream or not plan.ends_with_search:
         return fit.run(start).advance(fit.data, plan.seed).result()
     unfinished = ~(result.converged | result.degenerate) & (result.n_iter < plan.most_passes)
@@ -49,9 +49,9 @@ def _optimum(fit: Fit) -> Result:
 
 def _determined(fit: Fit, result: Result) -> Result:
     """Run on until each component is determined, by its rows or by the default prior."""
-    if (sequel := fit.sequel(result)) is None:
+    if (continuation := fit.continuation(result)) is None:
         return result
-    fit, models, starts = sequel
+    fit, models, starts = continuation
     ended = fit.run(starts).advance(fit.data, fit.plan.seed).result()
     return result.revised(models, _determined(fit, ended))
 
@@ -59,11 +59,11 @@ def _determined(fit: Fit, result: Result) -> Result:
 def solve_groups(plan: Plan, buckets: Sequence[tuple[Tensor, Rows]], table_rows: int) -> Result:
     """For the groups of one table, in buckets: the places of some models, and their rows."""
     parts = [(replace(_tree.take(plan, at), n_models=len(at)), [rows]) for at, rows in buckets]
-    surveys = [survey(*part) for part in parts]
-    maximum = torch.cat([found.high for found in surveys]).amax(0)
+    summaries = [summarize_data(*part) for part in parts]
+    maximum = torch.cat([found.high for found in summaries]).amax(0)
     fits = [
         Fit(*part, replace(found, maximum=maximum), table_rows=table_rows)
-        for part, found in zip(parts, surveys, strict=True)
+        for part, found in zip(parts, summaries, strict=True)
     ]
     require_rows(fits)
     return join([solve(fit) for fit in fits], [at for at, _ in buckets])

@@ -55,7 +55,7 @@ def _own_rows(rows: Rows, posterior: Tensor, size: int) -> Rows:
     models = torch.arange(len(index), device=index.device)[:, None, None]
     x = rows.x.expand(len(index), -1, -1)[models, index]
     weight = (weight[models, index] * step).to(x.dtype)
-    return Rows(x.flatten(0, 1), weight.flatten(0, 1), gaps=rows.gaps)
+    return Rows(x.flatten(0, 1), weight.flatten(0, 1), missing=rows.missing)
 
 
 def _split(whole: Parameters, rows: Rows, problem: Problem) -> tuple[Parameters, Tensor]:
@@ -71,7 +71,7 @@ def _split(whole: Parameters, rows: Rows, problem: Problem) -> tuple[Parameters,
 
     # Each side is a data set too, until its moments are known.
     parts = (torch.stack([sides, 1 - sides], 2) * weight[:, None, None]).flatten(0, 2)
-    parents, parted = _tree.take(whole, twice), Rows(rows.x[twice], parts, gaps=rows.gaps)
+    parents, parted = _tree.take(whole, twice), Rows(rows.x[twice], parts, missing=rows.missing)
     found = _tree.take(problem, twice).expect(parents, parted)
     n_rows = parts.count_nonzero(-1).unsqueeze(-1).to(found.count.dtype)
     count, moments, n_rows = side_by_side((found.count, found.moments, n_rows), len(source))

@@ -45,9 +45,11 @@ def draw_starts(fit: Fit, numbers: range) -> Parameters:
         starts = starter.starts(
             plan.kind, plan.method.trim if isinstance(plan.method, Robust) else TRIM
         )
-        if numbers.start or not plan.leads:
+        if numbers.start or not plan.warm_starts:
             return starts
-        return by_model([starts, *(lead.recast(plan.family) for lead in plan.leads)], plan.n_models)
+        return by_model(
+            [starts, *(warm.recast(plan.family) for warm in plan.warm_starts)], plan.n_models
+        )
 
 
 def _fallback(fit: Fit) -> Parameters:
@@ -116,12 +118,12 @@ class Starter:
         x, weight = self._table()
         x = x.masked_fill(self.problem.redundant.unsqueeze(-2), 0)
         draws = self.draws[..., : self.fallback.n_components]
-        cluster, kept, grain = trimmed_kmeans(x, weight, draws, trim, *self._fixed_means())
+        cluster, kept, rounding = trimmed_kmeans(x, weight, draws, trim, *self._fixed_means())
         # Trimming can leave a column of few values with only one.
-        problem = self.problem.with_ridge(self.problem.ridge + grain.squeeze(-2))
-        softness = torch.full_like(weight[:, :1], x.shape[-1] + 2)
+        problem = self.problem.with_ridge(self.problem.ridge + rounding.squeeze(-2))
+        pooled_rows = torch.full_like(weight[:, :1], x.shape[-1] + 2)
         return from_clusters(
-            self.fallback, self.sample, cluster, kept, softness, problem, self.means
+            self.fallback, self.sample, cluster, kept, pooled_rows, problem, self.means
         )
 
     def _clustered(self, kind: str) -> Parameters:
@@ -163,7 +165,7 @@ class Starter:
             for some in places[span].split(step)
             if len(some)
         ]
-        cluster, softness, chosen = by_model(parts, len(x))
+        cluster, pooled_rows, chosen = by_model(parts, len(x))
 
         owner = torch.arange(len(x), device=x.device).repeat_interleave(len(numbers))
         old, problem, means = _tree.take((self.fallback, self.problem, self.means), owner)
@@ -171,14 +173,14 @@ class Starter:
             chosen = self._table()[0][owner.unsqueeze(-1), chosen]
             means = chosen.where(~chosen.isnan(), old.components["means"])
         rows = self.sample.for_models(owner)
-        return from_clusters(old, rows, cluster, weights.flatten(0, 1), softness, problem, means)
+        return from_clusters(old, rows, cluster, weights.flatten(0, 1), pooled_rows, problem, means)
 
     def _clusters(
         self, recipe: str, z: Tensor, weight: Tensor, draws: Tensor, fixed: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Of some starts, each with its own view `z`, `(M, R, n, E)`, flattened.
 
-        Returns each row's cluster, the `softness`, and the rows that are to be the means, if any.
+        Returns each row's cluster, `pooled_rows`, and any rows that are to be the means.
         """
         n_clusters, n_rows = self.fallback.n_components, weight.shape[-1]
         owner = torch.arange(len(z), device=z.device).repeat_interleave(z.shape[1])
@@ -198,7 +200,7 @@ class Starter:
             centres = points.at(rows)
             if known is not None and given is not None:
                 centres = known.where(given.unsqueeze(-1), centres)
-            elif recipe == "random" and self.fallback.family.located:
+            elif recipe == "random" and "means" in self.fallback.components:
                 chosen = rows
         if sizes is not None:  # a centre so far away gets no rows
             surplus = torch.arange(n_clusters, device=z.device) >= sizes.unsqueeze(-1)
@@ -206,8 +208,8 @@ class Starter:
         if recipe == "kmeans":
             centres = points.lloyd(centres, settling(n_clusters), fixed)
         # Clusters around raw seeds have chance shapes, so they start near the pooled covariance.
-        softness = 2 * (weight > 0).sum(-1) / (n_clusters if sizes is None else sizes)
-        return points.nearest(centres), softness.unsqueeze(-1) * (recipe != "kmeans"), chosen
+        pooled_rows = 2 * (weight > 0).sum(-1) / (n_clusters if sizes is None else sizes)
+        return points.nearest(centres), pooled_rows.unsqueeze(-1) * (recipe != "kmeans"), chosen
 
 
 def _views(family: Family, x: Tensor, weight: Tensor, kind: str, n_starts: int) -> list[Tensor]:

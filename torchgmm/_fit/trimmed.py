@@ -32,7 +32,7 @@ def trimmed_kmeans(
     """
     median, scale = _robust_units(x, weight)
     z = ratio(x - median, scale).nan_to_num().clamp(-1e15, 1e15) * (scale > 0)
-    squares, finest = z.square(), _grain(z)
+    squares, finest = z.square(), _rounding_variance(z)
     centres = z.take_along_dim(choose(weight, draws.flatten(1)).unsqueeze(-1), -2)
     centres = centres.unflatten(1, draws.shape[1:])
     free = torch.ones_like(centres[..., :1], dtype=torch.bool)
@@ -91,7 +91,7 @@ def _robust_units(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     return median.mT, _quantile(deviation, weight * (deviation > 0), 0.5).mT
 
 
-def _grain(z: Tensor) -> Tensor:
+def _rounding_variance(z: Tensor) -> Tensor:
     """The variance of each column's rounding. Without it, one of few values would win."""
     steps = z.sort(-2).values.diff(dim=-2, append=torch.full_like(z[:, :1], torch.inf))
     finest = steps.masked_fill(steps <= 0, torch.inf).amin(-2, keepdim=True).clamp(max=1)

@@ -2,7 +2,7 @@
 
 It has the `run` as of its last whole pass, an outline of the `data`, and the estimator's floors
 and priors as `limits`. Its `rule` says whether it has the default regularization, and which
-components have its prior. Format 1 has no `fingerprint` of the rows, and formats 1 and 2 no `rule`.
+components have its prior. The `fingerprint` tells its rows from others.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from torchgmm._devices import spans
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.run import Run
 from torchgmm._formats import trees
+from torchgmm._formats.migrations import upgrade
 from torchgmm._math.moments import ratio
 
 _ROUNDING = 1e-7  # of a fingerprint
@@ -29,16 +30,18 @@ def store(fit: Fit, run: Run, mark: float) -> dict[str, Any]:
         "history": torch.from_numpy(run.history.copy()),
     }
     limits = trees.store(fit.problem.estimator)
-    rule = {"regularize": fit.plan.regularize, "with_prior": fit.problem.with_prior}
+    rule: dict[str, Any] = {"regularize": fit.plan.regularize, "with_prior": fit.problem.with_prior}
+    rule["counts"] = bool((fit.problem.row == 1).all())
     data = {"data": _outline(fit), "fingerprint": mark}
     return {"run": stored, **data, "limits": limits, "rule": rule}
 
 
 def restore_fit(fit: Fit, stored: dict[str, Any], mark: float, again: Callable[[], float]) -> Fit:
     """Before its run is made. `again` takes the fingerprint anew."""
+    stored = upgrade("mixture's progress", stored)
     then, now = stored["data"].cpu(), _outline(fit)
     alike = then.shape == now.shape and torch.allclose(then, now, rtol=1e-9, atol=0)
-    differs = abs(stored.get("fingerprint", mark) - mark) > _ROUNDING
+    differs = stored["fingerprint"] is not None and abs(stored["fingerprint"] - mark) > _ROUNDING
     # A loader that masks its rows at random has no fingerprint.
     if not alike or (differs and abs(again() - mark) <= _ROUNDING):
         raise ValueError(
@@ -47,9 +50,9 @@ def restore_fit(fit: Fit, stored: dict[str, Any], mark: float, again: Callable[[
             "model.safetensors as init."
         )
     # A run goes on under the rule that it began with.
-    rule = stored.get("rule", {"regularize": False, "with_prior": None})
+    rule = stored["rule"]
     fit.plan = replace(fit.plan, regularize=rule["regularize"])
-    if "rule" not in stored and fit.plan.method._empties:  # which took all weights for counts
+    if rule["counts"] and fit.plan.method._empties:
         fit.problem = replace(fit.problem, row=torch.ones_like(fit.problem.row))
     if rule["with_prior"] is not None:
         fit = fit.with_prior(rule["with_prior"].to(fit.device))
@@ -68,8 +71,8 @@ def restore_run(run: Run, stored: dict[str, Any]) -> None:
 
 
 def _outline(fit: Fit) -> Tensor:
-    survey = fit.survey
-    parts = survey.n_rows, survey.total, survey.low[0], survey.high[0]
+    data_summary = fit.data_summary
+    parts = data_summary.n_rows, data_summary.total, data_summary.low[0], data_summary.high[0]
     return torch.cat([part.cpu().double() for part in parts])
 
 

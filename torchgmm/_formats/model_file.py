@@ -24,16 +24,16 @@ from torchgmm._fit.report import Report
 from torchgmm._fit.settings import Settings
 from torchgmm._formats import families
 from torchgmm._formats import settings as fit_settings
+from torchgmm._formats.migrations import upgrade
 from torchgmm._formats.names import FORMAT, KEY
 from torchgmm._tree import Tensors
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
+from torchgmm.families._tabular import for_columns
 
 OPTIONS = ("n_components", "weight_mode", "reg_covar", "missing", "noise")  # of the constructor
 # The keys of a vocabulary's fields.
 _NAMES = ("feature_names", "levels", "class_names", "group_names", "group_column")
-# What earlier formats lack.
-_ADDED: dict[str, Any] = dict.fromkeys(_NAMES[1:]) | {"noise": False, "levels": {}, "fit": None}
 _REPORT, _FIT = "report.", "fit."
 _RESTORE = "Restore it from a copy, or save the model again."
 _INVALID = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError)
@@ -82,9 +82,10 @@ def read(path: str | os.PathLike[str], family: Family | None) -> Contents:
             "Pass an instance of it: load(path, family=...)."
         )
     with validating(path):
-        names = Vocabulary(*((_ADDED | settings)[key] for key in _NAMES))
+        settings = upgrade("model file", settings)
+        names = Vocabulary(*(settings[key] for key in _NAMES))
     if family is not None and names.features is not None:
-        family = family.for_columns(names.features, names.levels)
+        family = for_columns(family, names.features, names.levels)
     if family is not None and families.describe(family) != described:
         raise ValueError(f"{path} holds a model of the family {described}, not of {family}.")
     report, fit = (
@@ -95,12 +96,12 @@ def read(path: str | os.PathLike[str], family: Family | None) -> Contents:
         return Contents(
             settings["class"],
             family or families.build(described),
-            {name: (_ADDED | settings)[name] for name in OPTIONS},
+            {name: settings[name] for name in OPTIONS},
             names,
             bool(settings["given"]),
             tensors,
             Report(**report) if report else None,
-            fit_settings.restore((_ADDED | settings)["fit"], fit),
+            fit_settings.restore(settings["fit"], fit),
         )
 
 

@@ -27,7 +27,7 @@ from torchgmm.families._negative_binomial import CountEstimator
 from torchgmm.families._noisy import NoiseEstimator
 from torchgmm.families._product import ProductEstimator
 
-# Each format only adds to the one before. Each reader has the value of what that lacks.
+# `migrations.py` has the steps from each format to the next.
 FORMAT = 3
 KEY = "torchgmm"  # of the library's entry in a model file or a checkpoint
 RUN_KEY = "torchgmm.run"  # of the command's entry in a model file
@@ -56,8 +56,8 @@ class Added:
     otherwise: float
 
 
-# The tensors of a state dict, or of components, that formats 1 and 2 lack. Zeros stand for them.
-ZERO_BEFORE_FORMAT_3 = "floor", "noise_shear"
+# The tensors of components that an earlier release's checkpoints lack.
+ADDED_COMPONENTS = {"noise_shear": Added("noise_shear", otherwise=0)}
 
 # Of each field that holds tensors in a checkpoint. Where it holds several, this is their prefix.
 FIELDS: dict[type, dict[str, str | Added]] = {
@@ -110,7 +110,7 @@ FIELDS: dict[type, dict[str, str | Added]] = {
         "least": "least",
         "ridge": "ridge",
         "redundant": "redundant",
-        "slight": "slight",
+        "negligible": "slight",
         "variance": Added("atoms.grain", otherwise=0),
         "has_point_mass": Added("has_point_mass", otherwise=0),
     },

@@ -1,12 +1,8 @@
 """A pickle names the module of each class in it, so a class that moves leaves its old address."""
 
+import pkgutil
 import sys
 from types import ModuleType
-
-from torchgmm._fit.report import FitWarning, Report
-from torchgmm._inputs.observations import Observations
-from torchgmm.families import Bernoulli, Categorical, Gaussian, Poisson
-from torchgmm.families._gaussian.structures import Diagonal, Full, Spherical, Tied
 
 
 class Retired:
@@ -16,18 +12,20 @@ class Retired:
         """An enum is unpickled by a call with its value."""
 
 
-_MOVED: dict[str, type] = {
-    "_methods.report.FitWarning": FitWarning,
-    "_methods.report.Report": Report,
-    "_modules.inputs.Table": Observations,
-    "families._covariances.Diagonal": Diagonal,
-    "families._covariances.Full": Full,
-    "families._covariances.Spherical": Spherical,
-    "families._covariances.Tied": Tied,
-    "families._discrete.Bernoulli": Bernoulli,
-    "families._discrete.Categorical": Categorical,
-    "families._discrete.Poisson": Poisson,
-    "families._gaussian.Gaussian": Gaussian,
+# From the old address to the new one, both within the package.
+_MOVED = {
+    "_methods.report.FitWarning": "FitWarning",
+    "_methods.report.Report": "_fit.report.Report",
+    "_modules.inputs.Table": "_inputs.observations.Observations",
+    "_selection.contest.Selection": "_selection.Selection",
+    "families._covariances.Diagonal": "families._gaussian.structures.Diagonal",
+    "families._covariances.Full": "families._gaussian.structures.Full",
+    "families._covariances.Spherical": "families._gaussian.structures.Spherical",
+    "families._covariances.Tied": "families._gaussian.structures.Tied",
+    "families._discrete.Bernoulli": "families.Bernoulli",
+    "families._discrete.Categorical": "families.Categorical",
+    "families._discrete.Poisson": "families.Poisson",
+    "families._gaussian.Gaussian": "families.Gaussian",
 }
 # The fit under way in a `MixtureModule` that was pickled during its training.
 _RETIRED = [
@@ -36,7 +34,7 @@ _RETIRED = [
     *("_methods.fit.Fit", "_methods.plan.Plan", "_methods.run.Run"),
     *("_modules.fitting.Fitting", "_modules.fitting.Options", "_modules.fitting._Stream"),
     *("_statistics.rows.Rows", "_statistics.statistics.Statistics", "_statistics.survey.Survey"),
-    *("_statistics.precision.Precision", "families._moments.Moments"),
+    *("_statistics.precision.Precision", "families._moments.Moments", "families._summary.Summary"),
 ]
 
 
@@ -45,6 +43,7 @@ def forward_old_addresses() -> None:
 
     A module that is not loaded by now counts as gone. A leaf keeps its old names itself.
     """
-    for address, kind in (_MOVED | dict.fromkeys(_RETIRED, Retired)).items():
+    moved = {old: pkgutil.resolve_name(f"torchgmm.{new}") for old, new in _MOVED.items()}
+    for address, kind in (moved | dict.fromkeys(_RETIRED, Retired)).items():
         module, _, name = f"torchgmm.{address}".rpartition(".")
         setattr(sys.modules.setdefault(module, ModuleType(module)), name, kind)

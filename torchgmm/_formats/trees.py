@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._devices import moved
-from torchgmm._formats.names import FIELDS, ZERO_BEFORE_FORMAT_3, Added
+from torchgmm._formats.names import ADDED_COMPONENTS, FIELDS, Added
 from torchgmm._tree import T, Tensors
 from torchgmm.families._family import Family
 
@@ -34,8 +34,6 @@ def restore(fresh: T, stored: Tensors) -> T:
     def read(leaf: Tensor, name: str, added: Added | None) -> Tensor:
         if name in stored:
             return moved(stored[name], leaf.device)
-        if name.rpartition(".")[2] in ZERO_BEFORE_FORMAT_3:
-            return torch.zeros_like(leaf)
         if added is None:
             raise ValueError(f"The checkpoint is damaged: it lacks {name}. Resume from another.")
         return torch.full_like(leaf, added.otherwise)
@@ -47,7 +45,10 @@ def _walk(visit: _Visit, node: Any, path: str = "", added: Added | None = None) 
     if isinstance(node, Tensor):
         return visit(node, path, added)
     if isinstance(node, dict):
-        return {key: _walk(visit, item, path + key, added) for key, item in node.items()}
+        return {
+            key: _walk(visit, item, path + key, ADDED_COMPONENTS.get(key, added))
+            for key, item in node.items()
+        }
     if isinstance(node, tuple):
         return tuple(_walk(visit, item, f"{path}{i}_", added) for i, item in enumerate(node))
     fields = {}

@@ -44,8 +44,8 @@ class Feed:
     def buckets(self) -> list[tuple[Tensor, Rows]]:
         """The codes of some groups, and their checked rows."""
         assert self.groups is not None
-        gaps, found = self.support.check(self.first), buckets(self.groups, self.batch_shape[0])
-        return [(b.groups, b.take(self.first).rows([len(b.groups)], gaps)) for b in found]
+        missing, found = self.support.check(self.first), buckets(self.groups, self.batch_shape[0])
+        return [(b.groups, b.take(self.first).rows([len(b.groups)], missing)) for b in found]
 
     def rows_of(self, batch: Any, check: bool = False, first_row: int = 0) -> Rows:
         """One batch of the loader."""
@@ -54,15 +54,15 @@ class Feed:
         data = data.detach().to(like.dtype, like.device)
         if check:
             return self._lay_out(data, self.support.check(data, first_row))
-        return self._lay_out(data, self.support.gaps and bool(data.x.isnan().any()))
+        return self._lay_out(data, self.support.missing and bool(data.x.isnan().any()))
 
-    def _lay_out(self, data: Observations, gaps: bool) -> Rows:
+    def _lay_out(self, data: Observations, missing: bool) -> Rows:
         if data.batch_shape(self.batch_shape) != self.batch_shape:
             raise ValueError(
                 f"The data has batch shape {tuple(data.batch_shape())}, but the model has "
                 f"{tuple(self.batch_shape)}. Make one with that batch_shape, or with no n_features."
             )
-        return data.rows(self.batch_shape, gaps)
+        return data.rows(self.batch_shape, missing)
 
 
 class Stream:

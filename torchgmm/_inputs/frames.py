@@ -1,4 +1,4 @@
-"""Data as users give it, with columns by name and words for codes, and the names in it."""
+"""Data as users give it, with columns by name and categories for codes, and the names in it."""
 
 import re
 from dataclasses import dataclass, replace
@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchgmm._categories import MISSING, UNKNOWN, Categories, is_number
 from torchgmm._inputs.observations import Observations
+from torchgmm._messages import some
 from torchgmm._vocabulary import Vocabulary, as_frame, as_numbers, column, column_names
-from torchgmm._words import MISSING, UNKNOWN, Words, is_number, some
 from torchgmm.families._family import Family
+from torchgmm.families._tabular import for_columns, tabular
 
 
 @dataclass
@@ -28,7 +30,7 @@ class Arguments:
             setattr(self, role, _aligned(as_frame(getattr(self, role)), self.x, role))
 
     def read(self, names: Vocabulary, n_features: int | None) -> Observations:
-        """Checks shapes alone, unless there are words to look up."""
+        """Checks shapes alone, unless there are categories to look up."""
         if names.features is None and self._taken():
             names = replace(names, features=self._features())
         weight = self._values("sample_weight")
@@ -38,7 +40,7 @@ class Arguments:
 
     def vocabulary(self, known: Vocabulary, n_components: int, family: Family) -> Vocabulary:
         """What is `known`, and the names that this data adds to it."""
-        features, levels = self._features(family.named_columns), known.levels
+        features, levels = self._features(tabular(family).named_columns), known.levels
         if features is not None and column_names(self.x) is not None:
             if known.features and (extra := set(features) - set(known.features)):
                 raise ValueError(
@@ -46,12 +48,16 @@ class Arguments:
                 )
             order = known.features or features
             limits = dict(
-                zip(order, family.for_columns(order, {}).level_limits(len(order)), strict=True)
+                zip(
+                    order,
+                    tabular(for_columns(family, order, {})).level_limits(len(order)),
+                    strict=True,
+                )
             )
             levels = {
-                name: levels.get(name) or Words.of(self.x[name]).words
+                name: levels.get(name) or Categories.of(self.x[name]).levels
                 for name in features
-                if name in levels or _holds_words(column(self.x, name), limits[name])
+                if name in levels or _holds_categories(column(self.x, name), limits[name])
             }
         return Vocabulary(
             known.features or features,
@@ -91,14 +97,14 @@ class Arguments:
             )
         return column(self.x, given)
 
-    def _words(self, role: str) -> Words | None:
+    def _categories(self, role: str) -> Categories | None:
         """None for what cannot be one column."""
         values = self._values(role)
         if isinstance(values, Tensor):
             values = values.detach().cpu().numpy()
         elif not hasattr(values, "to_list"):
             values = values if isinstance(values, np.ndarray) else np.array(values, dtype=object)
-        return Words.of(values) if len(values.shape) == 1 else None
+        return Categories.of(values) if len(values.shape) == 1 else None
 
     def _are_codes(self, role: str) -> bool:
         """Whether they are an array of numbers, which was not named."""
@@ -107,36 +113,36 @@ class Arguments:
             return not isinstance(given, str)
         if getattr(getattr(given, "dtype", None), "kind", "O") in "biuf":
             return True
-        words = self._words(role)
-        return words is None or words.numeric
+        categories = self._categories(role)
+        return categories is None or categories.numeric
 
     # Labels
 
     def classes(self, n_components: int) -> list[str | None] | None:
         """None if the labels are the numbers of components."""
-        if self._are_codes("labels") or (words := self._words("labels")) is None:
+        if self._are_codes("labels") or (categories := self._categories("labels")) is None:
             return None
-        used = words.used()
+        used = categories.used()
         if {*used} <= {str(number) for number in range(-1, n_components)}:
             return None
-        classes = words.words if len(words.words) <= n_components else used
-        return [name for name in classes if not (words.numeric and name == "-1")]
+        classes = categories.levels if len(categories.levels) <= n_components else used
+        return [name for name in classes if not (categories.numeric and name == "-1")]
 
     def _label_codes(self, classes: list[str | None] | None) -> Any:
         numbered = classes is not None and any(map(is_number, classes))
-        if self._are_codes("labels") or (words := self._words("labels")) is None:
+        if self._are_codes("labels") or (categories := self._categories("labels")) is None:
             return self.labels
-        if classes is None or (words.numeric and not numbered and "True" not in classes):
+        if classes is None or (categories.numeric and not numbered and "True" not in classes):
             if (found := as_numbers(self._values("labels"))) is None:
                 raise ValueError(
-                    f"labels has words, such as {some(words.used(), 3)}, and the model's "
+                    f"labels has text, such as {some(categories.used(), 3)}, and the model's "
                     "components have no names. Give their numbers, or fit with these labels first."
                 )
             return np.nan_to_num(found.astype(np.float64), nan=MISSING)
-        codes = words.among([*classes, "-1"])
+        codes = categories.among([*classes, "-1"])
         if (codes == UNKNOWN).any():
             raise ValueError(
-                f"labels has {words.first(codes == UNKNOWN)}, and the model knows only "
+                f"labels has {categories.first(codes == UNKNOWN)}, and the model knows only "
                 f"{some(classes)}. Correct it, make it missing, or fit a new model."
             )
         return np.where(codes == len(classes), MISSING, codes)
@@ -145,29 +151,29 @@ class Arguments:
 
     def _keys(self) -> list[str] | None:
         """None if the groups are codes."""
-        words = None if self._are_codes("groups") else self._words("groups")
-        return None if words is None else words.used()
+        categories = None if self._are_codes("groups") else self._categories("groups")
+        return None if categories is None else categories.used()
 
     def _group_codes(self, keys: list[str] | None) -> Any:
         """Bare numbers are codes, unless they are among the model's own keys."""
         bare = self._are_codes("groups")
         if bare and not (keys and all(map(is_number, keys))):
             return self.groups
-        words = self._words("groups")
-        if words is None or (keys is None and as_numbers(self._values("groups")) is not None):
+        categories = self._categories("groups")
+        if categories is None or (keys is None and as_numbers(self._values("groups")) is not None):
             return self._values("groups")
         if keys is None:
             raise ValueError(
-                f"groups has keys, such as {some(words.used(), 3)}, and the model's groups have "
-                "no names. Give their codes, or fit with these keys."
+                f"groups has keys, such as {some(categories.used(), 3)}, and the model's groups "
+                "have no names. Give their codes, or fit with these keys."
             )
-        codes = words.among(keys)
+        codes = categories.among(keys)
         if bare and (codes < 0).all() and not hasattr(self.groups, "to_list"):
             return self.groups
         if (codes < 0).any():
             raise ValueError(
-                f"groups has {words.first(codes < 0)}, and the model's groups are {some(keys)}. "
-                "Drop those rows, or give each a group and fit a new model."
+                f"groups has {categories.first(codes < 0)}, and the model's groups are "
+                f"{some(keys)}. Drop those rows, or give each a group and fit a new model."
             )
         return codes
 
@@ -186,7 +192,7 @@ def _aligned(values: Any, x: Any, role: str) -> Any:
     )
 
 
-def _holds_words(values: Any, most_levels: float) -> bool:
+def _holds_categories(values: Any, most_levels: float) -> bool:
     """For categories, text stays text. So do numbers typed as categories, unless they are codes."""
     if (found := as_numbers(values)) is None:
         return True
@@ -194,4 +200,4 @@ def _holds_words(values: Any, most_levels: float) -> bool:
         return False
     found = found[~np.isnan(found)]
     codes = ((found >= 0) & (found < most_levels) & (found == found.round())).all()
-    return not (codes and Words.of(values).numeric)
+    return not (codes and Categories.of(values).numeric)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._inputs.arrays import as_tensor, per_row
-from torchgmm._passes.rows import Rows, defuse
+from torchgmm._passes.rows import Rows, fill_padding
 
 
 @dataclass(frozen=True)
@@ -77,9 +77,11 @@ class Observations:
         weight = self.weight.to(device, dtype).expand(*batch, -1)
         labels = None if labels is None else labels.where(weight != 0, -1)
         weight = weight.where(weight != 0, 0)  # padding gets no gradient either
-        return Observations(defuse(x.expand(*batch, -1, -1), weight), weight, labels, self.groups)
+        return Observations(
+            fill_padding(x.expand(*batch, -1, -1), weight), weight, labels, self.groups
+        )
 
-    def rows(self, batch_shape: Sequence[int], gaps: bool) -> Rows:
+    def rows(self, batch_shape: Sequence[int], missing: bool) -> Rows:
         """For the flattened models of `batch_shape`."""
         shape = (1,) if math.prod(self.batch_shape()) == 1 else batch_shape
 
@@ -91,7 +93,7 @@ class Observations:
             return whole.reshape(math.prod(shape), *tail).contiguous()
 
         labels = None if self.labels is None else self.labels.long()
-        return Rows(flat(self.x, 2), flat(self.weight, 1), flat(labels, 1), gaps)
+        return Rows(flat(self.x, 2), flat(self.weight, 1), flat(labels, 1), missing)
 
     def detach(self) -> "Observations":
         return _tree.apply(lambda t: t.clone() if t.is_inference() else t.detach(), self)

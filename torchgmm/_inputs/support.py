@@ -16,12 +16,12 @@ from torchgmm.families._family import Family
 class Support:
     family: Family
     n_components: int
-    gaps: bool  # NaN is allowed, and means not observed
+    missing: bool  # NaN is allowed, and means not observed
     components: Tensors | None = None  # of one model, if they have settled a category's levels
     names: list[str] | None = None  # of the columns
 
     def check(self, data: Observations, first_row: int = 0) -> bool:
-        """Refuse what is outside it, and return whether there is a gap."""
+        """Refuse what is outside it, and return whether there is a missing value."""
 
         def refuse(wrong: Tensor, name: str, values: Tensor, remedy: str) -> None:
             if wrong.any():
@@ -43,7 +43,7 @@ class Support:
             refuse(
                 x.isinf() & counts, "x", x, f"Drop those rows, or rescale what overflows {x.dtype}."
             )
-            if not self.gaps:
+            if not self.missing:
                 refuse(
                     x.isnan() & counts, "x", x, 'Drop those rows, or pass missing="marginalize".'
                 )

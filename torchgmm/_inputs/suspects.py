@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from torchgmm._words import lookalikes, some
+from torchgmm._categories import lookalikes
+from torchgmm._messages import some
 
 _FEWEST = 12  # rows, below which any column may happen to look like one
 _ID = r"id|ident|identifier|index|idx|key|row|rownames|no|nr|serial|unnamed|subject"
@@ -44,7 +45,7 @@ def suspicion(name: str, values: np.ndarray, by_name: bool = False) -> str | Non
     return "a date" if says("year|yr") and 1800 <= low <= high <= 2100 else None
 
 
-def doubts_about_levels(name: str, levels: list[str]) -> list[str]:
+def warnings_about_levels(name: str, levels: list[str]) -> list[str]:
     alike = lookalikes(levels)
-    doubt = f"In {name!r}, {some(alike)} count as different. If they are one, spell it one way."
-    return [doubt] * bool(alike)
+    message = f"In {name!r}, {some(alike)} count as different. If they are one, spell it one way."
+    return [message] * bool(alike)

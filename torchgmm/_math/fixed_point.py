@@ -34,6 +34,6 @@ class _Adjoint(torch.autograd.Function):
             inputs, outputs = _tree.leaves(start), _tree.leaves(ctx.step(start))
         found = gradients
         for _ in range(ctx.n_iter):
-            pulled = torch.autograd.grad(outputs, inputs, found, retain_graph=True)
-            found = _tree.apply(torch.add, gradients, pulled)
+            through = torch.autograd.grad(outputs, inputs, found, retain_graph=True)
+            found = _tree.apply(torch.add, gradients, through)
         return None, None, None, *found

@@ -19,17 +19,17 @@ class Moments:
 
     Attributes:
         extra: The means of further statistics, `(*B, K, E)`.
-        pull: If the family has weighted the rows once more, the mean of those weights, `(*B, K)`.
+        mean_weight: Of the family's own weights for the rows, such as a Student-t's, `(*B, K)`.
     """
 
     mean: Tensor
     spread: Tensor | None = None
     extra: Tensor | None = None
-    pull: Tensor | None = None
+    mean_weight: Tensor | None = None
 
     def weight(self, count: Tensor) -> Tensor:
         """What they were taken over, of components that have this `count`."""
-        return count if self.pull is None else count * self.pull
+        return count if self.mean_weight is None else count * self.mean_weight
 
     @property
     def covariance(self) -> Tensor:
@@ -58,11 +58,14 @@ class Moments:
 
     def pooled(self, group: Tensor, shares: Tensor, n_groups: int) -> "Moments":
         """Merge `(M, P, ...)` by `group`, `(M, P)`, within which the `shares` sum to 1."""
-        if self.pull is not None:
+        if self.mean_weight is not None:
             shares = self.weight(shares)
-            pull = sums_by(group, shares, n_groups)
-            shares = ratio(shares, pull.gather(-1, group))
-            return replace(replace(self, pull=None).pooled(group, shares, n_groups), pull=pull)
+            mean_weight = sums_by(group, shares, n_groups)
+            shares = ratio(shares, mean_weight.gather(-1, group))
+            return replace(
+                replace(self, mean_weight=None).pooled(group, shares, n_groups),
+                mean_weight=mean_weight,
+            )
 
         def average(values: Tensor) -> Tensor:
             flat = values.flatten(2) * shares.unsqueeze(-1)
@@ -89,5 +92,5 @@ class Moments:
             spread = rest * self.spread + share.unsqueeze(-1) * (other.spread + rest * between)
         if self.extra is not None and other.extra is not None:
             extra = self.extra.lerp(other.extra, share)
-        pull = None if self.pull is None else ratio(both, count + other_count)
-        return Moments(self.mean.lerp(other.mean, share), spread, extra, pull)
+        mean_weight = None if self.mean_weight is None else ratio(both, count + other_count)
+        return Moments(self.mean.lerp(other.mean, share), spread, extra, mean_weight)

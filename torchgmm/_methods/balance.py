@@ -23,7 +23,7 @@ def balanced(p: Parameters, rows: Rows, gather: Callable[[Tensor], list[Tensor]]
     """
     even = replace(p, logits=torch.zeros_like(p.logits))
     x, log_weight = rows.x.to(p.logits.dtype), rows.weights().to(p.logits.dtype).log().unsqueeze(-2)
-    each, logits = score(even.clusters, x, "joint", rows.gaps).mT, even.logits
+    each, logits = score(even.clusters, x, "joint", rows.missing).mT, even.logits
     for _ in range(_STEPS):
         log_posterior = rows.obey_labels(each + logits.unsqueeze(-1)).log_softmax(-2)
         log_count = torch.stack(gather((log_posterior + log_weight).logsumexp(-1))).logsumexp(0)

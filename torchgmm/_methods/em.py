@@ -16,9 +16,9 @@ from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Estimator
-from torchgmm.families._family import Family
+from torchgmm.families._family import Family, require_linear
 from torchgmm.families._prior import Prior, check_prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
 def maximize(
@@ -96,12 +96,12 @@ class EM(Monotone):
 
     def _check(self, family: Family, frozen: Tensors, rows: Rows | None = None) -> None:
         if self.accelerate:
-            family.require_linear("Accelerated EM")
+            require_linear(family, "Accelerated EM")
         if self.shrinkage and not family.structures():
             raise ValueError(f"shrinkage is for covariances, and {family} has none. Give a prior.")
 
     def _estimator(
-        self, family: Family, summary: Summary, size: int, reg_covar: float | None
+        self, family: Family, summary: ColumnSummary, size: int, reg_covar: float | None
     ) -> Estimator:
         estimator = super()._estimator(family, summary, size, reg_covar)
         if not (share := self.shrinkage):
@@ -128,4 +128,6 @@ class EM(Monotone):
         p = self._reached(state)
         if self._prior:  # which determines a component however few its rows
             return p, state.floored
-        return p, state.floored | problem.starved(p, most=2 if self.shrinkage else math.inf)
+        return p, state.floored | problem.has_too_few_rows(
+            p, most=2 if self.shrinkage else math.inf
+        )

@@ -21,7 +21,7 @@ from torchgmm._passes.reference import keeps_dtype, whiten
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import merged
 from torchgmm._tree import Tensors
-from torchgmm.families._family import Family
+from torchgmm.families._family import Family, require_linear
 
 _TOL = 1e-6
 _BETAS = (0.9, 0.99)
@@ -79,7 +79,7 @@ class Gradient(Stochastic):
             whole("batch_size", self.batch_size)
 
     def _check(self, family: Family, frozen: Tensors, rows: Rows | None = None) -> None:
-        family.require_linear("Gradient ascent")
+        require_linear(family, "Gradient ascent")
 
     def _batches(self, data: Data, seed: int) -> Iterator[Rows]:
         generator = torch.Generator("cpu").manual_seed(seed)
@@ -101,7 +101,7 @@ class Gradient(Stochastic):
 
     def _expect(self, state: GradientState, problem: Problem, rows: Rows) -> _Slope:
         p = state.parameters
-        step = block_size(rows.x.device, 8) // (len(p.logits) * p.row_cost(rows.gaps))
+        step = block_size(rows.x.device, 8) // (len(p.logits) * p.row_cost(rows.missing))
         slope = None
         for span in spans(rows.x.shape[-2], max(step, 256)):
             slope = merged(slope, _slope(p, problem, rows.block(span)))
@@ -189,7 +189,7 @@ def _slope(p: Parameters, problem: Problem, rows: Rows) -> _Slope:
     if keeps_dtype(p.family, rows):
         log_probs, near = whiten(near, rows.x)[1], _tree.cast(near, rows.x.dtype)
     else:
-        log_probs = p.family.log_prob(components, widen(rows.x), rows.gaps)
+        log_probs = p.family.log_prob(components, widen(rows.x), rows.missing)
     weight = widen(rows.weights()).expand(len(weights), -1)
     score = (near.mix(rows.obey_labels(log_probs)) * weight).sum(-1)
     penalty = (p.weights * problem.estimator.penalty(components)).sum(-1)

@@ -14,7 +14,7 @@ from torchgmm._tree import Opaque, Tensors
 from torchgmm.families._estimator import Estimator
 from torchgmm.families._family import Family
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 TRIM = 0.25  # the usual share of the rows that a trimmed start leaves out
 
@@ -68,14 +68,14 @@ class Method(Opaque, ABC):
 
     def _estimate(self, state: Any, problem: Problem) -> tuple[Parameters, Tensor]:
         """The models that a state stands for, and which of them are degenerate."""
-        return state.parameters, state.floored | problem.starved(state.parameters)
+        return state.parameters, state.floored | problem.has_too_few_rows(state.parameters)
 
     def _check(self, family: Family, frozen: Tensors, rows: Rows | None = None) -> None:
         """Raise if it cannot fit such a model, or use such rows."""
         return
 
     def _estimator(
-        self, family: Family, summary: Summary, size: int, reg_covar: float | None
+        self, family: Family, summary: ColumnSummary, size: int, reg_covar: float | None
     ) -> Estimator:
         """For `size` components."""
         return family.estimator_for(summary, size, reg_covar, self._prior)

@@ -14,7 +14,7 @@ from torchgmm._methods.momentum import Momentum
 from torchgmm._methods.problem import Problem
 from torchgmm._methods.stopping import Trend
 from torchgmm._passes.statistics import Statistics
-from torchgmm.families._family import Family
+from torchgmm.families._family import Family, is_linear
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Monotone(Method):
         """The next parameters, whether they met a floor, and the mean objective of `p`."""
 
     def _accelerates(self, family: Family, problem: Problem) -> bool:
-        return problem.tol != 0 and family.is_linear
+        return problem.tol != 0 and is_linear(family)
 
     def _begin(self, start: Parameters, problem: Problem) -> EMState:
         never = torch.full_like(problem.total, -torch.inf)

@@ -84,7 +84,7 @@ class Problem:
         free, spare = weights * ~frozen, (old * ~frozen).sum(-1, keepdim=True)
         return torch.where(frozen, old, spare * ratio(free, free.sum(-1, keepdim=True)))
 
-    def starved(self, p: Parameters, most: float = math.inf) -> Tensor:
+    def has_too_few_rows(self, p: Parameters, most: float = math.inf) -> Tensor:
         """Whether a live component has too few rows to determine what is fitted of it.
 
         None needs more than the `most`.

@@ -25,7 +25,7 @@ from torchgmm.families._family import Family
 from torchgmm.families._gaussian import posterior
 from torchgmm.families._gaussian.posterior import Posterior
 from torchgmm.families._prior import Prior, check_prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 _EMPTY = 1e-15  # of a row: a component with less keeps this much, and so a finite logit
 
@@ -77,7 +77,7 @@ class Variational(Monotone):
             raise ValueError("Variational Bayes cannot keep parameters frozen. Use EM for that.")
 
     def _estimator(
-        self, family: Family, summary: Summary, size: int, reg_covar: float | None
+        self, family: Family, summary: ColumnSummary, size: int, reg_covar: float | None
     ) -> Estimator:
         plain = family.estimator_for(summary, size, reg_covar, None)
         given = self.prior if isinstance(self.prior, Prior) else None

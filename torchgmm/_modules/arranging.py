@@ -9,45 +9,54 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._categories import UNKNOWN, Categories, as_text
 from torchgmm._checks import whole
 from torchgmm._fit.report import warn
-from torchgmm._modules.holder import Holder
-from torchgmm._modules.holdings import with_masks
-from torchgmm._vocabulary import Vocabulary
-from torchgmm._words import UNKNOWN, Words, some, word
+from torchgmm._messages import some
+from torchgmm._modules.snapshot import Snapshot
 
 T = TypeVar("T")
 
 
-def places_of(model: Holder, index: Any) -> Tensor:
+def some_models(model: Snapshot, index: Any) -> Snapshot:
+    """By a group's name, or as a tensor is indexed."""
+    places, names = (
+        _places(model.batch_shape, model.spec.names.groups, index),
+        model.spec.vocabulary,
+    )
+    if names.groups is None or places.ndim != 1 or len(places.unique()) < len(places):
+        names = names.ungrouped()
+    else:
+        names = replace(names, groups=[names.groups[place] for place in places.tolist()])
+    return model.flat().at(places.flatten()).reshape(places.shape, names)
+
+
+def _places(batch: torch.Size, names: list[str] | None, index: Any) -> Tensor:
     """In the flattened batch, and in the shape that the index gives."""
-    model._require_parameters()
-    batch = model.seen.shape
     if not batch:
         raise TypeError("This is one model, not a batch, so it cannot be indexed.")
-    if isinstance(index, list) and model.group_names:
-        index = [_position(model, each) for each in index]
-    index = index.cpu() if isinstance(index, Tensor) else _position(model, index)
+    if isinstance(index, list) and names:
+        index = [_position(names, each) for each in index]
+    index = index.cpu() if isinstance(index, Tensor) else _position(names, index)
     places = torch.arange(batch.numel(), device="cpu").reshape(batch)[index]
     if not places.numel():
         raise IndexError(f"The index takes none of the {batch.numel()} models. Take at least one.")
     return places
 
 
-def _position(model: Holder, key: Any) -> Any:
+def _position(names: list[str] | None, key: Any) -> Any:
     """A whole number is a position, unless no name could be taken for one."""
-    names = model.group_names
     whole_number = isinstance(key, int | np.integer) and not isinstance(key, bool)
     if isinstance(key, str) and not names:
         raise KeyError(f"The model's groups have no names, so none is {key!r}. Give a position.")
     if not names or key is Ellipsis or key is None or isinstance(key, slice) or np.ndim(key):
         return key
-    place = int(Words.of([key]).among(names)[0])
+    place = int(Categories.of([key]).among(names)[0])
     if whole_number and -len(names) <= key < len(names):
         if place not in (key, UNKNOWN):
             warn(
                 f"model[{key}] is the group in that position, {names[key]!r}. For the group of "
-                f"that name, write model[{word(key)!r}]."
+                f"that name, write model[{as_text(key)!r}]."
             )
         return key
     if whole_number and place >= 0 and any(str(at) in names for at in range(len(names))):
@@ -59,20 +68,13 @@ def _position(model: Holder, key: Any) -> Any:
     return place
 
 
-def names_at(model: Holder, places: Tensor) -> Vocabulary:
-    names = model._vocabulary
-    if names.groups is None or places.ndim != 1 or len(places.unique()) < len(places):
-        return names.ungrouped()
-    return replace(names, groups=[names.groups[place] for place in places.tolist()])
-
-
-@torch.no_grad()
-def sort_components(model: Holder, by: str | int) -> None:
-    p, classes = model._current(), model.class_names
+def sorted_components(model: Snapshot, by: str | int) -> tuple[Tensor, Snapshot]:
+    """The new order of each model's components, `(*B, K)`, and the models in that order."""
+    p, classes = model.parameters, model.spec.names.classes
     if by == "weights":
         key = -p.logits
     else:
-        place = model._vocabulary.place_of(by) if isinstance(by, str) else whole("by", by, 0)
+        place = model.spec.vocabulary.place_of(by) if isinstance(by, str) else whole("by", by, 0)
         if place >= p.n_features:
             raise ValueError(f'by must be "weights", or a column from 0 to {p.n_features - 1}.')
         key = p.family.means(p.components)[..., place].where(p.weights > 0, torch.inf)
@@ -84,11 +86,14 @@ def sort_components(model: Holder, by: str | int) -> None:
                 "The components are named by their classes, which this would put in another "
                 "order in each model of the batch. Sort one model, as in model[0]."
             )
-        model.class_names = [classes[k] if k < len(classes) else None for k in first]
-    for leaf in *model.parameters(), *model.origin.buffers():
-        leaf.copy_(reordered(leaf, order))
-    change = functools.partial(reordered, order=order)
-    model.report, model._settings = with_masks(change, model.report, model._settings)
+        classes = [classes[k] if k < len(classes) else None for k in first]
+    spec = replace(model.spec, names=replace(model.spec.names, classes=classes))
+    return order, replace(in_order(model, order), spec=spec)
+
+
+def in_order(model: Snapshot, order: Tensor) -> Snapshot:
+    masks = model.with_masks(functools.partial(reordered, order=order))
+    return replace(masks, parameters=reordered(model.parameters, order))
 
 
 def reordered(tree: T, order: Tensor) -> T:

@@ -14,6 +14,7 @@ from torchgmm._devices import dtype_for, wide, working_dtype
 from torchgmm._distribution.clustering import estimator_in, units
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._formats.migrations import upgrade
 from torchgmm._inputs.observations import Observations
 from torchgmm._math import fixed_point
 from torchgmm._methods import em
@@ -22,6 +23,7 @@ from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._passes.differentiable import DiagonalEStep
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
+from torchgmm.families._family import require_linear
 
 # Components as wide as the whole set would take many steps to tell its clusters apart.
 _NARROW = 0.3
@@ -49,8 +51,6 @@ class EMLayer(nn.Module):
     torch.Size([8, 100])
     """
 
-    _gradient = "unrolled"  # which pickles of format 1 lack
-
     def __init__(
         self,
         n_components: int,
@@ -70,7 +70,10 @@ class EMLayer(nn.Module):
             covariance_type=covariance_type,
             reg_covar=reg_covar,
         )
-        self.start.family.require_linear("EMLayer")
+        require_linear(self.start.family, "EMLayer")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgrade("pickled EMLayer", state))
 
     def extra_repr(self) -> str:
         return f"n_iter={self.n_iter}, gradient={self._gradient!r}"
@@ -84,7 +87,7 @@ class EMLayer(nn.Module):
             raise ValueError("The point sets have no rows. Pass at least one.")
         dtype = working_dtype(torch.promote_types(dtype_for(data.x), self.start.scale.dtype))
         batch = data.batch_shape(() if start is None else start.batch_shape)
-        rows = data.to(wide(data.x.device), data.x.device).rows(batch, gaps=False)
+        rows = data.to(wide(data.x.device), data.x.device).rows(batch, missing=False)
         mean, sd = _tree.apply(
             lambda t: t.expand(batch.numel(), -1, -1), units(rows.x, rows.weights())
         )

@@ -12,6 +12,7 @@ from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian import given
+from torchgmm.families._noisy import without_noise
 
 
 class GaussianMixture(MixtureModel):
@@ -77,14 +78,14 @@ class GaussianMixture(MixtureModel):
             raise ValueError(
                 "The noise takes its range from data. Pass the parameters as fit's init."
             )
-        dtype, device = model._placement(p.logits)
+        dtype, device = model._spec.placement(p.logits)
         p = _tree.apply(lambda leaf: leaf.to(device, dtype), p.detach())
         p = p.expand(p.batch_shape if model.batch_shape is None else model.batch_shape)
         scale = p.variance().sqrt()
         # For partial_fit, given parameters are worth a few rows for each component.
         seen = torch.full_like(scale[..., 0], 4 * p.n_components * family.min_rows(p.n_features))
         ridge = torch.full_like(scale, model.reg_covar or 0)
-        model._hold(p, scale=scale, ridge=ridge, seen=seen, floor=torch.zeros_like(scale))
+        model._hold(p, {"scale": scale, "ridge": ridge, "seen": seen, "floor": scale * 0})
         model._given = True
         return model
 
@@ -96,7 +97,10 @@ class GaussianMixture(MixtureModel):
         return f"covariance_type={self.covariance_type!r}"
 
 
+def class_for(family: Family) -> type[MixtureModel]:
+    """`GaussianMixture` where the family allows it."""
+    return GaussianMixture if without_noise(family).is_normal else MixtureModel
+
+
 def model_for(family: Family, n_components: int, **options: Any) -> MixtureModel:
-    """A `GaussianMixture` where the family allows one."""
-    kind = GaussianMixture if family.is_normal else MixtureModel
-    return kind._of(family, n_components, **options)
+    return class_for(family)._of(family, n_components, **options)

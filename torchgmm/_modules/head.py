@@ -13,6 +13,7 @@ from torchgmm._devices import is_ordinary, on_host, widen, working_dtype
 from torchgmm._distribution import overlap
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.plan import require_room
+from torchgmm._formats.migrations import upgrade, upgrade_part
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._modules.links import link_for
 from torchgmm._modules.prediction import Prediction, as_targets
@@ -175,17 +176,14 @@ class MixtureDensityHead(nn.Module):
                 setattr(self, name, before[name].to(unit.device, torch.float32))
         return self
 
-    # What was stored without a whitener was not whitened
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        if "whitener" in self._buffers and (scale := state.get(f"{prefix}scale")) is not None:
-            state.setdefault(f"{prefix}whitener", torch.ones_like(scale).diag_embed())
+        if "whitener" in self._buffers:
+            state |= upgrade_part("head's state dict", state, prefix)
         super()._load_from_state_dict(state, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_link" not in state:
-            self.family = state["_family"]
+        super().__setstate__(state := upgrade("pickled head", state))
+        if state["_link"] is None:
             self._link = link_for(self.family, self.n_components, self.n_features, whiten=False)
             self._sizes = [self.n_components, *self._link.sizes]
 

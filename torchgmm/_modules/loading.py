@@ -45,19 +45,11 @@ def load(
 
 
 def _build(contents: model_file.Contents) -> MixtureModel:
-    kind, tensors = _CLASSES[contents.kind], contents.state_dict
+    kind = _CLASSES[contents.kind]
     if kind is GaussianMixture and not contents.family.is_normal:
         raise ValueError("its class does not match its family")
-    model = kind._of(contents.family, **contents.options)
-    if tensors[model._weight_name].shape[-1] != model.n_components:
-        raise ValueError("n_components does not match the weights")
-    model.load_state_dict(tensors)
-    model.to(tensors["scale"].dtype)
-    if not model._current().is_finite().all():
-        raise ValueError("its parameters are not finite")
+    model = kind._read(contents)
     _require_match(contents.names, model)
-    model.report, model._vocabulary, model._given = contents.report, contents.names, contents.given
-    model._settings = contents.fit
     return model
 
 

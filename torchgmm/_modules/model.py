@@ -1,34 +1,40 @@
-"""The mixture model as users see it. The work is done in the files beside this one."""
+"""The mixture model as users see it. Functions in the files beside this one do the work."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchgmm import _tree
 from torchgmm._checks import whole
 from torchgmm._devices import widen
 from torchgmm._distribution import overlap, tails
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.report import Report
+from torchgmm._fit.result import Result
 from torchgmm._formats import model_file
 from torchgmm._inputs.arrays import as_tensor
+from torchgmm._inputs.frames import Arguments
 from torchgmm._math import criteria
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method
-from torchgmm._modules import arranging, fitting, following, scoring, steps
-from torchgmm._modules.assigning import assign
-from torchgmm._modules.holder import Holder
-from torchgmm._modules.holdings import Holdings
+from torchgmm._modules import arranging, fitting, partial_fit, scoring, steps
+from torchgmm._modules.assigning import assigned
+from torchgmm._modules.base import BaseMixture
+from torchgmm._modules.snapshot import Snapshot
 from torchgmm._modules.summary import ModelSummary, summarize
+from torchgmm._passes.kernel import Want
 from torchgmm._random import generator_from
 from torchgmm.families._family import Family
+from torchgmm.families._noisy import without_noise
 
 
-class MixtureModel(Holder):
+class MixtureModel(BaseMixture):
     """A batch, of shape `B`, of mixtures of K components from one family over D features.
 
     Data is `(*B, N, D)`, or `(N, D)` for all models alike: a tensor, an array or a data frame.
@@ -49,8 +55,8 @@ class MixtureModel(Holder):
         report: How the last `fit` went, or None once a step has followed it.
         feature_names: The columns of the data frame that it was fitted to. Later data frames are
             matched to them by name.
-        levels: For each column that held words, those words. A word's place is its code.
-        class_names: If the labels were words, the class of each component that has one.
+        levels: The categories of each column that has them. A category's place is its code.
+        class_names: If the labels were names, the class of each component that has one.
         group_names: If the groups were keys, the key of each model of the batch.
 
     >>> from torchgmm.families import Poisson
@@ -65,7 +71,37 @@ class MixtureModel(Holder):
     def _of(cls, family: Family, n_components: int, **options: Any) -> Self:
         """For this family, whatever the class's own constructor takes in its place."""
         model = cls.__new__(cls)
-        Holder.__init__(model, family, n_components, **options)
+        BaseMixture.__init__(model, family, n_components, **options)
+        return model
+
+    @classmethod
+    def _from(cls, snapshot: Snapshot) -> Self:
+        """A new model with a copy of all that the snapshot has."""
+        spec = snapshot.spec
+        model = cls._of(
+            without_noise(spec.family),
+            spec.n_components,
+            weight_mode=spec.weight_mode,
+            reg_covar=spec.reg_covar,
+            missing=spec.missing,
+            noise=snapshot.parameters.background is not None,
+        )
+        model._given = spec.given
+        model._restore(_tree.apply(Tensor.clone, snapshot))
+        return model
+
+    @classmethod
+    def _read(cls, contents: model_file.Contents) -> Self:
+        """The inverse of `save`."""
+        model, tensors = cls._of(contents.family, **contents.options), contents.state_dict
+        if tensors[model._weight_name].shape[-1] != model.n_components:
+            raise ValueError("n_components does not match the weights")
+        model.load_state_dict(tensors)
+        model.to(tensors["scale"].dtype)
+        if not model._current().is_finite().all():
+            raise ValueError("its parameters are not finite")
+        model._name(contents.names)
+        model.report, model._settings, model._given = contents.report, contents.fit, contents.given
         return model
 
     def extra_repr(self) -> str:
@@ -75,7 +111,7 @@ class MixtureModel(Holder):
             "batch_shape": tuple(self.batch_shape or ()) or None,
             "weight_mode": None if self.weight_mode == "softmax" else self.weight_mode,
             "reg_covar": self.reg_covar,
-            "missing": self.missing if self._gaps else None,
+            "missing": None if self.missing == "raise" else self.missing,
             "noise": self.noise or None,
         }
         parts = [self._family_repr(), *(f"{k}={v!r}" for k, v in settings.items() if v is not None)]
@@ -101,7 +137,7 @@ class MixtureModel(Holder):
             self._stored_class,
             self.family,
             {name: getattr(self, name) for name in model_file.OPTIONS},
-            self._vocabulary,
+            self._spec.vocabulary,
             self._given,
             self.state_dict(),
             self.report,
@@ -139,13 +175,13 @@ class MixtureModel(Holder):
             sample_weight: `(*B, N)`: how many times each row counts, or if they are not all whole,
                 how much beside the others. Weight 0 pads. This, like `labels` and `groups`, can
                 be the name of a data frame's column.
-            labels: `(*B, N)`: each row's component, or −1 where it is unknown. Or `(N,)` words,
+            labels: `(*B, N)`: each row's component, or −1 where it is unknown. Or `(N,)` names,
                 missing where unknown.
             frozen: Which of `"weights"`, `"means"` and `"covariances"` keep their values, or a
                 dict from these names to boolean masks over K.
                 The values are those of `init`, or else the model's own.
             groups: One model for each group of an `(N, D)` table: `(N,)` codes from 0 to G − 1,
-                or keys, which are words or the values of a named column.
+                or keys, which are strings or the values of a named column.
             max_iter: The most passes over the data: 1000, or 2000 for gradient ascent.
             tol: Stop when the mean objective changes by less (L2E: when the step is smaller).
                 0 runs exactly `max_iter` iterations.
@@ -156,8 +192,7 @@ class MixtureModel(Holder):
             seed: Makes the result repeatable, and leaves the global generator alone.
             progress: Show a bar. By default on a terminal or in a notebook, once it takes long.
         """
-        fitting.fit(
-            self,
+        self._fit(
             x,
             method=method,
             sample_weight=sample_weight,
@@ -174,9 +209,16 @@ class MixtureModel(Holder):
         )
         return self
 
+    def _fit(self, x: Any, **options: Any) -> Result:
+        """`fit`, with the further options of `fitting.fit`."""
+        fitted, result = fitting.fit(self._spec, self._snapshot_if_any(), x, **options)
+        self._restore(fitted)
+        return result
+
     def init_from(self, x: Any, sample_weight: Any = None, seed: int | None = None) -> Self:
         """Take the data's units and a good start, before a training loop of your own."""
-        steps.start(self, x, sample_weight, max_iter=0, seed=seed)
+        present = self._snapshot_if_any()
+        self._restore(steps.start(self._spec, present, x, sample_weight, max_iter=0, seed=seed))
         return self
 
     @torch.no_grad()
@@ -189,12 +231,16 @@ class MixtureModel(Holder):
             labels: As for `fit`.
             sync: As for `partial_fit`.
         """
-        return steps.em_step(self, x, sample_weight, labels, sync)
+        p, before = steps.em_step(self._snapshot(), self._origin(), x, sample_weight, labels, sync)
+        self._step_to(p)
+        return before
 
     @torch.no_grad()
     def l2e_step(self, x: Any, sample_weight: Any = None) -> Tensor:
         """One L2E update in place, which never raises `l2e_loss`. Returns the loss before it."""
-        return steps.l2e_step(self, self._observations(x, sample_weight))
+        p, before = steps.l2e_step(self._snapshot(), self._origin(), x, sample_weight)
+        self._step_to(p)
+        return before
 
     @torch.no_grad()
     def partial_fit(
@@ -219,14 +265,26 @@ class MixtureModel(Holder):
             sync: True, or a process group: all its processes call this, and take one step on all
                 their rows. Their models must be equal before it.
         """
-        following.partial_fit(self, x, sample_weight, labels, momentum, balance, sync)
+        present = self._snapshot_if_any()
+        origin = None if present is None else self._origin()
+        so_far = partial_fit.SoFar(self._spec, present, origin, self._early)
+        update = partial_fit.update(
+            so_far, Arguments(x, sample_weight, labels), momentum, balance, sync
+        )
+        if update.start is not None:
+            self._restore(update.start)
+        if update.step is not None:
+            self._step_to(update.step.parameters)
+            self.seen.copy_(update.step.seen.reshape(self.seen.shape))
+        self._name(update.names)
+        self._early = update.early
         return self
 
     # Parameters
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("weights", "means", "covariances"):
-            assign(self, name, value)
+            self._restore(assigned(self._snapshot(), name, value, getattr(self, name).shape))
         else:
             super().__setattr__(name, value)
 
@@ -265,25 +323,16 @@ class MixtureModel(Holder):
 
     def distribution(self) -> Mixture:
         """The model as a torch distribution, differentiable in its parameters."""
-        return Mixture._of(self._current(), self._gaps, self._vocabulary)
+        spec = self._spec
+        return Mixture._of(self._current(), spec.marginalizes, spec.vocabulary)
 
     def __getitem__(self, index: Any) -> Self:
         """A copy of some models of the batch: by a group's name, or as a tensor is indexed."""
-        places = arranging.places_of(self, index)
-        names = arranging.names_at(self, places)
-        return Holdings.of(self).at(places.flatten()).restored(self._blank(), places.shape, names)
+        return self._from(arranging.some_models(self._snapshot(), index))
 
     __iter__ = None  # lest Python take it for a sequence, and the library for a loader
 
-    def _blank(self, family: Family | None = None, n_components: int | None = None) -> Self:
-        """A new model with the same settings."""
-        options = {name: getattr(self, name) for name in model_file.OPTIONS}
-        options["n_components"] = n_components or self.n_components
-        dtype, device = self._placement(torch.empty(0))
-        model = self._of(family or self.family, **options, dtype=dtype, device=device)
-        model._given = self._given
-        return model
-
+    @torch.no_grad()
     def sort_components(self, by: str | int = "weights") -> Self:
         """Renumber each model's components in place. Those of weight 0 come last.
 
@@ -291,7 +340,12 @@ class MixtureModel(Holder):
             by: `"weights"`, the heaviest first, or a column's name or position, the lowest mean
                 first.
         """
-        arranging.sort_components(self, by)
+        order, result = arranging.sorted_components(self._snapshot(), by)
+        for leaf in *self.parameters(), *self.origin.buffers():  # so that nothing is rounded
+            leaf.copy_(arranging.reordered(leaf, order))
+        self.class_names, self._settings = result.spec.names.classes, result.settings
+        if self.report is not None and result.report is not None:
+            self.report = replace(self.report, point_masses=result.report.point_masses)
         return self
 
     def summary(
@@ -301,23 +355,29 @@ class MixtureModel(Holder):
 
         With `x`, it also counts the rows of each component, and says how sure their assignment is.
         """
+        model = self._snapshot()
         if x is None:
-            return summarize(self, None)
-        beside = self._as_fitted(x, sample_weight=sample_weight, groups=groups)
-        return summarize(self, scoring.tables(self, x, **beside))
+            return summarize(model, None)
+        beside = model.as_fitted(x, sample_weight=sample_weight, groups=groups)
+        return summarize(model, scoring.tables(model.spec, x, **beside))
 
     # Queries that check only shapes, and are differentiable
+
+    def _unchecked(self, x: Any, groups: Any, want: Want) -> Tensor:
+        spec = self._spec
+        data = spec.read(x, groups=groups)
+        return scoring.unchecked(self._current(), data, want, spec.marginalizes)
 
     def forward(self, x: Any, *, groups: Any = None) -> Tensor:
         return self.log_prob(x, groups=groups)
 
     def log_prob(self, x: Any, *, groups: Any = None) -> Tensor:
         """The log-density of each row, `(*B, N)`. With `groups`, under its own group's model."""
-        return scoring.unchecked(self, self._observations(x, groups=groups), "log_prob", self._gaps)
+        return self._unchecked(x, groups, "log_prob")
 
     def elbo(self, x: Any, responsibilities: Any, *, groups: Any = None) -> Tensor:
         """`log_prob` less `KL(q ‖ posterior)`, for responsibilities `q` of shape `(*B, N, K)`."""
-        joint = scoring.unchecked(self, self._observations(x, groups=groups), "joint", self._gaps)
+        joint = self._unchecked(x, groups, "joint")
         q = as_tensor(responsibilities, "responsibilities").to(joint)
         if q.shape[-2:] != (shape := (*joint.shape[:-1], self.n_components))[-2:]:
             raise ValueError(f"responsibilities must have shape {shape}, not {tuple(q.shape)}.")
@@ -328,11 +388,11 @@ class MixtureModel(Holder):
     def mahalanobis(self, x: Any, *, groups: Any = None) -> Tensor:
         """The distance of each row from each mean, in units of that covariance, `(*B, N, K)`.
 
-        It is not squared. A row with gaps is measured in the columns that it has.
+        It is not squared. A row with missing values is measured in the columns that it has.
         """
-        query = partial(Parameters.mahalanobis, gaps=self._gaps)
+        query = partial(Parameters.mahalanobis, missing=self._spec.marginalizes)
         return scoring.by_row(
-            self._current(), query, self._observations(x, groups=groups), self.n_components
+            self._current(), query, self._spec.read(x, groups=groups), self.n_components
         )
 
     def l2e_loss(self, x: Any, sample_weight: Any = None, normalize: bool = False) -> Tensor:
@@ -341,10 +401,10 @@ class MixtureModel(Holder):
         It vanishes as D or the units grow. For training, `normalize` divides it by `∫φ²` of the
         Gaussian φ that has the stored scale.
         """
-        data, p, scale = self._observations(x, sample_weight), self._current(), widen(self.scale)
+        data, p, scale = self._spec.read(x, sample_weight), self._current(), widen(self.scale)
         p.normal("L2E")
         log_unit = overlap.log_self_overlap(scale) * normalize
-        log_prob = widen(scoring.unchecked(self, data, "log_prob", gaps=False))
+        log_prob = widen(scoring.unchecked(p, data, "log_prob", missing=False))
         density = (log_prob - log_unit.unsqueeze(-1)).exp()
         return (overlap.inner(p, p, log_unit) - 2 * _mean(density, data.weight)).to(data.x.dtype)
 
@@ -353,13 +413,13 @@ class MixtureModel(Holder):
     @torch.no_grad()
     def predict(self, x: Any, *, groups: Any = None) -> Tensor:
         """The likeliest component of each row, `(*B, N)`, or −1 for noise."""
-        return scoring.checked(self, self._observations(x, groups=groups), "label")
+        return scoring.checked(self._snapshot(), self._spec.read(x, groups=groups), "label")
 
     @torch.no_grad()
     def predict_proba(self, x: Any, *, groups: Any = None) -> Tensor:
         """The probability of each component for each row, `(*B, N, K)`. The rest is noise."""
-        data = self._observations(x, groups=groups)
-        return scoring.checked(self, data, "posterior").to(data.x.dtype)
+        data = self._spec.read(x, groups=groups)
+        return scoring.checked(self._snapshot(), data, "posterior").to(data.x.dtype)
 
     @torch.no_grad()
     def impute(
@@ -368,17 +428,17 @@ class MixtureModel(Holder):
         """`x` with each NaN replaced by its expected value, or by the likeliest category.
 
         Args:
-            draws: Give so many tables, `(draws, *B, N, D)`, whose gaps are drawn from the model
-                given the rest of their rows. These keep the spread that expected values lack.
+            draws: Give so many tables, `(draws, *B, N, D)`, in which each NaN is drawn from the
+                model given the rest of its row. These keep the spread that expected values lack.
         """
-        data, p = self._observations(x, groups=groups), self._current()
-        self._check(data, gaps=True)
+        data, p = self._spec.read(x, groups=groups), self._current()
+        self._snapshot().check(data, missing=True)
         if draws is None:
             return scoring.by_row(p, Parameters.impute, data, p.n_features)
         n, generator = whole("draws", draws), generator_from(seed, data.x.device)
 
         def drawn(p: Parameters, rows: Tensor) -> Tensor:
-            filled = p.draw_gaps(rows.repeat_interleave(n, -2), generator)
+            filled = p.draw_missing(rows.repeat_interleave(n, -2), generator)
             return filled.unflatten(-2, (rows.shape[-2], n))
 
         return scoring.by_row(p, drawn, data, 2 * n * p.n_features).movedim(-2, 0)
@@ -387,16 +447,17 @@ class MixtureModel(Holder):
     def tail_probability(self, x: Any, *, groups: Any = None) -> Tensor:
         """The share of the model's mass whose density is no higher than each row's, `(*B, N)`.
 
-        It is uniform for the model's own rows, near 0 for an outlier, and NaN for a row with gaps.
+        It is uniform for the model's own rows, near 0 for an outlier, and NaN for a row with NaN.
         It is counted among 10,000 to 100,000 draws, which are the same at each call.
         """
-        data = self._observations(x, groups=groups)
-        self._check(data)
+        data = self._spec.read(x, groups=groups)
+        self._snapshot().check(data)
         return scoring.by_row(self._current(), tails.tail_probability, data)
 
     def score(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """The mean log-likelihood of a row, `(*B,)`. NaN for a model with no rows."""
-        return scoring.mean_score(self, x, sample_weight, groups)[0].to(self.scale.dtype)
+        score, _ = scoring.mean_score(self._snapshot(), x, sample_weight, groups)
+        return score.to(self.scale.dtype)
 
     def bic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """The Bayesian information criterion. Lower is better.
@@ -411,8 +472,9 @@ class MixtureModel(Holder):
         return self._criterion(criteria.aic, x, sample_weight=sample_weight, groups=groups)
 
     def _criterion(self, formula: Callable[..., Tensor], x: Any, **beside: Any) -> Tensor:
-        score, n_rows = scoring.mean_score(self, x, **self._as_fitted(x, **beside))
-        return formula(score, self._n_parameters(), n_rows).to(self.scale.dtype)
+        model = self._snapshot()
+        score, n_rows = scoring.mean_score(model, x, **model.as_fitted(x, **beside))
+        return formula(score, model.n_parameters, n_rows).to(self.scale.dtype)
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """`(*B, n, D)`, in random order."""

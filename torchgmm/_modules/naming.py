@@ -5,20 +5,22 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from torchgmm._categories import is_number
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.report import warn
 from torchgmm._inputs.frames import Arguments
 from torchgmm._inputs.loaders import unpack
-from torchgmm._inputs.suspects import doubts_about_levels, suspicion
-from torchgmm._modules.holder import Holder
+from torchgmm._inputs.suspects import suspicion, warnings_about_levels
+from torchgmm._messages import some
+from torchgmm._modules.spec import Spec
 from torchgmm._vocabulary import Vocabulary, as_numbers, column_names
-from torchgmm._words import is_number, some
+from torchgmm.families._tabular import for_columns, tabular
 
 _ROWS = 10_000  # that show what a column is
 
 
 def names_for(
-    model: Holder,
+    spec: Spec,
     given: Arguments,
     *,
     goes_on: bool,
@@ -26,7 +28,7 @@ def names_for(
     loader: Iterable[Any] | None = None,
 ) -> Vocabulary:
     """A fit that `goes_on` from the model's parameters keeps what their codes stand for."""
-    old = known = replace(model._vocabulary, features=model.feature_names)
+    old = known = spec.names
     if not goes_on:
         levels = {} if column_names(given.x) else old.levels
         known = Vocabulary(old.features, levels)
@@ -34,7 +36,7 @@ def names_for(
         known = replace(known, levels=known.levels | init._vocabulary.levels)
 
     def learn(batch: Arguments) -> Vocabulary:
-        return batch.vocabulary(known, model.n_components, model.family)
+        return batch.vocabulary(known, spec.n_components, spec.family)
 
     names = learn(given)
     if loader is not None and (names.levels or names.classes):
@@ -42,13 +44,17 @@ def names_for(
         names = functools.reduce(Vocabulary.joined, each, names)
     if given.groups is not None and old.groups and set(names.groups or ()) <= set(old.groups):
         names = replace(names, groups=old.groups)
-    _require_room(model, names)
-    if old.features is None and model.family.named_columns is None and column_names(given.x):
+    _require_room(spec, names)
+    if (
+        old.features is None
+        and tabular(spec.family).named_columns is None
+        and column_names(given.x)
+    ):
         _warn_about_ids(given.x, names)
     keys = {names.group_column or "groups": names.groups or []}
-    for name, words in (names.levels | keys).items():
-        for doubt in doubts_about_levels(name, words):
-            warn(doubt)
+    for name, values in (names.levels | keys).items():
+        for message in warnings_about_levels(name, values):
+            warn(message)
     return names
 
 
@@ -62,23 +68,25 @@ def _warn_about_ids(frame: Any, names: Vocabulary) -> None:
             )
 
 
-def _require_room(model: Holder, names: Vocabulary) -> None:
+def _require_room(spec: Spec, names: Vocabulary) -> None:
     if names.levels and (features := names.features):
-        limits = model.family.for_columns(features, names.levels).level_limits(len(features))
+        limits = tabular(for_columns(spec.family, features, names.levels)).level_limits(
+            len(features)
+        )
         for name, limit in zip(features, limits, strict=True):
-            if len(words := names.levels.get(name, ())) > limit:
+            if len(levels := names.levels.get(name, ())) > limit:
                 raise ValueError(
-                    f"Column {name!r} holds words ({some(sorted(words, key=is_number), 3)}), which "
-                    f"{model.family} cannot model. Make them numbers or gaps, drop the column, "
+                    f"Column {name!r} holds text ({some(sorted(levels, key=is_number), 3)}), which "
+                    f"{spec.family} cannot model. Make them numbers or NaN, drop the column, "
                     "name it as labels or groups, or give it to Categorical(), alone or in a "
                     "Product."
                 )
-    if names.classes and len(names.classes) > model.n_components:
+    if names.classes and len(names.classes) > spec.n_components:
         raise ValueError(
             f"labels has {len(names.classes)} classes, {some(names.classes)}, but the model has "
-            f"{model.n_components} components. Give it at least one for each."
+            f"{spec.n_components} components. Give it at least one for each."
         )
-    batch = model.batch_shape
+    batch = spec.batch_shape
     if names.groups and batch is not None and len(batch) == 1 and batch[0] != len(names.groups):
         raise ValueError(
             f"groups has {len(names.groups)} keys, {some(names.groups)}, but the model is a batch "

@@ -18,15 +18,18 @@ from torchgmm._inputs.arrays import as_tensor
 from torchgmm._methods.method import Method
 from torchgmm._methods.problem import FREEZABLE
 from torchgmm._methods.registry import as_method
-from torchgmm._modules.holder import Holder
+from torchgmm._modules.snapshot import Snapshot
+from torchgmm._modules.spec import NOT_FITTED, Spec
 from torchgmm._tree import Tensors
 from torchgmm._vocabulary import column_names
+from torchgmm.families._tabular import tabular
 
 Frozen = Iterable[str] | Mapping[str, Any]
 
 
 def make_plan(
-    model: Holder,
+    spec: Spec,
+    model: Snapshot | None,
     x: Tensor,
     batch: torch.Size,
     warn: Warn,
@@ -43,66 +46,68 @@ def make_plan(
     counts: bool = False,
     n_classes: int = 0,
 ) -> Plan:
-    """For a `batch` of models, on data like `x`."""
+    """For a `batch` of models, on data like `x`. `model` has their parameters, if they have any."""
     if warm_start and init is not None:
         raise ValueError("warm_start=True and init are two different starts. Give one.")
     warm_start = goes_on(model, warm_start=warm_start, frozen=frozen, init=init, n_init=n_init)
-    masks = frozen_masks(model, frozen or (), batch, x.device)
+    masks = frozen_masks(spec, frozen or (), batch, x.device)
     start: Any
     present: Parameters | None
     if warm_start:
-        start = present = model._flat()
+        if model is None:
+            raise ValueError(NOT_FITTED)
+        start = present = model.parameters.flat()
     else:
-        start = _start(model, init, batch, x)
+        start = _start(spec, init, batch, x)
         present = _to_keep(model, masks, start, warn)
     if seed is None:  # from the global generator, so that torch.manual_seed holds
         seed = int(torch.randint(2**62, (), device="cpu").numpy())
     method = as_method(method)
     as_steps = tol == 0 and not (start is None or isinstance(start, str))
-    by_default = model.reg_covar is None and not (method._regularizes or as_steps)
+    by_default = spec.reg_covar is None and not (method._regularizes or as_steps)
     return Plan(
-        family=model._family,
-        n_components=model.n_components,
+        family=spec.family,
+        n_components=spec.n_components,
         method=method,
         n_models=batch.numel(),
-        reg_covar=model.reg_covar,
-        projected=model.weight_mode == "projected",
+        reg_covar=spec.reg_covar,
+        projected=spec.weight_mode == "projected",
         max_iter=max_iter,
         tol=tol,
         n_init=n_init,
         init=start,
         present=present,
-        regularize=by_default and bool(model.family.structures()),
+        regularize=by_default and bool(spec.family.structures()),
         counts=counts,
-        n_classes=n_classes or len(model.class_names or ()),
+        n_classes=n_classes or len(spec.names.classes or ()),
         frozen=masks,
         seed=whole("seed", seed, 0) % 2**63,
         progress=progress,
-        columns=model.feature_names,
+        columns=spec.names.features,
     )
 
 
-def goes_on(model: Holder, **options: Any) -> bool:
+def goes_on(model: Snapshot | None, **options: Any) -> bool:
     """Whether a fit with these options starts from the model's parameters."""
     if options.get("warm_start") is not None:
         return bool(options["warm_start"])
     asks_for_starts = options.get("init") is not None or options.get("n_init") not in (None, 1)
-    # The placeholders of a model that has seen no data are no start.
-    placeholder = model.n_features is None or not model.seen.any()
-    return (model._given or bool(options.get("frozen"))) and not (asks_for_starts or placeholder)
+    if asks_for_starts or model is None:
+        return False
+    return (model.spec.given or bool(options.get("frozen"))) and model.has_seen_data
 
 
-def _to_keep(model: Holder, masks: Tensors, start: Any, warn: Warn) -> Parameters | None:
+def _to_keep(model: Snapshot | None, masks: Tensors, start: Any, warn: Warn) -> Parameters | None:
     """The model's own parameters, if something is frozen for which the start has no value."""
     wanted = masks.keys() - ({"means"} if isinstance(start, Tensor) else set())
     if isinstance(start, Parameters) or not wanted:
         return None
-    if model.n_features is None:
+    if model is None:
         raise ValueError(
             f"frozen keeps the {' and '.join(sorted(wanted))} at their starting values, but the "
             "model is not fitted and has none. Give them as init, which takes means or a Mixture."
         )
-    present = model._flat()
+    present = model.parameters.flat()
     if "means" in wanted and _are_placeholders(present, masks["means"]):
         warn(
             "frozen keeps means that were never set, and mean nothing. Give them as init, or "
@@ -119,10 +124,10 @@ def _are_placeholders(p: Parameters, mask: Tensor) -> bool:
     return same and bool(mask.any()) and p.n_components > 1  # a lone mean of 0 may be meant
 
 
-def frozen_masks(model: Holder, frozen: Frozen, batch: torch.Size, device: torch.device) -> Tensors:
+def frozen_masks(spec: Spec, frozen: Frozen, batch: torch.Size, device: torch.device) -> Tensors:
     if not isinstance(frozen, Mapping):
         frozen = dict.fromkeys([frozen] if isinstance(frozen, str) else frozen, True)
-    masks, n_components = {}, model.n_components
+    masks, n_components = {}, spec.n_components
     for name, value in frozen.items():
         one_of("Each name in frozen", name, FREEZABLE)
         mask = as_tensor(value, f"frozen[{name!r}]").to(device)
@@ -134,37 +139,35 @@ def frozen_masks(model: Holder, frozen: Frozen, batch: torch.Size, device: torch
             )
         masks[name] = mask.expand(*batch, n_components).reshape(-1, n_components)
     if "covariances" in masks:
-        structures = model.family.structures()
+        structures = spec.family.structures()
         mixed = (masks["covariances"].any(-1) != masks["covariances"].all(-1)).any()
         if not structures:
-            raise ValueError(f'{model.family} has no covariances. Freeze "means" instead.')
+            raise ValueError(f'{spec.family} has no covariances. Freeze "means" instead.')
         if mixed and any(structure.shared or not structure.is_linear for structure in structures):
             raise ValueError("A tied covariance is frozen for all components or for none.")
     return masks
 
 
-def _start(
-    model: Holder, init: Any, batch: torch.Size, x: Tensor
-) -> str | Tensor | Parameters | None:
+def _start(spec: Spec, init: Any, batch: torch.Size, x: Tensor) -> str | Tensor | Parameters | None:
     if init is None or isinstance(init, str):
         return init
-    one = model.n_components, x.shape[-1]
+    one = spec.n_components, x.shape[-1]
     each = *batch, *one
     if isinstance(init, Mixture):
         p = _tree.apply(lambda t: t.to(x.device, wide(x.device)), init._parameters.detach())
-        theirs, own = init._vocabulary.features or [], model.feature_names or []
+        theirs, own = init._vocabulary.features or [], spec.names.features or []
         reordered = theirs != own and sorted(theirs) == sorted(own)
-        if reordered and not p.family.without_noise.named_columns:
+        if reordered and not tabular(p.family).named_columns:
             p = marginal(p, [*map(theirs.index, own)])
         if (*p.logits.shape, p.n_features) not in (one, each):
             raise ValueError(f"init is {init}, but the fit needs means of shape {each}.")
-        start: Any = p.recast(model._family).expand(batch).reshape(batch.numel())
+        start: Any = p.recast(spec.family).expand(batch).reshape(batch.numel())
         finite = start.is_finite()
     else:
         if isinstance(init, torch.nn.Module):
             raise TypeError("init is a module. Pass its distribution() instead.")
-        if model.feature_names and {*model.feature_names} <= {*(column_names(init) or ())}:
-            init = model._vocabulary.encode(init)
+        if spec.names.features and {*spec.names.features} <= {*(column_names(init) or ())}:
+            init = spec.vocabulary.encode(init)
         means = as_tensor(init, "init").detach().to(x.device, wide(x.device))
         means = means.unsqueeze(-1) if means.ndim == x.shape[-1] == 1 else means
         if means.shape not in (one, each):

@@ -18,7 +18,8 @@ from torchgmm._inputs.observations import Observations
 from torchgmm._math.criteria import WeightSums
 from torchgmm._math.repeatable import sums_by
 from torchgmm._memory import require_memory
-from torchgmm._modules.holder import Holder
+from torchgmm._modules.snapshot import Snapshot
+from torchgmm._modules.spec import Spec
 from torchgmm._passes.kernel import Want
 from torchgmm._passes.scores import score
 
@@ -41,33 +42,33 @@ def by_row(p: Parameters, query: Query, data: Observations, width: int = 1) -> T
 
 
 def unchecked(
-    model: Holder, data: Observations, want: Want, gaps: bool, wide: bool = False
+    p: Parameters, data: Observations, want: Want, missing: bool, wide: bool = False
 ) -> Tensor:
     """Differentiable, and lets NaN through."""
 
     def query(p: Parameters, x: Tensor) -> Tensor:
         p, x = _tree.apply(widen, (p, x)) if wide else (p, x)
-        return score(p, x, want, gaps)
+        return score(p, x, want, missing)
 
-    width = model.n_components if want in ("joint", "posterior") else 1
-    return by_row(model._current(), query, data, width)
+    width = p.n_components if want in ("joint", "posterior") else 1
+    return by_row(p, query, data, width)
 
 
-def checked(model: Holder, data: Observations, want: Want) -> Tensor:
-    gaps, x = model._check(data), data.x
+def checked(model: Snapshot, data: Observations, want: Want) -> Tensor:
+    missing, x = model.check(data), data.x
     # A wild value, or a new one in a column that never varied, lowers every component's
     # log-density by so much that float32 loses the differences between them.
-    propped = model.reg_covar is None and want != "log_prob" and model.ridge.any()
+    has_ridge = model.spec.reg_covar is None and want != "log_prob" and model.buffers["ridge"].any()
     wild = x.numel() and x.amax().maximum(-x.amin()) > 1e15
-    return unchecked(model, data, want, gaps, wide=bool(propped or wild))
+    return unchecked(model.parameters, data, want, missing, wide=bool(has_ridge or wild))
 
 
 @torch.no_grad()
 def mean_score(
-    model: Holder, x: Any, sample_weight: Any, groups: Any = None
+    model: Snapshot, x: Any, sample_weight: Any, groups: Any = None
 ) -> tuple[Tensor, Tensor]:
     """The mean log-likelihood of each model's rows, and the rows that their weights count as."""
-    data = model._observations(x, sample_weight, groups=groups)
+    data = model.spec.read(x, sample_weight, groups=groups)
     log_prob = widen(checked(model, data, "log_prob"))
     weight = log_prob.new_ones(log_prob.shape[-1]) if data.weight is None else widen(data.weight)
     if not weight.any():
@@ -78,7 +79,7 @@ def mean_score(
     return score, sums.n_rows.expand_as(score)
 
 
-def by_model(model: Holder, data: Observations) -> Callable[[Tensor], Tensor]:
+def by_model(model: Snapshot, data: Observations) -> Callable[[Tensor], Tensor]:
     """What adds up a value of each row over each model's own rows."""
     if data.groups is None:
         return functools.partial(torch.sum, dim=-1)
@@ -108,12 +109,12 @@ class RowSums:
 
 
 @torch.no_grad()
-def tally(model: Holder, tables: Iterable[Observations]) -> RowSums:
-    each = (_tally(model, table) for table in tables)
+def row_sums(model: Snapshot, tables: Iterable[Observations]) -> RowSums:
+    each = (_row_sums(model, table) for table in tables)
     return functools.reduce(functools.partial(_tree.apply, torch.add), each)
 
 
-def _tally(model: Holder, data: Observations) -> RowSums:
+def _row_sums(model: Snapshot, data: Observations) -> RowSums:
     joint = checked(model, data, "joint").cpu().double()
     weight = joint.new_ones(joint.shape[-2]) if data.weight is None else data.weight.cpu().double()
     joint = joint.where(weight.unsqueeze(-1) > 0, 0)
@@ -134,13 +135,13 @@ def _tally(model: Holder, data: Observations) -> RowSums:
 
 
 def tables(
-    model: Holder, x: Any, sample_weight: Any = None, groups: Any = None
+    spec: Spec, x: Any, sample_weight: Any = None, groups: Any = None
 ) -> Iterator[Observations]:
     """One, or those of a loader."""
     if not is_loader(x):
-        return iter([model._observations(x, sample_weight, groups=groups)])
+        return iter([spec.read(x, sample_weight, groups=groups)])
     require_bare(sample_weight, groups)
-    return (model._observations(*unpack(batch)[:2]) for batch in x)
+    return (spec.read(*unpack(batch)[:2]) for batch in x)
 
 
 def likeliest(posterior: Tensor) -> Tensor:

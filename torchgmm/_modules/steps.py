@@ -1,12 +1,16 @@
-"""Updates of a module in place, one batch at a time, from the origin that it has."""
+"""Updates of a model, one batch at a time.
+
+Each needs the module's `origin`, since that decides how its parameters are rounded.
+"""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import on_host, widen, working_dtype
+from torchgmm._devices import on_host, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.findings import unseen_columns
 from torchgmm._fit.report import ignore, warn
@@ -15,60 +19,66 @@ from torchgmm._methods import em
 from torchgmm._methods.l2e.step import safeguarded_step
 from torchgmm._methods.problem import Problem
 from torchgmm._modules import fitting
-from torchgmm._modules.holder import Holder
+from torchgmm._modules.snapshot import Snapshot
+from torchgmm._modules.spec import Spec
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 from torchgmm._processes import Processes
+from torchgmm._tree import Tensors
 
 
-def em_step(model: Holder, x: Any, sample_weight: Any, labels: Any, sync: Any) -> Tensor:
-    model._require_parameters()
-    processes = Processes.of(sync, model.scale.device)
+def em_step(
+    model: Snapshot, origin: Tensors, x: Any, sample_weight: Any, labels: Any, sync: Any
+) -> tuple[Parameters, Tensor]:
+    """The new parameters, as a flat batch, and the mean log-likelihood of the old."""
+    processes = Processes.of(sync, model.parameters.logits.device)
     with processes.sharing_errors():
-        data = model._observations(x, sample_weight, labels)
+        data = model.spec.read(x, sample_weight, labels)
         if data.labels is not None and on_host(data.labels):
-            model._check(data)
-        p, rows, problem = arguments(model, data, model._gaps)
+            model.check(data)
+        p, rows, problem = arguments(model, origin, data, model.spec.marginalizes)
     found = problem.expect(p, rows)
-    # Where no row counts, the rows may be outside the family's support.
+    # Where no row counts, the rows may be outside the family's support, and the model stays put.
     found = _tree.apply(lambda t: t.masked_fill(_tree.along(problem.total == 0, t), 0), found)
     statistics = functools.reduce(Statistics.merge, processes.gather(found))
-    new = em.maximize(p, statistics, problem)[0]
-    return _take(model, p, new, statistics.count.sum(-1), statistics.log_likelihood)
+    new = _tree.where(statistics.count.sum(-1) == 0, p, em.maximize(p, statistics, problem)[0])
+    return new, statistics.log_likelihood.reshape(model.batch_shape).to(problem.dtype)
 
 
-def l2e_step(model: Holder, data: Observations) -> Tensor:
-    p, rows, problem = arguments(model, data, gaps=False, normalize=False)
+def l2e_step(
+    model: Snapshot, origin: Tensors, x: Any, sample_weight: Any
+) -> tuple[Parameters, Tensor]:
+    """The new parameters, as a flat batch, and the loss of the old."""
+    data = model.spec.read(x, sample_weight)
+    p, rows, problem = arguments(model, origin, data, missing=False, normalize=False)
     new, before = safeguarded_step(p, rows, problem)
-    return _take(model, p, new, problem.total, before)
+    new = _tree.where(problem.total == 0, p, new)
+    return new, before.reshape(model.batch_shape).to(problem.dtype)
 
 
-def _take(model: Holder, old: Parameters, new: Parameters, total: Tensor, before: Tensor) -> Tensor:
-    """A model for which no row counts stays as it is."""
-    model._step_to(_tree.where(total == 0, old, new))
-    return before.reshape(model.seen.shape).to(working_dtype(model.scale.dtype))
-
-
-def start(model: Holder, x: Any, sample_weight: Any, **options: Any) -> None:
+def start(
+    spec: Spec, present: Snapshot | None, x: Any, sample_weight: Any, **options: Any
+) -> Snapshot:
     """A fresh start for steps: the search's one winner, and `max_iter` iterations of EM."""
     options |= {"sample_weight": sample_weight, "warm_start": False, "progress": False}
-    options["n_classes"] = model.n_components  # later rows may bring those that these lack
-    result = fitting.fit(model, x, warn=ignore, **options)
-    model.report = model._settings = None
-    for message in unseen_columns(result.unseen.reshape(model.scale.shape), model._vocabulary):
+    options["n_classes"] = spec.n_components  # later rows may bring those that these lack
+    model, result = fitting.fit(spec, present, x, warn=ignore, **options)
+    unseen = result.unseen.reshape_as(model.buffers["scale"])
+    for message in unseen_columns(unseen, model.spec.vocabulary):
         warn(message)
+    return replace(model, report=None, settings=None)
 
 
 def arguments(
-    model: Holder, data: Observations, gaps: bool, normalize: bool = True
+    model: Snapshot, origin: Tensors, data: Observations, missing: bool, normalize: bool = True
 ) -> tuple[Parameters, Rows, Problem]:
-    p, batch = model._flat(), model.seen.shape
+    p, batch = model.parameters.flat(), model.batch_shape
     if data.batch_shape(batch) != batch or not data.x.shape[-2]:
         raise ValueError(
             f"A step needs at least one row, for models of batch shape {tuple(batch)}, but x "
             f"has shape {tuple(data.x.shape)}."
         )
-    rows, held = data.rows(batch, gaps), (model._origin(), model.ridge, model.scale)
+    rows, held = data.rows(batch, missing), (origin, model.buffers["ridge"], model.buffers["scale"])
     origin, ridge, scale = _tree.apply(lambda t: t.reshape(-1, *t.shape[len(batch) :]), held)
-    estimator = model._family.estimator(origin, ridge, data.x.dtype)
+    estimator = p.family.estimator(origin, ridge, data.x.dtype)
     return p, rows, Problem.for_steps(p, rows, estimator, widen(scale), normalize)

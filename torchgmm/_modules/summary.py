@@ -15,9 +15,10 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._inputs.observations import Observations
 from torchgmm._math import criteria
 from torchgmm._modules import scoring
-from torchgmm._modules.holder import Holder
+from torchgmm._modules.snapshot import Snapshot
 from torchgmm._modules.summary_text import Facts, as_text
 from torchgmm.families._counts import UNSEEN
+from torchgmm.families._tabular import tabular
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,45 +43,44 @@ class ModelSummary:
 
 
 @torch.no_grad()
-def summarize(model: Holder, tables: Iterable[Observations] | None) -> ModelSummary:
-    model._require_parameters()
-    batch = model.seen.shape
-    tally = None if tables is None else scoring.tally(model, tables)
-    if tally is not None and tally.total.shape != batch:
+def summarize(model: Snapshot, tables: Iterable[Observations] | None) -> ModelSummary:
+    batch = model.batch_shape
+    sums = None if tables is None else scoring.row_sums(model, tables)
+    if sums is not None and sums.total.shape != batch:
         raise ValueError(
-            f"x has batch shape {tuple(tally.total.shape)}, but the model has {tuple(batch)}. "
+            f"x has batch shape {tuple(sums.total.shape)}, but the model has {tuple(batch)}. "
             "Pass one data set for each model."
         )
-    if tally is not None:
-        tally = _tree.apply(lambda t: t.reshape(batch.numel(), *t.shape[len(batch) :]), tally)
-    p = model._flat()
-    wholes, components = _wholes(model, p, tally), _components(model, p, tally)
+    if sums is not None:
+        sums = _tree.apply(lambda t: t.reshape(batch.numel(), *t.shape[len(batch) :]), sums)
+    p = model.parameters.flat()
+    wholes, components = _wholes(model, p, sums), _components(model, p, sums)
     each = [
-        {"family": repr(model._family), "n_components": len(found)} | whole | {"components": found}
+        {"family": repr(p.family), "n_components": len(found)} | whole | {"components": found}
         for whole, found in zip(wholes, components, strict=True)
     ]
     if not batch:
         return ModelSummary(each[0])
     positions = (", ".join(map(str, at)) for at in itertools.product(*map(range, batch)))
-    groups = dict(zip(model.group_names or positions, each, strict=True))
-    return ModelSummary({"family": repr(model._family), "groups": groups})
+    groups = dict(zip(model.spec.names.groups or positions, each, strict=True))
+    return ModelSummary({"family": repr(p.family), "groups": groups})
 
 
-def _wholes(model: Holder, p: Parameters, tally: scoring.RowSums | None) -> list[Facts]:
+def _wholes(model: Snapshot, p: Parameters, sums: scoring.RowSums | None) -> list[Facts]:
     """Without data, the fit's own figures stand in."""
     report = model.report
     unknown = torch.full(p.batch_shape, torch.nan, dtype=torch.float64, device="cpu")
     n_rows = log_likelihood = certainty = unknown
-    if tally is not None:
-        n_rows, log_likelihood = tally.weights.n_rows, tally.log_likelihood / tally.total
-        certainty = tally.sureness.sum(-1) / tally.total
+    if sums is not None:
+        n_rows, log_likelihood = sums.weights.n_rows, sums.log_likelihood / sums.total
+        certainty = sums.sureness.sum(-1) / sums.total
     elif report is not None:
-        n_rows = model.seen if model._settings is None else model._settings.n_rows
+        n_rows = model.buffers["seen"] if model.settings is None else model.settings.n_rows
         n_rows, log_likelihood = (
             t.cpu().double().flatten() for t in (n_rows, report.log_likelihood)
         )
     regularized = None if report is None else report.regularized
-    n_parameters = model._n_parameters_each().cpu().flatten()
+    n_parameters = model.n_parameters.cpu().flatten()
     wholes = _records(
         n_rows=n_rows,
         n_parameters=n_parameters,
@@ -93,13 +93,13 @@ def _wholes(model: Holder, p: Parameters, tally: scoring.RowSums | None) -> list
     )
     noises: list[Any] = [None] * len(wholes)
     if p.background is not None:
-        noises = _sizes(p.background.share, tally, slice(-1, None))
+        noises = _sizes(p.background.share, sums, slice(-1, None))
     return [whole | {"noise": noise} for whole, noise in zip(wholes, noises, strict=True)]
 
 
-def _components(model: Holder, p: Parameters, tally: scoring.RowSums | None) -> list[list[Facts]]:
-    size, classes = model.n_components, dict(enumerate(model.class_names or ()))
-    sizes, columns = _sizes(p.shares, tally, slice(size)), _columns(model, p)
+def _components(model: Snapshot, p: Parameters, sums: scoring.RowSums | None) -> list[list[Facts]]:
+    size, classes = p.n_components, dict(enumerate(model.spec.names.classes or ()))
+    sizes, columns = _sizes(p.shares, sums, slice(size)), _columns(model, p)
     found = [
         {"component": i % size, "name": classes.get(i % size)}
         | sizes[i]
@@ -107,29 +107,32 @@ def _components(model: Holder, p: Parameters, tally: scoring.RowSums | None) -> 
         for i in range(len(sizes))
     ]
     used = p.shares > 0
-    if model._settings is not None:
-        used &= ~model._settings.unused.reshape_as(used)
+    if model.settings is not None:
+        used &= ~model.settings.unused.reshape_as(used)
     starts = range(0, len(found), size)
     each = zip(starts, used.tolist(), strict=True)
     return [list(itertools.compress(found[at : at + size], mask)) for at, mask in each]
 
 
-def _sizes(weights: Tensor, tally: scoring.RowSums | None, which: slice) -> list[Facts]:
+def _sizes(weights: Tensor, sums: scoring.RowSums | None, which: slice) -> list[Facts]:
     rows = sureness = torch.full_like(weights, torch.nan)
-    if tally is not None:
-        rows, sureness = tally.assigned[:, which], tally.sureness[:, which]
+    if sums is not None:
+        rows, sureness = sums.assigned[:, which], sums.sureness[:, which]
     return _records(weight=weights, rows=rows, certainty=sureness / rows)
 
 
-def _columns(model: Holder, p: Parameters) -> dict[str, list[Facts]]:
+def _columns(model: Snapshot, p: Parameters) -> dict[str, list[Facts]]:
     """For each column, an entry for each component of each model."""
-    names = model._vocabulary
-    means, tables = p.family.means(p.components), p.family.level_probabilities(p.components)
+    names = model.spec.vocabulary
+    means, tables = (
+        p.family.means(p.components),
+        tabular(p.family).level_probabilities(p.components),
+    )
     try:
         spreads = p.family.variances(p.components).clamp(min=0).sqrt().expand_as(means)
     except NotImplementedError:  # a family of the user's own need not know them
         spreads = torch.full_like(means, torch.nan)
-    columns, limits = {}, model.family.level_limits(p.n_features)
+    columns, limits = {}, tabular(p.family).level_limits(p.n_features)
     for j, name in enumerate(names.features or [f"x{j}" for j in range(p.n_features)]):
         if j not in tables or (limits[j] == 2 and name not in names.levels):  # a mean says it all
             columns[name] = _records(mean=means[..., j], sd=spreads[..., j])

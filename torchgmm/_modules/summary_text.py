@@ -4,7 +4,7 @@ import math
 import unicodedata
 from typing import Any
 
-from torchgmm._words import counted, printable
+from torchgmm._messages import counted, printable
 
 Facts = dict[str, Any]
 Grid = list[list[str]]  # the first row and the first column are headings

@@ -40,7 +40,7 @@ class Workload:
     n_features: int
     dtype: torch.dtype
     device: torch.device
-    gaps: bool = False
+    missing: bool = False
     labels: bool = False
     purpose: Literal["fit", "step", "score"] = "fit"
     normalize: bool = True
@@ -50,13 +50,13 @@ class Workload:
     def of(family: Family, n_models: int, n_components: int, rows: Rows) -> "Workload":
         x, labels = rows.x, rows.labels is not None
         shape = n_models, n_components, x.shape[-2], x.shape[-1]
-        return Workload(family, *shape, x.dtype, x.device, rows.gaps, labels)
+        return Workload(family, *shape, x.dtype, x.device, rows.missing, labels)
 
     @property
     def work(self) -> int:
         """Roughly the multiplications of a pass, with the softmax as 16."""
         per_row = self.n_components * (self.family.width(self.n_features) + 16)
-        return self.n_models * self.n_rows * per_row * (4 if self.gaps else 1)
+        return self.n_models * self.n_rows * per_row * (4 if self.missing else 1)
 
     @property
     def is_tied_fit(self) -> bool:

@@ -31,8 +31,8 @@ def expect(p: Parameters, rows: Rows, log_prob: Score, clusters: Expect) -> Stat
         )
         assert background is not None
         own = log_prob(some.clusters, theirs).unsqueeze(-2)
-        log_odds = background.log_odds(own, x, gaps=False).squeeze(-2)
-        score = weight * background.mixed(own, x, gaps=False).squeeze(-2)
+        log_odds = background.log_odds(own, x, missing=False).squeeze(-2)
+        score = weight * background.mixed(own, x, missing=False).squeeze(-2)
 
         kept = weight * log_odds.sigmoid()
         found = clusters(some.clusters, Rows(x.expand(len(kept), -1, -1), kept), models)

@@ -20,6 +20,7 @@ from torchgmm._passes.reference import REFERENCE
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 from torchgmm.families._estimator import Estimator
+from torchgmm.families._noisy import Noisy, without_noise
 
 KERNELS: list[Kernel] = [GpuKernel(), CpuKernel(), ProductsKernel()]
 
@@ -33,7 +34,7 @@ class Pass:
 
     @staticmethod
     def choose(workload: Workload) -> "Pass":
-        alone = replace(workload, family=workload.family.without_noise)
+        alone = replace(workload, family=without_noise(workload.family))
         if alone.family is not workload.family:
             alone = replace(alone, purpose="step")  # since the weights of its rows change
             if workload.work <= SMALL or workload.labels:
@@ -58,7 +59,7 @@ class Pass:
     def kernel_for(self, rows: Rows) -> Kernel:
         # A loader that masks at random can bring what the kernel was not chosen for.
         unforeseen = (
-            rows.gaps > self.workload.gaps or (rows.labels is not None) > self.workload.labels
+            rows.missing > self.workload.missing or (rows.labels is not None) > self.workload.labels
         )
         return REFERENCE if unforeseen else self.kernel
 
@@ -66,7 +67,7 @@ class Pass:
         """For many passes over the same rows."""
         family = self.workload.family
         with full_precision(rows.x.device):
-            return self.kernel.prepare(family, rows) if family.without_noise is family else rows
+            return rows if isinstance(family, Noisy) else self.kernel.prepare(family, rows)
 
     def expect(
         self, p: Parameters, rows: Rows, estimator: Estimator, normalize: bool = True

@@ -32,7 +32,7 @@ _WORTH_A_WAIT = 1e9  # multiplications, which take a GPU's reference pass a mill
 
 class ProductsKernel(Kernel):
     def declines(self, workload: Workload) -> str | None:
-        if not workload.family.is_normal or workload.gaps:
+        if not workload.family.is_normal or workload.missing:
             return "it is for Gaussians on complete rows"
         if workload.device.type != "cpu":
             if workload.purpose != "fit" or workload.work < _WORTH_A_WAIT:

@@ -23,12 +23,12 @@ from torchgmm.families._family import Family
 
 def e_step(p: Parameters, rows: Rows, normalize: bool = True) -> Statistics:
     """Of rows that are few enough to take at once, in their dtype."""
-    if rows.x.dtype != p.logits.dtype and p.family.is_normal and not rows.gaps:
+    if rows.x.dtype != p.logits.dtype and p.family.is_normal and not rows.missing:
         return _whitened_e_step(p, rows, normalize)
     p = _tree.cast(p, rows.x.dtype)
-    log_probs = p.family.log_prob(p.components, rows.x, rows.gaps)
+    log_probs = p.family.log_prob(p.components, rows.x, rows.missing)
     count, shares, score = weigh(p.logits, log_probs, rows, normalize)
-    return Statistics(count, p.family.moments(p.components, rows.x, shares, rows.gaps), score)
+    return Statistics(count, p.family.moments(p.components, rows.x, shares, rows.missing), score)
 
 
 def weigh(
@@ -81,7 +81,7 @@ def whiten(p: Parameters, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def keeps_dtype(family: Family, rows: Rows) -> bool:
     """Whether the rows are spared float64 unchecked: most GPUs do it at 1/64 of the rate."""
-    return family.is_normal and not rows.gaps and not rows.x.is_cpu
+    return family.is_normal and not rows.missing and not rows.x.is_cpu
 
 
 class ReferenceKernel(Kernel):
@@ -92,14 +92,14 @@ class ReferenceKernel(Kernel):
         own, widest = Precision(rows.x.dtype, centred=True), Precision(p.logits.dtype, centred=True)
         if keeps_dtype(p.family, rows):
             return [own]
-        checkable = p.family.is_elliptical and not rows.gaps and rows.x.is_cpu
+        checkable = p.family.is_elliptical and not rows.missing and rows.x.is_cpu
         return [own, widest] if checkable and own != widest and not is_small(p, rows) else [widest]
 
     def expect(
         self, p: Parameters, rows: Rows, precision: Precision, normalize: bool
     ) -> Statistics:
         """In blocks that keep to the memory budget."""
-        n_rows, room = rows.x.shape[-2], block_size(rows.x.device) // p.row_cost(rows.gaps)
+        n_rows, room = rows.x.shape[-2], block_size(rows.x.device) // p.row_cost(rows.missing)
         step = min(max(room, p.fewest_rows()), n_rows)
         parts: list[Any] = []
         for models in spans(len(p.logits), room // max(step, 1)):
@@ -112,16 +112,16 @@ class ReferenceKernel(Kernel):
 
     def score(self, p: Parameters, rows: Rows, precision: Precision, want: Want) -> Tensor:
         x = rows.block(slice(None)).x
-        return answer(_tree.cast(p, x.dtype), x, want, rows.gaps)
+        return answer(_tree.cast(p, x.dtype), x, want, rows.missing)
 
 
 REFERENCE = ReferenceKernel()
 
 
-def answer(p: Parameters, x: Tensor, want: Want, gaps: bool) -> Tensor:
+def answer(p: Parameters, x: Tensor, want: Want, missing: bool) -> Tensor:
     """For any batch shapes that broadcast."""
     if want == "log_prob":
-        return p.log_prob(x, gaps)
+        return p.log_prob(x, missing)
     if want == "posterior":  # with the rows last, since torch is slow along a short axis
-        return p.log_joint(x, gaps).mT.softmax(-2).mT.contiguous()
-    return p.log_joint(x, gaps) if want == "joint" else p.predict(x, gaps)
+        return p.log_joint(x, missing).mT.softmax(-2).mT.contiguous()
+    return p.log_joint(x, missing) if want == "joint" else p.predict(x, missing)

@@ -27,14 +27,14 @@ class Rows:
         x: `(S, N, D)`. Rows of weight 0 hold harmless values.
         weight: `(S, N)`, or None for 1.
         labels: `(S, N)`, with −1 for unknown.
-        gaps: Whether NaN in `x` means not observed.
+        missing: Whether NaN in `x` means not observed.
         source: The data set of each model, `(M,)`. None: model m has set m, or all share the one.
     """
 
     x: Tensor
     weight: Tensor | None = None
     labels: Tensor | None = None
-    gaps: bool = False
+    missing: bool = False
     source: Tensor | None = None
     prepared: Prepared | None = None
 
@@ -53,7 +53,7 @@ class Rows:
             for leaf in (self.x, self.weight, self.labels)
         )
         assert x is not None
-        return Rows(x, weight, labels, self.gaps)
+        return Rows(x, weight, labels, self.missing)
 
     def of_each_model(self, leaf: Tensor, models: slice = slice(None)) -> Tensor:
         """From one entry for each data set to one for each of the `models`, or one for all."""
@@ -92,7 +92,7 @@ class _OfModels:
         return (rows.for_models(self.models) for rows in self.data)
 
 
-def defuse(x: Tensor, weight: Tensor) -> Tensor:
+def fill_padding(x: Tensor, weight: Tensor) -> Tensor:
     """Replace rows of weight 0, which may hold anything, by a row that counts.
 
     It is of their own set if that has one, and else of another, so it is in the family's support.

@@ -7,7 +7,7 @@ from torchgmm._checks import one_of, whole
 from torchgmm._fit.progress import counter
 from torchgmm._fit.report import warn
 from torchgmm._modules.gaussian_mixture import model_for
-from torchgmm._selection.contest import Contest, Selection
+from torchgmm._selection.comparison import Comparison, Selection
 from torchgmm._selection.grouped import Grouped
 from torchgmm._selection.single import Single
 from torchgmm._selection.sizes import USUAL_SIZES, further
@@ -65,11 +65,12 @@ def select_among(
     sizes = sorted({whole("n_components", size) for size in sizes})
     if not sizes or not kinds:
         raise ValueError("There are no candidates. Give some n_components and covariance_types.")
-    largest = model_for(kinds[0], sizes[-1], **options)
-    contest = Contest.of(largest, x, criterion, options, fit_options)
-    fewest, most = contest.possible_sizes()
+    comparison = Comparison.of(
+        model_for(kinds[0], sizes[-1], **options)._spec, x, criterion, fit_options
+    )
+    fewest, most = comparison.possible_sizes()
     sizes = [size for size in sizes if fewest <= size <= most] or [max(sizes[0], fewest)]
-    trials = (Single if fit_options.get("groups") is None else Grouped)(contest)
+    trials = (Single if fit_options.get("groups") is None else Grouped)(comparison)
     families = {kind.config().get("covariance_type"): kind for kind in kinds}
     tried: dict[Any, list[int]] = {name: [*sizes] for name in families}
     with counter(fit_options.get("progress"), len(kinds) * len(sizes), "candidates") as tick:

@@ -11,15 +11,15 @@ from torchgmm._inputs.observations import Observations
 from torchgmm._math.criteria import WeightSums
 from torchgmm._math.repeatable import sums_by
 from torchgmm._modules import scoring
-from torchgmm._selection.contest import Contest
+from torchgmm._selection.comparison import Comparison
 from torchgmm.families._family import Family
 
 _FOLDS = 5
 
 
-def heldout(contest: Contest, family: Family, size: int) -> list[float]:
+def heldout(comparison: Comparison, family: Family, size: int) -> list[float]:
     """One score, or one for each group. The folds are a batch, told apart by their weights."""
-    table = contest.table
+    table = comparison.table
     assert table is not None
     weight = torch.ones(len(table.x)) if table.weight is None else table.weight.cpu().double()
     codes, n_groups = torch.zeros(len(weight), dtype=torch.int64), 1
@@ -32,8 +32,8 @@ def heldout(contest: Contest, family: Family, size: int) -> list[float]:
     folds = Observations(table.x, weight - held, table.labels)
     if table.groups is not None:
         folds, held = reweighted_copies(table, codes, n_groups, weight - held), held.flatten()
-    model = contest.new(family, size, batch_shape=_FOLDS * n_groups)
-    replace(contest, table=folds, names=contest.names.with_group_codes()).fit(model)
+    spec = replace(comparison.candidate(family, size), batch_shape=torch.Size([_FOLDS * n_groups]))
+    model, _ = replace(comparison, table=folds, names=comparison.names.with_group_codes()).fit(spec)
     scores = scoring.mean_score(model, folds.x, held, folds.groups)[0].cpu().view(_FOLDS, -1)
     shares = sums_by(codes.expand(_FOLDS, -1), held.view(_FOLDS, -1), n_groups)
     totals = (scores * shares).where(shares > 0, 0).sum(0)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchgmm._selection.contest import Row
+from torchgmm._selection.comparison import Row
 
 USUAL_SIZES = range(1, 10)
 _FEWEST_ROWS = 8  # for each component, beyond those

@@ -13,6 +13,7 @@ from torchgmm._tables.names import find
 from torchgmm._tables.schema import Schema
 from torchgmm.families import Product
 from torchgmm.families._family import Family
+from torchgmm.families._tabular import Tabular
 
 FamilySetting = str | dict[str, list[str | int]]
 
@@ -70,7 +71,7 @@ def _single(
     kind = kinds[one_of("family", name, kinds)]
     counts = {column: len(levels[column]) for column in columns if column in levels}
     for column, count in counts.items():
-        if count > kind.most_levels:
+        if count > (kind.most_levels if issubclass(kind, Tabular) else 0):
             raise ValueError(
                 f"Column {column!r} holds categories, which a {name} component cannot. Use the "
                 "family categorical, or in a mixture give each column its own, as in family: "

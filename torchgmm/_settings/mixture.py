@@ -16,10 +16,10 @@ def needs_of(settings: Mapping[str, Any]) -> Needs:
     size = settings["n_components"]
     one_of("covariance_type", settings["covariance_type"], (*STRUCTURES, "auto", "all"))
     return Needs(
-        gaps=settings["missing"] == "marginalize",
+        missing=settings["missing"] == "marginalize",
         shuffle=isinstance(method_from(settings), Stochastic),
         n_components=0 if size == "auto" else whole('n_components, unless it is "auto",', size),
-        words=settings["family"] == "categorical",
+        categories=settings["family"] == "categorical",
     )
 
 
@@ -33,5 +33,4 @@ def kinds_of(family: Any, settings: Mapping[str, Any], schema: Schema | None) ->
 
 
 def model_options_of(settings: Mapping[str, Any]) -> dict[str, Any]:
-    options = {name: settings[name] for name in ("missing", "reg_covar", "weight_mode")}
-    return options | {"noise": settings.get("noise", False)}  # which pickles of format 1 lack
+    return {name: settings[name] for name in ("missing", "reg_covar", "weight_mode", "noise")}

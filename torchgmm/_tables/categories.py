@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from torchgmm._categories import canonical, lookalikes, ordered
+from torchgmm._messages import some
 from torchgmm._tables.cells import PADDING
 from torchgmm._tables.names import ESCAPED_PATTERN, unescape
 from torchgmm._tables.options import Format, flag, shown
 from torchgmm._tables.sources import Source
-from torchgmm._words import canonical, lookalikes, ordered, some
 
 MAX_LEVELS = 1000
 UNSEEN = -1  # the code of a level that was not given, where that is no error
@@ -22,7 +23,7 @@ _CHUNK_ROWS = 2**20
 _MISSING = ["", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"]
 
 
-def _words(source: Source, position: int, start: int, stop: int) -> pl.Series:
+def _labels(source: Source, position: int, start: int, stop: int) -> pl.Series:
     """The same category is the same word, whichever kind of file or number holds it."""
     cells = source.cells(position, start, stop).rename("").cast(pl.String).str.strip_chars(PADDING)
     cells = cells.str.normalize("NFC").str.replace_all(ESCAPED_PATTERN, "${1}${2}")
@@ -35,7 +36,7 @@ def find_levels(source: Source, position: int, most: float = MAX_LEVELS) -> list
     """The levels of a column, in numerical order if all are numbers."""
     found = pl.Series("", dtype=pl.String)
     for start, stop in _spans(source.n_rows):
-        found = pl.concat([found, _words(source, position, start, stop).drop_nulls()]).unique()
+        found = pl.concat([found, _labels(source, position, start, stop).drop_nulls()]).unique()
         if len(found) > most:
             raise ValueError(
                 f"column {shown(source.names[position])} has more than {MAX_LEVELS:,} different "
@@ -81,25 +82,25 @@ class CodedRows:
         return values
 
     def _codes(self, position: int, start: int, stop: int) -> np.ndarray:
-        words, levels = _words(self._source, position, start, stop), self._levels[position]
+        labels, levels = _labels(self._source, position, start, stop), self._levels[position]
         # The levels of format 1 could keep a spreadsheet's apostrophe.
         known = {unescape(level): code for code, level in enumerate(levels)}
-        if others := set(words.drop_nulls().unique()) - known.keys():
+        if others := set(labels.drop_nulls().unique()) - known.keys():
             alike = {canonical(level): code for level, code in known.items()}
             known |= {text: alike[canonical(text)] for text in others if canonical(text) in alike}
-        codes = words.replace_strict(known, default=None, return_dtype=pl.Float64)
-        unknown = codes.is_null() & words.is_not_null()
+        codes = labels.replace_strict(known, default=None, return_dtype=pl.Float64)
+        unknown = codes.is_null() & labels.is_not_null()
         if not unknown.any():
             return codes.to_numpy()
         row, name = unknown.arg_true()[0], self._source.names[position]
         if not self._lenient:
             raise ValueError(
                 f"row {start + row + 1}, column {shown(name)} has "
-                f"{shown(words[row])}, a category that the model has not seen. Use one of "
+                f"{shown(labels[row])}, a category that the model has not seen. Use one of "
                 f"{some(levels, 10, shown)}, or empty it."
             )
-        near = lookalikes(levels, words[row])
+        near = lookalikes(levels, labels[row])
         hint = f", which is not {shown(near[0])}" if near else ""
-        first = f"{shown(words[row])} in row {start + row + 1}{hint}"
+        first = f"{shown(labels[row])} in row {start + row + 1}{hint}"
         self._source.losses.add(_UNSEEN, name, start, int(unknown.sum()), first)
         return codes.set(unknown, UNSEEN).to_numpy()

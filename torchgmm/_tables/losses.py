@@ -17,8 +17,11 @@ class Losses:
 
     def notes(self) -> list[str]:
         notes = []
-        for (what, column), stretches in self._found.items():
-            count, first = sum(n for n, _ in stretches.values()), stretches[min(stretches)][1]
+        for (what, column), spans_of_rows in self._found.items():
+            count, first = (
+                sum(n for n, _ in spans_of_rows.values()),
+                spans_of_rows[min(spans_of_rows)][1],
+            )
             sentence = what.format(count=f"{count:,}", column=shown(column))
             notes.append(f"{sentence} The first is {first}.")
         return notes

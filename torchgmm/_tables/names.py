@@ -5,8 +5,8 @@ import re
 import unicodedata
 from collections.abc import Container, Sequence
 
+from torchgmm._messages import some
 from torchgmm._tables.options import flag, shown
-from torchgmm._words import some
 
 # A spreadsheet may split a line at any of these marks, whichever of them we meant.
 _CELL_START = r"(^|[,;\t\r\n])"

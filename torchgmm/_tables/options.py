@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from torchgmm._words import is_number, word
+from torchgmm._categories import as_text, is_number
 
 MAX_COLUMNS = 10_000
 
@@ -62,7 +62,7 @@ class Format:
             raise ValueError(f"{flag('skip_rows')} takes a number of lines, 0 or more.")
         if self.bad_cells not in ("error", "missing"):
             raise ValueError(f"{flag('bad_cells')} takes error or missing.")
-        self.na_values = tuple(str(word(value) or "").strip() for value in self.na_values)
+        self.na_values = tuple(str(as_text(value) or "").strip() for value in self.na_values)
 
     @property
     def na_numbers(self) -> list[float]:

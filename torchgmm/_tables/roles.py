@@ -63,7 +63,7 @@ class Roles:
         unused |= dict.fromkeys(_given(self.id), "the id")
         coded = [*(self.categorical or ()), *_given(self.labels, self.groups)]
         coded += (self.target or []) * (needs.target_levels == math.inf)
-        if needs.words and self.columns is None and self.categorical is None:
+        if needs.categories and self.columns is None and self.categorical is None:
             with blaming(path):
                 coded += _texts_unless_numbers(source, [*self._extra, *unused])
         options = {"extra": self._extra, "unused": unused, "keys": self.groups}

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from torchgmm._checks import one_of, real, whole
-from torchgmm._inputs.suspects import doubts_about_levels, suspicion
+from torchgmm._formats.migrations import upgrade
+from torchgmm._inputs.suspects import suspicion, warnings_about_levels
 from torchgmm._tables.cells import TEXT_WITH_UNITS
 from torchgmm._tables.opening import open_source
 from torchgmm._tables.options import Format, flag
@@ -35,11 +36,10 @@ class TableRows:
     n_rows: int
     n_val: int
     n_dropped: int
-    # What pickles of format 1 lack
     id: str | None = None
     exclude: list[str] | None = None
     groups: str | None = None
-    _doubts: tuple[str, ...] = ()
+    _warnings: tuple[str, ...] = ()
     _source: Source | None = None  # if it was opened for this object, until it is read
 
     def __init__(
@@ -93,6 +93,9 @@ class TableRows:
         self._needs: Needs | None = None
         self._configured()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgrade("pickled table", state))
+
     def _configured(self) -> None:
         """For a subclass, which so keeps the constructor's signature."""
 
@@ -112,7 +115,7 @@ class TableRows:
         if needs == self._needs:
             self._source = None
             return
-        self._needs, self._gaps = None, needs.gaps
+        self._needs, self._missing = None, needs.missing
         roles = Roles(**{name: getattr(self, name) for name in _ROLES})
         source, self._source = self._source or open_source(self.path, **self._format), None
         table, self._schema, components = roles.assign(self.path, source, needs)
@@ -136,7 +139,7 @@ class TableRows:
                 f"{flag('val_fraction', self.val_fraction)} leaves {self.n_rows} rows to train on "
                 f"and {self.n_val} to validate on. Change it, or use more rows."
             )
-        self._needs, self._doubts = needs, tuple(self._suspects())
+        self._needs, self._warnings = needs, tuple(self._suspects())
 
     @property
     def _n_chunks(self) -> int:
@@ -161,7 +164,7 @@ class TableRows:
                     "unit to the header."
                 )
         for name, words in table.levels.items():
-            yield from doubts_about_levels(name, words)
+            yield from warnings_about_levels(name, words)
 
     def _chunk(self, held_out: bool, number: int) -> Tensors:
         return (self._held or self._read(number))[held_out]
@@ -186,7 +189,7 @@ class TableRows:
         if self.labels is not None:
             fields["labels"] = self._components[np.nan_to_num(values[:, end], nan=-1).astype(int)]
 
-        missing = np.isnan(values[:, n_features * self._gaps : end])
+        missing = np.isnan(values[:, n_features * self._missing : end])
         complete = ~missing.any(1) if missing.any() else np.ones(len(values), dtype=bool)
         if self.groups is not None:
             complete &= ~np.isnan(keys)

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
+from torchgmm._formats.migrations import upgrade
 from torchgmm._vocabulary import Vocabulary
 
 
@@ -35,10 +37,13 @@ class Schema:
 class Needs:
     """What a module asks of its data."""
 
-    gaps: bool = False  # keep the rows with missing features
+    missing: bool = False  # keep the rows with missing features
     shuffle: bool = False
     batch_size: int | None = None
     n_components: float = math.inf  # of which labels may be the numbers. 0: it is yet to be chosen
     target_levels: float = 0  # that a target may have. With no limit, targets are categories
     schema: Schema | None = None  # that its parameters stand for, if the table's own differs
-    words: bool = False  # its features are categories, so columns of text will do
+    categories: bool = False  # its features are categories, so columns of text will do
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgrade("pickled Needs", state))

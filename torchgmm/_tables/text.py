@@ -9,6 +9,7 @@ import polars as pl
 import torch
 
 from torchgmm._memory import require_memory
+from torchgmm._messages import counted
 from torchgmm._tables.cells import PADDING, Kind, TextColumn, kind
 from torchgmm._tables.encoding import decode
 from torchgmm._tables.layout import Layout, Row, find_layout, split
@@ -16,7 +17,6 @@ from torchgmm._tables.losses import Losses
 from torchgmm._tables.names import default_name, is_index, unescape
 from torchgmm._tables.options import Format, check_width, flag, shown
 from torchgmm._tables.sources import Matrix
-from torchgmm._words import counted
 
 _CHUNK_CELLS = 2**18  # Python strings are large, so few are held at a time
 _SWELLING = 6  # the least memory that a byte of text takes while it is read
@@ -88,8 +88,8 @@ class TextFile:
                 column.refuse_marks(".")
             return ","
         # 1.234 is what it seems, except where decimal commas are at home.
-        doubtful = proved or self._separator == ";" or column.looks_grouped()
-        column.refuse_marks(",." if doubtful else ",")
+        ambiguous = proved or self._separator == ";" or column.looks_grouped()
+        column.refuse_marks(",." if ambiguous else ",")
         return "."
 
     def _place(self, row: int) -> str:

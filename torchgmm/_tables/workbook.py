@@ -12,11 +12,12 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
+from torchgmm._categories import as_text
+from torchgmm._messages import some
 from torchgmm._tables.names import has
 from torchgmm._tables.options import Format, check_width, flag, shown
 from torchgmm._tables.packed import check_unpacked
 from torchgmm._tables.text import TextFile
-from torchgmm._words import some, word
 
 ZIP = b"PK\x03\x04"
 
@@ -183,9 +184,9 @@ def _as_text(rows: Cells, decimal: str) -> str:
         if isinstance(cell, bool):
             return str(cell).upper()
         if isinstance(cell, float):
-            return (str(word(cell)) if abs(cell) < 1e16 else repr(cell)).replace(".", decimal)
+            return (str(as_text(cell)) if abs(cell) < 1e16 else repr(cell)).replace(".", decimal)
         if isinstance(cell, datetime.date):
-            return str(word(cell))
+            return str(as_text(cell))
         return "" if cell is None else re.sub(r"[\0-\x1f]+", " ", str(cell))
 
     text, width = io.StringIO(), max(map(len, rows), default=0)

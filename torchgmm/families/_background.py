@@ -62,8 +62,8 @@ class Background:
     def _edges(self) -> Tensor:
         return self.shear + mx.from_diagonal(torch.ones_like(self.low), self.shear)
 
-    def _by_row(self, slanted: Tensor, upright: Tensor | float, x: Tensor, gaps: bool) -> Tensor:
-        return slanted.where(~x.isnan().any(-1, keepdim=True), upright) if gaps else slanted
+    def _by_row(self, slanted: Tensor, upright: Tensor | float, x: Tensor, missing: bool) -> Tensor:
+        return slanted.where(~x.isnan().any(-1, keepdim=True), upright) if missing else slanted
 
     def marginal(self, dims: list[int]) -> "Background":
         low, high = columns_of(self.low, dims), columns_of(self.high, dims)
@@ -72,43 +72,43 @@ class Background:
             shear = self.shear[..., : len(dims), : len(dims)]  # it is lower triangular
         return Background(self.logit, low, high, shear, discrete)
 
-    def level(self, x: Tensor, gaps: bool) -> Tensor:
+    def level(self, x: Tensor, missing: bool) -> Tensor:
         """The log of its share times its density in the box.
 
         Rows are assigned by this wherever they lie, so that the wilder one is never less noise.
         """
         log_width = self.width.log()
         if any_or_unknown(self.shear != 0):
-            log_width = log_width + self._by_row(mx.diagonal(self._edges).log(), 0, x, gaps)
-        log_volume = log_width.where(~x.isnan(), 0) if gaps else log_width
+            log_width = log_width + self._by_row(mx.diagonal(self._edges).log(), 0, x, missing)
+        log_volume = log_width.where(~x.isnan(), 0) if missing else log_width
         return logsigmoid(self.logit) - log_volume.sum(-1)
 
-    def mixed(self, log_prob: Tensor, x: Tensor, gaps: bool) -> Tensor:
+    def mixed(self, log_prob: Tensor, x: Tensor, missing: bool) -> Tensor:
         """With the components' `log_prob`, `(*B, K or 1, N)`, that of both together."""
-        own = self.level(x, gaps)
+        own = self.level(x, missing)
         beyond = (self.low - x).maximum(x - self.high) / self.width
         if any_or_unknown(self.shear != 0):
             place = ((x - self.mean) / self.width).nan_to_num().mT
             place = mx.times(mx.invert(self._edges.squeeze(-3)), place).mT
             slanted = (self.shear != 0).flatten(-2).any(-1, keepdim=True)
-            beyond = self._by_row((place.abs() - 0.5).where(slanted, beyond), beyond, x, gaps)
+            beyond = self._by_row((place.abs() - 0.5).where(slanted, beyond), beyond, x, missing)
         if any_or_unknown(outside := beyond > 0):
             beyond = beyond.where(outside, 0)
             own = own - 2 * (beyond * (x.shape[-1] / _SPILL)).log1p().sum(-1)
         return (log_prob + self.log_rest.unsqueeze(-1)).logaddexp(own.unsqueeze(-2))
 
-    def log_odds(self, log_prob: Tensor, x: Tensor, gaps: bool) -> Tensor:
+    def log_odds(self, log_prob: Tensor, x: Tensor, missing: bool) -> Tensor:
         """That a row is no noise, in the shape of the components' `log_prob`."""
-        return log_prob + (self.log_rest - self.level(x, gaps)).unsqueeze(-2)
+        return log_prob + (self.log_rest - self.level(x, missing)).unsqueeze(-2)
 
-    def beside(self, joint: Tensor, x: Tensor, gaps: bool) -> Tensor:
+    def beside(self, joint: Tensor, x: Tensor, missing: bool) -> Tensor:
         """The components' `log w_k p_k(x)`, `(*B, N, K)`, with its own in a last column."""
-        own = self.level(x, gaps).unsqueeze(-1).expand_as(joint[..., :1])
+        own = self.level(x, missing).unsqueeze(-1).expand_as(joint[..., :1])
         return torch.cat([joint + self.log_rest.unsqueeze(-1), own], -1)
 
-    def posterior(self, joint: Tensor, x: Tensor, gaps: bool) -> Tensor:
+    def posterior(self, joint: Tensor, x: Tensor, missing: bool) -> Tensor:
         """The components' responsibilities, which leave out its own."""
-        return self.beside(joint, x, gaps).softmax(-1)[..., :-1]
+        return self.beside(joint, x, missing).softmax(-1)[..., :-1]
 
     def spoil(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
         """Put draws of its own in the place of its share of the components' rows."""

@@ -6,10 +6,11 @@ from torch.nn import functional
 
 from torchgmm._tree import Tensors
 from torchgmm.families._counts import RAREST, Scalar
-from torchgmm.families._margins import CountMargins
+from torchgmm.families._marginals import CountMarginals, HasMarginals
+from torchgmm.families._tabular import Tabular
 
 
-class Bernoulli(Scalar):
+class Bernoulli(Scalar, HasMarginals, Tabular):
     """Columns of 0 and 1, independent within a component."""
 
     most_levels = 2
@@ -24,8 +25,8 @@ class Bernoulli(Scalar):
     def sample(self, natural: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         return torch.bernoulli(natural.squeeze(-1).sigmoid(), generator=generator)
 
-    def margins(self, components: Tensors, purpose: str) -> CountMargins:
-        return CountMargins.of_levels(_both_levels(components))
+    def marginals(self, components: Tensors) -> CountMarginals:
+        return CountMarginals.of_levels(_both_levels(components))
 
     def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
         return dict(enumerate(_both_levels(components).unbind(-2)))

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgmm._devices import widen
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 _MOST_SHEARED = 16  # features
 _FLATTEST = 1e-3  # of a column's range, that a slanted box leaves it given the earlier ones
@@ -22,7 +22,7 @@ def no_shear(low: Tensor) -> Tensor:
     return low.new_zeros(*low.shape, n_features if n_features <= _MOST_SHEARED else 1)
 
 
-def tame_range(summary: Summary, continuous: Tensor) -> tuple[Tensor, Tensor]:
+def robust_range(summary: ColumnSummary, continuous: Tensor) -> tuple[Tensor, Tensor]:
     """Of each column, `(M, D)`. A code such as 9999 would thin the noise for all other rows."""
     ends = torch.stack([summary.low, summary.high], -2)  # which the sample may have missed
     x = torch.cat([widen(summary.x), ends], -2).mT
@@ -49,7 +49,9 @@ def _without_wild(largest: Tensor, low: Tensor) -> Tensor:
     return high
 
 
-def smaller_box(summary: Summary, low: Tensor, high: Tensor, free: Tensor) -> tuple[Tensor, ...]:
+def smaller_box(
+    summary: ColumnSummary, low: Tensor, high: Tensor, free: Tensor
+) -> tuple[Tensor, ...]:
     """The `low`, `high` and `shear` of a `Background`, from the box on the columns, `(M, 1, D)`.
 
     Where the columns are correlated, one that follows their regressions on each other can be far

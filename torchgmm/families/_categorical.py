@@ -17,9 +17,10 @@ from torchgmm._memory import require_memory
 from torchgmm._tree import Tensors
 from torchgmm.families._counts import RAREST, UNSEEN, is_count
 from torchgmm.families._family import Family, spread_out
-from torchgmm.families._margins import CountMargins
+from torchgmm.families._marginals import CountMarginals, HasMarginals
 from torchgmm.families._matching import MomentMatching
-from torchgmm.families._summary import Summary, standardize
+from torchgmm.families._summary import ColumnSummary, standardize
+from torchgmm.families._tabular import Tabular
 
 # The logit of a level that a column does not have: finite, so that it can be multiplied by 0.
 _ABSENT = -1e4
@@ -28,15 +29,14 @@ _FEW = 16
 _IN_VIEW = 32  # the levels of a column that starts tell apart. Further ones share their places
 
 
-class Categorical(MomentMatching):
-    """Columns of categories, independent within a component: words, or codes `0, 1, ...`.
+class Categorical(MomentMatching, HasMarginals, Tabular):
+    """Columns of categories, independent within a component: strings, or codes `0, 1, ...`.
 
     Args:
         n_levels: The number of levels of all columns, or of each. By default a column has as
-            many as its words, or its largest code in the data, call for.
+            many as its strings, or its largest code in the data, call for.
     """
 
-    unconstrained = True
     most_levels = math.inf
 
     def __init__(self, n_levels: int | Sequence[int] | None = None) -> None:
@@ -52,9 +52,9 @@ class Categorical(MomentMatching):
     def discrete_columns(self, n_features: int) -> list[bool]:
         return [True] * n_features
 
-    def for_columns(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
+    def with_columns(self, columns: list[str], levels: dict[str, list[str]]) -> Family | None:
         if not all(name in levels for name in columns):
-            return self
+            return None
         counts = torch.tensor([len(levels[name]) for name in columns], device="cpu")
         return self._with_levels(counts.maximum(self._levels(counts)).tolist())
 
@@ -87,7 +87,7 @@ class Categorical(MomentMatching):
         return self.n_levels is None
 
     def grows(self, name: str) -> bool:
-        return True
+        return name in ("natural", "unit")
 
     def _levels(self, otherwise: Tensor) -> Tensor:
         """How many levels each column has: as declared, or else as given here."""
@@ -115,17 +115,17 @@ class Categorical(MomentMatching):
     def _statistics(self, x: Tensor, natural: Tensor) -> Tensor:
         return (x.unsqueeze(-1) == torch.arange(natural.shape[-1], device=x.device)).to(x.dtype)
 
-    def _products(self, natural: Tensor, x: Tensor, gaps: bool) -> Tensor:
+    def _products(self, natural: Tensor, x: Tensor, missing: bool) -> Tensor:
         if natural.shape[-1] <= _FEW:
-            return super()._products(natural, x, gaps)
+            return super()._products(natural, x, missing)
         batch = torch.broadcast_shapes(natural.shape[:-2], (*x.shape[:-2], 1))
         table = pad(natural, (0, 1)).expand(*batch, -1, -1)
         return look_up(table, _places(x, natural).expand(*batch, -1, -1)).sum(-2)
 
-    def _sums(self, natural: Tensor, x: Tensor, shares: Tensor, gaps: bool) -> Tensor:
+    def _sums(self, natural: Tensor, x: Tensor, shares: Tensor, missing: bool) -> Tensor:
         size = natural.shape[-1]
         if size <= _FEW:
-            return super()._sums(natural, x, shares, gaps)
+            return super()._sums(natural, x, shares, missing)
         places, shares = torch.broadcast_tensors(_places(x, natural), shares.unsqueeze(-2))
         return sums_by(places, shares, size + 1)[..., :size].flatten(-2)
 
@@ -133,8 +133,9 @@ class Categorical(MomentMatching):
         n_features, size = components["natural"].shape[-2:]
         return n_features * (min(size, _FEW) + n_components)
 
-    def width_for(self, summary: Summary) -> int:
-        return summary.maximum.shape[-1] * int(self._levels(summary.maximum.clamp(min=0) + 1).max())
+    def extra_width(self, summary: ColumnSummary) -> int:
+        most = int(self._levels(summary.maximum.clamp(min=0) + 1).max())
+        return summary.maximum.shape[-1] * max(most - 2, 0)
 
     def _log_partition(self, natural: Tensor) -> Tensor:
         return natural.logsumexp(-1)
@@ -148,11 +149,11 @@ class Categorical(MomentMatching):
     def _unit(self, natural: Tensor) -> Tensor:
         return self._present(natural).to(natural.dtype)
 
-    def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
+    def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
         unknown, _ = self.unsupported(x, components)
-        log_prob = super().log_prob(components, x, gaps)
+        log_prob = super().log_prob(components, x, missing)
         log_prob = log_prob.masked_fill((unknown | x.isinf()).any(-1).unsqueeze(-2), -torch.inf)
-        if gaps:
+        if missing:
             return log_prob
         return log_prob.masked_fill(x.isnan().any(-1).unsqueeze(-2), torch.nan)
 
@@ -171,8 +172,8 @@ class Categorical(MomentMatching):
         deviations = _codes(components["natural"]) - self.means(components).unsqueeze(-1)
         return (components["natural"].softmax(-1) * deviations.square()).sum(-1)
 
-    def margins(self, components: Tensors, purpose: str) -> CountMargins:
-        return CountMargins.of_levels(components["natural"].softmax(-1))
+    def marginals(self, components: Tensors) -> CountMarginals:
+        return CountMarginals.of_levels(components["natural"].softmax(-1))
 
     def draw(
         self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
@@ -210,7 +211,7 @@ class Categorical(MomentMatching):
         offsets = tilt * torch.linspace(-1, 1, uniform.shape[-1], device="cpu")
         return {"natural": uniform + offsets * self._present(uniform)}
 
-    def broad(self, summary: Summary) -> Tensors:
+    def broad(self, summary: ColumnSummary) -> Tensors:
         uniform = self._uniform(self._levels(summary.maximum.clamp(min=0) + 1)).unsqueeze(-3)
         return {"natural": self._match(self._observed_mean(summary, uniform), uniform)}
 
@@ -231,6 +232,6 @@ def _codes(natural: Tensor) -> Tensor:
 
 
 def _places(x: Tensor, natural: Tensor) -> Tensor:
-    """The codes, `(*B, 1, D, N)`. A gap, or any other value, is one past the last level."""
+    """The codes, `(*B, 1, D, N)`. NaN, or any other value, is one past the last level."""
     size = natural.shape[-1]
     return x.where((x >= 0) & (x < size), size).long().mT.contiguous().unsqueeze(-3)

@@ -19,7 +19,6 @@ def is_count(x: Tensor) -> Tensor:
 class Scalar(ExponentialFamily):
     """A family whose one statistic is x itself."""
 
-    unconstrained = True
     _can_collapse = False
 
     def statistic(self, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._math.moments import Moments
 from torchgmm._tree import Tensors
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Estimator(ABC):
         """None keeps the floor."""
         return self
 
-    def with_default_prior(self, summary: Summary, sizes: Tensor, which: Tensor) -> Self:
+    def with_default_prior(self, summary: ColumnSummary, sizes: Tensor, which: Tensor) -> Self:
         """For the components `which`, `(M, K or 1)`, of models that use `sizes` of them, `(M,)`."""
         return self
 

@@ -13,7 +13,7 @@ from torchgmm._random import lent
 from torchgmm._tree import Tensors, pick
 from torchgmm.families._family import spread_out
 from torchgmm.families._matching import MomentMatching
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
 class ExponentialFamily(MomentMatching):
@@ -35,7 +35,7 @@ class ExponentialFamily(MomentMatching):
     _can_collapse = True
 
     @property
-    def closed_form(self) -> bool:
+    def closed_form(self) -> bool:  # type: ignore[override]
         return type(self)._match is not ExponentialFamily._match
 
     @abstractmethod
@@ -68,9 +68,9 @@ class ExponentialFamily(MomentMatching):
 
     def _curvature(self, natural: Tensor) -> Tensor:
         """∇²A(η), the covariance of T(x)."""
-        _, pull = torch.func.vjp(self._expectation, natural)  # type: ignore[misc]
+        _, vjp = torch.func.vjp(self._expectation, natural)  # type: ignore[misc]
         basis = torch.eye(natural.shape[-1], dtype=natural.dtype, device=natural.device)
-        return torch.stack([pull(row.expand_as(natural))[0] for row in basis], -1)
+        return torch.stack([vjp(row.expand_as(natural))[0] for row in basis], -1)
 
     def _valid(self, natural: Tensor) -> Tensor:
         """Whether η is in the domain. A formula for A can be finite outside it, but not convex."""
@@ -158,7 +158,7 @@ class ExponentialFamily(MomentMatching):
         offsets = spread_out(n_components, n_features).unsqueeze(-1) - 0.5
         return {"natural": self._inside() + offsets}
 
-    def broad(self, summary: Summary) -> Tensors:
+    def broad(self, summary: ColumnSummary) -> Tensors:
         natural = self._inside().to(summary.mean).expand(*summary.mean.unsqueeze(-2).shape, -1)
         return {"natural": self._solve(self._observed_mean(summary, natural.contiguous()), natural)}
 

@@ -7,15 +7,13 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._devices import columns_of
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._tree import Tensors
-from torchgmm.families._background import Background
 from torchgmm.families._estimator import Estimator, Held
-from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
-from torchgmm.families._margins import Margins
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary, standardize
+from torchgmm.families._summary import ColumnSummary, standardize
 
 
 class Family(_tree.Opaque, ABC):
@@ -23,22 +21,23 @@ class Family(_tree.Opaque, ABC):
 
     `components` are the parameters of K components, each of shape `(*B, K, ...)`, or
     `(*B, 1, ...)` when all share it. Rows come as `(*B, N, D)`, and values for each component and
-    row as `(*B, K, N)`. With `gaps`, NaN in a row means not observed.
+    row as `(*B, K, N)`. With `missing`, NaN in a row means not observed.
 
-    The defaults suit components in which any real numbers are valid.
+    The abstract methods are enough for EM, gradient ascent and the queries. The defaults of the
+    others suit independent columns, whose parameters are `(*B, K, D)` and can be any real numbers.
+    What only some families can do is in `HasMarginals`, `Tabular`, `Correlated` and `Elliptical`.
+
     These members are internal. Users extend `ExponentialFamily`, so a new one must not have a name
     that they would give an attribute, such as `size`.
     """
 
-    located = False  # components["means"] are free parameters, fitted by the first moments
     is_robust = False  # a stray row costs it little, and needs no component of its own
-    unconstrained = False  # each column has its own parameters, for which any real numbers do
-    most_levels: float = 0  # of a column of categories that it can model
-
-    # What each family must define
+    is_elliptical = False  # it has means and covariances, even if behind a background
+    is_normal = False  # the density is exactly normal, as the fast kernels require
+    closed_form = False  # its M-step reaches the maximum, and does not merely go toward it
 
     @abstractmethod
-    def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
+    def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
         """Each component's log-density at each row, in a form that does not cancel."""
 
     @abstractmethod
@@ -57,58 +56,22 @@ class Family(_tree.Opaque, ABC):
 
     @abstractmethod
     def moments(
-        self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
+        self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False
     ) -> tuple[Moments, ...]:
-        """Expected sufficient statistics, under shares that sum to 1 over the rows.
+        """Expected sufficient statistics, under `shares`, `(*B, K, N)`, that sum to 1 over N.
 
         They are one `Moments`, except that a product has one for each part.
         """
 
     @abstractmethod
     def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> Estimator:
-        """For steps, which cannot look at their data first, of `M` models held in `dtype`."""
+        """The M-step of `M` models held in `dtype`, made without a look at the data."""
 
     @abstractmethod
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
         """Distinct components for a model that has seen no data."""
 
-    # What it can do
-
-    @property
-    def is_normal(self) -> bool:
-        """Whether the density is exactly normal, as the fast kernels and `normal` require."""
-        return False
-
-    @property
-    def is_elliptical(self) -> bool:
-        """Whether it has `ellipsoids`, by which a pass can tell what precision it needs."""
-        return False
-
-    @property
-    def closed_form(self) -> bool:
-        """Whether its M-step reaches the maximum, and does not merely go toward it."""
-        return False
-
-    def normal(self, components: Tensors, purpose: str) -> Normal:
-        """The components with the closed forms of normals, or an error that names `purpose`."""
-        raise ValueError(f"{purpose} needs Gaussian components, but these are {self}.")
-
-    def ellipsoids(self, components: Tensors, purpose: str) -> Normal:
-        """The normals whose contours the components have, or an error that names `purpose`."""
-        raise ValueError(f"{purpose} needs Gaussian components or StudentT, but these are {self}.")
-
-    def margins(self, components: Tensors, purpose: str) -> Margins:
-        """The distribution of each column, or an error that names `purpose`."""
-        raise ValueError(f"{purpose} is not known for {self} components. Estimate it from samples.")
-
-    @property
-    def without_noise(self) -> "Family":
-        """The family without its background."""
-        return self
-
-    def background_of(self, components: Tensors) -> Background | None:
-        """What takes the rows that belong to no component, if anything does."""
-        return None
+    # The support
 
     def discrete_columns(self, n_features: int) -> list[bool]:
         """Which columns hold whole numbers only."""
@@ -118,60 +81,6 @@ class Family(_tree.Opaque, ABC):
         """The finite cells that no component can produce, and what is wanted in their place."""
         return None
 
-    def structures(self) -> list[Structure]:
-        """Of the covariances that the components have, if any."""
-        return []
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether steps in a straight line keep to all of those."""
-        return all(structure.is_linear for structure in self.structures())
-
-    def unrestricted(self) -> "Family":
-        """With full covariances, which can stand for those of any type."""
-        return self
-
-    def require_linear(self, purpose: str) -> None:
-        """Refuse a structure that only its own M-step keeps."""
-        for structure in self.structures():
-            if not structure.is_linear:
-                raise ValueError(
-                    f"{purpose} cannot keep to covariance_type={structure.name!r}. Fit it by EM, "
-                    "or use another type."
-                )
-
-    def tensor_names(self) -> list[str]:
-        """Of the tensors in `components`."""
-        return list(self.placeholder(1, 1))
-
-    @property
-    def awaits_levels(self) -> bool:
-        """Whether it needs data to know the shape of its parameters."""
-        return False
-
-    def grows(self, name: str) -> bool:
-        """Whether data decides the length of the last axis of this parameter."""
-        return False
-
-    def broadcasts(self, name: str) -> bool:
-        """Whether its queries can broadcast this tensor, so that a batch need not repeat it."""
-        return False
-
-    # Columns by name
-
-    @property
-    def named_columns(self) -> list[str] | None:
-        """The names of those that it asks for, if it does."""
-        return None
-
-    def for_columns(self, columns: list[str], levels: dict[str, list[str]]) -> "Family":
-        """The family for these columns, in this order, of which some hold words."""
-        return self
-
-    def level_limits(self, n_features: int) -> list[float]:
-        """The most levels that each column may have, if it holds words."""
-        return [self.most_levels] * n_features
-
     # Queries
 
     def describe(self, components: Tensors) -> Any:
@@ -179,40 +88,22 @@ class Family(_tree.Opaque, ABC):
         return components
 
     def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
-        """The best value for each cell of `x` if it is a gap, `(*B, N, D)`."""
+        """The best value for each cell of `x` if it is missing, `(*B, N, D)`."""
         return posterior.mT @ self.means(components)
 
     def marginal(self, components: Tensors, dims: list[int]) -> tuple["Family", Tensors]:
         """The components over these features alone, and their family."""
-        return self, components | self.ellipsoids(components, "marginal").marginal(dims).components
-
-    def condition(
-        self, components: Tensors, dims: list[int], values: Tensor
-    ) -> tuple["Family", Tensors, Tensor]:
-        """As `marginal` for the other features, given `values`, `(*B, len(dims))`, for `dims`.
-
-        Last comes each component's log-density at the values, `(*B, K)`. Batch axes of 1
-        broadcast. This default is for independent columns.
-        """
-        family, given = self.marginal(components, dims)
-        evidence = family.log_prob(given, values.unsqueeze(-2)).squeeze(-1)
-        rest = [dim for dim in range(self.n_features(components)) if dim not in dims]
-        return *self.marginal(components, rest), evidence
-
-    def draw_given(
-        self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
-    ) -> Tensor:
-        """As `draw`, given what each row of `x` has. Only the cells of its gaps count.
-
-        This default is for independent columns.
-        """
-        return self.draw(components, chosen, generator)
-
-    def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
-        """For each column of categories, by its place: `(*B, K, levels)`."""
-        return {}
+        return self, _tree.apply(lambda leaf: columns_of(leaf, dims), components)
 
     # Sizes
+
+    def tensor_names(self) -> list[str]:
+        """Of the tensors in `components`."""
+        return list(self.placeholder(1, 1))
+
+    def structures(self) -> list[Structure]:
+        """Of the covariances that the components have, if any."""
+        return []
 
     def n_features(self, components: Tensors) -> int:
         return self.means(components).shape[-1]
@@ -226,21 +117,13 @@ class Family(_tree.Opaque, ABC):
         """How many of those a fit leaves alone."""
         return self.n_parameters(components) * held.means.sum(-1) // held.means.shape[-1]
 
-    def row_cost(self, components: Tensors, n_components: int) -> int:
-        """Elements of temporaries that one row takes in a pass of one model."""
-        return self.n_features(components) * (1 + n_components)
-
-    def width_for(self, summary: Summary) -> int:
-        """Roughly how many numbers hold a component that is fitted to such data."""
-        return self.width(summary.mean.shape[-1])
-
     def width(self, n_features: int) -> int:
         """Roughly how many numbers describe a component, which is also what a row costs it."""
         return 2 * n_features
 
-    def total_width(self, n_components: int, n_features: int) -> int:
-        """Roughly how many describe all components."""
-        return n_components * self.width(n_features)
+    def row_cost(self, components: Tensors, n_components: int) -> int:
+        """Elements of temporaries that one row takes in a pass of one model."""
+        return self.n_features(components) * (1 + n_components)
 
     def min_rows(self, n_features: int) -> int:
         """The fewest rows that determine a component."""
@@ -249,7 +132,11 @@ class Family(_tree.Opaque, ABC):
     # Fitting
 
     def estimator_for(
-        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+        self,
+        summary: ColumnSummary,
+        n_components: int,
+        reg_covar: float | None,
+        prior: Prior | None,
     ) -> Estimator:
         """For a whole fit, with floors and a prior that are scaled from its data."""
         if prior is not None:
@@ -264,7 +151,7 @@ class Family(_tree.Opaque, ABC):
 
     # Starts
 
-    def broad(self, summary: Summary) -> Tensors:
+    def broad(self, summary: ColumnSummary) -> Tensors:
         """One component, `(M, 1, ...)`, to stand in for any that a start finds no rows for."""
         n_models, n_features = summary.mean.shape
         one = self.placeholder(1, n_features)
@@ -276,12 +163,10 @@ class Family(_tree.Opaque, ABC):
 
     def with_means(self, components: Tensors, means: Tensor) -> Tensors:
         """The components, moved to have these `means`, `(*B, K, D)`."""
-        if not self.located:
-            raise ValueError(
-                f"Means do not determine {self} components. To give all their parameters, "
-                "pass another model's distribution() as init, or load its state dict."
-            )
-        return components | {"means": means}
+        raise ValueError(
+            f"Means do not determine {self} components. To give all their parameters, "
+            "pass another model's distribution() as init, or load its state dict."
+        )
 
     def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         """Up to `most` sets of coordinates, free of units, in which to look for clusters."""
@@ -293,11 +178,11 @@ class Family(_tree.Opaque, ABC):
         """Mix some `rows` of what all clusters share into each, so that EM can leave a start."""
         # Where means are all that tells clusters apart, one row is enough: it rules out zeros.
         shares = ratio(count, count.sum(-1, keepdim=True)).unsqueeze(-2)
-        pull = (count + 1).reciprocal().unsqueeze(-1)
+        share = (count + 1).reciprocal().unsqueeze(-1)
 
         def soften(leaf: Tensor) -> Tensor:
             flat = leaf.flatten(count.ndim)
-            return flat.lerp(shares @ flat, pull).reshape(leaf.shape)
+            return flat.lerp(shares @ flat, share).reshape(leaf.shape)
 
         return _tree.apply(soften, moments)
 
@@ -327,6 +212,27 @@ class Family(_tree.Opaque, ABC):
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.config().items())
         return f"{type(self).__name__}({arguments})"
+
+
+def is_linear(family: Family) -> bool:
+    """Whether steps in a straight line keep to its covariance structures."""
+    return all(structure.is_linear for structure in family.structures())
+
+
+def require_linear(family: Family, purpose: str) -> None:
+    """Refuse a structure that only its own M-step keeps."""
+    for structure in family.structures():
+        if not structure.is_linear:
+            raise ValueError(
+                f"{purpose} cannot keep to covariance_type={structure.name!r}. Fit it by EM, "
+                "or use another type."
+            )
+
+
+def total_width(family: Family, n_components: int, n_features: int) -> int:
+    """Roughly how many numbers describe all components."""
+    shared = family.is_elliptical and family.structures()[0].shared
+    return (1 if shared else n_components) * family.width(n_features)
 
 
 def spread_out(n_components: int, n_features: int) -> Tensor:

@@ -13,7 +13,7 @@ from torchgmm._tree import Tensors
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._family import Family
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
 class MomentMatching(Family):
@@ -22,11 +22,8 @@ class MomentMatching(Family):
     Components are `natural` parameters, `(*B, K, D, S)`, for `S` statistics of each column.
     """
 
+    closed_form = True
     _can_collapse = False  # onto a few rows, with a likelihood that has no bound
-
-    @property
-    def closed_form(self) -> bool:
-        return True
 
     @abstractmethod
     def _statistics(self, x: Tensor, natural: Tensor) -> Tensor:
@@ -59,31 +56,31 @@ class MomentMatching(Family):
         """The length of a step in η that changes the density about as much everywhere."""
         return torch.ones_like(natural)
 
-    def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
+    def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
         # The three terms cancel, for large counts by more than float32 has to give.
         natural, values = widen(components["natural"]), widen(x)
         base, partition = self._log_base(values), self._log_partition(natural)
-        if gaps:
+        if missing:
             present = ~x.isnan()
             base, partition = base.where(present, 0), partition @ present.mT.to(partition.dtype)
         else:
             partition = partition.sum(-1, keepdim=True)
-        product = self._products(natural, values, gaps)
+        product = self._products(natural, values, missing)
         return (product - partition + base.sum(-1).unsqueeze(-2)).to(x.dtype)
 
-    def _products(self, natural: Tensor, x: Tensor, gaps: bool) -> Tensor:
+    def _products(self, natural: Tensor, x: Tensor, missing: bool) -> Tensor:
         """η·T(x), summed over the observed columns, `(*B, K, N)`."""
-        return natural.flatten(-2) @ self._observed(x, natural, gaps).mT
+        return natural.flatten(-2) @ self._observed(x, natural, missing).mT
 
-    def _sums(self, natural: Tensor, x: Tensor, shares: Tensor, gaps: bool) -> Tensor:
+    def _sums(self, natural: Tensor, x: Tensor, shares: Tensor, missing: bool) -> Tensor:
         """T(x), summed by `shares` over the rows that observed it, `(*B, K, D S)`."""
-        return shares @ self._observed(x, natural, gaps)
+        return shares @ self._observed(x, natural, missing)
 
-    def _observed(self, x: Tensor, natural: Tensor, gaps: bool) -> Tensor:
+    def _observed(self, x: Tensor, natural: Tensor, missing: bool) -> Tensor:
         statistics = self._statistics(x, natural)
-        return (statistics.masked_fill(x.isnan().unsqueeze(-1), 0) if gaps else statistics).flatten(
-            -2
-        )
+        return (
+            statistics.masked_fill(x.isnan().unsqueeze(-1), 0) if missing else statistics
+        ).flatten(-2)
 
     def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
         return self, {"natural": columns_of(components["natural"].mT, dims).mT}
@@ -102,11 +99,11 @@ class MomentMatching(Family):
         return n_features * (n_statistics + n_components)
 
     def moments(
-        self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
+        self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False
     ) -> tuple[Moments, ...]:
         natural = components["natural"]
-        seen = self._sums(natural, x, shares, gaps)
-        if not gaps:
+        seen = self._sums(natural, x, shares, missing)
+        if not missing:
             return (Moments(seen),)
         unseen = (shares @ x.isnan().to(x.dtype)).unsqueeze(-1) * self._expectation(natural)
         return (Moments(seen + unseen.flatten(-2)),)
@@ -118,7 +115,11 @@ class MomentMatching(Family):
         return MatchingEstimator(self)
 
     def estimator_for(
-        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+        self,
+        summary: ColumnSummary,
+        n_components: int,
+        reg_covar: float | None,
+        prior: Prior | None,
     ) -> "MatchingEstimator":
         estimator = MatchingEstimator(self)
         if prior is None and not self._can_collapse:
@@ -132,7 +133,7 @@ class MomentMatching(Family):
         precision = torch.full_like(overall.mean[..., 0], prior.mean_precision)
         return replace(estimator, prior_mean=overall.mean, prior_precision=precision)
 
-    def _observed_mean(self, summary: Summary, natural: Tensor) -> Tensor:
+    def _observed_mean(self, summary: ColumnSummary, natural: Tensor) -> Tensor:
         """The sample's mean of T(x), `(M, 1, D, S)`, or `natural`'s own where nothing was seen."""
         weight = summary.weight.unsqueeze(-2)
         x = widen(summary.x).masked_fill(weight.mT == 0, torch.nan)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchgmm import _tree
-from torchgmm._devices import columns_of, on_host, widen
+from torchgmm._devices import on_host, widen
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._math.newton import cautious_step, in_logs
 from torchgmm._math.special import beta_cdf
@@ -18,27 +18,25 @@ from torchgmm._tree import Tensors, pick
 from torchgmm.families._counts import RAREST, UNSEEN, is_count
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._family import Family, spread_out
-from torchgmm.families._margins import CountMargins
+from torchgmm.families._marginals import CountMarginals, HasMarginals
 from torchgmm.families._poisson import Poisson
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 _LEAST, _MOST = math.log(1e-5), math.log(1e6)  # of a log dispersion
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(Family, HasMarginals):
     """Columns of counts, independent within a component.
 
     Each has a mean μ and a `dispersion` α, and so the variance `μ + α μ²`. R's `size` is `1 / α`.
     """
 
-    unconstrained = True
-
-    def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
+    def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
         absent, x = x.isnan(), x.nan_to_num(0, torch.inf)
         possible = is_count(x) & x.isfinite()
         each = _log_mass(components, _columns(widen(x).where(possible, 0)))
-        each = each.masked_fill(_columns(absent), 0 if gaps else torch.nan).sum(-2)
+        each = each.masked_fill(_columns(absent), 0 if missing else torch.nan).sum(-2)
         return each.masked_fill(~possible.all(-1).unsqueeze(-2), -torch.inf).to(x.dtype)
 
     def draw(
@@ -54,14 +52,11 @@ class NegativeBinomial(Family):
         means = self.means(components)
         return means + components["log_dispersion"].exp() * means.square()
 
-    def margins(self, components: Tensors, purpose: str) -> CountMargins:
+    def marginals(self, components: Tensors) -> CountMarginals:
         size = (-components["log_dispersion"]).exp()
         logit = -components["log_mean"] - components["log_dispersion"]
         mean, sd = self.means(components), self.variances(components).sqrt()
-        return CountMargins(mean, sd, lambda counts: beta_cdf(logit, size, counts + 1))
-
-    def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
-        return self, _tree.apply(lambda leaf: columns_of(leaf, dims), components)
+        return CountMarginals(mean, sd, lambda counts: beta_cdf(logit, size, counts + 1))
 
     def describe(self, components: Tensors) -> Tensors:
         return {"means": self.means(components), "dispersion": components["log_dispersion"].exp()}
@@ -91,7 +86,7 @@ class NegativeBinomial(Family):
     # Fitting
 
     def moments(
-        self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
+        self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False
     ) -> tuple[Moments, ...]:
         mean, size = self.means(components), (-components["log_dispersion"]).exp()
         mean, size, absent = mean.unsqueeze(-1), size.unsqueeze(-1), _columns(x.isnan())
@@ -103,9 +98,9 @@ class NegativeBinomial(Family):
             curvature = (counts + size).polygamma(1) - size.polygamma(1)
             return torch.stack([slope, curvature + (mean / size - short) / (size + mean)])
 
-        seen = shares.unsqueeze(-2) * ~absent if gaps else shares.unsqueeze(-2)
+        seen = shares.unsqueeze(-2) * ~absent if missing else shares.unsqueeze(-2)
         slopes = in_logs(size.squeeze(-1), *(seen * _tabulated(derivatives, counts)).sum(-1))
-        found = Moments.of(counts.where(~absent, mean) if gaps else counts, shares, dense=False)
+        found = Moments.of(counts.where(~absent, mean) if missing else counts, shares, dense=False)
         return (Moments(found.mean, found.spread, slopes.flatten(-2)),)
 
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
@@ -118,7 +113,11 @@ class NegativeBinomial(Family):
         return CountEstimator(self)
 
     def estimator_for(
-        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+        self,
+        summary: ColumnSummary,
+        n_components: int,
+        reg_covar: float | None,
+        prior: Prior | None,
     ) -> "CountEstimator":
         if prior is None:
             return CountEstimator(self)
@@ -131,7 +130,7 @@ class NegativeBinomial(Family):
         log_mean = spread_out(n_components, n_features) - 0.5
         return {"log_mean": log_mean, "log_dispersion": torch.zeros_like(log_mean)}
 
-    def broad(self, summary: Summary) -> Tensors:
+    def broad(self, summary: ColumnSummary) -> Tensors:
         return _matching(Moments(summary.mean.unsqueeze(-2), summary.covariance(dense=False)))
 
     def with_means(self, components: Tensors, means: Tensor) -> Tensors:

@@ -17,14 +17,14 @@ from torchgmm._math.moments import Moments, ratio
 from torchgmm._math.special import LOG_ROOT_2PI
 from torchgmm._tree import Tensors
 from torchgmm.families._background import Background
-from torchgmm.families._box import no_shear, smaller_box, tame_range
+from torchgmm.families._box import no_shear, robust_range, smaller_box
+from torchgmm.families._correlated import Correlated, correlated
 from torchgmm.families._counts import RAREST
 from torchgmm.families._estimator import Bounds, Estimator, Held
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 # The fields of the background, among the components.
 _OWN = "noise", "noise_low", "noise_high", "noise_shear"
@@ -46,34 +46,29 @@ def _first(low: Tensor, high: Tensor) -> Tensors:
 
 def thinned(moments: tuple[Moments, ...], kept: Tensor, lost: Tensor) -> tuple[Moments, ...]:
     """From those of the shares of a component's rows that are `kept`, and not `lost` to noise."""
-    weighted = (replace(each, pull=each.weight(kept)) for each in moments)
+    weighted = (replace(each, mean_weight=each.weight(kept)) for each in moments)
     return *weighted, Moments(torch.stack([kept, lost], -1))
 
 
 def _apart(moments: tuple[Moments, ...]) -> tuple[tuple[Moments, ...], Tensor, Tensor]:
     """The inverse of `thinned`."""
     kept, lost = moments[-1].mean.unbind(-1)
-    each = (replace(m, pull=ratio(m.weight(torch.ones_like(kept)), kept)) for m in moments[:-1])
+    each = (
+        replace(m, mean_weight=ratio(m.weight(torch.ones_like(kept)), kept)) for m in moments[:-1]
+    )
     return tuple(each), kept, lost
 
 
-class Noisy(Family):
+class Noisy(Family, Correlated):
     """Its means, variances and other descriptions are those of the components alone."""
 
     is_robust = True
 
     def __init__(self, family: Family) -> None:
-        self.family, self.located = family, family.located
+        self.family = family
 
     def __repr__(self) -> str:
         return f"{self.family} with noise"
-
-    @property
-    def without_noise(self) -> Family:
-        return self.family
-
-    def unrestricted(self) -> Family:
-        return Noisy(self.family.unrestricted())
 
     def background_of(self, components: Tensors) -> Background:
         logit, low, high, shear = _rest(components).values()
@@ -81,9 +76,9 @@ class Noisy(Family):
 
     # What the background changes
 
-    def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
-        log_prob = self.family.log_prob(inner(components), x, gaps)
-        return self.background_of(components).mixed(log_prob, x, gaps)
+    def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
+        log_prob = self.family.log_prob(inner(components), x, missing)
+        return self.background_of(components).mixed(log_prob, x, missing)
 
     def draw(
         self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
@@ -91,14 +86,14 @@ class Noisy(Family):
         rows = self.family.draw(inner(components), chosen, generator)
         return self.background_of(components).spoil(rows, generator)
 
-    def _log_odds(self, components: Tensors, x: Tensor, gaps: bool) -> Tensor:
-        log_prob = self.family.log_prob(inner(components), x, gaps)
-        return self.background_of(components).log_odds(log_prob, x, gaps)
+    def _log_odds(self, components: Tensors, x: Tensor, missing: bool) -> Tensor:
+        log_prob = self.family.log_prob(inner(components), x, missing)
+        return self.background_of(components).log_odds(log_prob, x, missing)
 
     def guess(self, components: Tensors, x: Tensor, posterior: Tensor) -> Tensor:
         """Whole numbers may stand for categories, which have no middle: those ignore the noise."""
         background = self.background_of(components)
-        posterior = posterior * self._log_odds(components, x, gaps=True).sigmoid()
+        posterior = posterior * self._log_odds(components, x, missing=True).sigmoid()
         kept = posterior.sum(-2, keepdim=True)
         found = self.family.guess(inner(components), x, ratio(posterior, kept))
         return found.where(
@@ -118,25 +113,24 @@ class Noisy(Family):
     def draw_given(
         self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        rows = self.family.draw_given(inner(components), x, chosen, generator)
-        odds = self._log_odds(components, x, gaps=True).gather(-2, chosen.unsqueeze(-2))
+        rows = correlated(self.family).draw_given(inner(components), x, chosen, generator)
+        odds = self._log_odds(components, x, missing=True).gather(-2, chosen.unsqueeze(-2))
         background = self.background_of(components)
-        upright = torch.zeros_like(background.shear)  # as for any row with gaps
+        upright = torch.zeros_like(background.shear)  # as for any row with missing values
         return replace(background, logit=-odds.squeeze(-2), shear=upright).spoil(rows, generator)
-
-    def level_probabilities(self, components: Tensors) -> dict[int, Tensor]:
-        return self.family.level_probabilities(inner(components))
 
     def n_parameters(self, components: Tensors) -> Tensor | int:
         return self.family.n_parameters(inner(components)) + 1
 
     def moments(
-        self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
+        self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False
     ) -> tuple[Moments, ...]:
-        log_odds = self._log_odds(components, x, gaps)
+        log_odds = self._log_odds(components, x, missing)
         lost, shares = (shares * (-log_odds).sigmoid()).sum(-1), shares * log_odds.sigmoid()
         kept = shares.sum(-1)
-        found = self.family.moments(inner(components), x, ratio(shares, kept.unsqueeze(-1)), gaps)
+        found = self.family.moments(
+            inner(components), x, ratio(shares, kept.unsqueeze(-1)), missing
+        )
         return thinned(found, kept, lost)
 
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
@@ -149,14 +143,20 @@ class Noisy(Family):
     ) -> tuple[Moments, ...]:
         """With the first share of noise, since a start's rows may have been cleared of it."""
         found, kept, _ = _apart(moments)
-        found = self.family.soften(count * kept, tuple(replace(m, pull=None) for m in found), rows)
+        found = self.family.soften(
+            count * kept, tuple(replace(m, mean_weight=None) for m in found), rows
+        )
         return thinned(found, kept, kept * math.exp(_FIRST))
 
     def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> "NoiseEstimator":
         return NoiseEstimator(self.family.estimator(inner(origin), ridge, dtype))
 
     def estimator_for(
-        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+        self,
+        summary: ColumnSummary,
+        n_components: int,
+        reg_covar: float | None,
+        prior: Prior | None,
     ) -> "NoiseEstimator":
         estimator = self.family.estimator_for(summary, n_components, reg_covar, prior)
         bounds, d = estimator.bounds(summary.scale), summary.scale.shape[-1]
@@ -165,12 +165,12 @@ class Noisy(Family):
             estimator, *smaller_box(summary, *self._box(summary, bounds.ridge), free)
         )
 
-    def _box(self, summary: Summary, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    def _box(self, summary: ColumnSummary, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """The data's range. In a constant column, the width that gives the components' density."""
         whole = upload(self.discrete_columns(ridge.shape[-1]), ridge.device)
         rounding = 4 * torch.finfo(summary.x.dtype).eps * summary.scale
         half = (math.exp(LOG_ROOT_2PI) / 2 * ridge.sqrt()).maximum(rounding)
-        half, (low, high) = half * (summary.constant & ~whole), tame_range(summary, ~whole)
+        half, (low, high) = half * (summary.constant & ~whole), robust_range(summary, ~whole)
         return (low - half).unsqueeze(-2), (high + half).unsqueeze(-2)
 
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
@@ -178,16 +178,16 @@ class Noisy(Family):
         box = torch.where(whole, 0.0, -4.0), torch.where(whole, 1.0, 4.0)
         return self.family.placeholder(n_components, n_features) | _first(*box)
 
-    def broad(self, summary: Summary) -> Tensors:
+    def broad(self, summary: ColumnSummary) -> Tensors:
         box = self._box(summary, (1e-5 * summary.scale).square())
         return self.family.broad(summary) | _first(*box)
 
     def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
         """Without a background of its own, a start gets a rough one until the first M-step."""
         found = inner(components)
-        if repr(family.without_noise) != repr(self.family):
-            found = self.family.convert(family.without_noise, found, weights)
-        if family.background_of(components) is not None:
+        if repr(without_noise(family)) != repr(self.family):
+            found = self.family.convert(without_noise(family), found, weights)
+        if isinstance(family, Noisy):
             return found | _rest(components)
         means = self.family.means(found)
         reach = 4 * self.family.variances(found).sqrt().nan_to_num(posinf=1)
@@ -213,11 +213,8 @@ class Noisy(Family):
     # What it leaves as it is
 
     @property
-    def is_elliptical(self) -> bool:
+    def is_elliptical(self) -> bool:  # type: ignore[override]
         return self.family.is_elliptical
-
-    def ellipsoids(self, components: Tensors, purpose: str) -> Normal:
-        return self.family.ellipsoids(inner(components), purpose)
 
     def means(self, components: Tensors) -> Tensor:
         return self.family.means(inner(components))
@@ -246,17 +243,8 @@ class Noisy(Family):
     def structures(self) -> list[Structure]:
         return self.family.structures()
 
-    def grows(self, name: str) -> bool:
-        return name not in _OWN and self.family.grows(name)
-
-    def width_for(self, summary: Summary) -> int:
-        return self.family.width_for(summary)
-
     def width(self, n_features: int) -> int:
         return self.family.width(n_features)
-
-    def total_width(self, n_components: int, n_features: int) -> int:
-        return self.family.total_width(n_components, n_features)
 
     def min_rows(self, n_features: int) -> int:
         return self.family.min_rows(n_features)
@@ -265,10 +253,12 @@ class Noisy(Family):
         return self.family.views(x, weight, most)
 
 
+def without_noise(family: Family) -> Family:
+    return family.family if isinstance(family, Noisy) else family
+
+
 def _rest(tensors: Tensors) -> Tensors:
-    """What was pickled before format 3 has no shear."""
-    shear = tensors["noise_shear"] if "noise_shear" in tensors else no_shear(tensors["noise_low"])
-    return _own(*(tensors[name] for name in _OWN[:-1]), shear)
+    return {name: tensors[name] for name in _OWN}
 
 
 @dataclass(frozen=True)
@@ -330,7 +320,7 @@ class NoiseEstimator(Estimator):
     def with_bounds(self, ridge: Tensor, floor: Tensor | None = None) -> Self:
         return replace(self, clusters=self.clusters.with_bounds(ridge, floor))
 
-    def with_default_prior(self, summary: Summary, sizes: Tensor, which: Tensor) -> Self:
+    def with_default_prior(self, summary: ColumnSummary, sizes: Tensor, which: Tensor) -> Self:
         return replace(self, clusters=self.clusters.with_default_prior(summary, sizes, which))
 
     def with_shrinkage(self, share: float | None, row: Tensor) -> Self:

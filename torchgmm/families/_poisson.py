@@ -7,11 +7,11 @@ from torchgmm._devices import anywhere
 from torchgmm._random import poisson
 from torchgmm._tree import Tensors
 from torchgmm.families._counts import RAREST, Scalar, is_count
-from torchgmm.families._margins import CountMargins
+from torchgmm.families._marginals import CountMarginals, HasMarginals
 from torchgmm.families._summary import standardize
 
 
-class Poisson(Scalar):
+class Poisson(Scalar, HasMarginals):
     """Columns of counts, independent within a component."""
 
     _support = "a count: a whole number of at least 0"
@@ -31,14 +31,14 @@ class Poisson(Scalar):
     def _match(self, target: Tensor, natural: Tensor) -> Tensor:
         return target.clamp(min=RAREST).log()
 
-    def margins(self, components: Tensors, purpose: str) -> CountMargins:
+    def marginals(self, components: Tensors) -> CountMarginals:
         rate = self.means(components)
 
         def cdf(counts: Tensor) -> Tensor:
             both = torch.stack(torch.broadcast_tensors(counts.detach() + 1, rate))
             return anywhere(lambda pair: torch.special.gammaincc(*pair.unbind()), both)
 
-        return CountMargins(rate, rate.sqrt(), cdf)
+        return CountMarginals(rate, rate.sqrt(), cdf)
 
     def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         # The root of a count has about the same variance at every rate.

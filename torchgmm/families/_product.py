@@ -14,13 +14,15 @@ from torchgmm import _tree
 from torchgmm._checks import whole
 from torchgmm._devices import columns_of
 from torchgmm._math.moments import Moments
+from torchgmm._messages import some
 from torchgmm._tree import Tensors
-from torchgmm._words import some
+from torchgmm.families._correlated import Correlated, correlated
 from torchgmm.families._estimator import Bounds, Estimator, Held
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
+from torchgmm.families._tabular import Tabular, for_columns, tabular
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class _Part:
     def for_columns(self, columns: list[str], levels: dict[str, list[str]]) -> "_Part":
         at = self.columns if self.names is None else [*map(columns.index, self.names)]
         return replace(
-            self, family=self.family.for_columns([columns[j] for j in at], levels), columns=at
+            self, family=for_columns(self.family, [columns[j] for j in at], levels), columns=at
         )
 
     def among(self, dims: list[int]) -> tuple[list[int], list[int]]:
@@ -68,7 +70,7 @@ def _product_of(parts: list[tuple[Family, Tensors, list[int]]]) -> tuple[Family,
     return product, product._named(components for _, components, _ in parts)
 
 
-class Product(Family):
+class Product(Family, Tabular, Correlated):
     """Groups of columns that are independent within a component.
 
     Args:
@@ -107,7 +109,7 @@ class Product(Family):
         self._places = sorted(range(len(order)), key=order.__getitem__)
 
     @property
-    def closed_form(self) -> bool:
+    def closed_form(self) -> bool:  # type: ignore[override]
         return all(part.family.closed_form for part in self._parts)
 
     @property
@@ -124,7 +126,7 @@ class Product(Family):
     def named_columns(self) -> list[str] | None:
         return [name for part in self._parts for name in part.names or ()] or None
 
-    def for_columns(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
+    def with_columns(self, columns: list[str], levels: dict[str, list[str]]) -> Family:
         if absent := [name for name in self.named_columns or () if name not in columns]:
             raise ValueError(f"The family names {some(absent)}, but there are {some(columns, 20)}.")
         self._require(len(columns))
@@ -138,17 +140,17 @@ class Product(Family):
         return [each[place] for place in self._places]
 
     def level_limits(self, n_features: int) -> list[float]:
-        each = [part.family.most_levels for part in self._parts for _ in part.columns]
+        each = [tabular(part.family).most_levels for part in self._parts for _ in part.columns]
         return [each[place] for place in self._places]
 
     def tensor_names(self) -> list[str]:
         return [part.prefix + name for part in self._parts for name in part.family.tensor_names()]
 
     def grows(self, name: str) -> bool:
-        return any(family.grows(own) for family, own in self._owners(name))
+        return any(tabular(family).grows(own) for family, own in self._owners(name))
 
     def broadcasts(self, name: str) -> bool:
-        return any(family.broadcasts(own) for family, own in self._owners(name))
+        return any(correlated(family).broadcasts(own) for family, own in self._owners(name))
 
     def _owners(self, name: str) -> list[tuple[Family, str]]:
         """The family that has this tensor, if one does, and its own name for it."""
@@ -172,9 +174,10 @@ class Product(Family):
                 "Give each column to one of its parts."
             )
 
-    def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
+    def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
         each = [
-            p.family.log_prob(p.of(components), columns_of(x, p.columns), gaps) for p in self._parts
+            p.family.log_prob(p.of(components), columns_of(x, p.columns), missing)
+            for p in self._parts
         ]
         return sum(each[1:], each[0])
 
@@ -201,7 +204,7 @@ class Product(Family):
         self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         return self._columns(
-            lambda p: p.family.draw_given(
+            lambda p: correlated(p.family).draw_given(
                 p.of(components), columns_of(x, p.columns), chosen, generator
             )
         )
@@ -210,7 +213,7 @@ class Product(Family):
         return {
             p.columns[j]: found
             for p in self._parts
-            for j, found in p.family.level_probabilities(p.of(components)).items()
+            for j, found in tabular(p.family).level_probabilities(p.of(components)).items()
         }
 
     def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
@@ -232,7 +235,9 @@ class Product(Family):
                 evidence.append(family.log_prob(mine, columns_of(values, at)[..., None, :])[..., 0])
                 continue
             if own:
-                family, mine, found = family.condition(mine, own, columns_of(values, at))
+                family, mine, found = correlated(family).condition(
+                    mine, own, columns_of(values, at)
+                )
                 evidence.append(found)
             left = [dim for dim in part.columns if dim not in dims]
             if left != sorted(left):
@@ -262,10 +267,10 @@ class Product(Family):
         return None
 
     def moments(
-        self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
+        self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False
     ) -> tuple[Moments, ...]:
         return tuple(
-            p.family.moments(p.of(components), columns_of(x, p.columns), shares, gaps)[0]
+            p.family.moments(p.of(components), columns_of(x, p.columns), shares, missing)[0]
             for p in self._parts
         )
 
@@ -280,7 +285,11 @@ class Product(Family):
         return ProductEstimator(self, tuple(each))
 
     def estimator_for(
-        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+        self,
+        summary: ColumnSummary,
+        n_components: int,
+        reg_covar: float | None,
+        prior: Prior | None,
     ) -> "ProductEstimator":
         each = (
             p.family.estimator_for(summary.columns(p.columns), n_components, reg_covar, prior)
@@ -297,14 +306,14 @@ class Product(Family):
     def row_cost(self, components: Tensors, n_components: int) -> int:
         return sum(p.family.row_cost(p.of(components), n_components) for p in self._parts)
 
-    def width_for(self, summary: Summary) -> int:
-        return sum(p.family.width_for(summary.columns(p.columns)) for p in self._parts)
+    def extra_width(self, summary: ColumnSummary) -> int:
+        return sum(tabular(p.family).extra_width(summary.columns(p.columns)) for p in self._parts)
 
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
         self._require(n_features)
         return self._named(p.family.placeholder(n_components, len(p.columns)) for p in self._parts)
 
-    def broad(self, summary: Summary) -> Tensors:
+    def broad(self, summary: ColumnSummary) -> Tensors:
         return self._named(p.family.broad(summary.columns(p.columns)) for p in self._parts)
 
     def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
@@ -407,7 +416,7 @@ class ProductEstimator(Estimator):
 
         return replace(self, parts=tuple(e.with_bounds(*own(p)) for p, e in self._each()))
 
-    def with_default_prior(self, summary: Summary, sizes: Tensor, which: Tensor) -> Self:
+    def with_default_prior(self, summary: ColumnSummary, sizes: Tensor, which: Tensor) -> Self:
         parts = (
             e.with_default_prior(summary.columns(p.columns), sizes, which) for p, e in self._each()
         )

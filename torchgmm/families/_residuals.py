@@ -8,13 +8,13 @@ from torchgmm._devices import widen
 from torchgmm._math.kmeans import Points, centroids
 from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import sums_by
-from torchgmm.families._summary import Summary, standardize
+from torchgmm.families._summary import ColumnSummary, standardize
 
 _STEPS = 4  # of k-means
 _SPARE = 4  # clusters beyond K, without which k-means often cuts across the true ones
 
 
-def residuals(summary: Summary, sizes: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+def residuals(summary: ColumnSummary, sizes: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
     """The sample less the means of its clusters, `(M, n, D)`, and the number of those, `(M,)`.
 
     They are the classes if all rows have one. Otherwise k-means finds too many, which are merged
@@ -79,7 +79,7 @@ def _clusters(
 
 
 def _less_means(x: Tensor, weight: Tensor, cluster: Tensor, size: int) -> Tensor:
-    """Gaps are 0, and the other cells of their column so much larger that it keeps its variance."""
+    """NaN becomes 0, and the rest of its column so much larger that it keeps its variance."""
     seen, x = weight.unsqueeze(-1) * ~x.isnan(), x.nan_to_num()
     means = ratio(sums_by(cluster, seen * x, size), sums_by(cluster, seen, size))
     share = ratio(seen.sum(-2, keepdim=True), weight.sum(-1)[:, None, None])

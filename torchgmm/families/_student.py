@@ -19,17 +19,17 @@ from torchgmm.families._estimator import Held
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.elliptical import Elliptical
 from torchgmm.families._gaussian.estimator import GaussianEstimator
-from torchgmm.families._gaussian.gaps import complete, distances
+from torchgmm.families._gaussian.missing import complete, distances
 from torchgmm.families._gaussian.normal import Normal
-from torchgmm.families._margins import StudentMargins
+from torchgmm.families._marginals import HasMarginals, StudentMarginals
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 # Fitted degrees of freedom. With fewer, a spike on any one row would soon pay.
 _FEWEST, _FIRST, _MOST = 0.5, 10.0, 1e4
 
 
-class StudentT(Elliptical):
+class StudentT(Elliptical, HasMarginals):
     """Components with heavy tails, which an outlier hardly moves.
 
     Their `means` are the centres, and their `covariances` the scale matrices. The true covariance
@@ -63,10 +63,10 @@ class StudentT(Elliptical):
 
     # Queries
 
-    def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
-        squared, log_peak = distances(Normal.of(components, self.structure), x, gaps)
+    def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
+        squared, log_peak = distances(Normal.of(components, self.structure), x, missing)
         dof = self.dof_of(components).unsqueeze(-1)
-        return (log_peak + falloff(squared, dof, _seen(x, gaps))).to(x.dtype)
+        return (log_peak + falloff(squared, dof, _seen(x, missing))).to(x.dtype)
 
     def draw(
         self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
@@ -76,10 +76,10 @@ class StudentT(Elliptical):
         precision = gamma(pick(self.dof_of(components), chosen) / 2, generator)
         return pick(normal.means, chosen) + noise * precision.rsqrt().unsqueeze(-1)
 
-    def _stretch(
+    def _tail_scale(
         self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor:
-        squared, _ = distances(Normal.of(components, self.structure), x, gaps=True)
+        squared, _ = distances(Normal.of(components, self.structure), x, missing=True)
         squared = squared.gather(-2, chosen.unsqueeze(-2)).squeeze(-2)
         dof, seen = pick(self.dof_of(components), chosen), (~x.isnan()).sum(-1)
         precision = gamma((dof + seen) / 2, generator) * (dof + seen) / (dof + squared)
@@ -89,9 +89,9 @@ class StudentT(Elliptical):
         dof = self.dof_of(components).unsqueeze(-1)
         return Normal.of(components, self.structure).variance * dof / (dof - 2).clamp(min=0)
 
-    def margins(self, components: Tensors, purpose: str) -> StudentMargins:
+    def marginals(self, components: Tensors) -> StudentMarginals:
         normal, dof = Normal.of(components, self.structure), self.dof_of(components)
-        return StudentMargins(normal.means, normal.variance.sqrt(), dof.unsqueeze(-1))
+        return StudentMarginals(normal.means, normal.variance.sqrt(), dof.unsqueeze(-1))
 
     def describe(self, components: Tensors) -> Tensors:
         return super().describe(components) | {"dof": self.dof_of(components)}
@@ -107,28 +107,30 @@ class StudentT(Elliptical):
     # Fitting
 
     def moments(
-        self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
+        self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False
     ) -> tuple[Moments, ...]:
         normal = Normal.of(components, self.structure)
-        filled = complete(normal.means, normal.factor, x, shares) if gaps else None
+        filled = complete(normal.means, normal.factor, x, shares) if missing else None
         residual = normal.residual(x) if filled is None else filled.residual
-        dof, seen = self.dof_of(components).unsqueeze(-1), _seen(x, gaps)
+        dof, seen = self.dof_of(components).unsqueeze(-1), _seen(x, missing)
         far = normal.squared_distance(residual) / dof
-        pulled = shares * (1 + seen / dof) / (1 + far)  # by the precision that the row expects
-        pull = pulled.sum(-1)
-        found = Moments.of(residual, ratio(pulled, pull.unsqueeze(-1)), self.structure.dense)
+        weighted = shares * (1 + seen / dof) / (1 + far)  # by the precision that the row expects
+        mean_weight = weighted.sum(-1)
+        found = Moments.of(
+            residual, ratio(weighted, mean_weight.unsqueeze(-1)), self.structure.dense
+        )
         spread, slopes = found.covariance, None
         if filled is not None and filled.uncertainty is not None:
-            spread = spread + ratio(filled.uncertainty, pull[..., None, None])
+            spread = spread + ratio(filled.uncertainty, mean_weight[..., None, None])
         if self.dof is None:
             out = far / (1 + far)
             tails = torch.stack([far.log1p() - out, out, out.square()])
-            if gaps:
+            if missing:
                 slopes = (shares.unsqueeze(-1) * dof_slopes(dof, seen, *tails)).sum(-2)
             else:  # in which they are linear
                 slopes = dof_slopes(dof, seen, *(shares * tails).sum(-1, keepdim=True)).squeeze(-2)
-            slopes = ratio(slopes, pull.unsqueeze(-1)).to(pull.dtype)
-        return (Moments(normal.means + found.mean, spread, slopes, pull),)
+            slopes = ratio(slopes, mean_weight.unsqueeze(-1)).to(mean_weight.dtype)
+        return (Moments(normal.means + found.mean, spread, slopes, mean_weight),)
 
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
         dof, d = self.dof_of(components), self.n_features(components)
@@ -143,7 +145,11 @@ class StudentT(Elliptical):
         return self._fitting_dof(super().estimator(origin, ridge, dtype))
 
     def estimator_for(
-        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+        self,
+        summary: ColumnSummary,
+        n_components: int,
+        reg_covar: float | None,
+        prior: Prior | None,
     ) -> GaussianEstimator:
         return self._fitting_dof(super().estimator_for(summary, n_components, reg_covar, prior))
 
@@ -220,9 +226,9 @@ def _trigamma(values: Tensor) -> Tensor:
     return values.polygamma(1)
 
 
-def _seen(x: Tensor, gaps: bool) -> Tensor | int:
+def _seen(x: Tensor, missing: bool) -> Tensor | int:
     """The columns that each row has, `(*B, 1, N)`."""
-    return (~x.isnan()).sum(-1).unsqueeze(-2).to(x.dtype) if gaps else x.shape[-1]
+    return (~x.isnan()).sum(-1).unsqueeze(-2).to(x.dtype) if missing else x.shape[-1]
 
 
 def _bounded(dof: Tensor, old: Tensor, held: Held) -> Tensor:

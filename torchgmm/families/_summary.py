@@ -13,7 +13,7 @@ from torchgmm._math.repeatable import median
 
 
 @dataclass(frozen=True)
-class Summary:
+class ColumnSummary:
     """Facts about each column of `M` data sets, `(M, D)`, and a weighted sample of their rows."""
 
     mean: Tensor
@@ -22,7 +22,7 @@ class Summary:
     low: Tensor  # of all rows, and 0 where there are none
     high: Tensor
     maximum: Tensor  # over all the data sets, whose models share their support
-    x: Tensor  # (M, n, D) in the data's dtype, with NaN for gaps
+    x: Tensor  # (M, n, D) in the data's dtype, with NaN for missing values
     weight: Tensor  # (M, n)
     count: Tensor  # (M, n): how many equal rows of the data each is, before any sampling
     n_rows: Tensor  # (M,): that all weights count as
@@ -30,15 +30,17 @@ class Summary:
     regularize: bool = False  # whether the fit has the default regularization
 
     @staticmethod
-    def of(x: Tensor) -> "Summary":
+    def of(x: Tensor) -> "ColumnSummary":
         """Of all these rows, `(M, n, D)`, with no care for outliers. Each column needs a value."""
         mean = x.nanmean(-2)
         filled = x.where(~x.isnan(), mean.unsqueeze(-2))
         (low, high), sd = filled.aminmax(dim=-2), filled.std(-2, correction=0)
         scale, weight = sd.where(high > low, 1), torch.ones_like(x[..., 0])
-        return Summary(mean, scale, high == low, low, high, high, x, weight, weight, weight.sum(-1))
+        return ColumnSummary(
+            mean, scale, high == low, low, high, high, x, weight, weight, weight.sum(-1)
+        )
 
-    def columns(self, index: list[int]) -> "Summary":
+    def columns(self, index: list[int]) -> "ColumnSummary":
         names = ("mean", "scale", "constant", "low", "high", "maximum", "x")
         some: Any = {name: columns_of(getattr(self, name), index) for name in names}
         return replace(self, **some)
@@ -49,7 +51,7 @@ class Summary:
         return ratio(self.weight.sum(-1), self.n_rows)
 
     def covariance(self, dense: bool) -> Tensor:
-        """Of the sample, `(M, 1, D, D or 1)`, with gaps at the mean."""
+        """Of the sample, `(M, 1, D, D or 1)`, with missing values at the mean."""
         x = torch.where(self.x.isnan(), self.mean.unsqueeze(-2), self.x)
         shares = ratio(self.weight, self.weight.sum(-1, keepdim=True))
         return Moments.of(x.mT.unsqueeze(-3), shares.unsqueeze(-2), dense).covariance
@@ -63,7 +65,7 @@ class Summary:
         suspects = _lacks_rank(self.x[:, few], self.weight[:, few], self.constant).nonzero()[:, 0]
         if len(suspects):
             x, weight = self.x[suspects], self.weight[suspects]
-            weight = weight * ~x.isnan().any(-1) * _tamed(x)
+            weight = weight * ~x.isnan().any(-1) * _robust_weights(x)
             enough = (weight > 0).sum(-1, keepdim=True) > n_features + 1
             varies = _explained(x.mT.unsqueeze(-1), weight.unsqueeze(-2)).squeeze(-1).logical_not()
             dependent[suspects] = _explained(x, weight) & varies & enough
@@ -71,7 +73,7 @@ class Summary:
 
 
 def standardize(x: Tensor, weight: Tensor, common: bool = False) -> Tensor:
-    """Columns of mean 0 and variance 1 (`common`: 1 on average), with gaps at 0."""
+    """Columns of mean 0 and variance 1 (`common`: 1 on average), with missing values at 0."""
     shares, absent = weight.unsqueeze(-2), x.isnan()
     total = shares.sum(-1, keepdim=True)
     first = weight.argmax(-1)[..., None, None]  # a row to subtract, which leaves a constant at 0
@@ -88,7 +90,7 @@ def standardize(x: Tensor, weight: Tensor, common: bool = False) -> Tensor:
     return x.mul_(ratio(1, (variance.mean(-1, keepdim=True) if common else variance).sqrt()))
 
 
-def _tamed(x: Tensor) -> Tensor:
+def _robust_weights(x: Tensor) -> Tensor:
     """Row weights under which one wild row cannot make all columns look alike."""
     size = widen(x).abs()
     typical = median(size.masked_fill(size == 0, torch.nan), -2)

@@ -16,7 +16,7 @@ class TableDataModule(TableRows, LightningDataModule):
     """A CSV, TSV, .xlsx, Parquet or .npy file.
 
     Batches are dicts of `x` and, where they are asked for, `y`, `sample_weight`, `labels` and
-    `groups`. Incomplete rows are left out, unless the model marginalizes their gaps.
+    `groups`. Incomplete rows are left out, unless the model marginalizes their missing values.
 
     Args:
         path: A file, a folder or pattern of Parquet files, `package:name/path/in/it`, or
@@ -59,9 +59,9 @@ class TableDataModule(TableRows, LightningDataModule):
         module = self.trainer.lightning_module if self.trainer else None
         self._prepare(getattr(module, "_needs", self._needs or Needs()))
         if self.trainer is None or self.trainer.is_global_zero:
-            for doubt in self._doubts:
-                warn(doubt)
-        self._doubts = ()
+            for message in self._warnings:
+                warn(message)
+        self._warnings = ()
 
     def train_dataloader(self) -> Batches:
         return self._batches(held_out=False)

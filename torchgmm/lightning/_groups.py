@@ -7,7 +7,6 @@ from pytorch_lightning import Trainer
 
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
-from torchgmm._modules import fitting
 from torchgmm._modules.model import MixtureModel
 from torchgmm.lightning._processes import Share, by_first
 
@@ -21,7 +20,7 @@ def fit_groups(
     trainer: Trainer, share: Share, model: MixtureModel, options: dict[str, Any]
 ) -> MixtureModel:
     def fit() -> MixtureModel:
-        fitting.fit(model, **whole_table(share), **options)
+        model._fit(**whole_table(share), **options)
         return model.cpu()
 
     return by_first(trainer, fit).to(trainer.strategy.root_device)

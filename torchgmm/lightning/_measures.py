@@ -11,6 +11,7 @@ from torchgmm._distribution.levels import level_probabilities
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.report import warn
 from torchgmm.families._family import Family
+from torchgmm.families._tabular import tabular
 from torchgmm.lightning._base import Metrics
 from torchgmm.lightning._pairs import Pairs
 
@@ -35,7 +36,7 @@ def for_targets(family: Family, suffixes: Sequence[str], quick: bool, **options:
     """The metrics of each target alone."""
     found: Metrics = {}
     for suffix in suffixes:
-        if family.most_levels:
+        if tabular(family).most_levels:
             found[f"accuracy{suffix}"] = Accuracy(**options)
             continue
         if not quick:

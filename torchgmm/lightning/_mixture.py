@@ -12,6 +12,7 @@ from torchgmm._fit.plan import INITS
 from torchgmm._fit.report import Report
 from torchgmm._fit.settings import given
 from torchgmm._formats import settings as fit_settings
+from torchgmm._formats.migrations import upgrade
 from torchgmm._formats.pickles import Retired
 from torchgmm._formats.plain import plain
 from torchgmm._inputs.loaders import unpack
@@ -64,7 +65,7 @@ class MixtureModule(Module):
             `"negative_binomial"`, or for a product a dict from these to their columns.
         dof: The degrees of freedom of `"student_t"`. By default they are fitted.
         noise: Add a uniform background, which takes the outliers.
-        missing: `"raise"`, or `"marginalize"` to keep the rows with gaps.
+        missing: `"raise"`, or `"marginalize"` to keep the rows with missing values.
         reg_covar: A number to add to the variances.
         weight_mode: `"softmax"` or `"projected"`.
         max_iter: The most epochs. By default 1000, or 2000 for gradient ascent.
@@ -196,7 +197,7 @@ class MixtureModule(Module):
         if (repr(saved._family), saved.n_components) != (repr(model._family), model.n_components):
             raise ValueError(f"init holds {saved}, but this is {model}. Make the settings agree.")
         model.load_state_dict(saved.state_dict())
-        model._vocabulary = saved._vocabulary
+        model._name(saved._spec.vocabulary)
         return model
 
     # Training
@@ -235,7 +236,9 @@ class MixtureModule(Module):
                 criterion = self.hparams["criterion"]
                 self._selection = Selection(self.model, saved["selection"], criterion)
         if schema is not None:
-            self._require_same_names(schema.vocabulary, goes_on(self.model, **options))
+            self._require_same_names(
+                schema.vocabulary, goes_on(self.model._snapshot_if_any(), **options)
+            )
         if not self._grouped:
             return Training(self.trainer, share, self.model, options, saved)
         if not self._chooses:
@@ -243,7 +246,7 @@ class MixtureModule(Module):
         return Fitted(self.trainer, self.model)
 
     def _require_same_names(self, names: Vocabulary, warm: bool) -> None:
-        own = self.model._vocabulary
+        own = self.model._spec.names
         pairs: dict[str, Any] = {"columns": (self.model.feature_names, names.features)}
         if warm:  # codes would change their meaning
             pairs |= {"levels": (own.levels, names.levels), "groups": (own.groups, names.groups)}
@@ -320,12 +323,14 @@ class MixtureModule(Module):
         return super().__getstate__() | {"_training": None, "_kept": self._progress()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_training": None})  # format 1 kept it
+        super().__setstate__(upgrade("pickled MixtureModule", state))
 
     def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         model = "n_components", "covariance_type", "family", "missing", "reg_covar", "weight_mode"
-        fixed = {name: settings.get(name) for name in ("method", *model, "dof", "tol", "frozen")}
-        fixed["noise"] = settings.get("noise", False)
+        settings = upgrade("mixture's settings", dict(settings))
+        fixed = {
+            name: settings[name] for name in ("method", *model, "dof", "noise", "tol", "frozen")
+        }
         return fixed | options_of(self._method, settings)
 
     def _shape(self) -> dict[str, Any] | None:
@@ -337,20 +342,20 @@ class MixtureModule(Module):
             "n_components": model.n_components,
             "weight_mode": model.weight_mode,
             "feature_names": model.feature_names,
-            "names": plain(model._vocabulary),
+            "names": plain(model._spec.vocabulary),
             "report": _tree.flatten(model.report),
             "fit": fit_settings.store(model._settings),
         }
 
     def _restore(self, shape: dict[str, Any]) -> None:
+        shape = upgrade("mixture's shape", shape)
         spec = self._family if isinstance(self._family, Family) else None
         family = spec or family_from(shape["family"], "full", None)
         options = self._model_options() | {"weight_mode": shape["weight_mode"]}
         self.model = model_for(family, shape["n_components"], **options)
-        names = shape.get("names", {"features": shape["feature_names"]})  # all that format 1 had
-        self.model._vocabulary = Vocabulary(**names)
+        self.model._name(Vocabulary(**shape["names"]))
         self.model.report = Report(**shape["report"]) if shape["report"] else None
-        self.model._settings = fit_settings.restore(*shape.get("fit", (None, {})))
+        self.model._settings = fit_settings.restore(*shape["fit"])
 
     def _progress(self) -> dict[str, Any]:
         if self._training is None:

@@ -8,11 +8,13 @@ from torch import Tensor, nn
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._formats import families
+from torchgmm._formats.migrations import upgrade
 from torchgmm._modules.head import MixtureDensityHead
 from torchgmm._settings.families import family_from
 from torchgmm._tables.schema import Schema
 from torchgmm.families import Categorical
 from torchgmm.families._family import Family
+from torchgmm.families._tabular import tabular
 from torchgmm.lightning._backbone import default_backbone, evaluating, output_shape
 from torchgmm.lightning._base import Module
 from torchgmm.lightning._encoder import Encoder, encoded_width
@@ -23,7 +25,6 @@ from torchgmm.lightning._trend import LinearTrend
 BATCH = 1024  # rows that were held back
 _WIDENINGS = [0.8 * (step / 12) ** 2 for step in range(13)]  # in logs
 # What a network that was stored without these had in their place.
-_FIRST_SIZES = {"heavy": [], "trend": False, "n_axes": 1, "family": None}
 
 
 class Network(Module):
@@ -90,7 +91,7 @@ class Network(Module):
         return {"levels": levels, "width": width, "n_axes": len(rows)}
 
     def _start(self, sizes: dict[str, Any], sample: Pairs) -> None:
-        y, family = sample.with_gaps, self._family(sample.y)
+        y, family = sample.with_missing, self._family(sample.y)
         if isinstance(self.encoder, Encoder):
             self.encoder.init_from(sample.x)
         sizes = sizes | {
@@ -112,7 +113,7 @@ class Network(Module):
         family = family_from(
             settings["family"], settings["covariance_type"], schema, settings["dof"]
         )
-        if y is not None and family.awaits_levels:
+        if y is not None and tabular(family).awaits_levels:
             return Categorical([max(int(code) + 1, 2) for code in y.amax(0)])
         return family
 
@@ -159,14 +160,10 @@ class Network(Module):
             )
         if shape["double"]:
             self.double()
-        sizes = {name: shape[name] for name in ("levels", "width", "n_targets")}
-        sizes |= {name: shape.get(name, first) for name, first in _FIRST_SIZES.items()}
+        shape = upgrade("regressor's sizes", shape)
+        names = "levels", "width", "n_targets", "heavy", "trend", "n_axes", "family"
+        sizes = {name: shape[name] for name in names}
         if sizes != self._sizes:
             self._build_backbone(sizes["levels"])
             self._build_head(sizes)
             self.encoder.heavy, self._sizes = sizes["heavy"], sizes
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.trend = getattr(self, "trend", None)
-        self._sizes = _FIRST_SIZES | self._sizes if self._sizes else {}

@@ -50,7 +50,7 @@ class Pairs:
         return Pairs(x, y.flatten(0, -2).where(seen, 0), weight * seen.any(-1), seen)
 
     @property
-    def with_gaps(self) -> Tensor:
+    def with_missing(self) -> Tensor:
         """The targets in float64, with NaN for what was not seen."""
         return self.y.double() if self.seen is None else self.y.double().where(self.seen, torch.nan)
 

@@ -1,4 +1,4 @@
-"""A Trainer's processes as one: the same tallies, the same errors, each row once."""
+"""A Trainer's processes as one: the same statistics, the same errors, each row once."""
 
 import copy
 import functools
@@ -25,10 +25,10 @@ def all_gather(trainer: Trainer, value: T) -> list[T]:
     return _of(trainer).gather(value)
 
 
-def combine(trainer: Trainer, tally: Any) -> Any:
+def combine(trainer: Trainer, sums: Any) -> Any:
     """All processes merge in the same order, and so stay equal to the last bit."""
-    tallies = (each for each in all_gather(trainer, tally) if each is not None)
-    return functools.reduce(merged, tallies, None)
+    each_process = (each for each in all_gather(trainer, sums) if each is not None)
+    return functools.reduce(merged, each_process, None)
 
 
 def together(trainer: Trainer, work: Callable[[], T]) -> list[T]:

@@ -12,10 +12,12 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchgmm import _tree
 from torchgmm._checks import one_of, real, whole
 from torchgmm._devices import moved
+from torchgmm._formats.migrations import upgrade
 from torchgmm._formats.plain import plain
 from torchgmm._tables.schema import Needs, Schema
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import STRUCTURES
+from torchgmm.families._tabular import tabular
 from torchgmm.lightning import _measures
 from torchgmm.lightning._backbone import evaluating
 from torchgmm.lightning._base import Metrics
@@ -32,7 +34,6 @@ else:  # all that the YAML parser need know
     OneFamily = str
 
 # What a module that was stored without these had in their place.
-_FIRST_SETTINGS = {"family": "gaussian", "dof": None, "whiten": None, "early_stopping": False}
 
 
 class DensityRegressor(Network):
@@ -108,7 +109,7 @@ class DensityRegressor(Network):
         kind = self._family()
         if loss == "l2e" and not kind.is_normal:
             raise ValueError(f'The loss "l2e" needs Gaussian components, not {kind}. Use "nll".')
-        self._needs = replace(self._needs, target_levels=kind.most_levels)
+        self._needs = replace(self._needs, target_levels=tabular(kind).most_levels)
         self._plateau: ReduceLROnPlateau | None = None
         self._best = Best() if early_stopping else None
         self._held_back: HeldBack | None = None
@@ -291,7 +292,8 @@ class DensityRegressor(Network):
     def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         network = "n_components", "hidden", "covariance_type", "standardize"
         names = *network, "family", "dof", "whiten", "loss", "lr", "weight_decay"
-        return {name: settings.get(name, _FIRST_SETTINGS.get(name)) for name in names}
+        settings = upgrade("regressor's settings", dict(settings))
+        return {name: settings[name] for name in names}
 
     def _shape(self) -> dict[str, Any] | None:
         shape = super()._shape()
@@ -316,7 +318,4 @@ class DensityRegressor(Network):
         return {"best": self._plateau.best, "bad_epochs": self._plateau.num_bad_epochs} | kept
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_best" not in state:
-            self.hparams.update(_FIRST_SETTINGS)
-            self._best = self._held_back = None
+        super().__setstate__(upgrade("pickled DensityRegressor", state))

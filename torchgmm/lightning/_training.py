@@ -31,7 +31,8 @@ class Training:
         stored: dict[str, Any] | None,
     ) -> None:
         self.trainer, self.model = trainer, model
-        plan, self.feed = fitting.prepare(model, share, **options)
+        self.setup = fitting.prepare(model._spec, model._snapshot_if_any(), share, **options)
+        plan, self.feed = self.setup.plan, self.setup.feed
         if self.feed.batch_shape:
             raise ValueError(
                 f"A batch must be rows, (N, D), but x has shape {tuple(self.feed.first.x.shape)}. "
@@ -40,7 +41,7 @@ class Training:
         if trainer.world_size > 1:
             if any(names != self.feed.names for names in all_gather(trainer, self.feed.names)):
                 raise ValueError(
-                    "The processes' data frames differ in their columns or their words. Declare "
+                    "The processes' data frames differ in their columns or categories. Declare "
                     "the same levels in each column's type, or use a TableDataModule."
                 )
             require_shared(trainer, share, self.feed)
@@ -49,6 +50,7 @@ class Training:
         self._mark = self._fingerprint()
         if stored is not None:
             self.fit = checkpoint.restore_fit(self.fit, stored, self._mark, self._fingerprint)
+        self.setup = replace(self.setup, plan=self.fit.plan)
         self.run = self.fit.run(all_gather(trainer, search(self.fit)[0])[0])
         if stored is not None:
             checkpoint.restore_run(self.run, stored)
@@ -82,19 +84,20 @@ class Training:
                 "fit needs the same data in each. For data that comes only once, call partial_fit."
             )
         self.run.conclude()
-        if self.run.finished and (sequel := self.fit.sequel(self.run.result())) is not None:
-            self.fit, _, starts = sequel
+        if (
+            self.run.finished
+            and (continuation := self.fit.continuation(self.run.result())) is not None
+        ):
+            self.fit, _, starts = continuation
             self.run = self.fit.run(starts)
 
     def publish(self, final: bool) -> None:
         """Put the run's parameters in the model, and at the end its report, which costs a pass."""
-        adopt = partial(fitting.adopt, self.model, self.fit.plan, self.feed)
         result = self.run.result()
         if final:
-            adopt(self.fit.finish(result), self._warn)
+            self.model._restore(self.setup.snapshot(self.fit.finish(result), self._warn))
         else:
-            adopt(result, ignore)
-            self.model.report = None
+            self.model._restore(replace(self.setup.snapshot(result, ignore), report=None))
         self.trainer.should_stop |= self.finished
 
     def _warn(self, message: str) -> None:

@@ -32,7 +32,7 @@ class LinearTrend(nn.Module):
             return (x.clamp(self.low, self.high) - (self.low + self.high) / 2) @ self.slopes.to(x)
 
     def fit(self, x: Tensor, y: Tensor) -> Tensor:
-        """Return what is left of each target by a fit to the other rows. NaN is a gap."""
+        """Return what is left of each target by a fit to the other rows. NaN is a missing value."""
         stride = 1 + len(x) * min(x.shape) * x.shape[-1] // _PRODUCTS
         x, y = x[::stride].double(), y[::stride]
         low, high = x.aminmax(dim=0)
@@ -49,7 +49,7 @@ class LinearTrend(nn.Module):
 def _ridge(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """The slopes for centred inputs, and how each residual grows if its row is left out.
 
-    That gives the penalty. Each round fills the gaps from the last, and pulls wild residuals in.
+    That gives the penalty. Each round imputes from the last, and clips wild residuals.
     """
     u, values, v = torch.linalg.svd(x, full_matrices=False)
     penalties = len(x) * torch.logspace(3, -10, 27, dtype=x.dtype, device=x.device).unsqueeze(-1)

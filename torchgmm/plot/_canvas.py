@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._words import printable
+from torchgmm._messages import printable
 
 POINTS = 3_000  # the most in a scatter plot, beyond which it is slow and no clearer
 INK = "0.15"

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchgmm._fit.report import Report
+from torchgmm._messages import counted
 from torchgmm._modules.model import MixtureModel
-from torchgmm._selection.contest import Selection, winners
-from torchgmm._words import counted
+from torchgmm._selection.comparison import Selection, winners
 from torchgmm.plot._canvas import INK, as_array, legend_beside, panels
 
 _CURVES = 50  # the most that are drawn of a batch

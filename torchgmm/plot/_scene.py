@@ -20,6 +20,7 @@ from torchgmm._inputs.observations import Observations
 from torchgmm._modules.model import MixtureModel
 from torchgmm._passes.scores import score
 from torchgmm._vocabulary import Vocabulary, column_names
+from torchgmm.families._tabular import tabular
 from torchgmm.plot._canvas import (
     INK,
     POINTS,
@@ -64,7 +65,10 @@ class Scene:
             model = model.distribution()
         if not isinstance(model, Mixture):
             raise TypeError(f"mixture draws a model or a Mixture, not {type(model).__name__}.")
-        p, known = on_cpu(model), model._vocabulary
+        p, known = (
+            on_cpu(model),
+            model._vocabulary if isinstance(model, Mixture) else model._spec.vocabulary,
+        )
         given = torch.empty(0, p.n_features) if x is None else known.encode(x)
         rows = Observations.of(given, None, None, p.n_features).x
         if batch := p.batch_shape or rows.shape[:-2]:
@@ -79,7 +83,9 @@ class Scene:
             raise ValueError(f"names must have {p.n_features} entries, one for each feature.")
         sample = rows[some_rows(len(rows), _ROWS)].cpu().double()
         sample = sample.where(sample.isfinite(), torch.nan)
-        labels = score(p, sample, "label", gaps=True).numpy() if len(sample) else np.empty(0, int)
+        labels = (
+            score(p, sample, "label", missing=True).numpy() if len(sample) else np.empty(0, int)
+        )
         return Scene(
             p,
             as_array(sample),
@@ -125,7 +131,7 @@ class Scene:
         return sorted(np.argsort(-self.separation(), kind="stable")[:most].tolist())
 
     def _tables(self) -> dict[int, torch.Tensor]:
-        return self.p.family.level_probabilities(self.p.components)
+        return tabular(self.p.family).level_probabilities(self.p.components)
 
     def limits(self, j: int) -> Limits:
         """The bulk of the data, and each component but the slight and those that net outliers."""
@@ -149,9 +155,9 @@ class Scene:
             p = conditionals.marginal(p, [j])
         else:
             rows = rows.where(torch.arange(p.n_features) == j, torch.nan)
-        each = score(p, rows, "joint", gaps=True).exp()
+        each = score(p, rows, "joint", missing=True).exp()
         if p.background is not None:  # whose level for assigning rows goes on beyond its range
-            each[:, -1] = (p.log_prob(rows, gaps=True).exp() - each[:, :-1].sum(-1)).clamp(min=0)
+            each[:, -1] = (p.log_prob(rows, missing=True).exp() - each[:, :-1].sum(-1)).clamp(min=0)
         return as_array(each)
 
     def draw_feature(self, ax: Axes, j: int) -> None:
@@ -262,7 +268,7 @@ def _levels(p: Parameters, known: Vocabulary) -> dict[int, list[str]]:
     names = dict(enumerate(known.features or ()))
     return {
         j: known.levels.get(names.get(j, "")) or [str(code) for code in range(table.shape[-1])]
-        for j, table in p.family.level_probabilities(p.components).items()
+        for j, table in tabular(p.family).level_probabilities(p.components).items()
     }
 
 

@@ -20,7 +20,6 @@ from torchgmm._fit.findings import degeneracy
 from torchgmm._fit.report import ignore, warn
 from torchgmm._fit.result import Result
 from torchgmm._inputs.arrays import as_tensor
-from torchgmm._modules import fitting
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._passes.kernel import Want
 from torchgmm._passes.scores import score
@@ -136,7 +135,7 @@ class Adapter(BaseMixture):
         """All starts at once, as a batch of models."""
         init = Mixture._of(_tree.cat([start.reshape(1) for start in starts]))
         progress = bool(self.verbose)
-        return fitting.fit(model, X, warn=ignore, init=init, seed=0, progress=progress, **options)
+        return model._fit(X, warn=ignore, init=init, seed=0, progress=progress, **options)
 
     @torch.no_grad()
     def _arrays(self, model: GaussianMixture, index: int) -> tuple[np.ndarray, ...]:

@@ -21,7 +21,7 @@ from torchgmm.families._estimator import Estimator
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.posterior import Posterior, with_scale
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 from torchgmm.sklearn._adapter import Adapter, Ending, doubles
 
 
@@ -93,7 +93,7 @@ class _Textbook(Variational):
         return False
 
     def _estimator(
-        self, family: Family, summary: Summary, size: int, reg_covar: float | None
+        self, family: Family, summary: ColumnSummary, size: int, reg_covar: float | None
     ) -> Estimator:
         estimator = super()._estimator(family, summary, size, reg_covar)
         return with_scale(estimator, self.scale, _copies(family, size))

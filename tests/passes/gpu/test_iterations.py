@@ -173,7 +173,7 @@ def test_a_pass_from_far_away_is_made_again_about_the_rows(gpu):
     from torchgmm._passes.rows import Rows
 
     x = torch.randn(1, 200, 3) / 100 + 50
-    p = model_of(k=1).to(gpu)._flat()
+    p = model_of(k=1).to(gpu)._current().flat()
     (moments,) = KERNELS[0].expect(p, Rows(x.to(gpu)), Precision(x.dtype, True), True).moments
     close(1e4 * moments.covariance[0, 0], 1e4 * x[0].double().T.cov(correction=0), 1e-4)
 

@@ -21,7 +21,7 @@ from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
 from torchgmm._tree import Tensors
-from torchgmm.families._family import Family
+from torchgmm.families._family import Family, require_linear
 
 _TOL = {torch.float32: 1e-3, torch.float64: 1e-4}
 _MOST_SMOOTHING = 8
@@ -90,14 +90,14 @@ class L2E(Robust):
                 f"L2E fits need Gaussian components, but these are {family}. "
                 'Use method="em" or "gradient".'
             )
-        family.require_linear("L2E")
+        require_linear(family, "L2E")
         if "weights" in frozen and not frozen["weights"].all():
             raise ValueError("L2E can freeze all of the weights or none. Drop the mask.")
         if rows is not None and rows.labels is not None:
             raise ValueError('L2E cannot use labels. Use method="em" or "gradient".')
-        if rows is not None and rows.gaps:
+        if rows is not None and rows.missing:
             raise ValueError(
-                'L2E cannot marginalize gaps. Drop or impute those rows, or use method="em".'
+                'L2E cannot marginalize NaN. Drop or impute those rows, or use method="em".'
             )
 
     def _begin(

@@ -12,6 +12,7 @@ from torchgmm._methods.l2e.objective import Terms
 from torchgmm._methods.l2e.weights import best_weights
 from torchgmm._methods.problem import Problem
 from torchgmm._passes.rows import Rows
+from torchgmm.families._family import require_linear
 
 
 def safeguarded_step(p: Parameters, rows: Rows, problem: Problem) -> tuple[Parameters, Tensor]:
@@ -20,7 +21,7 @@ def safeguarded_step(p: Parameters, rows: Rows, problem: Problem) -> tuple[Param
     So as not to read a value on the host, it tries all its step lengths in one more pass.
     """
     p.normal("L2E")
-    p.family.require_linear("L2E")
+    require_linear(p.family, "L2E")
     log_unit = objective.log_unit_for(p)
     probe = objective.probe(p, None)
     statistics = problem.expect(probe, rows, normalize=False)

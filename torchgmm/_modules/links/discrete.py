@@ -10,7 +10,8 @@ from torchgmm._devices import full_precision
 from torchgmm._modules.links.link import Link, Outputs, softly_within
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
+from torchgmm.families._tabular import tabular
 
 _BOUND = 15.0  # in logs and logits
 
@@ -21,7 +22,7 @@ class DiscreteLink(Link):
     ) -> None:
         if whiten:
             raise ValueError(f"{family} has no covariances to whiten. Leave whiten out.")
-        if family.awaits_levels:
+        if tabular(family).awaits_levels:
             raise ValueError("A head must know its size. Give the family as Categorical(n_levels).")
         self.family, self.n_components, self.n_features = family, n_components, n_features
         components = family.placeholder(n_components, n_features)
@@ -47,7 +48,7 @@ class DiscreteLink(Link):
         y = torch.cat([y, imagined]).unsqueeze(0)
         if (outside := self.family.unsupported(y, None)) is not None:  # a column with fewer levels
             y = y.masked_fill(outside[0], torch.nan)
-        return _tree.take(self.family.broad(Summary.of(y)), 0)
+        return _tree.take(self.family.broad(ColumnSummary.of(y)), 0)
 
     def log_probs(self, outputs: Outputs, units: Tensors, y: Tensor, seen: Tensor | None) -> Tensor:
         y = y.to(torch.promote_types(y.dtype, outputs[0].dtype))

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchgmm._devices import any_or_unknown, full_precision, on_host, widen
 from torchgmm._math import matrices as mx
 from torchgmm._math.special import LOG_ROOT_2PI
-from torchgmm._modules.links import holes, shear, targets
+from torchgmm._modules.links import missing_targets, shear, targets
 from torchgmm._modules.links.link import Link, Outputs, softly_within
 from torchgmm._tree import Tensors
-from torchgmm.families._family import spread_out
+from torchgmm.families._family import require_linear, spread_out
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._student import falloff
 
@@ -28,7 +28,7 @@ class GaussianLink(Link):
     def __init__(
         self, family: Any, n_components: int, n_features: int, whiten: bool | None
     ) -> None:
-        family.require_linear("A head")
+        require_linear(family, "A head")
         structure, k, d = family.structure, n_components, n_features
         self.n_components, self.n_features = k, d
         self.whitens = d > 1 and (structure.dense if whiten is None else whiten)
@@ -96,7 +96,7 @@ class GaussianLink(Link):
         log_peak = (log_heights * counted).sum(0) + (kept * log_gain - seen * log_width).sum(-1)
         if kept is not seen and any_or_unknown(hidden := kept & ~seen):
             with full_precision(y.device):
-                squared, log_det = holes.project(
+                squared, log_det = missing_targets.project(
                     hidden, whitener, residual, precisions * counted, below
                 )
         else:

@@ -25,7 +25,7 @@ class Link(ABC):
 
     @abstractmethod
     def start(self, y: Tensor | None) -> tuple[Tensors, list[Tensor]]:
-        """The units, and biases for the first outputs, from targets `(N, D)` with gaps, or none."""
+        """The units, and biases for the first outputs, from any targets, `(N, D)` with NaN."""
 
     @abstractmethod
     def log_probs(self, outputs: Outputs, units: Tensors, y: Tensor, seen: Tensor | None) -> Tensor:

@@ -1,4 +1,4 @@
-"""What a head takes from its training targets, `(N, D)`, in which NaN is a gap."""
+"""What a head takes from its training targets, `(N, D)`, in which NaN is a missing value."""
 
 import torch
 from torch import Tensor
@@ -44,8 +44,8 @@ def tamed(y: Tensor) -> Tensor:
 
 def _overall(y: Tensor) -> Normal:
     """Of standardized rows, shrunk as far as helps one half of them to predict the other."""
-    family, gaps = Gaussian(), bool(y.isnan().any())
-    y = y[:: 1 + y.numel() // _GAPPED_CELLS] if gaps else y
+    family, missing = Gaussian(), bool(y.isnan().any())
+    y = y[:: 1 + y.numel() // _GAPPED_CELLS] if missing else y
     identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
 
     def shrunk(covariance: Tensor, shares: Tensor) -> Normal:
@@ -54,15 +54,17 @@ def _overall(y: Tensor) -> Normal:
 
     def covariance_of(rows: Tensor) -> Tensor:
         covariance, shares = identity, rows.new_full((1, len(rows)), 1 / len(rows))
-        for _ in range(_STEPS if gaps else 1):
-            (found,) = family.moments(shrunk(covariance, tried[0]).components, rows, shares, gaps)
+        for _ in range(_STEPS if missing else 1):
+            (found,) = family.moments(
+                shrunk(covariance, tried[0]).components, rows, shares, missing
+            )
             covariance = found.covariance + mx.outer(found.mean, identity)
         return covariance
 
     tried = _LEAST ** torch.linspace(1, 0, 13, dtype=y.dtype, device=y.device)
     if len(y) < 8:
         return shrunk(identity, tried[-1])
-    scores = family.log_prob(shrunk(covariance_of(y[::2]), tried).components, y[1::2], gaps)
+    scores = family.log_prob(shrunk(covariance_of(y[::2]), tried).components, y[1::2], missing)
     return shrunk(covariance_of(y), tried[scores.sum(-1).nan_to_num(-torch.inf).argmax()])
 
 

@@ -30,7 +30,11 @@ class CpuKernel(Kernel):
         family, n_features = workload.family, workload.n_features
         if workload.device.type != "cpu":
             return "it is for a CPU"
-        if not (family.is_normal or type(family) is StudentT) or workload.gaps or workload.labels:
+        if (
+            not (family.is_normal or type(family) is StudentT)
+            or workload.missing
+            or workload.labels
+        ):
             return "it is for Gaussians and the Student-t, on complete rows without labels"
         if (choice := requested()) == "fused" and not _installed():
             raise ImportError('TORCHGMM_KERNEL="fused" needs numba. Install numba, or unset it.')
@@ -66,11 +70,11 @@ class CpuKernel(Kernel):
         if not isinstance(p.family, StudentT):
             return Statistics(count, (Moments(mean, spread),), score)
         near, (count, *tails), dof = count, tails[0].unbind(-1), p.family.dof_of(p.components)
-        pull, slopes = ratio(near, count) * (1 + p.n_features / dof), None
+        mean_weight, slopes = ratio(near, count) * (1 + p.n_features / dof), None
         if p.family.dof is None:
             slopes = dof_slopes(dof, p.n_features, *(ratio(each, count) for each in tails))
-            slopes = ratio(slopes, pull.unsqueeze(-1))
-        return Statistics(count, (Moments(mean, spread, slopes, pull),), score)
+            slopes = ratio(slopes, mean_weight.unsqueeze(-1))
+        return Statistics(count, (Moments(mean, spread, slopes, mean_weight),), score)
 
     def score(self, p: Parameters, rows: Rows, precision: Precision, want: Want) -> Tensor:
         from torchgmm._passes.cpu import launch

@@ -11,7 +11,7 @@ models of K components:
     tails   (M, K, 2)  only for Student-t components: their log joint at the mean, and their dof
 
 They work on a[m, k, n] = logits[m, k] + log N(x_n | mean_k, factor_k factor_k'). With `tails`,
-that must be 0 at the mean, and is then bent to the Student-t's.
+that must be 0 at the mean, and then becomes the Student-t's.
 
 The arithmetic is in the wider of `dtype` and x's dtype. Every component is centred on its own mean.
 The exceptions are shortcuts for a shared factor and for diagonal components that overlap, which
@@ -184,10 +184,10 @@ class Launch:
         m, k, d = models.means.shape
         real, (_, stride) = np.dtype(self.variant.real), self.variant.tile
         sweep, size = loop.compiled_loop(self.variant), packed_size(d, self.variant.diagonal)
-        claimed, bent = np.zeros(1, np.int64), _round_up(k, GROUP)
-        job = loop.Job(self.x, models, want, size, self.chunk, self.chunks, bent, claimed)
+        claimed, tail_lines = np.zeros(1, np.int64), _round_up(k, GROUP)
+        job = loop.Job(self.x, models, want, size, self.chunk, self.chunks, tail_lines, claimed)
         # The kernel works in whole vectors and groups, so its arrays are padded to those.
-        lines = self.width, bent + 2 * k * self.variant.heavy, 2, _round_up(d, 16)
+        lines = self.width, tail_lines + 2 * k * self.variant.heavy, 2, _round_up(d, 16)
         packed = k * size + self.variant.tied * packed_size(d, False)
         sizes = *(count * stride for count in lines), k * QUEUE, packed
 

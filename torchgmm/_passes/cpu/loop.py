@@ -31,7 +31,7 @@ from torchgmm._passes.cpu.moments import (
 )
 from torchgmm._passes.cpu.packing import Models, pack_diagonal, pack_full, pack_tied
 from torchgmm._passes.cpu.simd import at, claim, lanes, prefetch, zeros
-from torchgmm._passes.cpu.tails import N_SUMS, bend, discount
+from torchgmm._passes.cpu.tails import N_SUMS, discount, to_student
 
 # What a pass yields: an answer for each row, or moments under normalized or unnormalized shares.
 LOG_PROB, JOINT, POSTERIOR, LABEL, NORMALIZED, UNNORMALIZED = range(6)
@@ -60,7 +60,7 @@ class Job(NamedTuple):
     size: int  # of a packed component
     chunk: int  # rows in a task
     chunks: int  # tasks in a model
-    bent: int  # the first line of `joint` for heavy tails
+    tail_lines: int  # the first line of `joint` for heavy tails
     claimed: np.ndarray  # runs of tasks handed out so far
 
 
@@ -112,7 +112,7 @@ def compiled_loop(variant: Variant) -> Any:
         tile, joint, spare = at(scratch.tile, 0), at(scratch.joint, 0), at(scratch.panels, 0)
         weight, result = at(scratch.lines, 0), at(scratch.lines, stride)
         packed, size, weighted = at(scratch.packed, 0), job.size, totals.weights.size > 0
-        far, logs = at(joint, job.bent * stride), at(joint, (job.bent + k) * stride)
+        far, logs = at(joint, job.tail_lines * stride), at(joint, (job.tail_lines + k) * stride)
         ready, centred = -1, True  # the model that is packed
         # Many small tasks are claimed in runs, lest the threads fight over lines of the cache.
         tasks = models * job.chunks
@@ -160,7 +160,7 @@ def compiled_loop(variant: Variant) -> Any:
                 if heavy:
                     for c in range(k):
                         lines = at(joint, c * stride), at(far, c * stride), at(logs, c * stride)
-                        bend(lines, span, at(job.models.tails, 2 * (m * k + c)), d)
+                        to_student(lines, span, at(job.models.tails, 2 * (m * k + c)), d)
 
                 if job.want == UNNORMALIZED:
                     for c in range(k):

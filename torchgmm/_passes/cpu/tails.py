@@ -14,7 +14,7 @@ _FARTHEST = 1e30
 
 
 @routine
-def bend(lines: Any, span: int, tail: Any, d: int) -> None:
+def to_student(lines: Any, span: int, tail: Any, d: int) -> None:
     """From `−δ / 2` to the log-density."""
     (joint, far, logs), peak, dof = lines, tail[0], tail[1]
     zero = zeros(joint, WIDE)

@@ -13,7 +13,7 @@ from torchgmm._passes.gpu import sweeps, tiles
 # The rows of the table of statuses, which has a column for each model
 GOING, ROOM, TAKEN, CONVERGED, OBJECTIVE, CHANGE, STREAK, T, ENABLED = map(tl.constexpr, range(9))
 # The vectors that bound each model's variances
-RIDGE, EPS, LEAST, NEAR, GRAIN, N_BOUNDS = map(tl.constexpr, range(6))
+RIDGE, EPS, LEAST, NEAR, FLOOR, N_BOUNDS = map(tl.constexpr, range(6))
 # The settings, which as arguments would be rounded to float32
 TOL, LEFT, NOISE, FIXED, SHARED, SPHERICAL = map(tl.constexpr, range(6))
 
@@ -98,9 +98,9 @@ def _admits(
     _, j = tiles.axes(V)
     sd, before = tiles.diagonal(guess, V), tiles.diagonal(factor, V)
     undone = _bound(bounds, RIDGE, V) * (1 / (sd * sd) - 1 / (before * before))
-    least = tl.minimum(tiles.total(factor * factor, j < V.features, 3, V), _bound(bounds, GRAIN, V))
-    over_grain = tiles.total(guess * guess, j < V.features, 3, V) - least >= -1e-9 * least
-    return tiles.everywhere((sd > before / 2) & (undone < 1e-5) & over_grain, present, V)
+    least = tl.minimum(tiles.total(factor * factor, j < V.features, 3, V), _bound(bounds, FLOOR, V))
+    over_floor = tiles.total(guess * guess, j < V.features, 3, V) - least >= -1e-9 * least
+    return tiles.everywhere((sd > before / 2) & (undone < 1e-5) & over_floor, present, V)
 
 
 @triton.jit(noinline=True)  # or its addresses would be kept in registers throughout the sweep

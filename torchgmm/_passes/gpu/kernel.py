@@ -27,7 +27,7 @@ class GpuKernel(Kernel):
     def declines(self, workload: Workload) -> str | None:
         if not runs_on(workload.device):
             return "it is for CUDA"
-        if not workload.family.is_normal or workload.gaps or workload.labels:
+        if not workload.family.is_normal or workload.missing or workload.labels:
             return "it is for Gaussians, on complete rows without labels"
         if workload.n_features > MOST_FEATURES or workload.n_components > MOST_COMPONENTS:
             return f"it takes up to {MOST_FEATURES} features and {MOST_COMPONENTS} components"

@@ -142,9 +142,9 @@ def iterate(
     none = torch.zeros_like(state.objective)
     trend = state.objective, state.change, state.streak, state.t, state.enabled
     statuses = torch.stack([none + 1, none + most, none, state.converged, *trend])
-    grain = torch.zeros_like(floor.ridge) if floor.variance is None else floor.variance
+    rounding = torch.zeros_like(floor.ridge) if floor.variance is None else floor.variance
     bounds = torch.stack(
-        torch.broadcast_tensors(floor.ridge, floor.eps, floor.least, floor.near, grain), -1
+        torch.broadcast_tensors(floor.ridge, floor.eps, floor.least, floor.near, rounding), -1
     )
     settings = *thresholds, structure.shared, isinstance(structure, Spherical)
     settings_there = upload(torch.tensor(settings, dtype=torch.float64, device="cpu"), none.device)

@@ -106,8 +106,8 @@ def of_score(
     found = launch.score(variant, their_p, theirs, want)
     x = rows.block(slice(None)).x
     if want != "label":
-        return found, answer(p, x, want, gaps=False)
-    joint = answer(p, x, "joint", gaps=False)  # rounding may break a tie either way
+        return found, answer(p, x, want, missing=False)
+    joint = answer(p, x, "joint", missing=False)  # rounding may break a tie either way
     return joint.gather(-1, found.cpu().unsqueeze(-1)), joint.amax(-1, keepdim=True)
 
 

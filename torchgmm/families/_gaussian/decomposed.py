@@ -89,6 +89,6 @@ def _angles(code: str, turned: Tensor, shares: Tensor) -> Tensor:
     variance = mx.diagonal(turned).unsqueeze(-1)
     fitted = _equal_in_volume(variance, shares) if code[0] == "E" else variance
     precision = fitted.reciprocal().nan_to_num(0, 0, 0)
-    pull = precision.mT - precision
-    along = _mean(pull * (variance - variance.mT), shares) / 2
-    return -torch.atan2(_mean(pull * turned, shares), along.abs()).nan_to_num() / 2
+    contrast = precision.mT - precision
+    along = _mean(contrast * (variance - variance.mT), shares) / 2
+    return -torch.atan2(_mean(contrast * turned, shares), along.abs()).nan_to_num() / 2

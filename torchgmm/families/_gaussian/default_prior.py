@@ -13,7 +13,7 @@ from torchgmm._math.moments import Moments, ratio
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._gaussian.within import Within
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class DefaultPrior:
 
     @staticmethod
     def of(
-        summary: Summary, sizes: Tensor, which: Tensor, structure: Structure, least: Tensor
+        summary: ColumnSummary, sizes: Tensor, which: Tensor, structure: Structure, least: Tensor
     ) -> "DefaultPrior":
         """For the components `which`, `(M, K or 1)`. The other arguments are those of `Within`."""
         within = Within.of(summary, sizes, structure, least)

@@ -11,37 +11,40 @@ from torchgmm._devices import widen
 from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._tree import Tensors
+from torchgmm.families._correlated import Correlated
 from torchgmm.families._estimator import Held
 from torchgmm.families._family import Family, spread_out
 from torchgmm.families._gaussian import floor, wishart
 from torchgmm.families._gaussian.estimator import GaussianEstimator
-from torchgmm.families._gaussian.gaps import complete
+from torchgmm.families._gaussian.missing import complete
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure, structure
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary, standardize
+from torchgmm.families._summary import ColumnSummary, standardize
 
 
-class Elliptical(Family):
+class Elliptical(Family, Correlated):
     """All that does not depend on how the density falls with the distance from the mean."""
 
-    located = True
+    is_elliptical = True
 
     def __init__(self, covariance_type: str = "full") -> None:
         self.structure = structure(covariance_type)
         self.covariance_type = covariance_type
 
-    @property
-    def is_elliptical(self) -> bool:
-        return True
-
     def ellipsoids(self, components: Tensors, purpose: str) -> Normal:
+        """The normals whose contours the components have."""
         return Normal.of(components, self.structure)
+
+    def normal(self, components: Tensors, purpose: str) -> Normal:
+        """The components with the closed forms of normals, or an error that names `purpose`."""
+        raise ValueError(f"{purpose} needs Gaussian components, but these are {self}.")
 
     def structures(self) -> list[Structure]:
         return [self.structure]
 
     def unrestricted(self) -> Family:
+        """With full covariances, which can stand for those of any type."""
         return type(self)(**self.config() | {"covariance_type": "full"})
 
     def config(self) -> dict[str, Any]:
@@ -61,6 +64,9 @@ class Elliptical(Family):
         residual = complete(normal.means, normal.factor, widen(x)).residual
         filled = normal.means.unsqueeze(-1) + residual
         return (filled * posterior.unsqueeze(-2)).sum(-3).mT.to(x.dtype)
+
+    def marginal(self, components: Tensors, dims: list[int]) -> tuple[Family, Tensors]:
+        return self, components | self.ellipsoids(components, "marginal").marginal(dims).components
 
     def condition(
         self, components: Tensors, dims: list[int], values: Tensor
@@ -84,13 +90,13 @@ class Elliptical(Family):
 
         noise = centred.draw(chosen, generator)
         noise = noise - expected(centred, noise.masked_fill(x.isnan(), torch.nan))
-        noise = noise * self._stretch(components, x, chosen, generator)
+        noise = noise * self._tail_scale(components, x, chosen, generator)
         return (_tree.pick(normal.means, chosen) + expected(normal, widen(x)) + noise).to(x.dtype)
 
-    def _stretch(
+    def _tail_scale(
         self, components: Tensors, x: Tensor, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor | float:
-        """A draw of how much wider than the normal's the gaps of each row are, `(*B, N, 1)`."""
+        """A draw of how much wider than the normal's each row's conditional is, `(*B, N, 1)`."""
         return 1.0
 
     # Sizes
@@ -107,9 +113,6 @@ class Elliptical(Family):
     def width(self, n_features: int) -> int:
         return n_features + max(self.structure.size(n_features), n_features)
 
-    def total_width(self, n_components: int, n_features: int) -> int:
-        return (1 if self.structure.shared else n_components) * self.width(n_features)
-
     def min_rows(self, n_features: int) -> int:
         return self.structure.min_rows(n_features)
 
@@ -121,7 +124,11 @@ class Elliptical(Family):
         return GaussianEstimator(self.structure, floor.for_steps(location, scale, ridge, dtype))
 
     def estimator_for(
-        self, summary: Summary, n_components: int, reg_covar: float | None, prior: Prior | None
+        self,
+        summary: ColumnSummary,
+        n_components: int,
+        reg_covar: float | None,
+        prior: Prior | None,
     ) -> GaussianEstimator:
         return GaussianEstimator(
             self.structure,
@@ -137,7 +144,7 @@ class Elliptical(Family):
         means = torch.special.ndtri(spread_out(n_components, n_features))
         return self.upright(means, torch.ones_like(means))
 
-    def broad(self, summary: Summary) -> Tensors:
+    def broad(self, summary: ColumnSummary) -> Tensors:
         return self.upright(summary.mean.unsqueeze(-2), summary.scale.unsqueeze(-2))
 
     def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
@@ -150,6 +157,9 @@ class Elliptical(Family):
         count, old = weights[..., None, None], mx.cholesky(covariance)
         factor = mx.cholesky(self.structure.estimate(covariance, count, old))
         return {"means": components["means"], "factor": factor}
+
+    def with_means(self, components: Tensors, means: Tensor) -> Tensors:
+        return components | {"means": means}
 
     def upright(self, means: Tensor, scale: Tensor) -> Tensors:
         """Components with no correlation, and these standard deviations."""

@@ -17,7 +17,7 @@ from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.shrinkage import Shrinkage
 from torchgmm.families._gaussian.structures import USUAL, Structure
 from torchgmm.families._gaussian.wishart import Wishart
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,12 @@ class GaussianEstimator(Estimator):
             scatter = scatter + mx.outer(found.mean - means, scatter)
         if self.prior is not None:
             scatter, rows = self.prior.with_scale(scatter, weight, count, self.structure)
-        elif found.pull is not None and (self.structure.shared or not self.structure.is_linear):
+        elif found.mean_weight is not None and (
+            self.structure.shared or not self.structure.is_linear
+        ):
             # A covariance with a size of its own gets to the same end sooner without this
             # (Kent, Tyler and Vardi 1994).
-            scatter = scatter * found.pull[..., None, None]
+            scatter = scatter * found.mean_weight[..., None, None]
         if self.shrinkage is not None:
             scatter = self.shrinkage.apply(scatter, rows, self.structure)
         scatter = scatter + mx.from_diagonal(self.floor.ridge, scatter)
@@ -136,7 +138,7 @@ class GaussianEstimator(Estimator):
         variance = self.floor.variance if floor is None else restricted(floor)
         return replace(self, floor=replace(self.floor, ridge=restricted(ridge), variance=variance))
 
-    def with_default_prior(self, summary: Summary, sizes: Tensor, which: Tensor) -> Self:
+    def with_default_prior(self, summary: ColumnSummary, sizes: Tensor, which: Tensor) -> Self:
         prior = DefaultPrior.of(summary, sizes, which, self.structure, self.floor.near)
         return replace(self, prior=prior)
 

@@ -7,12 +7,12 @@ from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments
 from torchgmm._tree import Tensors
 from torchgmm.families._gaussian.elliptical import Elliptical
-from torchgmm.families._gaussian.gaps import complete, distances
+from torchgmm.families._gaussian.missing import complete, distances
 from torchgmm.families._gaussian.normal import Normal
-from torchgmm.families._margins import NormalMargins
+from torchgmm.families._marginals import HasMarginals, NormalMarginals
 
 
-class Gaussian(Elliptical):
+class Gaussian(Elliptical, HasMarginals):
     """Normal components.
 
     Args:
@@ -20,16 +20,16 @@ class Gaussian(Elliptical):
     """
 
     @property
-    def is_normal(self) -> bool:
+    def is_normal(self) -> bool:  # type: ignore[override]
         """The kernels call neither of these, so they would ignore a subclass's own."""
         return type(self).log_prob is Gaussian.log_prob and type(self).moments is Gaussian.moments
 
     @property
-    def is_elliptical(self) -> bool:
+    def is_elliptical(self) -> bool:  # type: ignore[override]
         return self.is_normal
 
     @property
-    def closed_form(self) -> bool:
+    def closed_form(self) -> bool:  # type: ignore[override]
         return self.structure.is_linear
 
     def normal(self, components: Tensors, purpose: str) -> Normal:
@@ -43,13 +43,13 @@ class Gaussian(Elliptical):
     def ellipsoids(self, components: Tensors, purpose: str) -> Normal:
         return self.normal(components, purpose)
 
-    def margins(self, components: Tensors, purpose: str) -> NormalMargins:
-        normal = self.normal(components, purpose)
-        return NormalMargins(normal.means, normal.variance.sqrt())
+    def marginals(self, components: Tensors) -> NormalMarginals:
+        normal = self.normal(components, "A marginal")
+        return NormalMarginals(normal.means, normal.variance.sqrt())
 
-    def log_prob(self, components: Tensors, x: Tensor, gaps: bool = False) -> Tensor:
-        squared, log_peak = distances(Normal.of(components, self.structure), x, gaps)
-        return torch.sub(log_peak, squared, alpha=0.5).to(x.dtype if gaps else squared.dtype)
+    def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
+        squared, log_peak = distances(Normal.of(components, self.structure), x, missing)
+        return torch.sub(log_peak, squared, alpha=0.5).to(x.dtype if missing else squared.dtype)
 
     def draw(
         self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
@@ -64,9 +64,9 @@ class Gaussian(Elliptical):
         return normal.variance.expand_as(normal.means)
 
     def moments(
-        self, components: Tensors, x: Tensor, shares: Tensor, gaps: bool = False
+        self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False
     ) -> tuple[Moments, ...]:
-        if not gaps:
+        if not missing:
             return (Moments.of(x.mT.contiguous().unsqueeze(-3), shares, self.structure.dense),)
         filled = complete(components["means"], components["factor"], x, shares)
         moments = Moments.of(filled.residual, shares, self.structure.dense)

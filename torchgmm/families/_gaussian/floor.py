@@ -12,10 +12,10 @@ from torchgmm._math.moments import ratio
 from torchgmm.families._gaussian.resolution import departures, rounding_variance
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._gaussian.ties import find_ties
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 _DEPENDENT = 1e-5  # of its variance, that is added to a column which others determine
-_SLIGHT = 1e-4  # of a column's variance: a smaller `reg_covar` is not meant to shape the fit
+_NEGLIGIBLE = 1e-4  # of a column's variance: a smaller `reg_covar` is not meant to shape the fit
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Floor:
         least: The size at which that spacing is taken for a mean near zero.
         ridge: Added to the variances always. It is `reg_covar`, or props up redundant columns.
         redundant: The columns in which the data does not vary, where a floor is no fault.
-        slight: A variance under this rests on the ridge alone, which is too small to be meant.
+        negligible: A variance under this rests on the ridge alone, which is too small to be meant.
         variance: Of the default regularization: no covariance is under this diagonal one.
         has_point_mass: The columns in which one value is truly that common.
     """
@@ -36,24 +36,24 @@ class Floor:
     least: Tensor
     ridge: Tensor
     redundant: Tensor
-    slight: Tensor | None = None
+    negligible: Tensor | None = None
     variance: Tensor | None = None
     has_point_mass: Tensor | None = None
 
     @property
     def near(self) -> Tensor:
         """A variance under this, beyond the least that the dtype holds, needs a closer look."""
-        bound = self.slight if self.variance is None else self.variance
+        bound = self.negligible if self.variance is None else self.variance
         return torch.zeros_like(self.ridge) if bound is None else bound
 
 
-def for_data(summary: Summary, structure: Structure, reg_covar: float | None) -> Floor:
+def for_data(summary: ColumnSummary, structure: Structure, reg_covar: float | None) -> Floor:
     info, ties = torch.finfo(summary.x.dtype), find_ties(summary)
     scale = _restricted(summary.scale, structure)
     constant = _restricted((~summary.constant).to(scale.dtype), structure) == 0
     dependent = summary.dependent() if structure.dense else torch.zeros_like(constant)
     redundant, has_point_mass = constant | dependent, ~ties.point_mass.isnan()
-    slight = variance = None
+    negligible = variance = None
     if reg_covar is None:
         # As from half a row more, a new departure costs about what all other rows have gained.
         unseen = departures(summary, ties) / (2 * summary.n_rows.unsqueeze(-1) + 2)
@@ -67,10 +67,12 @@ def for_data(summary: Summary, structure: Structure, reg_covar: float | None) ->
     else:
         ridge = torch.full_like(scale, reg_covar)
     if reg_covar:
-        slight = (_SLIGHT * scale.square()).minimum(1.001 * ridge) * ~(redundant | has_point_mass)
+        negligible = (_NEGLIGIBLE * scale.square()).minimum(1.001 * ridge) * ~(
+            redundant | has_point_mass
+        )
     eps = torch.full_like(scale[..., :1], info.eps)
     least = (scale / 1024).clamp(min=info.tiny**0.5 / info.eps)
-    floor = Floor(eps, least, ridge, redundant, slight, variance, has_point_mass)
+    floor = Floor(eps, least, ridge, redundant, negligible, variance, has_point_mass)
     return _tree.apply(lambda leaf: leaf.unsqueeze(-2), floor)
 
 
@@ -155,7 +157,7 @@ def factorize(
 def _capped(covariance: Tensor, lowest: Tensor, eps: Tensor) -> Tensor:
     """Scales down a runaway. The cap on a standard deviation is at least the data's over eps.
 
-    As a shared shape collapses, other volumes grow to make up for it: with gaps, for ever.
+    As a shared shape collapses, other volumes grow to make up for it. With NaN, they never stop.
     """
     widest = 1024 * lowest.amax(-1, keepdim=True).sqrt() / eps / eps
     excess = mx.diagonal(covariance).amax(-1, keepdim=True) / widest / widest
@@ -176,8 +178,8 @@ def _floored(
         floored = floored | singular
     else:
         factor = variance.sqrt().unsqueeze(-1)
-    if floor.slight is not None:
-        floored = floored | is_under(mx.square(factor), floor.slight)
+    if floor.negligible is not None:
+        floored = floored | is_under(mx.square(factor), floor.negligible)
     return factor, floored
 
 

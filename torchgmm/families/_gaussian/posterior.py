@@ -16,10 +16,12 @@ from torchgmm.families._gaussian.estimator import GaussianEstimator
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.wishart import Wishart
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
-def with_prior(estimator: Estimator, prior: Prior | None, summary: Summary, size: int) -> Estimator:
+def with_prior(
+    estimator: Estimator, prior: Prior | None, summary: ColumnSummary, size: int
+) -> Estimator:
     assert isinstance(estimator, GaussianEstimator)
     found = wishart.for_mean(prior, summary, size, estimator.structure, estimator.floor.near)
     return replace(estimator, prior=found)

@@ -11,12 +11,12 @@ from torch import Tensor
 from torchgmm._devices import widen
 from torchgmm._math.repeatable import median
 from torchgmm.families._gaussian.ties import Ties
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 NARROW = 16  # the most features of a table whose columns borrow nothing from each other
 
 
-def rounding_variance(summary: Summary, ties: Ties) -> Tensor:
+def rounding_variance(summary: ColumnSummary, ties: Ties) -> Tensor:
     """The least at which components gain next to nothing by sitting on the points of a grid.
 
     The normal density at those points sums to about `1 + 2 exp(−2π² σ² / step²)` steps. This
@@ -27,7 +27,7 @@ def rounding_variance(summary: Summary, ties: Ties) -> Tensor:
     return (share.unsqueeze(-1) * ties.step.square()).minimum(summary.scale.square())
 
 
-def departures(summary: Summary, ties: Ties) -> Tensor:
+def departures(summary: ColumnSummary, ties: Ties) -> Tensor:
     """The square by which a new value may depart from the usual one, in the columns that need it.
 
     Those are the constant ones, and those with a point mass where there are so many that no
@@ -39,7 +39,7 @@ def departures(summary: Summary, ties: Ties) -> Tensor:
     return needy * _squared_departure(summary, ties) if needy.any() else needy.to(summary.scale)
 
 
-def _squared_departure(summary: Summary, ties: Ties) -> Tensor:
+def _squared_departure(summary: ColumnSummary, ties: Ties) -> Tensor:
     """The mean square by which a value differs from the column's usual one, if it differs."""
     usual = ties.point_mass.where(~ties.point_mass.isnan(), summary.mean).unsqueeze(-2)
     squares = (widen(summary.x) - usual).nan_to_num_().square_() * ~summary.constant.unsqueeze(-2)

@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 
 from torchgmm._devices import block_size, on_host, spans, widen
 from torchgmm._math.repeatable import running_sum, sums_by
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 _ROWS = 2000  # of the sample, which are enough to see ties
 _CONTRAST = 8  # how many times as common as its neighbours a point mass is
-_REGULAR = 2.5  # the median gap over the lowest decile: 1 on a grid, and 6.6 for continuous values
+_REGULAR = 2.5  # the median spacing over the lowest decile: 1 on a grid, and 6.6 if continuous
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Ties:
     """Each tensor is `(M, D)`.
 
     Attributes:
-        step: The usual gap between neighbouring values, if they lie on a grid. Otherwise it is 0,
-            or beside a point mass one of the smaller gaps.
+        step: The usual spacing of neighbouring values, if they lie on a grid. Otherwise it is 0,
+            or beside a point mass one of the smaller spacings.
         point_mass: The commonest value, or NaN where no value stands out as the zeros of an
             amount do.
     """
@@ -31,7 +31,7 @@ class Ties:
     point_mass: Tensor
 
 
-def find_ties(summary: Summary) -> Ties:
+def find_ties(summary: ColumnSummary) -> Ties:
     stride = -(-summary.x.shape[-2] // _ROWS)
     count = summary.count[:, ::stride]
     x = summary.x[:, ::stride].masked_fill((count == 0).unsqueeze(-1), torch.nan).mT
@@ -67,11 +67,11 @@ def _judge(values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     has_mass = (counts > bar).any(-1)
     commonest = values.gather(-1, counts.argmax(-1, keepdim=True)).squeeze(-1)
 
-    # A gap counts as often as the rarer of its two values, so a few off the grid do not hide it.
+    # A spacing counts as often as the rarer of its ends, so a few values off the grid hide nothing.
     weight = counts[:, 1:].minimum(counts[:, :-1])
-    gaps, order = values.diff().where(weight > 0, 0).sort()
+    spacings, order = values.diff().where(weight > 0, 0).sort()
     below = running_sum(weight.gather(-1, order))
     marks = below[:, -1:] * below.new_tensor([0.1, 0.5])
-    decile, median = gaps.gather(-1, torch.searchsorted(below, marks)).unbind(-1)
+    decile, median = spacings.gather(-1, torch.searchsorted(below, marks)).unbind(-1)
     step = median.where(median <= _REGULAR * decile, decile * has_mass)
     return step, commonest.where(has_mass, torch.nan)

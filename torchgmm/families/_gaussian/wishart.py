@@ -19,7 +19,7 @@ from torchgmm.families._gaussian.shrinkage import shrunk
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._gaussian.within import Within
 from torchgmm.families._prior import Prior
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,9 @@ class Wishart:
         return -(rows[..., 0, 0] * mx.log_det(factor) + trace / 2).sum(-1)
 
 
-def for_mode(prior: Prior, summary: Summary, n_components: int, structure: Structure) -> Wishart:
+def for_mode(
+    prior: Prior, summary: ColumnSummary, n_components: int, structure: Structure
+) -> Wishart:
     """Up to `NARROW` features, the default is that of Fraley and Raftery (2007).
 
     It imagines over 2 D rows with the scatter of one. On wide data that would make a component far
@@ -76,7 +78,11 @@ def for_mode(prior: Prior, summary: Summary, n_components: int, structure: Struc
 
 
 def for_mean(
-    prior: Prior | None, summary: Summary, n_components: int, structure: Structure, least: Tensor
+    prior: Prior | None,
+    summary: ColumnSummary,
+    n_components: int,
+    structure: Structure,
+    least: Tensor,
 ) -> Wishart:
     """Under which an M-step yields the posterior's mean and expected precision, not its mode."""
     given, d = prior or Prior(), summary.mean.shape[-1]
@@ -102,14 +108,14 @@ def _dof(prior: Prior, n_features: int, structure: Structure) -> float:
     return n_features + 2 if structure.dense or n_features <= NARROW else 1
 
 
-def _location(prior: Prior, summary: Summary) -> tuple[Tensor, Tensor]:
+def _location(prior: Prior, summary: ColumnSummary) -> tuple[Tensor, Tensor]:
     mean = summary.mean
     if prior.mean is not None:
         mean = _given("mean", prior.mean, mean, [(), (mean.shape[-1],)]).expand_as(mean)
     return mean.unsqueeze(-2), torch.full_like(mean[..., :1], prior.mean_precision)
 
 
-def _given_scale(prior: Prior, summary: Summary, structure: Structure) -> Tensor:
+def _given_scale(prior: Prior, summary: ColumnSummary, structure: Structure) -> Tensor:
     n_sets, d = summary.mean.shape
     given = _given("scale", prior.scale, summary.mean, [(), (d,), (d, d)])
     given = given if given.ndim == 2 else given.expand(d).diag_embed()
@@ -119,7 +125,7 @@ def _given_scale(prior: Prior, summary: Summary, structure: Structure) -> Tensor
     return structure.restrict(scale.expand(n_sets, 1, -1, -1))
 
 
-def _scale(summary: Summary, size: int, structure: Structure, rows: Tensor) -> Tensor:
+def _scale(summary: ColumnSummary, size: int, structure: Structure, rows: Tensor) -> Tensor:
     """The data's covariance over `K^(2/D)`, and for wide data so many `rows` more."""
     covariance, d = _covariance(summary, structure.dense), summary.mean.shape[-1]
     scale = size ** (-2 / d) * covariance
@@ -128,7 +134,7 @@ def _scale(summary: Summary, size: int, structure: Structure, rows: Tensor) -> T
     return structure.restrict(scale)
 
 
-def _covariance(summary: Summary, dense: bool) -> Tensor:
+def _covariance(summary: ColumnSummary, dense: bool) -> Tensor:
     """Of the data. That of few rows is nearly singular, and would determine no component."""
     covariance, n_features = summary.covariance(dense), summary.mean.shape[-1]
     n_rows = (~summary.x.isnan().all(-1) & (summary.weight > 0)).sum(-1).to(covariance.dtype)

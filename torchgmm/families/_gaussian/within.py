@@ -12,7 +12,7 @@ from torchgmm.families._gaussian.resolution import departures
 from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._gaussian.ties import find_ties
 from torchgmm.families._residuals import residuals
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Within:
     shrunk: Tensor
 
     @staticmethod
-    def of(summary: Summary, sizes: Tensor, structure: Structure, least: Tensor) -> "Within":
+    def of(summary: ColumnSummary, sizes: Tensor, structure: Structure, least: Tensor) -> "Within":
         """For `sizes` components, `(M,)`, with at least these variances, `(M, 1, D)`."""
         residual, n_clusters = residuals(summary, sizes, least)
         shares = ratio(summary.weight, summary.weight.sum(-1, keepdim=True))

@@ -1,6 +1,6 @@
-"""Integrating out the holes of a row: the gaps on which a target that was seen depends.
+"""Integrating out the missing targets on which an observed target depends.
 
-A component whitens a row as `w = U r`. Whatever fills the holes moves `w` within the span of
+A component whitens a row as `w = U r`. Whatever fills those cells moves `w` within the span of
 their columns `V` of `U`. So the marginal's squared distance is that of `w` from this span, and its
 peak is lower by `√det V'V`. A QR decomposition of `[V, w]` has both on its diagonal.
 """
@@ -18,14 +18,14 @@ _PADDING = 3000  # entries of V that cost less than one more run would
 
 
 def project(
-    holes: Tensor, whitener: Tensor, residual: Tensor, precisions: Tensor, below: Tensor | None
+    absent: Tensor, whitener: Tensor, residual: Tensor, precisions: Tensor, below: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The squared distance and `log √det V'V`, `(K, n)`, where `U = precisions (I + A) whitener`.
 
-    `holes` is `(n, D)`. It is fastest with the rows in the order of their number of holes.
+    `absent` is `(n, D)`. It is fastest with the rows sorted by how many targets they lack.
     """
-    sizes, widths = _runs(holes.sum(-1), holes.shape[-1] - 1)
-    rank = (holes.cumsum(-1) * holes).mT  # 1 at a row's first hole, 2 at its second
+    sizes, widths = _runs(absent.sum(-1), absent.shape[-1] - 1)
+    rank = (absent.cumsum(-1) * absent).mT  # 1 at a row's first missing target, 2 at its second
     tensors = [rank, residual, precisions] + ([] if below is None else [below])
     parts = zip(
         widths, *([t] if sizes is None else t.split(sizes, -1) for t in tensors), strict=True
@@ -36,7 +36,7 @@ def project(
 
 
 def _runs(counts: Tensor, most: int) -> tuple[list[int] | None, list[int]]:
-    """The lengths of runs of rows with about as many holes, and the most in each."""
+    """The lengths of runs of rows that lack about as many targets, and the most in each."""
     if not on_host(counts):
         return None, [most]
     widths, sizes = counts.cummax(0).values.unique_consecutive(return_counts=True)
@@ -56,7 +56,7 @@ def _squared_diagonal(
     precisions: Tensor,
     below: Tensor | None = None,
 ) -> Tensor:
-    """Of R, `(width + 1, K, n)`. A row with fewer holes has 1 in the places to spare."""
+    """Of R, `(width + 1, K, n)`. A row that lacks fewer has 1 in the places to spare."""
     n_features = residual.shape[0]
     chosen = rank.unsqueeze(1) == torch.arange(1, width + 1, device=rank.device).unsqueeze(-1)
     spans = (whitener @ chosen.to(whitener.dtype).flatten(1)).view(chosen.shape).unsqueeze(2)

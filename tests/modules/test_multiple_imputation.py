@@ -36,10 +36,10 @@ def test_draws_follow_the_conditional(family, noise):
 
 def test_batches_and_groups_draw_from_their_own_models_and_a_seed_repeats():
     x = torch.randn(2, 200, 2) + torch.tensor([0.0, 100])[:, None, None]
-    model, gaps = GaussianMixture(1).fit(x), torch.full((3, 2), torch.nan)
-    drawn = model.impute(gaps, draws=5, seed=1)
+    model, missing = GaussianMixture(1).fit(x), torch.full((3, 2), torch.nan)
+    drawn = model.impute(missing, draws=5, seed=1)
     assert drawn.shape == (5, 2, 3, 2)
-    assert drawn.equal(model.impute(gaps, draws=5, seed=1))
+    assert drawn.equal(model.impute(missing, draws=5, seed=1))
     assert (drawn[:, 0] < 50).all() & (drawn[:, 1] > 50).all()
-    grouped = model.impute(gaps, groups=[1, 0, 1], draws=5)
+    grouped = model.impute(missing, groups=[1, 0, 1], draws=5)
     assert (grouped > 50).equal(torch.tensor([True, False, True])[:, None].expand(5, 3, 2))

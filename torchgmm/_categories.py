@@ -1,11 +1,11 @@
-"""A column of categories, from pandas, polars, numpy or a list, as codes and their words."""
+"""A column of categories, from pandas, polars, numpy or a list, as codes and their levels."""
 
 import contextlib
 import datetime
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,53 +15,53 @@ MISSING, UNKNOWN = -1, -2  # as codes
 
 
 @dataclass(frozen=True)
-class Words:
+class Categories:
     """Whatever the values are, each is known by its text.
 
     Attributes:
-        codes: The place of each row's word, or `MISSING`.
-        words: In the order that the column's type declares, or else sorted.
+        codes: The place of each row's level, or `MISSING`.
+        levels: In the order that the column's type declares, or else sorted.
         numeric: Whether the values were numbers.
     """
 
     codes: np.ndarray
-    words: list[str]
+    levels: list[str]
     numeric: bool
 
     @staticmethod
-    def of(column: Any) -> "Words":
+    def of(column: Any) -> "Categories":
         codes, values = _distinct(column)
-        each = [word(value) for value in values]
+        each = [as_text(value) for value in values]
         seen = {text: value for text, value in zip(each, values, strict=True) if text is not None}
         declared = getattr(getattr(column, "dtype", None), "categories", None)
-        words = [text for text in map(word, _listed(declared)) if text is not None]
-        words = list(dict.fromkeys(words)) if seen.keys() <= set(words) else ordered(seen)
-        places: dict[str | None, int] = {text: place for place, text in enumerate(words)}
+        levels = [text for text in map(as_text, _listed(declared)) if text is not None]
+        levels = list(dict.fromkeys(levels)) if seen.keys() <= set(levels) else ordered(seen)
+        places: dict[str | None, int] = {text: place for place, text in enumerate(levels)}
         recoded = np.array([places.get(text, MISSING) for text in each], dtype=np.int64)
         numeric = all(isinstance(value, numbers.Number | np.bool_) for value in seen.values())
-        return Words(recoded[codes], words, numeric)
+        return Categories(recoded[codes], levels, numeric)
 
     def used(self) -> list[str]:
         """Without those that are only declared."""
-        return [self.words[code] for code in np.unique(self.codes) if code != MISSING]
+        return [self.levels[code] for code in np.unique(self.codes) if code != MISSING]
 
     def among(self, known: Sequence[str | None]) -> np.ndarray:
-        """The place of each row's word in `known`, or `MISSING`, or `UNKNOWN`."""
+        """The place of each row's level in `known`, or `MISSING`, or `UNKNOWN`."""
         places = {text: place for place, text in enumerate(known) if text is not None}
         spell = _as_number_is_spelled if self.numeric else canonical
         alike = {spell(text): place for text, place in places.items()}
-        found = [places.get(text, alike.get(canonical(text), UNKNOWN)) for text in self.words]
+        found = [places.get(text, alike.get(canonical(text), UNKNOWN)) for text in self.levels]
         return np.array([*found, MISSING], dtype=np.int64)[self.codes]
 
     def first(self, rows: np.ndarray) -> str:
         """The first of the flagged rows, for a message."""
         row = int(rows.argmax())
-        shown = "no value" if self.codes[row] == MISSING else repr(self.words[self.codes[row]])
+        shown = "no value" if self.codes[row] == MISSING else repr(self.levels[self.codes[row]])
         return f"{shown} in row {row}"
 
 
-def word(value: Any) -> str | None:
-    """The text of a value, or None if it is missing. 7 and 7.0 are the same word."""
+def as_text(value: Any) -> str | None:
+    """The text of a value, or None if it is missing. 7 and 7.0 have the same text."""
     if isinstance(value, str | bytes):
         return (value.decode() if isinstance(value, bytes) else str(value)) or None
     if value is None or str(value) in ("nan", "NaN", "NaT", "<NA>"):
@@ -79,16 +79,16 @@ def canonical(text: str) -> str:
         return text.capitalize()
     if re.fullmatch(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,9})?)?", text):
         with contextlib.suppress(ValueError):
-            return str(word(np.datetime64(text)))
+            return str(as_text(np.datetime64(text)))
     return text
 
 
-def ordered(words: Iterable[str]) -> list[str]:
+def ordered(levels: Iterable[str]) -> list[str]:
     """By their values if all are numbers."""
-    words = sorted(words)
+    levels = sorted(levels)
     with contextlib.suppress(ValueError):
-        return sorted(words, key=float)
-    return words
+        return sorted(levels, key=float)
+    return levels
 
 
 def is_number(text: str | None) -> bool:
@@ -98,44 +98,30 @@ def is_number(text: str | None) -> bool:
         return False
 
 
-def lookalikes(words: Sequence[str], like: str | None = None) -> list[str]:
+def lookalikes(levels: Sequence[str], like: str | None = None) -> list[str]:
     """The first few that differ only in case, spacing or width: from each other, or from `like`."""
 
     def loose(text: str) -> str:
         return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
     sets: dict[str, list[str]] = {}
-    for text in words:
+    for text in levels:
         sets.setdefault(loose(text), []).append(text)
     if like is not None:
         return [text for text in sets.get(loose(like), ()) if text != like]
     return next((found for found in sets.values() if found[1:]), [])
 
 
-def some(words: Sequence[Any], most: int = 8, show: Callable[[Any], str] = repr) -> str:
-    """For a message."""
-    listed = ", ".join(show(text) for text in words[:most] if text is not None)
-    return listed + (f" and {len(words) - most:,} more" if words[most:] else "")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
-
-
 def _as_number_is_spelled(text: str) -> str:
     # A float would merge long keys.
-    return str(word(float(text))) if is_number(text) and len(text) < 16 else canonical(text)
+    return str(as_text(float(text))) if is_number(text) and len(text) < 16 else canonical(text)
 
 
 def _distinct(column: Any) -> tuple[np.ndarray, list[Any]]:
     """Each row's place among the values that occur."""
     if hasattr(column, "factorize"):
         codes, values = column.factorize()
-        return codes, [*values, None]  # it has −1 for a gap
+        return codes, [*values, None]  # it has −1 for a missing value
     if isinstance(column, np.ndarray) and column.dtype != object:
         values, codes = np.unique(column, return_inverse=True)
         return codes, list(values)

@@ -10,35 +10,37 @@ from torch import Tensor, nn
 
 from torchgmm import _tree
 from torchgmm._checks import one_of, real, whole
-from torchgmm._devices import dtype_for, full_precision, moved, wide, working_dtype
+from torchgmm._devices import full_precision, moved, wide, working_dtype
 from torchgmm._distribution.parameters import Parameters, project_to_simplex
 from torchgmm._fit.plan import require_room
 from torchgmm._fit.report import Report
 from torchgmm._fit.settings import Settings
-from torchgmm._formats.names import ZERO_BEFORE_FORMAT_3
-from torchgmm._inputs.frames import Arguments
-from torchgmm._inputs.loaders import is_loader
-from torchgmm._inputs.observations import Observations
-from torchgmm._inputs.support import Support
+from torchgmm._formats.migrations import upgrade, upgrade_part
 from torchgmm._modules.online import EarlyRows
+from torchgmm._modules.snapshot import Snapshot
+from torchgmm._modules.spec import NOT_FITTED, Spec
 from torchgmm._tree import Tensors
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
 from torchgmm.families._noisy import Noisy
+from torchgmm.families._tabular import for_columns, tabular
 
 # The logit of a weight of 0. It is finite because weight decay would turn −inf to NaN.
 _NO_WEIGHT = -1e4
 _RESERVED = "reserved_"
-BUFFERS = "scale", "ridge", "seen", "floor"
+_BUFFERS = "scale", "ridge", "seen", "floor"
 
 
-class Holder(nn.Module):
+class BaseMixture(nn.Module):
     """The parameters and buffers of `MixtureModel`, which may wait for data to give them a shape.
 
     Parameters: `logits` or `simplex` for the weights, and `offset` for the components.
     Buffers: `origin`, from which the offsets count; each column's `scale`, `ridge` and `floor`;
     and how much data the model has `seen`. Only a fit, `init_from` or an assignment moves the
     origin.
+
+    The rest of the library does not touch these. It reads a `_spec` or a `_snapshot`, and what it
+    computes comes back through `_restore` or `_step_to`.
     """
 
     noise = False
@@ -125,7 +127,7 @@ class Holder(nn.Module):
         p = _tree.apply(lambda leaf: leaf.to(device, dtype), p).expand(batch)
         scale = p.logits.new_ones(*batch, n_features)
         ridge, seen = scale * (self.reg_covar or 0), scale[..., 0] * 0
-        self._hold(p, scale=scale, ridge=ridge, seen=seen, floor=scale * 0)
+        self._hold(p, {"scale": scale, "ridge": ridge, "seen": seen, "floor": scale * 0})
 
     # Reading
 
@@ -138,20 +140,25 @@ class Holder(nn.Module):
     def _weight_name(self) -> str:
         return "logits" if self.weight_mode == "softmax" else "simplex"
 
-    def _require_parameters(self) -> None:
-        if self.n_features is None:
-            raise ValueError(
-                "The model is not fitted and has no parameters yet. Call fit or init_from, or "
-                "make it with n_features."
-            )
-
-    def _placement(self, x: Tensor) -> tuple[torch.dtype, torch.device]:
-        """Where the model computes, or would if `x` were its first data."""
+    @property
+    def _spec(self) -> Spec:
+        dtype, device = self._wanted["dtype"], self._wanted["device"]
         if self.n_features is not None:
-            return working_dtype(self.scale.dtype), self.scale.device
-        device = torch.device(self._wanted["device"] or x.device)
-        suited = wide(device) if dtype_for(x) == torch.float64 else torch.float32
-        return working_dtype(self._wanted["dtype"] or suited), device
+            dtype, device = self.scale.dtype, self.scale.device
+        names = self.feature_names, self.levels or {}, self.class_names, self.group_names
+        return Spec(
+            family=self._family,
+            n_components=self.n_components,
+            n_features=self.n_features,
+            batch_shape=self.batch_shape,
+            weight_mode=self.weight_mode,
+            reg_covar=self.reg_covar,
+            missing=self.missing,
+            dtype=dtype,
+            device=device,
+            names=Vocabulary(*names, self._group_column),
+            given=self._given,
+        )
 
     def _origin(self) -> Tensors:
         dtype = working_dtype(self.scale.dtype)
@@ -159,7 +166,8 @@ class Holder(nn.Module):
 
     def _current(self) -> Parameters:
         """The mixture, differentiable in the module's parameters."""
-        self._require_parameters()
+        if self.n_features is None:
+            raise ValueError(NOT_FITTED)
         dtype = working_dtype(self.scale.dtype)
         held = self._origin(), dict(self.offset.items()), getattr(self, self._weight_name)
         # A graph gets copies, so that a step may come between a forward pass and its backward.
@@ -172,77 +180,33 @@ class Holder(nn.Module):
         logits = raw.log_softmax(-1)
         return Parameters(self._family, logits.masked_fill(logits < -800, -torch.inf), components)
 
-    def _flat(self) -> Parameters:
-        """The mixture as methods want it: one batch axis, the widest dtype, no graph."""
-        p = self._current().detach()
-        return _tree.cast(p.reshape(p.batch_shape.numel()), wide(p.logits.device))
+    @torch.no_grad()
+    def _snapshot(self) -> Snapshot:
+        """It shares the module's buffers, and has no graph."""
+        p, buffers = self._current().detach(), {name: self.get_buffer(name) for name in _BUFFERS}
+        report = self.report and replace(self.report, history=self.report.history.movedim(0, -1))
+        return Snapshot(self._spec, p, buffers, self._n_frozen, report, self._settings)
 
-    def _n_parameters(self) -> Tensor | int:
-        """Those that were estimated."""
-        free = self.n_components - 1 + self._family.n_parameters(self._current().components)
-        return free if self._n_frozen is None else free - self._n_frozen.to(self.seen.device)
+    def _snapshot_if_any(self) -> Snapshot | None:
+        return None if self.n_features is None else self._snapshot()
 
-    def _n_parameters_each(self) -> Tensor:
-        """In the shape of the batch."""
-        return torch.zeros_like(self.seen, dtype=torch.int64) + self._n_parameters()
+    # Writing
 
-    # Data
-
-    @property
-    def _gaps(self) -> bool:
-        return self.missing == "marginalize"
-
-    @property
-    def _vocabulary(self) -> Vocabulary:
-        features, levels = self.feature_names or self.family.named_columns, self.levels or {}
-        return Vocabulary(features, levels, self.class_names, self.group_names, self._group_column)
-
-    @_vocabulary.setter
-    def _vocabulary(self, names: Vocabulary) -> None:
+    def _name(self, names: Vocabulary) -> None:
         if names.features is not None:
-            self.family = self.family.for_columns(names.features, names.levels)
+            self.family = for_columns(self.family, names.features, names.levels)
         self.feature_names, self.levels = names.features, names.levels or None
         self.class_names, self.group_names = names.classes, names.groups
         self._group_column = names.group_column
 
-    def _named(self, names: Vocabulary) -> Self:
-        """A view that tries on these names. It shares the tensors, and is only to be read."""
-        view = object.__new__(type(self))
-        vars(view).update(vars(self))
-        view._vocabulary = names
-        return view
-
-    def _observations(
-        self, x: Any, sample_weight: Any = None, labels: Any = None, groups: Any = None
-    ) -> Observations:
-        """Where the model computes. Checks shapes alone."""
-        self._require_parameters()
-        data = Arguments(x, sample_weight, labels, groups).read(self._vocabulary, self.n_features)
-        return data.to(*self._placement(data.x))
-
-    def _as_fitted(self, x: Any, **passed: Any) -> dict[str, Any]:
-        """What was `passed` beside `x`, with the columns that the fit had in the place of None."""
-        if self._settings is not None and not is_loader(x):
-            return self._settings.completed(x, **passed)
-        if passed["groups"] is None:
-            passed["groups"] = self._vocabulary.groups_in(x)
-        return passed
-
-    def _support(self, p: Parameters | None = None) -> Support:
-        """As the flat `p` has settled it. The models of a batch share theirs."""
-        components = None if p is None else _tree.take(p.components, 0)
-        return Support(self._family, self.n_components, self._gaps, components, self.feature_names)
-
-    def _check(self, data: Observations, gaps: bool = False) -> bool:
-        """Check the parameters and the values, and return whether there is a gap."""
-        p = self._flat()
-        if not p.is_finite().all():
-            raise ValueError(
-                "The model has NaN or infinite parameters, from a bad step. Fit it again."
-            )
-        return replace(self._support(p), gaps=gaps or self._gaps).check(data)
-
-    # Writing
+    def _restore(self, snapshot: Snapshot) -> None:
+        """Take all that a snapshot of such a model has. Its parameters become the origin."""
+        self._name(snapshot.spec.names)
+        self._hold(snapshot.parameters, snapshot.buffers)
+        n_frozen, report = snapshot.n_frozen, snapshot.report
+        self._n_frozen = n_frozen if n_frozen is not None and n_frozen.any() else None
+        self.report = report and replace(report, history=report.history.movedim(-1, 0))
+        self._settings, self._early = snapshot.settings, None
 
     def _encode(self, p: Parameters, origin: Tensors) -> Tensors:
         p, origin = _tree.cast((p, origin), wide(p.logits.device))
@@ -259,16 +223,15 @@ class Holder(nn.Module):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _hold(self, p: Parameters, **buffers: Tensor) -> None:
-        """Take `p`, as the new origin, and some buffers. All is computed before any is set."""
-        scale = buffers["scale"] if "scale" in buffers else self.get_buffer("scale")
-        origin = self._family.origin(p.components, scale.to(p.logits.dtype))
+    def _hold(self, p: Parameters, buffers: Tensors) -> None:
+        """Take `p`, as the new origin, and the buffers. All is computed before any is set."""
+        origin = self._family.origin(p.components, buffers["scale"].to(p.logits.dtype))
         values = self._encode(p, origin)
-        if self.n_features is not None and "scale" not in buffers:
+        if buffers["scale"] is self._buffers.get("scale"):  # so it goes on in the same units
             values = self._sparing(values, origin)
         # In one order, however a model came by them, since code pairs two models' buffers.
         values |= {f"origin.{name}": origin[name] for name in origin}
-        values |= {name: buffers[name] for name in BUFFERS if name in buffers}
+        values |= {name: buffers[name] for name in _BUFFERS}
         dtype = p.logits.dtype if self.n_features is None else self.scale.dtype
         values = {
             name: value.detach().to(dtype, copy=True).contiguous() for name, value in values.items()
@@ -305,7 +268,7 @@ class Holder(nn.Module):
             owner.register_buffer(name, value)
 
     def _claim(self, name: str, value: Tensor) -> nn.Parameter:
-        """The reserved parameter, filled. Pickles of format 1 have none."""
+        """The reserved parameter, filled, or a new one where that cannot be done in place."""
         reserved = self._parameters.pop(_RESERVED + name, None)
         if (
             reserved is None
@@ -320,7 +283,8 @@ class Holder(nn.Module):
     def project_(self) -> Self:
         """Put projected weights back on the simplex. Call it after `optimizer.step()`."""
         if self.weight_mode == "projected":
-            self._require_parameters()
+            if self.n_features is None:
+                raise ValueError(NOT_FITTED)
             simplex = self.get_parameter("simplex")
             simplex.copy_(project_to_simplex(simplex))
         return self
@@ -350,37 +314,34 @@ class Holder(nn.Module):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self.n_features is not None and "floor" not in self._buffers:  # before format 3
-            self.register_buffer("floor", torch.zeros_like(self.scale))
+        super().__setstate__(upgrade("pickled model", state))
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._n_frozen is not None:
             destination[prefix + "n_frozen"] = self._n_frozen
-        listed, names = self.family.named_columns, self.feature_names
+        listed, names = tabular(self.family).named_columns, self.feature_names
         if listed and names and names != listed:
             destination[prefix + "column_order"] = torch.tensor([*map(listed.index, names)])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        state_dict |= upgrade_part("model's state dict", state_dict, prefix)
         scale = state_dict.get(prefix + "scale")
-        if scale is not None and (listed := self.family.named_columns):
+        if scale is not None and (listed := tabular(self.family).named_columns):
             order = state_dict.pop(prefix + "column_order", range(len(listed)))
-            self._vocabulary = replace(self._vocabulary, features=[listed[j] for j in order])
+            self._name(replace(self._spec.names, features=[listed[j] for j in order]))
         if self.n_features is None and scale is not None:
-            self._shape(scale.shape[-1], scale.shape[:-1], *self._placement(scale))
-        if self.n_features is None:  # both wait for data, and format 1 had nothing reserved
+            self._shape(scale.shape[-1], scale.shape[:-1], *self._spec.placement(scale))
+        if self.n_features is None:  # both wait for data, and the reserved parameters are empty
             for name, reserved in self._parameters.items():
                 state_dict.setdefault(prefix + name, reserved)
         elif scale is not None:
             n_frozen = state_dict.pop(prefix + "n_frozen", None)
             self._n_frozen = None if n_frozen is None else n_frozen.clone()
         for path, present in self.state_dict(keep_vars=True).items():
-            if scale is not None and path.rpartition(".")[2] in ZERO_BEFORE_FORMAT_3:
-                state_dict.setdefault(prefix + path, torch.zeros_like(present))
             shape = state_dict.get(prefix + path, present).shape
             resized = shape != present.shape and shape[:-1] == present.shape[:-1]
             _, _, name = path.partition(".")  # in `offset` or `origin`
-            if resized and name and self._family.grows(name):
+            if resized and name and tabular(self.family).grows(name):
                 self._set(path, present.new_zeros(shape))
         super()._load_from_state_dict(state_dict, prefix, *args)

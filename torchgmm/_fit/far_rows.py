@@ -1,4 +1,4 @@
-"""A second sample, which favours the rows that a fitted mixture explains worst."""
+"""A second sample, in which the rows that a fitted mixture explains worst are over-represented."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torchgmm._math.repeatable import median
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import merged
 
-_FAR = 100  # a favour that under one Gaussian row in a million has
+_FAR = 100  # an importance that fewer than one Gaussian row in a million has
 
 
 def resample(fit: Fit, p: Parameters, size: int) -> tuple[Rows, Tensor]:
@@ -29,7 +29,7 @@ def resample(fit: Fit, p: Parameters, size: int) -> tuple[Rows, Tensor]:
             block = rows.block(span)
             # 1 for most rows. It grows as the fourth power of a row's distance from the mixture.
             deviations = (usual - score(p, block, "log_prob")) / (3 * spread)
-            favour = widen(deviations.nan_to_num_(1e4).clamp_(1, 1e4).square_())
-            drawn = merged(drawn, Sample.of(fit.each(block), size, generator, favour))
+            importance = widen(deviations.nan_to_num_(1e4).clamp_(1, 1e4).square_())
+            drawn = merged(drawn, Sample.of(fit.each(block), size, generator, importance))
     drawn = fit.combine(drawn)
-    return drawn.rows(fit.survey.length), drawn.favour.amax(-1) > _FAR
+    return drawn.rows(fit.data_summary.length), drawn.importance.amax(-1) > _FAR

@@ -1,4 +1,4 @@
-"""Rows with any share of gaps, against the textbook's formulas for one row at a time."""
+"""Rows with any share of missing values, against the textbook's formulas for one row at a time."""
 
 import numpy as np
 import pytest
@@ -48,7 +48,7 @@ def by_the_book(p, x):
 @pytest.mark.parametrize("readable", [True, False], ids=["by pattern", "as on a GPU"])
 @pytest.mark.parametrize("shared", [True, False], ids=["one table", "a table each"])
 @pytest.mark.parametrize("kind", ["full", "tied"])
-def test_gaps_are_exact_however_many(kind, shared, readable, monkeypatch):
+def test_missing_values_are_exact_however_many(kind, shared, readable, monkeypatch):
     monkeypatch.setattr(blocks, "block_size", lambda *_: 2**16)
     if not readable:
         monkeypatch.setattr(blocks, "on_host", lambda _: False)
@@ -64,7 +64,7 @@ def test_gaps_are_exact_however_many(kind, shared, readable, monkeypatch):
 
 
 @pytest.mark.parametrize("largest_graph", [0, 2**25])
-def test_the_gradient_passes_through_gaps(largest_graph, monkeypatch):
+def test_the_gradient_passes_through_missing_values(largest_graph, monkeypatch):
     monkeypatch.setattr(blocks, "_LARGEST_GRAPH", largest_graph)
     model, x = model_of(k=2, d=D, missing="marginalize"), gappy(9)
     names, values = zip(*model.named_parameters(), strict=True)
@@ -78,7 +78,7 @@ def test_the_gradient_passes_through_gaps(largest_graph, monkeypatch):
 
 
 @pytest.mark.parametrize("noise", [1e-1, 1e-2, 1e-5])
-def test_rows_that_are_mostly_gaps_spare_the_narrow_directions(noise):
+def test_rows_that_are_mostly_missing_values_spare_the_narrow_directions(noise):
     x = torch.randn(300, 3).double() @ torch.randn(3, D).double() + noise * torch.randn(300, D)
     model = GaussianMixture(1, missing="marginalize").fit(x)
     x[:20, 6:] = torch.nan

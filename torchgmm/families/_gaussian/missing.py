@@ -1,4 +1,4 @@
-"""Gaussians on rows with gaps: each component fills them with its conditional mean."""
+"""Gaussians on rows with missing values: each component fills them with its conditional mean."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from torchgmm._math.special import LOG_ROOT_2PI
 from torchgmm.families._gaussian.blocks import solve
 from torchgmm.families._gaussian.normal import Normal
 
-_MANY = 16  # gaps, from which it may be cheaper to solve for what was seen
+_MANY = 16  # missing values, from which it may be cheaper to solve for what was seen
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,9 @@ class Completion:
     uncertainty: Tensor | None  # its conditional covariance, summed over the rows by their shares
 
 
-def distances(normal: Normal, x: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
+def distances(normal: Normal, x: Tensor, missing: bool) -> tuple[Tensor, Tensor]:
     """Over the columns that each row has: its squared distance, and the log-density at the mean."""
-    if not gaps:
+    if not missing:
         return normal.squared_distance(normal.residual(x)), normal.log_peak.unsqueeze(-1)
     normal = _tree.apply(widen, normal)
     filled = complete(normal.means, normal.factor, widen(x))
@@ -38,19 +38,19 @@ def complete(means: Tensor, factor: Tensor, x: Tensor, shares: Tensor | None = N
     missed = absent.mT.contiguous().unsqueeze(-3)
     residual = (x.mT.contiguous().unsqueeze(-3) - means.unsqueeze(-1)).masked_fill(missed, 0)
     if not mx.is_dense(factor):
-        gaps = absent.to(x.dtype)
-        log_peak = -(factor.squeeze(-1).log() + LOG_ROOT_2PI) @ gaps.mT
-        unsure = None if shares is None else (shares @ gaps).unsqueeze(-1) * factor.square()
+        missing = absent.to(x.dtype)
+        log_peak = -(factor.squeeze(-1).log() + LOG_ROOT_2PI) @ missing.mT
+        unsure = None if shares is None else (shares @ missing).unsqueeze(-1) * factor.square()
         return Completion(residual, log_peak, unsure)
 
-    # Given the rest, the gaps have the precision's own block as theirs.
-    precision, n_gaps = mx.square(mx.invert(factor).mT), absent.sum(-1, keepdim=True)
-    sparse = (n_gaps > _MANY) & (3 * n_gaps > 2 * x.shape[-1])
+    # Given the rest, the missing values have the precision's own block as theirs.
+    precision, n_missing = mx.square(mx.invert(factor).mT), absent.sum(-1, keepdim=True)
+    sparse = (n_missing > _MANY) & (3 * n_missing > 2 * x.shape[-1])
     shortcut = on_host(x) and sparse.numpy().any() and _well_conditioned(factor, precision)
     found = solve(precision, precision @ residual, absent & ~sparse if shortcut else absent, shares)
     filled, log_peak, unsure = residual - found.solution, found.log_det, found.inverse
     if shortcut:
-        # Of a row that is mostly gaps, the covariance of what was seen is the smaller block. It is
+        # Of a row that is mostly NaN, the covariance of what was seen is the smaller block. It is
         # applied factor by factor, which keeps rounding small in the narrow directions too.
         found, mine = solve(mx.square(factor), residual, ~absent & sparse, shares), sparse.mT
         filled = filled + (factor @ (factor.mT @ found.solution)) * missed
@@ -59,7 +59,7 @@ def complete(means: Tensor, factor: Tensor, x: Tensor, shares: Tensor | None = N
             share = (shares * mine).sum(-1, keepdim=True).expand_as(residual[..., 0])
             left = share.diag_embed() - mx.sandwich(factor.mT, found.inverse)
             unsure = unsure + mx.sandwich(factor, left)
-    return Completion(filled, log_peak - LOG_ROOT_2PI * n_gaps.mT.to(x.dtype), unsure)
+    return Completion(filled, log_peak - LOG_ROOT_2PI * n_missing.mT.to(x.dtype), unsure)
 
 
 def _well_conditioned(factor: Tensor, precision: Tensor) -> bool:

@@ -13,13 +13,13 @@ from torchgmm._fit.sample import Sample, generator_for
 from torchgmm._math.criteria import WeightSums
 from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import median
-from torchgmm._passes.rows import Data, Rows, defuse
+from torchgmm._passes.rows import Data, Rows, fill_padding
 from torchgmm._passes.statistics import Combine, alone, merged
-from torchgmm.families._summary import Summary
+from torchgmm.families._summary import ColumnSummary
 
 
 @dataclass(frozen=True)
-class Survey:
+class DataSummary:
     """Of `S` data sets."""
 
     weights: WeightSums
@@ -53,8 +53,8 @@ class Survey:
         """The columns that have no value, `(S, D)`."""
         return self.low > self.high
 
-    def merge(self, other: "Survey") -> "Survey":
-        return Survey(
+    def merge(self, other: "DataSummary") -> "DataSummary":
+        return DataSummary(
             self.weights.merge(other.weights),
             self.n_rows + other.n_rows,
             self.low.minimum(other.low),
@@ -70,13 +70,13 @@ class Survey:
         rows = self.drawn.rows(self.length)
         if self.n_batches == 1 or len(rows.x) == 1:
             return rows
-        return replace(rows, x=defuse(rows.x, rows.weights()))  # now with each set's own rows
+        return replace(rows, x=fill_padding(rows.x, rows.weights()))  # now with each set's own rows
 
-    def summary(self, plan: Plan) -> Summary:
+    def summary(self, plan: Plan) -> ColumnSummary:
         sample = self.sample()
         one = self.total.new_ones(()).expand(sample.x.shape[:-1])
         weight = one if sample.weight is None else widen(sample.weight)
-        mean, sd = _mean_and_sd(sample.x, weight, sample.gaps)
+        mean, sd = _mean_and_sd(sample.x, weight, sample.missing)
         low, high = widen(self.low), widen(self.high)
         size = low.abs().maximum(high.abs()).nan_to_num(posinf=0)
         constant = high - low <= 2 * torch.finfo(sample.x.dtype).eps * size
@@ -95,27 +95,29 @@ class Survey:
         columns = mean, scale, constant, low, high, maximum.expand_as(high)
         labels = sample.labels if self.labelled else None
         regularize = plan.regularize or plan.resumed  # so that a stored floor has a place
-        return Summary(*columns, sample.x, weight, count, n_rows, labels, regularize)
+        return ColumnSummary(*columns, sample.x, weight, count, n_rows, labels, regularize)
 
 
-def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]:
+def _mean_and_sd(x: Tensor, weight: Tensor, missing: bool) -> tuple[Tensor, Tensor]:
     n_sets, _, n_features = x.shape
     if x.numel() > block_size(x.device) and (n_sets > 1 or n_features > 16):
         # By halves, since a large copy costs more in fresh memory than in arithmetic.
         axis = 0 if n_sets > 1 else -1
         weights = weight.chunk(2) if n_sets > 1 else (weight, weight)
-        halves = [_mean_and_sd(*half, gaps) for half in zip(x.chunk(2, axis), weights, strict=True)]
+        halves = [
+            _mean_and_sd(*half, missing) for half in zip(x.chunk(2, axis), weights, strict=True)
+        ]
         return _tree.apply(lambda *leaves: torch.cat(leaves, axis), *halves)
     layout = torch.contiguous_format if x.shape[-1] < 8 else torch.preserve_format  # for speed
     x = x.mT.to(weight.dtype, memory_format=layout, copy=True)
     weight = weight.contiguous()
     total = weight.sum(-1, keepdim=True)
-    if gaps:
+    if missing:
         absent = x.isnan()
         total = (~absent).to(x.dtype).matmul(weight.unsqueeze(-1)).squeeze(-1)
 
     def average(values: Tensor) -> Tensor:
-        values = values.masked_fill_(absent, 0) if gaps else values
+        values = values.masked_fill_(absent, 0) if missing else values
         return ratio((weight.unsqueeze(-2) @ values.mT).squeeze(-2), total)
 
     mean = average(x)
@@ -123,15 +125,15 @@ def _mean_and_sd(x: Tensor, weight: Tensor, gaps: bool) -> tuple[Tensor, Tensor]
 
 
 @torch.no_grad()
-def survey(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> Survey:
+def summarize_data(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> DataSummary:
     """Costs a pass, or two if the first misses a class. The sample is the same from run to run."""
 
-    def read(favour: Tensor | None) -> Survey:
+    def read(importance: Tensor | None) -> DataSummary:
         generator, found = generator_for(rank, 0), None
         for rows in data:
             plan.check(rows)
             if rows.x.shape[-2]:
-                found = merged(found, _survey(rows, plan, generator, favour))
+                found = merged(found, _summarize(rows, plan, generator, importance))
         if (found := combine(found)) is None:
             raise ValueError("There are no rows of positive weight to fit. Pass at least one.")
         return found
@@ -140,11 +142,13 @@ def survey(plan: Plan, data: Data, combine: Combine = alone, rank: int = 0) -> S
     if found.complete or found.drawn.kept.labels is None:
         return found
     least = plan.family.min_rows(found.low.shape[-1])
-    favour = classes.remedy(found.classes, found.drawn.kept, least)
-    return found if favour is None else read(favour)
+    importance = classes.remedy(found.classes, found.drawn.kept, least)
+    return found if importance is None else read(importance)
 
 
-def _survey(rows: Rows, plan: Plan, generator: torch.Generator, favour: Tensor | None) -> Survey:
+def _summarize(
+    rows: Rows, plan: Plan, generator: torch.Generator, importance: Tensor | None
+) -> DataSummary:
     n_sets, length, n_features = rows.x.shape
     size = plan.sample_size(n_features)
     counted = n_sets == 1 and rows.labels is None and all(plan.family.discrete_columns(n_features))
@@ -163,18 +167,18 @@ def _survey(rows: Rows, plan: Plan, generator: torch.Generator, favour: Tensor |
     else:
         sums, n_rows = WeightSums.of(rows.weight), (rows.weight > 0).sum(-1).to(dtype)
     labelled = rows.labels is not None and not ((rows.labels < 0) & (rows.weights() > 0)).any()
-    drawn = Sample.of(kept, size, generator, classes.for_rows(favour, kept), counted)
+    drawn = Sample.of(kept, size, generator, classes.for_rows(importance, kept), counted)
     low, high = _extremes(rows)
     if rows.weight is not None:  # a set with no row that counts holds stand-ins from elsewhere
         empty = (n_rows == 0).unsqueeze(-1)
         low, high = low.masked_fill(empty, torch.inf), high.masked_fill(empty, -torch.inf)
     totals = classes.totals(rows, sums.total, plan.n_components)
-    return Survey(sums, n_rows, low, high, totals, drawn, length, labelled)
+    return DataSummary(sums, n_rows, low, high, totals, drawn, length, labelled)
 
 
 def _extremes(rows: Rows) -> tuple[Tensor, Tensor]:
     def reduce(x: Tensor, least: bool) -> Tensor:
-        if rows.gaps:
+        if rows.missing:
             x = x.nan_to_num(torch.inf if least else -torch.inf)
         extreme = torch.amin if least else torch.amax
         # Reducing over rows is slow when they are short, so lay several side by side.

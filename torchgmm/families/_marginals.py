@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchgmm._math.special import LOG_ROOT_2PI, normal_cdf, student_cdf, student_log_density
+from torchgmm._tree import Tensors
 
 
 @dataclass(frozen=True)
-class Margins(ABC):
+class Marginals(ABC):
     """Its tensors, and the values that it is asked about, broadcast to `(..., *B, K, D)`."""
 
     centre: Tensor
@@ -38,8 +39,15 @@ class Margins(ABC):
         return False
 
 
+class HasMarginals(ABC):
+    """A family that knows each column's distribution, for CDFs, quantiles and the CRPS."""
+
+    @abstractmethod
+    def marginals(self, components: Tensors) -> Marginals: ...
+
+
 @dataclass(frozen=True)
-class NormalMargins(Margins):
+class NormalMarginals(Marginals):
     def tail(self, x: Tensor, side: Tensor | float = 1.0) -> Tensor:
         return normal_cdf(side * (x - self.centre) / self.spread)
 
@@ -51,7 +59,7 @@ class NormalMargins(Margins):
 
 
 @dataclass(frozen=True)
-class StudentMargins(Margins):
+class StudentMarginals(Marginals):
     dof: Tensor
 
     def tail(self, x: Tensor, side: Tensor | float = 1.0) -> Tensor:
@@ -65,14 +73,14 @@ class StudentMargins(Margins):
 
 
 @dataclass(frozen=True)
-class CountMargins(Margins):
+class CountMarginals(Marginals):
     """From the mean, the standard deviation, and the `cdf`, which may be smooth between counts."""
 
     cdf: Callable[[Tensor], Tensor]
     most: Tensor | float = torch.inf
 
     @staticmethod
-    def of_levels(probabilities: Tensor) -> "CountMargins":
+    def of_levels(probabilities: Tensor) -> "CountMarginals":
         """Of codes with these probabilities, `(*B, K, D, S)`."""
         codes = torch.arange(probabilities.shape[-1], device=probabilities.device)
         mean = (probabilities * codes).sum(-1)
@@ -82,7 +90,7 @@ class CountMargins(Margins):
             return (1 - (probabilities * (codes > x.unsqueeze(-1))).sum(-1)).clamp(min=0)
 
         most = (codes * (probabilities > 0)).amax((-3, -1)).to(mean.dtype)
-        return CountMargins(mean, variance.sqrt(), cdf, most)
+        return CountMarginals(mean, variance.sqrt(), cdf, most)
 
     def tail(self, x: Tensor, side: Tensor | float = 1.0) -> Tensor:
         below = self.cdf(x.clamp(0, 2.0**53)).masked_fill(x < 0, 0)

@@ -5,8 +5,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
-
 from torchgmm._fit.report import Warn, warn
 from torchgmm._fit.settings import PER_ROW, given
 from torchgmm._inputs.frames import Arguments
@@ -17,11 +15,13 @@ from torchgmm._math import criteria
 from torchgmm._methods.method import Method
 from torchgmm._methods.registry import as_method
 from torchgmm._modules import fitting, scoring
-from torchgmm._modules.gaussian_mixture import model_for
 from torchgmm._modules.model import MixtureModel
 from torchgmm._modules.naming import names_for
+from torchgmm._modules.snapshot import Snapshot
+from torchgmm._modules.spec import Spec
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
+from torchgmm.families._noisy import Noisy, without_noise
 
 Row = dict[str, Any]
 
@@ -50,25 +50,19 @@ def winners(table: list[Row]) -> list[Row]:
 
 
 @dataclass(frozen=True)
-class Contest:
+class Comparison:
     """The data is a `table` of codes, or else a `loader`. `warn` hears of the winner's fit."""
 
     table: Observations | None
     loader: Any
     names: Vocabulary
     criterion: str
-    model_options: dict[str, Any]
+    spec: Spec  # of the largest candidate of the first family
     fit_options: dict[str, Any]
     warn: Warn
 
     @staticmethod
-    def of(
-        largest: MixtureModel,
-        x: Any,
-        criterion: str,
-        model_options: dict[str, Any],
-        fit_options: dict[str, Any],
-    ) -> "Contest":
+    def of(largest: Spec, x: Any, criterion: str, fit_options: dict[str, Any]) -> "Comparison":
         options = dict(fit_options)
         names, beside = options.pop("names", None), [options.pop(key, None) for key in PER_ROW]
         loader, tell = x if is_loader(x) else None, options.pop("warn", warn)
@@ -82,11 +76,11 @@ class Contest:
         if isinstance(arguments.labels, str) and not names.classes:
             names = replace(names, classes=arguments.classes(0) or None)
         table = arguments.read(read or names, None) if loader is None else None
-        contest = Contest(table, loader, names, criterion, model_options, options, tell)
-        contest._refuse_what_has_no_answer()
+        comparison = Comparison(table, loader, names, criterion, largest, options, tell)
+        comparison._refuse_what_has_no_answer()
         if largest.family.structures():
-            contest._warn_about_large_counts()
-        return contest
+            comparison._warn_about_large_counts()
+        return comparison
 
     def _refuse_what_has_no_answer(self) -> None:
         table, criterion = self.table, self.criterion
@@ -96,7 +90,7 @@ class Contest:
                 "Fit L2E with ample components, drop the rows of lowest log_prob, and select on "
                 "the rest."
             )
-        if self.model_options.get("batch_shape") or (table is not None and table.batch_shape()):
+        if self.spec.batch_shape or (table is not None and table.batch_shape()):
             raise ValueError(
                 "select chooses one model for one data set, or for each of its groups. For a "
                 "batch, put its rows in one table and give groups."
@@ -143,8 +137,9 @@ class Contest:
                 found.update(table.labels[counts].nan_to_num(-1, -1, -1).unique().tolist())
         return found
 
-    def new(self, family: Family, size: int, **options: Any) -> MixtureModel:
-        return model_for(family, size, **self.model_options | options)
+    def candidate(self, family: Family, size: int) -> Spec:
+        family = Noisy(family) if isinstance(self.spec.family, Noisy) else family
+        return replace(self.spec, family=family, n_components=size)
 
     @property
     def method(self) -> Method:
@@ -159,20 +154,20 @@ class Contest:
         beside = zip(PER_ROW, (table.weight, table.labels, table.groups), strict=True)
         return options | dict(beside, x=table.x)
 
-    def fit(self, model: MixtureModel, **start: Any) -> list[str]:
-        """Returns its findings, since only a winner's concern the user."""
+    def fit(self, spec: Spec, start: Snapshot | None = None) -> tuple[Snapshot, list[str]]:
+        """Also returns its findings, since only a winner's concern the user."""
         findings: list[str] = []
-        fitting.fit(model, warn=findings.append, **self.arguments | start)
-        return findings
+        options = self.arguments if start is None else self.arguments | {"warm_start": True}
+        return fitting.fit(spec, start, warn=findings.append, **options)[0], findings
 
-    def rows(self, model: MixtureModel) -> list[Row]:
+    def rows(self, model: Snapshot) -> list[Row]:
         """Of the table: one, or one for each group."""
         if self.table is None:
-            found = scoring.tally(model, scoring.tables(model, self.loader))
+            found = scoring.row_sums(model, scoring.tables(model.spec, self.loader))
         else:
-            found = scoring.tally(model, [self.table.to(*model._placement(self.table.x))])
+            found = scoring.row_sums(model, [self.table.to(*model.spec.placement(self.table.x))])
         assert model.report is not None
-        n_parameters = torch.as_tensor(model._n_parameters()).cpu()
+        n_parameters = model.n_parameters.cpu()
         score, n_rows = found.log_likelihood / found.total, found.weights.n_rows
         bic = criteria.bic(score, n_parameters, n_rows)
         scores = {
@@ -183,8 +178,8 @@ class Contest:
             "converged": model.report.converged,
             "degenerate": model.report.degenerate,
         }
-        kind = model.family.config().get("covariance_type")
-        candidate = {"n_components": model.n_components, "covariance_type": kind}
+        kind = without_noise(model.spec.family).config().get("covariance_type")
+        candidate = {"n_components": model.spec.n_components, "covariance_type": kind}
         each = zip(*(values.flatten().tolist() for values in scores.values()), strict=True)
         return [candidate | dict(zip(scores, values, strict=True)) for values in each]
 
