@@ -1,5 +1,7 @@
 """Bootstrap errors, against those that theory gives for clusters that are far apart."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,6 @@ import torch
 from tests.support import close, r_frame
 from torchgmm import FitWarning, GaussianMixture, MixtureModel, _bootstrap, _tree, bootstrap
 from torchgmm._modules.arranging import reordered
-from torchgmm._modules.snapshot import Snapshot
 from torchgmm.families import Poisson
 
 
@@ -58,7 +59,7 @@ def test_components_that_have_switched_are_put_back(x):
     model = GaussianMixture(3).fit(x, seed=0)
     refits = bootstrap(model, x, 12, seed=0)._snapshot()
     switched = reordered(refits.parameters, torch.rand(12, 3).argsort(-1))
-    switched = Snapshot(switched, refits.buffers, refits.n_parameters, refits.report, None)
+    switched = replace(refits, parameters=switched)
     found = _bootstrap._matched(switched, model._snapshot().flat().parameters, None)
     _tree.apply(close, found.parameters, refits.parameters)
 
