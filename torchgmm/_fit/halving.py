@@ -20,7 +20,7 @@ def halve(run: Run, data: Data, n_models: int) -> None:
         if run.advance(data, until=n_passes).finished:
             return
         scores = objectives(run, n_models)
-        keep = np.where(agree(scores), 1, max(math.ceil(share * n_trials), 1))
+        keep = np.where(agree(run, scores), 1, max(math.ceil(share * n_trials), 1))
         run.stopped |= (ranking(scores).argsort() >= keep[:, None]).flatten()
     run.advance(data)
 
@@ -40,7 +40,8 @@ def ranking(scores: np.ndarray) -> np.ndarray:
     return np.floor((best - scores) * 1e5).argsort(kind="stable")
 
 
-def agree(scores: np.ndarray) -> np.ndarray:
-    """For each model, whether most of its trials, and several, have reached the best optimum."""
+def agree(run: Run, scores: np.ndarray) -> np.ndarray:
+    """For each model, whether several trials, and most that have run, reached the best optimum."""
     alike = scores > scores.max(-1, keepdims=True) - _ALIKE
-    return alike.sum(-1) >= max(scores.shape[-1] / 2, 3)
+    tried = (run.n_iter.reshape(scores.shape) > 0).sum(-1)
+    return alike.sum(-1) >= np.maximum(tried / 2, 3)

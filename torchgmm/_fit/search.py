@@ -84,7 +84,7 @@ def _first_round(fit: Fit, starts: Parameters) -> Winners:
     scores = objectives(run.advance([fit.sample]), n_models)
     winners = np.arange(n_models) * scores.shape[-1] + ranking(scores)[:, 0]
     start = _tree.take(starts, upload(winners, fit.device))
-    return Winners(start, run.result(winners), agree(scores))
+    return Winners(start, run.result(winners), agree(run, scores))
 
 
 def _spare_later_starts(fit: Fit, run: Run) -> None:

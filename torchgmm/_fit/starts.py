@@ -15,7 +15,7 @@ from torchgmm._fit.components import by_model
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.isolation import inlier_weights
 from torchgmm._fit.trimmed import trimmed_kmeans
-from torchgmm._math.kmeans import Points, centroids, coarse_enough, settling
+from torchgmm._math.kmeans import Points, centroids, coarse_enough, only_first, settling
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import TRIM, Robust
 from torchgmm._methods.problem import Problem
@@ -202,9 +202,8 @@ class Starter:
                 centres = known.where(given.unsqueeze(-1), centres)
             elif recipe == "random" and "means" in self.fallback.components:
                 chosen = rows
-        if sizes is not None:  # a centre so far away gets no rows
-            surplus = torch.arange(n_clusters, device=z.device) >= sizes.unsqueeze(-1)
-            centres = centres.masked_fill(surplus.unsqueeze(-1), 1e15)
+        if sizes is not None:
+            centres = only_first(centres, sizes)
         if recipe == "kmeans":
             centres = points.lloyd(centres, settling(n_clusters), fixed)
         # Clusters around raw seeds have chance shapes, so they start near the pooled covariance.

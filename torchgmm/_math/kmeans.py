@@ -46,6 +46,12 @@ def centroids(
     return torch.where(count.unsqueeze(-1) > 0, ratio(sums, count.unsqueeze(-1)), old), count
 
 
+def only_first(centres: Tensor, sizes: Tensor) -> Tensor:
+    """Keep so many of each set's centres, `(M,)`. The others go so far that they get no points."""
+    surplus = torch.arange(centres.shape[-2], device=centres.device) >= sizes.unsqueeze(-1)
+    return centres.masked_fill(surplus.unsqueeze(-1), 1e15)
+
+
 def _argmin(costs: Tensor) -> Tensor:
     """Over the centres, in `(M, K, n)`. On a large CPU tensor torch's own takes thrice as long."""
     if not costs.is_cpu or costs.numel() < 2**14:

@@ -131,7 +131,8 @@ def _expect(
         inaccurate = precision.lost(found, origin, rows.x.dtype, estimator)
         if not (flags := inaccurate.cpu().numpy()).any():
             return found
-    if flags.all() or Workload.of(p.family, len(flags), p.n_components, rows).work < 16 * SMALL:
+    worth_dividing = 16 * SMALL if higher else SMALL / 4  # the reference is far slower
+    if flags.all() or Workload.of(p.family, len(flags), p.n_components, rows).work < worth_dividing:
         return _expect(kernel, higher, p, rows, estimator, normalize)
 
     def again(models: Tensor, precisions: list[Precision]) -> Statistics:

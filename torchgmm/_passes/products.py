@@ -172,11 +172,9 @@ def _sums(r: Tensor, t: Tensor) -> Tensor:
 
 
 def _exp_(values: Tensor) -> Tensor:
-    least = negligible(values.dtype)
-    powers = (
-        values.clamp_min_(least - 1).mul_(1 / math.log(2)).exp2_()
-    )  # on AMD, 3 times exp's rate
-    return torch.threshold_(powers, math.exp(least), 0)
+    """In base 2, since torch's `exp` is slow on −inf, and on AMD processors slow throughout."""
+    least = negligible(values.dtype) / math.log(2)
+    return torch.threshold_(values.mul_(1 / math.log(2)), least, -torch.inf).exp2_()
 
 
 def _softmax_(joint: Tensor) -> tuple[Tensor, Tensor]:

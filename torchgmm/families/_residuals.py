@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchgmm import _tree
 from torchgmm._devices import widen
-from torchgmm._math.kmeans import Points, centroids
+from torchgmm._math.kmeans import Points, centroids, only_first
 from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import sums_by
 from torchgmm.families._summary import ColumnSummary, standardize
@@ -29,20 +28,18 @@ def residuals(summary: ColumnSummary, sizes: Tensor, least: Tensor) -> tuple[Ten
     if summary.labels is not None:
         return _less_means(x, weight, summary.labels.clamp(min=0), int(most)), sizes
     cluster, chosen = torch.zeros_like(weight).long(), torch.ones_like(sizes)
-    for size in sizes.unique().tolist():
-        if size > 1:
-            own = sizes == size
-            found = _tree.take((x, weight, summary.n_rows, least), own)
-            cluster[own], chosen[own] = _clusters(*found, size + _SPARE)
+    if most > 1:
+        spare = _SPARE * (sizes > 1)
+        cluster, chosen = _clusters(x, weight, summary.n_rows, least, sizes + spare)
     return _less_means(x, weight, cluster, int(most) + _SPARE), chosen
 
 
 def _clusters(
-    x: Tensor, weight: Tensor, n_rows: Tensor, least: Tensor, size: int
+    x: Tensor, weight: Tensor, n_rows: Tensor, least: Tensor, sizes: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each row's, and their number, by BIC for a diagonal covariance that they share."""
-    points = Points(standardize(x, weight), weight, None)
-    cluster = points.nearest(points.lloyd(points.farthest_first(size), _STEPS))
+    points, size = Points(standardize(x, weight), weight, None), int(sizes.max())
+    cluster = points.nearest(points.lloyd(only_first(points.farthest_first(size), sizes), _STEPS))
     x, shares = x.nan_to_num(), ratio(weight, weight.sum(-1, keepdim=True))
     means, share = centroids(x, shares, cluster, x.new_zeros(len(x), size, x.shape[-1]))
     variance = shares.unsqueeze(-2) @ (x - means.take_along_dim(cluster.unsqueeze(-1), -2)).square()

@@ -92,10 +92,13 @@ class GaussianEstimator(Estimator):
         return within & ~under.any(-1)
 
     def falls_under(self, count: Tensor, covariance: Tensor, variance: Tensor) -> Tensor:
-        if self.structure.shared:
+        if self.prior is not None:
+            covariance, _ = self.prior.with_scale(covariance, count, count, self.structure)
+        elif self.structure.shared:
             covariance = self.structure.estimate(covariance, count[..., None, None], covariance)
+        if self.structure.shared:
             variance = variance.masked_fill(count.unsqueeze(-1) == 0, 0).amax(-2, keepdim=True)
-        if self.prior is not None or self.shrinkage is not None:  # which mend a singular scatter
+        if self.shrinkage is not None:  # which mends a singular scatter
             covariance = mx.diagonal(covariance).unsqueeze(-1)
         variance = variance - self.floor.ridge
         if self.floor.variance is not None:
