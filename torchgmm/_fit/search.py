@@ -11,6 +11,7 @@ from torchgmm._devices import upload
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit import far_rows, moves, pruning
 from torchgmm._fit.components import by_model
+from torchgmm._fit.determination import undetermined_after
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.halving import FIRST_CUT, agree, halve, objectives, ranking
 from torchgmm._fit.result import Result
@@ -19,7 +20,7 @@ from torchgmm._fit.starts import N_KMEANS, draw_starts
 
 _FIRST_STARTS = 24
 _CLOSE = 5  # in the log-likelihood of all rows, after the first passes
-_RETRIES = range(N_KMEANS, N_KMEANS + 16)  # random starts, since k-means++ seeks wild rows out
+_RETRIES = range(N_KMEANS, N_KMEANS + 8)  # random starts, since k-means++ seeks wild rows out
 
 
 @dataclass(frozen=True)
@@ -134,15 +135,22 @@ def _round(
 
 def more_starts(fit: Fit, best: Winners) -> Stage:
     """A large batch gives each model one start, which a wild row may capture."""
-    plan, wanted = fit.plan, np.zeros_like(best.agreed)
-    if fit.budget.n_starts == 1 and plan.n_components > 1:
-        least = plan.n_components * plan.family.min_rows(fit.sample.x.shape[-1])
-        wanted = (best.result.degenerate & (best.result.counted >= least)).cpu().numpy()
+
+    def failed(fit: Fit, result: Result) -> np.ndarray:
+        needs_prior = undetermined_after(fit.plan, result).any(-1) & fit.plan.may_add_prior
+        return (result.degenerate | needs_prior).cpu().numpy()
 
     def propose(fit: Fit, best: Winners, number: int) -> Parameters:
         return by_model([best.start, draw_starts(fit, _RETRIES)], fit.plan.n_models)
 
-    return Stage(fit, wanted.astype(int), propose)
+    def adjust(fit: Fit, run: Run, scores: np.ndarray) -> np.ndarray:
+        return np.where(failed(fit, run.result()).reshape(scores.shape), -np.inf, scores)
+
+    plan, wanted = fit.plan, np.zeros_like(best.agreed)
+    if fit.budget.n_starts == 1 and plan.n_components > 1 and not plan.frozen:
+        least = plan.n_components * plan.family.min_rows(fit.sample.x.shape[-1])
+        wanted = failed(fit, best.result) & (best.result.counted >= least).cpu().numpy()
+    return Stage(fit, wanted.astype(int), propose, fit.budget.n_passes, adjust=adjust)
 
 
 def subsamples(fit: Fit, best: Winners) -> Stage:

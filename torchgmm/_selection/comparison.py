@@ -183,7 +183,7 @@ class Comparison:
         each = zip(*(values.flatten().tolist() for values in scores.values()), strict=True)
         return [candidate | dict(zip(scores, values, strict=True)) for values in each]
 
-    def rank(self, row: Row, slack: float = 0) -> tuple[bool, float]:
+    def rank(self, row: Row) -> tuple[bool, float]:
         """The lower, the better."""
         sign = -1 if self.criterion == "heldout" else 1
-        return row["degenerate"], sign * row[self.criterion] + slack
+        return row["degenerate"], sign * row[self.criterion]

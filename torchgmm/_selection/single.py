@@ -12,7 +12,7 @@ from torchgmm._selection.comparison import Comparison, Row, Selection
 from torchgmm._selection.folds import heldout
 from torchgmm.families._family import Family, is_linear
 
-_CONTENDERS, _CLOSE = 3, 10  # the most that may yet win, and by how little they are behind
+_CONTENDERS = 2
 # Past these, a fit's time is in its passes, which padding would only lengthen.
 _SMALL_ROWS, _SMALL_WORK = 2000, 4e6
 
@@ -53,10 +53,18 @@ class Single:
                     (row["heldout"],) = heldout(comparison, kind, model.spec.n_components)
                 candidates.append(_Candidate(model, row, findings))
                 tick()
-        # A batch shares out its starts, so those that it leaves in contention get their own search.
-        while rough := _contender(comparison, candidates):
-            _refit(comparison, rough)
-        candidates.sort(key=lambda each: comparison.rank(each.row))
+        # A batch has few starts for each size, so the best of it get a search of their own.
+        for rough in sorted(candidates, key=self._rank)[
+            : 1 if comparison.criterion == "heldout" else _CONTENDERS
+        ]:
+            if rough.findings is None:
+                _refit(comparison, rough)
+        while (best := min(candidates, key=self._rank)).findings is None:
+            _refit(comparison, best)
+        candidates.sort(key=self._rank)
+
+    def _rank(self, candidate: _Candidate) -> tuple[bool, float]:
+        return self.comparison.rank(candidate.row)
 
     def winners(self) -> list[Row]:
         best = self.candidates[0].row
@@ -70,14 +78,6 @@ class Single:
             self.comparison.warn(message)
         model = class_for(best.model.spec.family)._from(best.model)
         return Selection(model, [each.row for each in self.candidates], self.comparison.criterion)
-
-
-def _contender(comparison: Comparison, candidates: list[_Candidate]) -> _Candidate | None:
-    """The next that could win, and has had no fit of its own. A held-out score would not change."""
-    ranked = sorted(candidates, key=lambda each: comparison.rank(each.row))
-    bar = comparison.rank(ranked[0].row, slack=0 if comparison.criterion == "heldout" else _CLOSE)
-    close = (each for each in ranked[:_CONTENDERS] if comparison.rank(each.row) <= bar)
-    return next((each for each in close if each.findings is None), None)
 
 
 def _refit(comparison: Comparison, rough: _Candidate) -> None:
