@@ -8,7 +8,7 @@ from torchgmm._passes.kernel import Workload
 
 _MOST_STARTS, _MOST_TRIMMED = 96, 20
 _TO_CHOOSE, _MOST_OF_THE_WAY, _TO_THE_END = 10, 200, 1000  # passes
-_FEWEST_MOVING, _MOST_MOVING = 4000, 8000  # rows in the sample for splits and merges
+_MOVING_ROWS = 8000  # in the sample for splits and merges
 _WITH_WARM_STARTS = 6  # times fewer starts
 _MOST_HELD = 2**18  # parameters of all starts
 
@@ -54,8 +54,7 @@ def budget(
         few = data_summary.length < 8 * plan.n_components * plan.family.min_rows(sample.n_features)
         return Budget(n_starts, _TO_THE_END, few and may_move)
 
-    n_rows = min(max(whole.n_rows // 8, _FEWEST_MOVING), _MOST_MOVING)
-    n_rows = min(max(n_rows, sample.n_rows), whole.n_rows)
+    n_rows = min(max(_MOVING_ROWS, sample.n_rows), whole.n_rows)
     n_rounds = _n_rounds(replace(sample, n_rows=n_rows), whole, work, extent) if may_move else 0
     if n_rounds and not data_summary.exact:
         n_starts = max(n_starts // 3, min(n_starts, 8))

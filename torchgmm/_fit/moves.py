@@ -65,7 +65,7 @@ def less_optimism(fit: Fit, run: Run, scores: np.ndarray) -> np.ndarray:
     """
     assert run.source is not None
     (p, _), total, rows = run.estimate(), run.problem.total, fit.sample.for_models(run.source)
-    own = run.problem.pass_.score(p, rows, "label")
+    own = run.problem.pass_.score(p.clusters, rows, "label")
     weight = rows.of_each_model(widen(rows.weights())).expand_as(own)
     count, squares = (sums_by(own, each, p.n_components) for each in (weight, weight.square()))
     excess = (ratio(squares, count) - (total / fit.n_rows[run.source]).unsqueeze(-1)).clamp(min=0)

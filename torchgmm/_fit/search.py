@@ -21,6 +21,7 @@ from torchgmm._fit.starts import N_KMEANS, draw_starts
 _FIRST_STARTS = 24
 _CLOSE = 5  # in the log-likelihood of all rows, after the first passes
 _RETRIES = range(N_KMEANS, N_KMEANS + 8)  # random starts, since k-means++ seeks wild rows out
+_RETRY_PASSES = 32
 
 
 @dataclass(frozen=True)
@@ -106,28 +107,27 @@ def _round(
 ) -> tuple[Winners, np.ndarray]:
     """The best after a round of some models, and which of those a new trial has won."""
     index = upload(models, stage.fit.device)
-    fit, theirs = (
-        stage.fit.of_some(index),
-        replace(_tree.take(best, index), agreed=best.agreed[models]),
-    )
+    fit = stage.fit.of_some(index)
+    theirs = replace(_tree.take(best, index), agreed=best.agreed[models])
     trials = stage.propose(fit, theirs, number)
-    run, data = (
-        (fit.run(trials), fit.data) if stage.on_data else (fit.run_on_sample(trials), [fit.sample])
-    )
+    run = fit.run(trials) if stage.on_data else fit.run_on_sample(trials)
+    data = fit.data if stage.on_data else [fit.sample]
     if stage.n_passes is None:
         halve(run, data, len(models))
     else:
         run.advance(data, until=stage.n_passes)
+
     scores = stage.adjust(fit, run, objectives(run, len(models)))
+    if not fit.plan.method._empties:  # a trial that has lost a component is another model's fit
+        alive = run.state.parameters.logits.isfinite().sum(-1).view(scores.shape).cpu().numpy()
+        scores = np.where(alive < alive[:, :1], -np.inf, scores)
     won = ranking(scores)[:, 0]
 
     # A fit that has converged keeps its history, unless it is beaten.
     changed = np.flatnonzero((won > 0) | ~theirs.result.converged.cpu().numpy())
     if len(changed):
-        winners, index = (
-            changed * scores.shape[-1] + won[changed],
-            upload(models[changed], fit.device),
-        )
+        winners = changed * scores.shape[-1] + won[changed]
+        index = upload(models[changed], fit.device)
         start = _tree.put(best.start, index, _tree.take(trials, upload(winners, fit.device)))
         best = Winners(start, best.result.revised(index, run.result(winners)), best.agreed)
     return best, won > 0
@@ -150,7 +150,7 @@ def more_starts(fit: Fit, best: Winners) -> Stage:
     if fit.budget.n_starts == 1 and plan.n_components > 1 and not plan.frozen:
         least = plan.n_components * plan.family.min_rows(fit.sample.x.shape[-1])
         wanted = failed(fit, best.result) & (best.result.counted >= least).cpu().numpy()
-    return Stage(fit, wanted.astype(int), propose, fit.budget.n_passes, adjust=adjust)
+    return Stage(fit, wanted.astype(int), propose, _RETRY_PASSES, adjust=adjust)
 
 
 def subsamples(fit: Fit, best: Winners) -> Stage:

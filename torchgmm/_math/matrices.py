@@ -107,6 +107,14 @@ def cholesky(a: Tensor) -> Tensor:
     return factor.masked_fill(failed.bool()[..., None, None], torch.nan)
 
 
+def is_indefinite(a: Tensor) -> Tensor:
+    """Whether a dense matrix has no Cholesky factor."""
+    if _many_and_tiny(a):
+        first, _, cross, second = a.flatten(-2).unbind(-1)
+        return ~((first > 0) & (second > cross * (cross / first)))
+    return torch.linalg.cholesky_ex(a).info.bool()
+
+
 def invert(triangle: Tensor) -> Tensor:
     """The inverse of a lower triangular matrix."""
     if not is_dense(triangle):

@@ -17,7 +17,7 @@ from torchgmm._distribution.parameters import Parameters, log_weights, project_t
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import NOT_UNDER_TRAINER, State, Stochastic
 from torchgmm._methods.problem import Problem
-from torchgmm._passes.reference import keeps_dtype, whiten
+from torchgmm._passes.reference import keeps_dtype, whitener
 from torchgmm._passes.rows import Data, Rows
 from torchgmm._passes.statistics import merged
 from torchgmm._tree import Tensors
@@ -187,7 +187,8 @@ def _slope(p: Parameters, problem: Problem, rows: Rows) -> _Slope:
     )
 
     if keeps_dtype(p.family, rows):
-        log_probs, near = whiten(near, rows.x)[1], _tree.cast(near, rows.x.dtype)
+        _, log_probs = whitener(near, rows.x.dtype)(rows.x)
+        near = _tree.cast(near, rows.x.dtype)
     else:
         log_probs = p.family.log_prob(components, widen(rows.x), rows.missing)
     weight = widen(rows.weights()).expand(len(weights), -1)

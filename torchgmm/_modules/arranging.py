@@ -20,10 +20,8 @@ T = TypeVar("T")
 
 def some_models(model: Snapshot, index: Any) -> Snapshot:
     """By a group's name, or as a tensor is indexed."""
-    places, names = (
-        _places(model.batch_shape, model.spec.names.groups, index),
-        model.spec.vocabulary,
-    )
+    names = model.spec.vocabulary
+    places = _places(model.batch_shape, names.groups, index)
     if names.groups is None or places.ndim != 1 or len(places.unique()) < len(places):
         names = names.ungrouped()
     else:

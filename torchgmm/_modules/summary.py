@@ -124,10 +124,8 @@ def _sizes(weights: Tensor, sums: scoring.RowSums | None, which: slice) -> list[
 def _columns(model: Snapshot, p: Parameters) -> dict[str, list[Facts]]:
     """For each column, an entry for each component of each model."""
     names = model.spec.vocabulary
-    means, tables = (
-        p.family.means(p.components),
-        tabular(p.family).level_probabilities(p.components),
-    )
+    means = p.family.means(p.components)
+    tables = tabular(p.family).level_probabilities(p.components)
     try:
         spreads = p.family.variances(p.components).clamp(min=0).sqrt().expand_as(means)
     except NotImplementedError:  # a family of the user's own need not know them

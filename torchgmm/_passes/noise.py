@@ -6,6 +6,7 @@ The first finds how much of each row is no noise. The second has that as the row
 from collections.abc import Callable
 
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from torchgmm import _tree
 from torchgmm._devices import block_size, spans
@@ -24,15 +25,12 @@ def expect(p: Parameters, rows: Rows, log_prob: Score, clusters: Expect) -> Stat
     parts = []
     for models in spans(len(p.logits), step):
         some, theirs = _tree.take(p, models), rows.for_models(models).block(slice(None))
-        background, x, weight = (
-            _tree.cast(some, rows.x.dtype).background,
-            theirs.x,
-            theirs.weights(),
-        )
+        x, weight = theirs.x, theirs.weights()
+        background = _tree.cast(some, x.dtype).background
         assert background is not None
-        own = log_prob(some.clusters, theirs).unsqueeze(-2)
-        log_odds = background.log_odds(own, x, missing=False).squeeze(-2)
-        score = weight * background.mixed(own, x, missing=False).squeeze(-2)
+        level = background.level(x, missing=False)
+        log_odds = log_prob(some.clusters, theirs) + background.log_rest - level
+        score = weight * (level - logsigmoid(-log_odds))
 
         kept = weight * log_odds.sigmoid()
         found = clusters(some.clusters, Rows(x.expand(len(kept), -1, -1), kept), models)

@@ -86,6 +86,9 @@ class Pass:
     def score(self, p: Parameters, rows: Rows, want: Want) -> Tensor:
         """An answer for each row, in the data's dtype. A background counts in each component."""
         kernel, p = self.kernel_for(rows), _tree.apply(widen, p)
+        if kernel is not REFERENCE and p.background is not None and want == "log_prob":
+            x, own = rows.block(slice(None)).x, self.score(p.clusters, rows, want).unsqueeze(-2)
+            return _tree.cast(p.background, x.dtype).mixed(own, x, missing=False).squeeze(-2)
         with full_precision(rows.x.device):
             if p.background is None and kernel is not REFERENCE:
                 for precision in kernel.precisions(p, rows):

@@ -28,16 +28,12 @@ class Precision:
     def too_low_for(self, p: Parameters, origin: Tensor, data: torch.dtype) -> Tensor:
         """The models, `(M,)`, whose log-densities would be inaccurate. NaN counts as that."""
         normal, info = p.ellipsoids(), torch.finfo(self.dtype)
-        squares, variance = (
-            self._squares(normal.means, normal.variance, origin),
-            normal.conditional_sd**2,
-        )
-        error = torch.linalg.vector_norm(squares / variance, dim=-1) * (info.eps / TOLERATED[data])
-        accurate = error <= 1
+        squares = self._squares(normal.means, normal.variance, origin)
+        variance = normal.conditional_sd.square()
+        accurate = mx.row_squares(squares / variance) <= (TOLERATED[data] / info.eps) ** 2
         if self.dtype == torch.float32:  # whose range is narrow too
-            accurate = accurate & (
-                (variance > 1e12 * info.tiny) & (squares < 1e-12 * info.max)
-            ).all(-1)
+            in_range = (variance > 1e12 * info.tiny) & (squares < 1e-12 * info.max)
+            accurate = accurate & in_range.all(-1)
         return ~(accurate | p.logits.isneginf()).all(-1)
 
     def lost(

@@ -4,6 +4,9 @@ Each component is taken about its own mean, so nothing cancels. The other kernel
 against it.
 """
 
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -23,8 +26,6 @@ from torchgmm.families._family import Family
 
 def e_step(p: Parameters, rows: Rows, normalize: bool = True) -> Statistics:
     """Of rows that are few enough to take at once, in their dtype."""
-    if rows.x.dtype != p.logits.dtype and p.family.is_normal and not rows.missing:
-        return _whitened_e_step(p, rows, normalize)
     p = _tree.cast(p, rows.x.dtype)
     log_probs = p.family.log_prob(p.components, rows.x, rows.missing)
     count, shares, score = weigh(p.logits, log_probs, rows, normalize)
@@ -60,23 +61,34 @@ def _exp(values: Tensor) -> Tensor:
     return values.clamp(min=least).exp() * ~(values <= least)
 
 
-def _whitened_e_step(p: Parameters, rows: Rows, normalize: bool) -> Statistics:
+def _whitened_e_step(
+    p: Parameters, blocks: Iterable[Rows], dtype: torch.dtype, normalize: bool
+) -> Statistics:
     """In float32, which strong correlations would exhaust, so the moments are of whitened rows."""
-    normal, (whitened, log_probs) = p.normal(), whiten(p, rows.x)
-    count, shares, score = weigh(p.logits, log_probs, rows, normalize)
-    found = Moments.of(whitened, shares, normal.structure.dense)
-    shift, spread = found.mean.to(p.logits.dtype), found.covariance.to(p.logits.dtype)
-    return Statistics(count, (Moments(normal.shifted(shift), normal.unwhitened(spread)),), score)
+    normal, whiten = p.normal(), whitener(p, dtype)
+    total: Any = None
+    for rows in blocks:
+        whitened, log_probs = whiten(rows.x)
+        count, shares, score = weigh(p.logits, log_probs, rows, normalize)
+        found = Statistics(count, (Moments.of(whitened, shares, normal.structure.dense),), score)
+        total = merged(total, _tree.cast(found, p.logits.dtype))
+    (moments,) = total.moments
+    moments = Moments(normal.shifted(moments.mean), normal.unwhitened(moments.covariance))
+    return replace(total, moments=(moments,))
 
 
-def whiten(p: Parameters, x: Tensor) -> tuple[Tensor, Tensor]:
-    """`L⁻¹ (x − μ)`, `(M, K, D, N)`, and the log-densities, in the dtype of `x`."""
+def whitener(p: Parameters, dtype: torch.dtype) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """From rows in `dtype` to `L⁻¹ (x − μ)`, `(M, K, D, N)`, and their log-densities."""
     normal = p.normal()
-    whitener, near = normal.whitener, normal.means.detach().to(x.dtype).unsqueeze(-1)
-    offset = mx.times(whitener, normal.means.unsqueeze(-1) - near).to(x.dtype)
-    whitened = mx.times(whitener.to(x.dtype), x.mT.contiguous().unsqueeze(-3) - near) - offset
-    log_peak = normal.log_peak.to(x.dtype).unsqueeze(-1)
-    return whitened, torch.sub(log_peak, whitened.square().sum(-2), alpha=0.5)
+    inverse, near = normal.whitener, normal.means.detach().to(dtype).unsqueeze(-1)
+    offset = mx.times(inverse, normal.means.unsqueeze(-1) - near).to(dtype)
+    inverse, log_peak = inverse.to(dtype), normal.log_peak.to(dtype).unsqueeze(-1)
+
+    def whiten(x: Tensor) -> tuple[Tensor, Tensor]:
+        whitened = mx.times(inverse, x.mT.contiguous().unsqueeze(-3) - near) - offset
+        return whitened, torch.sub(log_peak, whitened.square().sum(-2), alpha=0.5)
+
+    return whiten
 
 
 def keeps_dtype(family: Family, rows: Rows) -> bool:
@@ -101,13 +113,15 @@ class ReferenceKernel(Kernel):
         """In blocks that keep to the memory budget."""
         n_rows, room = rows.x.shape[-2], block_size(rows.x.device) // p.row_cost(rows.missing)
         step = min(max(room, p.fewest_rows()), n_rows)
-        parts: list[Any] = []
+        dtype, parts = precision.dtype, []
         for models in spans(len(p.logits), room // max(step, 1)):
-            some, theirs, total = _tree.take(p, models), rows.for_models(models), None
-            for span in spans(n_rows, step):
-                found = e_step(some, _tree.cast(theirs.block(span), precision.dtype), normalize)
-                total = merged(total, _tree.cast(found, p.logits.dtype))
-            parts.append(total)
+            some, theirs = _tree.take(p, models), rows.for_models(models)
+            blocks = (_tree.cast(theirs.block(span), dtype) for span in spans(n_rows, step))
+            if dtype != p.logits.dtype and p.family.is_normal and not rows.missing:
+                parts.append(_whitened_e_step(some, blocks, dtype, normalize))
+            else:
+                each = (_tree.cast(e_step(some, b, normalize), p.logits.dtype) for b in blocks)
+                parts.append(functools.reduce(Statistics.merge, each))
         return _tree.cat(parts)
 
     def score(self, p: Parameters, rows: Rows, precision: Precision, want: Want) -> Tensor:

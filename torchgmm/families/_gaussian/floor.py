@@ -117,7 +117,7 @@ def is_under(covariance: Tensor, variance: Tensor) -> Tensor:
     """Whether it falls under a diagonal one in some direction, or is NaN, `(*B, K or 1)`."""
     rest = covariance - mx.from_diagonal(variance, covariance)
     if mx.is_dense(rest):
-        return torch.linalg.cholesky_ex(rest).info.bool()
+        return mx.is_indefinite(rest)
     return ~(rest >= 0).flatten(-2).all(-1)
 
 
@@ -192,7 +192,7 @@ def _lift(covariance: Tensor, lowest: Tensor, count: Tensor, eps: Tensor) -> tup
     n_features = covariance.shape[-1]
     variance = mx.diagonal(covariance)
     margin = torch.add(lowest / 4, variance, alpha=rounding(covariance))
-    singular = torch.linalg.cholesky_ex(covariance - margin.diag_embed()).info.bool()
+    singular = mx.is_indefinite(covariance - margin.diag_embed())
     # Enough to stay positive definite once rounded to the data's dtype.
     lift = torch.addcmul(16 * lowest, variance, (16 * n_features * eps).clamp(min=1e-8))
     # If all are singular the data is, and unequal lifts would favour one component.
@@ -206,7 +206,7 @@ def rounded(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     if mx.is_dense(covariance):
         share = covariance.shape[-1] * torch.finfo(dtype).eps
         margin = (share * mx.diagonal(covariance)).diag_embed().detach()
-        fragile = torch.linalg.cholesky_ex(covariance.detach() - margin).info.bool()
+        fragile = mx.is_indefinite(covariance.detach() - margin)
         covariance = covariance + 4 * margin * fragile[..., None, None]
     return covariance.to(dtype)
 

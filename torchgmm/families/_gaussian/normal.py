@@ -44,7 +44,9 @@ class Normal:
 
     @property
     def variance(self) -> Tensor:
-        """Of each feature. By a sum, since users read it under autocast, which ruins a product."""
+        """Of each feature. By a sum where autocast may be on, since that ruins a product."""
+        if self.factor.dtype == torch.float64:
+            return mx.row_squares(self.factor)
         return self.factor.square().sum(-1)
 
     @property
