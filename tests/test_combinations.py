@@ -176,7 +176,7 @@ REFUSALS = (
     "L2E",
     "Trimmed starts",
     "has no covariances",
-    "do not determine",
+    "cannot be set by their means",
     "cannot keep",
     "Variational Bayes",
     "shrinkage is for",

@@ -22,6 +22,7 @@ from torchgmm.families import (
     StudentT,
 )
 from torchgmm.families._family import is_linear
+from torchgmm.families._marginals import HasMarginals
 
 
 class Gamma(ExponentialFamily):
@@ -288,3 +289,23 @@ def test_a_family_of_ones_own_reports_a_collapse():
     x = torch.cat([CASES["gamma"].draw(100), torch.full((100, 1), 2e4)])
     with pytest.warns(FitWarning, match="degenerate"):
         assert CASES["gamma"].fit(x).score(x).isfinite()
+
+
+def test_a_value_outside_the_support_has_no_density(case):
+    model = case.fit(x := case.draw(300))
+    rows = x[:1].repeat(3, 1) + torch.tensor([[0.0], [-1e5], [0.5]])
+    outside = case.family.unsupported(rows, model._current().components)
+    possible = torch.ones(3, dtype=torch.bool) if outside is None else ~outside[0].any(-1)
+    assert (model(rows) > -torch.inf).equal(possible)
+
+
+@pytest.mark.parametrize("name", [n for n in CASES if isinstance(CASES[n].family, HasMarginals)])
+def test_quantiles_and_cdfs_are_those_of_the_samples(name):
+    model = CASES[name].fit(CASES[name].draw(300))
+    p, x = model.distribution().marginal([0]), model.sample(20_000, seed=0)[:, :1]
+    for level in (0.1, 0.6):
+        quantile = p.icdf(torch.tensor([level]).double()).detach()
+        assert (
+            (x < quantile).double().mean() - 0.02 < level < (x <= quantile).double().mean() + 0.02
+        )
+        close(p.cdf(quantile).flatten(), [(x <= quantile).double().mean()], 0.02)

@@ -55,7 +55,7 @@ def test_what_has_no_value_to_keep_is_told():
         GaussianMixture(2).fit(X, init=[10.0, 22.0], frozen=["means", "covariances"])
     with pytest.warns(FitWarning, match="never set"):
         GaussianMixture(2, 1).fit(X, frozen=["means"], max_iter=1, tol=0)
-    with pytest.raises(ValueError, match="Means do not determine Gamma"):
+    with pytest.raises(ValueError, match=r"Gamma\(\) components cannot be set by their means"):
         MixtureModel(Gamma(), 2).fit(X, init=[10.0, 22.0], frozen=["means"])
     with pytest.raises(ValueError, match=r"No Poisson\(\) component has a mean of -1"):
         MixtureModel(Poisson(), 2).fit(X.round(), init=[-1.0, 22.0], frozen=["means"])

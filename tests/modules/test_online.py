@@ -132,6 +132,7 @@ def test_every_family_of_a_batch_is_revived_and_balanced(family, noise):
     model.weights = [1.0, 0.0]
     for _ in range(30):
         model.partial_fit(x, momentum=0.5, balance=True)
-    assert (model.weights.amin(-1) > model.weights.amax(-1) / 5).all()
+    # Rows are shared out evenly before the noise takes its part of each component's.
+    assert (model.weights.amin(-1) > model.weights.amax(-1) / (10 if noise else 5)).all()
     if not noise:  # which takes the cluster that was left without a component
         close(model.means.mean(-1).sort().values, [[3, 15]] * 2, 0.15)

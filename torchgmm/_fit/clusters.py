@@ -45,7 +45,7 @@ def from_clusters(
         moments = (replace(moments[0], mean=found), *moments[1:])
         p = replace(p, components=p.components | {"means": means})
         problem = replace(problem, frozen=problem.frozen | {"means": count >= 0})
-        count = count.maximum(problem.row.unsqueeze(-1))
+        count = count.maximum(problem.row_weight.unsqueeze(-1))
     return maximize(p, Statistics(count, moments, problem.total), problem)[0]
 
 

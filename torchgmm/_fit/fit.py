@@ -48,30 +48,33 @@ class Fit:
         self,
         plan: Plan,
         data: Data,
-        found: DataSummary,
+        data_summary: DataSummary,
         combine: Combine = alone,
         rank: int = 0,
         table_rows: int = 0,
     ) -> None:
-        self.plan, self.data, self.data_summary, self.combine = plan, data, found, combine
+        self.plan, self.data, self.data_summary, self.combine = plan, data, data_summary, combine
         self.rank = rank
         self.tick: Callable[[Run, int], None] | None = None  # for each `Run`
-        self.sample = sample = found.sample()
+        self.sample = sample = data_summary.sample()
         self.device, family, n_components = sample.x.device, plan.family, plan.n_components
         with full_precision(self.device):
-            self.summary = summary = within_range(found.summary(plan), plan)
+            self.summary = summary = within_range(data_summary.summary(plan), plan)
             estimator = plan.method._estimator(family, summary, n_components, plan.reg_covar)
-        row = ratio(found.total, summary.n_rows).masked_fill(found.total == 0, 1)
-        estimator, scale, total, row = self.each((estimator, summary.scale, found.total, row))
-        self.n_rows, self.unseen = self.each((found.n_rows, found.unseen))
+        row = ratio(data_summary.total, summary.n_rows).masked_fill(data_summary.total == 0, 1)
+        estimator, scale, total, row = self.each(
+            (estimator, summary.scale, data_summary.total, row)
+        )
+        self.n_rows, self.unseen = self.each((data_summary.n_rows, data_summary.unseen))
 
         extent = family.width(scale.shape[-1]) + tabular(family).extra_width(summary)
         plan.check_extent(extent, scale.shape[-1], self.device)
         on_sample = Workload.of(family, plan.n_models, n_components, sample)
         pass_ = self._choose_pass(on_sample, table_rows)
-        self.budget = budget(plan, on_sample, found, pass_.kernel.budget, extent)
-        # A start of the user's own may lie so far from the rows that one pass would cancel.
-        direct = (found.labelled or n_components == 1) and not sample.missing and family.closed_form
+        self.budget = budget(plan, on_sample, data_summary, pass_.kernel.budget, extent)
+        observed = (data_summary.labelled or n_components == 1) and not sample.missing
+        # A start of the user's own may lie so far from the rows that one pass would lose precision.
+        one_step = observed and family.closed_form and plan.searches and plan.tol != 0
         self.problem = Problem(
             estimator,
             pass_,
@@ -81,9 +84,9 @@ class Fit:
             frozen=plan.frozen,
             tol=plan.tol,
             projected=plan.projected and not on_sample.labels,  # a labelled row needs a weight
-            n_batches=found.n_batches,
-            patience=patience(plan, found),
-            direct=direct and plan.searches and plan.tol != 0,
+            n_batches=data_summary.n_batches,
+            patience=patience(plan, data_summary),
+            one_step=one_step,
             combine=combine,
         )
         if plan.may_add_prior and not plan.resumed:
@@ -95,7 +98,7 @@ class Fit:
         if (
             isinstance(self.data, list)
             and len(self.data) == 1
-            and found.complete
+            and data_summary.complete
             and combine is alone
         ):
             self.sample = self.data[0]

@@ -94,7 +94,7 @@ class Plan:
         return self.init is None or isinstance(self.init, str)
 
     @property
-    def given(self) -> Parameters | None:
+    def own_parameters(self) -> Parameters | None:
         """The parameters that the fit goes on from, or keeps some of."""
         return self.init if isinstance(self.init, Parameters) else self.present
 

@@ -139,10 +139,9 @@ class Run:
 
     def _untracked(self) -> AbstractContextManager[Any]:
         """Inference mode makes small operations cheaper, where nothing inside uses autograd."""
-        closed_form = self.state.parameters.family.is_elliptical and not isinstance(
-            self.method, Stochastic
-        )
-        return torch.inference_mode() if closed_form else torch.no_grad()
+        elliptical = self.state.parameters.family.is_elliptical
+        needs_autograd = isinstance(self.method, Stochastic) or not elliptical
+        return torch.no_grad() if needs_autograd else torch.inference_mode()
 
     def _places(self, mask: np.ndarray) -> Tensor:
         return self._upload(np.flatnonzero(mask))

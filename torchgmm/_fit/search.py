@@ -57,7 +57,7 @@ class Stage:
 
 @torch.no_grad()
 def search(fit: Fit) -> tuple[Parameters, Result | None]:
-    """A start for each model, and if the sample is exact, the result of the run from it."""
+    """A start for each model, and its result if a fit to the sample is one to the data."""
     if isinstance(fit.plan.init, Parameters):
         return fit.plan.init, None
     starts = draw_starts(fit, range(fit.budget.n_starts))
@@ -73,7 +73,8 @@ def search(fit: Fit) -> tuple[Parameters, Result | None]:
                 best, improved = _round(stage, best, models, number)
                 rounds[models[~improved]] = 0
 
-    # On a small table, the end of that run would leave the method nothing to do.
+    # Where the sample is all rows, the winner has converged. A caller that must iterate, as a
+    # Trainer does, gets its start.
     start = best.start if fit.data_summary.complete else best.result.parameters
     return start, best.result if fit.data_summary.exact else None
 

@@ -23,7 +23,7 @@ from torchgmm._passes.rows import Rows
 @torch.no_grad()
 def solve(fit: Fit) -> Result:
     with progress_bar(fit.plan.progress, type(fit.plan.method).__name__) as fit.tick:
-        return fit.finish(_determined(fit, _optimum(fit)))
+        return fit.finish(_refit_with_prior(fit, _optimum(fit)))
 
 
 def _optimum(fit: Fit) -> Result:
@@ -47,13 +47,13 @@ def _optimum(fit: Fit) -> Result:
     return result
 
 
-def _determined(fit: Fit, result: Result) -> Result:
+def _refit_with_prior(fit: Fit, result: Result) -> Result:
     """Run on until each component is determined, by its rows or by the default prior."""
     if (continuation := fit.continuation(result)) is None:
         return result
     fit, models, starts = continuation
     ended = fit.run(starts).advance(fit.data, fit.plan.seed).result()
-    return result.revised(models, _determined(fit, ended))
+    return result.revised(models, _refit_with_prior(fit, ended))
 
 
 def solve_groups(plan: Plan, buckets: Sequence[tuple[Tensor, Rows]], table_rows: int) -> Result:

@@ -31,7 +31,7 @@ def store(fit: Fit, run: Run, mark: float) -> dict[str, Any]:
     }
     limits = trees.store(fit.problem.estimator)
     rule: dict[str, Any] = {"regularize": fit.plan.regularize, "with_prior": fit.problem.with_prior}
-    rule["counts"] = bool((fit.problem.row == 1).all())
+    rule["counts"] = bool((fit.problem.row_weight == 1).all())
     data = {"data": _outline(fit), "fingerprint": mark}
     return {"run": stored, **data, "limits": limits, "rule": rule}
 
@@ -53,7 +53,7 @@ def restore_fit(fit: Fit, stored: dict[str, Any], mark: float, again: Callable[[
     rule = stored["rule"]
     fit.plan = replace(fit.plan, regularize=rule["regularize"])
     if rule["counts"] and fit.plan.method._empties:
-        fit.problem = replace(fit.problem, row=torch.ones_like(fit.problem.row))
+        fit.problem = replace(fit.problem, row_weight=torch.ones_like(fit.problem.row_weight))
     if rule["with_prior"] is not None:
         fit = fit.with_prior(rule["with_prior"].to(fit.device))
     # Floors and priors come from a sample, which a shuffling loader would draw differently.

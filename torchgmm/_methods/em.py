@@ -22,14 +22,14 @@ from torchgmm.families._summary import ColumnSummary
 
 
 def maximize(
-    p: Parameters, statistics: Statistics, problem: Problem, imagined: float = 0.0
+    p: Parameters, statistics: Statistics, problem: Problem, pseudo_count: float = 0.0
 ) -> tuple[Parameters, Tensor]:
     """The M-step, and where it met a floor. A component with no rows stays put, at weight 0."""
     count = statistics.count
     components, floored = problem.estimator.maximize(
         p.components, count, statistics.moments, problem.held(count == 0)
     )
-    weights = count + imagined if imagined else count
+    weights = count + pseudo_count if pseudo_count else count
     if "weights" in problem.frozen:
         weights = problem.respect_weights(weights, p.weights)
         floored = floored | ((count == 0) & (weights > 0) & ~problem.only_frozen(count).means)
@@ -118,11 +118,11 @@ class EM(Monotone):
         self, p: Parameters, problem: Problem, statistics: Statistics
     ) -> tuple[Parameters, Tensor, Tensor]:
         objective, log_prior = statistics.log_likelihood, problem.estimator.log_prior(p.components)
-        if imagined := self._prior.concentration - 1 if self._prior else 0:
-            log_prior = log_prior + torch.xlogy(imagined, p.weights).sum(-1).clamp(min=-1e30)
+        if pseudo_count := self._prior.concentration - 1 if self._prior else 0:
+            log_prior = log_prior + torch.xlogy(pseudo_count, p.weights).sum(-1).clamp(min=-1e30)
         if isinstance(log_prior, Tensor):
             objective = objective + ratio(log_prior, problem.total)
-        return *maximize(p, statistics, problem, imagined), objective
+        return *maximize(p, statistics, problem, pseudo_count), objective
 
     def _estimate(self, state: EMState, problem: Problem) -> tuple[Parameters, Tensor]:
         p = self._reached(state)

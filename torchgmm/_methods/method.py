@@ -30,7 +30,7 @@ class State:
     objective: Tensor  # as of the last pass
     converged: Tensor
     halted: Tensor  # it cannot go on
-    floored: Tensor
+    floored: Tensor  # the last update met a variance floor
 
     @property
     def stopped(self) -> Tensor:

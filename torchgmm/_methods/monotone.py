@@ -60,11 +60,11 @@ class Monotone(Method):
         p = state.parameters
         parameters, floored, objective = self._improve(p, problem, statistics)
         trend, converged = state.trend.follow(state.objective, objective, problem)
-        if problem.direct:
+        if problem.one_step:
             converged = torch.ones_like(converged)
         elif problem.tol is None and any_or_unknown(converged):
             escaping = problem.estimator.escapes(parameters.components, p.components)
-            converged = converged ^ (converged & escaping)
+            converged = converged ^ (converged & escaping)  # converged, and not escaping
         return EMState(
             parameters, objective, converged, state.halted, floored, trend, state.momentum
         )

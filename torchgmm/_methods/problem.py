@@ -24,13 +24,13 @@ class Problem:
     pass_: Pass
     scale: Tensor  # (M, D): a length in each column's units
     total: Tensor  # the sum of the weights
-    row: Tensor  # the weight that counts as one row: 1, unless weights are not whole
+    row_weight: Tensor  # what counts as one row: 1, unless weights are not whole
     frozen: Tensors = field(default_factory=dict)  # masks over K, for some of FREEZABLE
     tol: float | None = None  # None: the method's own rule
-    projected: bool = False
+    projected: bool = False  # gradient steps hold the weights on the simplex, and not as logits
     n_batches: int = 1  # in a pass
     patience: float = 1.0  # EM's own rule divides its thresholds by this
-    direct: bool = False  # nothing is hidden and the M-step is exact, so that EM needs one pass
+    one_step: bool = False  # there are no latent variables, and the M-step is exact
     with_prior: Tensor | None = None  # (M, K or 1): the components that have the default prior
     combine: Combine = alone  # merges statistics over processes that each hold a part of the data
 
@@ -55,7 +55,7 @@ class Problem:
     @property
     def counted(self) -> Tensor:
         """The rows that each model's weights count as."""
-        return (1e6 * self.total / self.row).round() / 1e6
+        return (1e6 * self.total / self.row_weight).round() / 1e6
 
     @property
     def ridge(self) -> Tensor:
@@ -89,7 +89,7 @@ class Problem:
 
         None needs more than the `most`.
         """
-        rows = p.shares * (self.total / self.row).unsqueeze(-1)
+        rows = p.shares * (self.total / self.row_weight).unsqueeze(-1)
         few = (rows > 0) & (rows < min(p.family.min_rows(p.n_features), most) - 0.5)
         few = few if self.with_prior is None else few & ~self.with_prior
         return (few & ~self.only_frozen(few).covariances).any(-1)

@@ -66,8 +66,12 @@ class Setup:
                 f"The fitted parameters overflow {dtype}. Rescale the data, drop its wildest rows, "
                 "or use float64."
             )
-        if plan.given is not None and "weights" in plan.frozen and plan.frozen["weights"].all():
-            p = replace(p, logits=plan.given.logits.to(dtype).reshape_as(p.logits))
+        if (
+            plan.own_parameters is not None
+            and "weights" in plan.frozen
+            and plan.frozen["weights"].all()
+        ):
+            p = replace(p, logits=plan.own_parameters.logits.to(dtype).reshape_as(p.logits))
         if warn is not ignore:
             for message in findings(plan, shaped, self.feed.names):
                 warn(message)
@@ -193,7 +197,7 @@ def prepare(
         raise ValueError(f"x has no rows: its shape is {tuple(first.x.shape)}. Pass some.")
     plan = make_plan(spec, present, first.x, batch, warn, **options)
     # A start that is given settles the support, such as the levels of a category.
-    feed = Feed(first, names, batch, spec.support(plan.given), given, loader, groups)
+    feed = Feed(first, names, batch, spec.support(plan.own_parameters), given, loader, groups)
     scale = None
     if present is not None and plan.present is not None and present.has_seen_data:
         scale = present.buffers["scale"]

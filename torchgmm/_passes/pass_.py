@@ -72,7 +72,11 @@ class Pass:
     def expect(
         self, p: Parameters, rows: Rows, estimator: Estimator, normalize: bool = True
     ) -> Statistics:
-        """The E-step of `M` models, in the widest dtype, and accurate enough for this M-step."""
+        """The E-step of `M` models, in the widest dtype, and accurate enough for this M-step.
+
+        With `normalize`, rows count by their responsibilities, as in EM. Without it they count by
+        each component's density, as in L2E.
+        """
         kernel = self.kernel_for(rows)
         if kernel is not REFERENCE and p.background is not None:
 

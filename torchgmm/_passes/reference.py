@@ -25,7 +25,7 @@ from torchgmm.families._family import Family
 
 
 def e_step(p: Parameters, rows: Rows, normalize: bool = True) -> Statistics:
-    """Of rows that are few enough to take at once, in their dtype."""
+    """The E-step on one block of rows, in their dtype."""
     p = _tree.cast(p, rows.x.dtype)
     log_probs = p.family.log_prob(p.components, rows.x, rows.missing)
     count, shares, score = weigh(p.logits, log_probs, rows, normalize)
@@ -35,7 +35,7 @@ def e_step(p: Parameters, rows: Rows, normalize: bool = True) -> Statistics:
 def weigh(
     logits: Tensor, log_probs: Tensor, rows: Rows, normalize: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each component's count, the share of each row in it, and the score."""
+    """Each component's count, its responsibilities normalized over the rows, and the score."""
     log_joint = log_probs + logits.to(log_probs.dtype).unsqueeze(-1)
     weight = rows.weights()
     if normalize:

@@ -17,7 +17,7 @@ from torchgmm.families._summary import ColumnSummary, standardize
 
 
 class Family(_tree.Opaque, ABC):
-    """The formulas of one kind of component. A family holds no tensors of its own.
+    """The formulas of one kind of component. A family holds no fitted parameters.
 
     `components` are the parameters of K components, each of shape `(*B, K, ...)`, or
     `(*B, 1, ...)` when all share it. Rows come as `(*B, N, D)`, and values for each component and
@@ -38,7 +38,7 @@ class Family(_tree.Opaque, ABC):
 
     @abstractmethod
     def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
-        """Each component's log-density at each row, in a form that does not cancel."""
+        """Each component's log-density at each row, which is −inf outside the support."""
 
     @abstractmethod
     def draw(
@@ -65,7 +65,12 @@ class Family(_tree.Opaque, ABC):
 
     @abstractmethod
     def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> Estimator:
-        """The M-step of `M` models held in `dtype`, made without a look at the data."""
+        """The M-step of `M` models held in `dtype`, made without a look at the data.
+
+        Args:
+            origin: Components, `(M, K or 1, ...)`, in whose units a floor can be set.
+            ridge: What `reg_covar` adds to each column's variance, `(M, D)`.
+        """
 
     @abstractmethod
     def placeholder(self, n_components: int, n_features: int) -> Tensors:
@@ -164,7 +169,7 @@ class Family(_tree.Opaque, ABC):
     def with_means(self, components: Tensors, means: Tensor) -> Tensors:
         """The components, moved to have these `means`, `(*B, K, D)`."""
         raise ValueError(
-            f"Means do not determine {self} components. To give all their parameters, "
+            f"{self} components cannot be set by their means. To give all their parameters, "
             "pass another model's distribution() as init, or load its state dict."
         )
 

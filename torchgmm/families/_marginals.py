@@ -13,7 +13,12 @@ from torchgmm._tree import Tensors
 
 @dataclass(frozen=True)
 class Marginals(ABC):
-    """Its tensors, and the values that it is asked about, broadcast to `(..., *B, K, D)`."""
+    """Its tensors, and the values that it is asked about, broadcast to `(..., *B, K, D)`.
+
+    Attributes:
+        centre: A typical value, such as the mean. The search for a quantile starts there.
+        spread: A typical distance from it, such as the standard deviation.
+    """
 
     centre: Tensor
     spread: Tensor
@@ -27,7 +32,8 @@ class Marginals(ABC):
         """Spreads from the centre, beyond which lies no more than `tail` on either side."""
 
     def density(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
+        """Of a continuous column, for the search for a quantile and for its gradient."""
+        raise NotImplementedError(f"For quantiles, give {type(self).__name__} a density method.")
 
     def ends(self) -> tuple[float, Tensor | float]:
         """The least and the greatest value of each column."""

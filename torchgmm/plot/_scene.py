@@ -65,10 +65,7 @@ class Scene:
             model = model.distribution()
         if not isinstance(model, Mixture):
             raise TypeError(f"mixture draws a model or a Mixture, not {type(model).__name__}.")
-        p, known = (
-            on_cpu(model),
-            model._vocabulary if isinstance(model, Mixture) else model._spec.vocabulary,
-        )
+        p, known = on_cpu(model), model._vocabulary
         given = torch.empty(0, p.n_features) if x is None else known.encode(x)
         rows = Observations.of(given, None, None, p.n_features).x
         if batch := p.batch_shape or rows.shape[:-2]:

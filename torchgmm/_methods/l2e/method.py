@@ -151,7 +151,7 @@ class L2E(Robust):
         compliance = terms.compliance(weights, problem.held(weights == 0))
         newton = partial(objective.newton, point, compliance)
         direction = -memory.solve(gradient, newton) * (compliance > 0)
-        rows = ratio(statistics.count.square(), statistics.score) / problem.row.unsqueeze(-1)
+        rows = ratio(statistics.count.square(), statistics.score) / problem.row_weight.unsqueeze(-1)
         thin = ((weights > 0) & (rows < 2 * (point.n_features + 1))).any(-1)
         found = Base(point, weights, value, gradient, direction, memory, thin)
         base = _tree.where(accepted, found, base) if any_or_unknown(~accepted) else found
