@@ -150,6 +150,14 @@ def test_pickled_modules_score_save_and_fit(folder, pickled, tmp_path):
     assert repr(pickled["methods"]) == repr([EM(Prior(dof=5)), L2E(trim=0.1)])
 
 
+@pytest.mark.parametrize("folder", FOLDERS[:2], ids=lambda folder: folder.name)
+def test_a_pickled_distribution_keeps_its_missing_values_and_its_noise(folder):
+    """Of a model with projected weights that marginalizes, and in format 2 has noise."""
+    found = torch.load(folder / "projected.pt", weights_only=False)
+    close(found["model"](found["x"]), found["scores"])
+    close(found["distribution"].expand((2,))[0].log_prob(found["x"]), found["scores"])
+
+
 def test_a_pickled_online_fit_still_has_its_first_rows(pickled):
     fresh = GaussianMixture(2).partial_fit(WAVES[:30])
     for model in (pickled["online"], fresh):

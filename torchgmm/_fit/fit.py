@@ -95,12 +95,8 @@ class Fit:
                 self.problem = self.with_prior(few.unsqueeze(-1)).problem
         if isinstance(data, list):  # and not a stream, which would have to be held whole
             self.data = [pass_.prepare(rows) for rows in data]
-        if (
-            isinstance(self.data, list)
-            and len(self.data) == 1
-            and data_summary.complete
-            and combine is alone
-        ):
+        is_whole = data_summary.complete and combine is alone
+        if is_whole and isinstance(self.data, list) and len(self.data) == 1:
             self.sample = self.data[0]
         elif self.budget.n_passes:
             self.sample = pass_.prepare(sample)

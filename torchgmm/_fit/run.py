@@ -99,9 +99,8 @@ class Run:
         assert iteration is not None
         with self._untracked():
             state = iteration.finish()
-            progress = Progress(
-                state, state.objective.unsqueeze(-1), torch.ones_like(state.halted).long()
-            )
+            once = torch.ones_like(state.halted, dtype=torch.int64)
+            progress = Progress(state, state.objective.unsqueeze(-1), once)
             self.state = self._record(finite(self.state, progress), np.arange(len(self.n_iter)))
 
     def _record(self, progress: Progress, models: np.ndarray) -> State:
@@ -109,10 +108,8 @@ class Run:
         table = torch.cat([status, progress.objectives], -1).cpu().numpy()  # the one wait
         n_iter, objectives = table[:, 0].astype(int), table[:, 2:]
         if (short := (self.n_iter[models] + n_iter).max() - self.history.shape[1]) > 0:
-            more = np.zeros_like(
-                self.history, shape=(len(self.history), max(short, 32, self.history.shape[1]))
-            )
-            self.history = np.hstack([self.history, more])
+            more = max(short, 32, self.history.shape[1])
+            self.history = np.pad(self.history, ((0, 0), (0, more)))
         model, step = np.nonzero(np.arange(objectives.shape[1]) < n_iter[:, None])
         self.history[models[model], self.n_iter[models[model]] + step] = objectives[model, step]
         self.n_iter[models] += n_iter

@@ -32,19 +32,11 @@ def draw_starts(fit: Fit, numbers: range) -> Parameters:
     plan = fit.plan
     draws = fit.draws((numbers.stop, 2 * plan.n_components))[:, numbers.start :]
     means = plan.init if isinstance(plan.init, Tensor) else None
-    starter = Starter(
-        fit.sample,
-        _fallback(fit),
-        fit.problem,
-        draws,
-        means,
-        plan.sizes,
-        numbers.start,
-    )
+    trim = plan.method.trim if isinstance(plan.method, Robust) else TRIM
+    fallback = _fallback(fit)
+    starter = Starter(fit.sample, fallback, fit.problem, draws, means, plan.sizes, numbers.start)
     with full_precision(fit.device):
-        starts = starter.starts(
-            plan.kind, plan.method.trim if isinstance(plan.method, Robust) else TRIM
-        )
+        starts = starter.starts(plan.kind, trim)
         if numbers.start or not plan.warm_starts:
             return starts
         return by_model(

@@ -64,9 +64,8 @@ def iterate(
     state, stopped, states = start, start.stopped, []
     for number in range(min(count, _BETWEEN_READS if isinstance(data, list) else 1)):
         iteration = Iteration(method, state, problem)
-        for rows in (
-            method._batches(data, seed + number) if isinstance(method, Stochastic) else data
-        ):
+        batches = method._batches(data, seed + number) if isinstance(method, Stochastic) else data
+        for rows in batches:
             iteration.observe(rows)
         new = iteration.finish()
         state = _tree.where(stopped, state, new) if any_or_unknown(stopped) else new

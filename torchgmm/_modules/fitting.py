@@ -66,12 +66,9 @@ class Setup:
                 f"The fitted parameters overflow {dtype}. Rescale the data, drop its wildest rows, "
                 "or use float64."
             )
-        if (
-            plan.own_parameters is not None
-            and "weights" in plan.frozen
-            and plan.frozen["weights"].all()
-        ):
-            p = replace(p, logits=plan.own_parameters.logits.to(dtype).reshape_as(p.logits))
+        own = plan.own_parameters
+        if own is not None and "weights" in plan.frozen and plan.frozen["weights"].all():
+            p = replace(p, logits=own.logits.to(dtype).reshape_as(p.logits))
         if warn is not ignore:
             for message in findings(plan, shaped, self.feed.names):
                 warn(message)

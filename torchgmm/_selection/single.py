@@ -31,9 +31,7 @@ class Single:
 
     def add(self, kinds: list[Family], sizes: list[int], tick: Callable[[], object]) -> None:
         comparison, candidates = self.comparison, self.candidates
-        warm_starts: list[
-            Parameters
-        ] = []  # the fits of the usual types, from which the others start
+        warm_starts: list[Parameters] = []  # the usual types, from which the others start
         for kind in sorted(kinds, key=lambda kind: not is_linear(kind)):
             fits: Iterable[tuple[Snapshot, list[str] | None]]
             if _suit_one_batch(comparison, kind, sizes):
@@ -54,9 +52,8 @@ class Single:
                 candidates.append(_Candidate(model, row, findings))
                 tick()
         # A batch has few starts for each size, so the best of it get a search of their own.
-        for rough in sorted(candidates, key=self._rank)[
-            : 1 if comparison.criterion == "heldout" else _CONTENDERS
-        ]:
+        n_contenders = 1 if comparison.criterion == "heldout" else _CONTENDERS
+        for rough in sorted(candidates, key=self._rank)[:n_contenders]:
             if rough.findings is None:
                 _refit(comparison, rough)
         while (best := min(candidates, key=self._rank)).findings is None:
@@ -93,15 +90,10 @@ def _refit(comparison: Comparison, rough: _Candidate) -> None:
 def _suit_one_batch(comparison: Comparison, family: Family, sizes: list[int]) -> bool:
     """Whether the table is small, and the options allow it."""
     options, method = comparison.arguments, comparison.method
-    given = (options.get(name) is not None for name in ("init", "n_init", "labels", "warm_start"))
+    names = "init", "n_init", "labels", "warm_start"
+    given = [options.get("frozen"), *(options.get(name) is not None for name in names)]
     plain = isinstance(method, Monotone) and method._prior is None  # which is scaled by K
-    if (
-        len(sizes) < 3
-        or comparison.table is None
-        or not plain
-        or any(given)
-        or options.get("frozen")
-    ):
+    if len(sizes) < 3 or comparison.table is None or not plain or any(given):
         return False
     n_rows, n_features = comparison.table.x.shape
     largest = sizes[-1] * family.width(n_features)

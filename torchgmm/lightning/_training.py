@@ -84,10 +84,7 @@ class Training:
                 "fit needs the same data in each. For data that comes only once, call partial_fit."
             )
         self.run.conclude()
-        if (
-            self.run.finished
-            and (continuation := self.fit.continuation(self.run.result())) is not None
-        ):
+        if self.run.finished and (continuation := self.fit.continuation(self.run.result())):
             self.fit, _, starts = continuation
             self.run = self.fit.run(starts)
 

@@ -30,11 +30,8 @@ class CpuKernel(Kernel):
         family, n_features = workload.family, workload.n_features
         if workload.device.type != "cpu":
             return "it is for a CPU"
-        if (
-            not (family.is_normal or type(family) is StudentT)
-            or workload.missing
-            or workload.labels
-        ):
+        is_served = family.is_normal or type(family) is StudentT
+        if not is_served or workload.missing or workload.labels:
             return "it is for Gaussians and the Student-t, on complete rows without labels"
         if (choice := requested()) == "fused" and not _installed():
             raise ImportError('TORCHGMM_KERNEL="fused" needs numba. Install numba, or unset it.')
