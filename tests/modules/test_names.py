@@ -259,7 +259,7 @@ def test_one_row_and_one_number_can_be_given_as_they_are(frame):
     close(p.condition("mass", 70).mean, p.condition(["mass"], [70.0]).mean)
 
 
-def test_categories_that_cannot_be_codes_are_categories():
+def test_categories_that_cannot_be_codes_are_levels():
     frame = pd.DataFrame({"a": pd.Categorical([1, 2, 2, 2]), "b": ["-1", "0", "1", "1"]})
     model = MixtureModel(Product([(Bernoulli(), "a"), (Categorical(), "b")]), 1).fit(frame)
     assert model.levels == {"a": ["1", "2"], "b": ["-1", "0", "1"]}

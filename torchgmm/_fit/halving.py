@@ -40,6 +40,11 @@ def ranking(scores: np.ndarray) -> np.ndarray:
     return np.floor((best - scores) * 1e5).argsort(kind="stable")
 
 
+def best_trials(scores: np.ndarray) -> np.ndarray:
+    """The place in the run of each model's best trial."""
+    return np.arange(len(scores)) * scores.shape[-1] + ranking(scores)[:, 0]
+
+
 def agree(run: Run, scores: np.ndarray) -> np.ndarray:
     """For each model, whether several trials, and most that have run, reached the best optimum."""
     alike = scores > scores.max(-1, keepdims=True) - _ALIKE

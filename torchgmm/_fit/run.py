@@ -85,7 +85,7 @@ class Run:
                 state = self._record(progress, models)
         if left:
             states, places = zip(*left, (state, models), strict=True)
-            state = _tree.take(_tree.cat(states), self._upload(np.concatenate(places).argsort()))
+            state = _tree.join(states, [self._upload(np.concatenate(places))])
         self.state = state
         return self
 

@@ -13,7 +13,7 @@ from torchgmm._fit import far_rows, moves, pruning
 from torchgmm._fit.components import by_model
 from torchgmm._fit.determination import undetermined_after
 from torchgmm._fit.fit import Fit
-from torchgmm._fit.halving import FIRST_CUT, agree, halve, objectives, ranking
+from torchgmm._fit.halving import FIRST_CUT, agree, best_trials, halve, objectives, ranking
 from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
 from torchgmm._fit.starts import N_KMEANS, draw_starts
@@ -85,7 +85,7 @@ def _first_round(fit: Fit, starts: Parameters) -> Winners:
         _spare_later_starts(fit, run)
         halve(run, [fit.sample], n_models)
     scores = objectives(run.advance([fit.sample]), n_models)
-    winners = np.arange(n_models) * scores.shape[-1] + ranking(scores)[:, 0]
+    winners = best_trials(scores)
     start = _tree.take(starts, upload(winners, fit.device))
     return Winners(start, run.result(winners), agree(run, scores))
 
@@ -127,7 +127,7 @@ def _round(
     # A fit that has converged keeps its history, unless it is beaten.
     changed = np.flatnonzero((won > 0) | ~theirs.result.converged.cpu().numpy())
     if len(changed):
-        winners = changed * scores.shape[-1] + won[changed]
+        winners = best_trials(scores)[changed]
         index = upload(models[changed], fit.device)
         start = _tree.put(best.start, index, _tree.take(trials, upload(winners, fit.device)))
         best = Winners(start, best.result.revised(index, run.result(winners)), best.agreed)

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._fit.data_summary import summarize_data
 from torchgmm._fit.fit import Fit, require_rows
-from torchgmm._fit.halving import objectives, ranking
+from torchgmm._fit.halving import best_trials, objectives
 from torchgmm._fit.plan import Plan
 from torchgmm._fit.progress import progress_bar
 from torchgmm._fit.result import Result, join
@@ -31,8 +30,7 @@ def _optimum(fit: Fit) -> Result:
     if (plan.n_init or 1) > 1 and isinstance(plan.method, Monotone) and plan.max_iter != 0:
         # Starts that were asked for all run on the data itself.
         run = fit.run(draw_starts(fit, range(fit.budget.n_starts))).advance(fit.data)
-        order = ranking(objectives(run, plan.n_models))
-        return run.result(np.arange(plan.n_models) * order.shape[-1] + order[:, 0])
+        return run.result(best_trials(objectives(run, plan.n_models)))
 
     start, result = search(fit)
     # A small stream is still read, since a loader may mask or jitter its rows anew each time.

@@ -12,7 +12,7 @@ from torchgmm._inputs.observations import Observations
 from torchgmm._messages import some
 from torchgmm._vocabulary import Vocabulary, as_frame, as_numbers, column, column_names
 from torchgmm.families._family import Family
-from torchgmm.families._tabular import for_columns, tabular
+from torchgmm.families._tabular import limits_for, tabular
 
 
 @dataclass
@@ -47,13 +47,7 @@ class Arguments:
                     f"x has columns that the model lacks, {sorted(extra)}. Make a new model."
                 )
             order = known.features or features
-            limits = dict(
-                zip(
-                    order,
-                    tabular(for_columns(family, order, {})).level_limits(len(order)),
-                    strict=True,
-                )
-            )
+            limits = dict(zip(order, limits_for(family, order, {}), strict=True))
             levels = {
                 name: levels.get(name) or Categories.of(self.x[name]).levels
                 for name in features

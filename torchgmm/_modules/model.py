@@ -276,7 +276,8 @@ class MixtureModel(BaseMixture):
         if update.step is not None:
             self._step_to(update.step.parameters)
             self.seen.copy_(update.step.seen.reshape(self.seen.shape))
-        self._name(update.names)
+        if update.names is not None:
+            self._name(update.names)
         self._early = update.early
         return self
 
@@ -431,8 +432,9 @@ class MixtureModel(BaseMixture):
             draws: Give so many tables, `(draws, *B, N, D)`, in which each NaN is drawn from the
                 model given the rest of its row. These keep the spread that expected values lack.
         """
-        data, p = self._spec.read(x, groups=groups), self._current()
-        self._snapshot().check(data, missing=True)
+        model = self._snapshot()
+        data, p = model.spec.read(x, groups=groups), model.parameters
+        model.check(data, missing=True)
         if draws is None:
             return scoring.by_row(p, Parameters.impute, data, p.n_features)
         n, generator = whole("draws", draws), generator_from(seed, data.x.device)
@@ -450,9 +452,10 @@ class MixtureModel(BaseMixture):
         It is uniform for the model's own rows, near 0 for an outlier, and NaN for a row with NaN.
         It is counted among 10,000 to 100,000 draws, which are the same at each call.
         """
-        data = self._spec.read(x, groups=groups)
-        self._snapshot().check(data)
-        return scoring.by_row(self._current(), tails.tail_probability, data)
+        model = self._snapshot()
+        data = model.spec.read(x, groups=groups)
+        model.check(data)
+        return scoring.by_row(model.parameters, tails.tail_probability, data)
 
     def score(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
         """The mean log-likelihood of a row, `(*B,)`. NaN for a model with no rows."""

@@ -14,7 +14,7 @@ from torchgmm._inputs.suspects import suspicion, warnings_about_levels
 from torchgmm._messages import some
 from torchgmm._modules.spec import Spec
 from torchgmm._vocabulary import Vocabulary, as_numbers, column_names
-from torchgmm.families._tabular import for_columns, tabular
+from torchgmm.families._tabular import limits_for, tabular
 
 _ROWS = 10_000  # that show what a column is
 
@@ -70,9 +70,7 @@ def _warn_about_ids(frame: Any, names: Vocabulary) -> None:
 
 def _require_room(spec: Spec, names: Vocabulary) -> None:
     if names.levels and (features := names.features):
-        limits = tabular(for_columns(spec.family, features, names.levels)).level_limits(
-            len(features)
-        )
+        limits = limits_for(spec.family, features, names.levels)
         for name, limit in zip(features, limits, strict=True):
             if len(levels := names.levels.get(name, ())) > limit:
                 raise ValueError(

@@ -52,8 +52,8 @@ class Step:
 class Update:
     """What a call makes of the module: a new start, a step, or neither."""
 
-    names: Vocabulary
     early: EarlyRows | None
+    names: Vocabulary | None = None  # None: they stay as they are
     start: Snapshot | None = None
     step: Step | None = None
 
@@ -85,9 +85,9 @@ def update(so_far: SoFar, given: Arguments, momentum: Any, balance: bool, sync: 
             missing = started.check(data) if started else spec.named(names).support().check(data)
     options = _Options(momentum, balance, Processes.of(sync, device))
     if started:
-        return Update(spec.names, None, step=_step(so_far, data, missing, options))
+        return Update(None, step=_step(so_far, data, missing, options))
     if (data := Observations.cat(options.processes.gather(data))).count_for_nothing():
-        return Update(spec.names, early)
+        return Update(early)
     return _begin(so_far, data, names, options)
 
 
@@ -109,7 +109,7 @@ def _begin(so_far: SoFar, data: Observations, names: Vocabulary, options: _Optio
         early = replace(early, used=table.x.shape[-2])
     elif early.used and model is not None:
         step = _step(so_far, data, model.check(data), replace(options, processes=Processes()))
-    return Update(names, None if enough else early, start, step)
+    return Update(None if enough else early, names, start, step)
 
 
 def _step(so_far: SoFar, data: Observations, missing: bool, options: _Options) -> Step | None:

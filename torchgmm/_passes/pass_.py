@@ -129,7 +129,7 @@ def _expect(
     if precision.centred and not higher:
         return kernel.expect(p, rows, precision, normalize)
 
-    origin, found = kernel.origin(p, rows, normalize), None
+    origin, found = None if precision.centred else kernel.origin(p, rows, normalize), None
     inaccurate = precision.too_low_for(p, origin, rows.x.dtype)
     if not (flags := inaccurate.cpu().numpy()).any():
         found = kernel.expect(p, rows, precision, normalize)

@@ -25,7 +25,7 @@ class Precision:
     dtype: torch.dtype
     centred: bool
 
-    def too_low_for(self, p: Parameters, origin: Tensor, data: torch.dtype) -> Tensor:
+    def too_low_for(self, p: Parameters, origin: Tensor | None, data: torch.dtype) -> Tensor:
         """The models, `(M,)`, whose log-densities would be inaccurate. NaN counts as that."""
         normal, info = p.ellipsoids(), torch.finfo(self.dtype)
         squares = self._squares(normal.means, normal.variance, origin)
@@ -37,7 +37,7 @@ class Precision:
         return ~(accurate | p.logits.isneginf()).all(-1)
 
     def lost(
-        self, found: Statistics, origin: Tensor, data: torch.dtype, estimator: Estimator
+        self, found: Statistics, origin: Tensor | None, data: torch.dtype, estimator: Estimator
     ) -> Tensor:
         """The models, `(M,)`, whose new covariances are within the rounding of their sums."""
         moments = found.moments[0]
@@ -45,8 +45,8 @@ class Precision:
         least = squares * (torch.finfo(self.dtype).eps / TOLERATED[data])
         return estimator.falls_under(found.count, moments.covariance, least)
 
-    def _squares(self, means: Tensor, variances: Tensor, origin: Tensor) -> Tensor:
-        if self.centred:
+    def _squares(self, means: Tensor, variances: Tensor, origin: Tensor | None) -> Tensor:
+        if origin is None:  # as it is where they are centred
             return variances
         offsets = means - origin
         return torch.addcmul(variances, offsets, offsets)

@@ -57,3 +57,8 @@ def for_columns(family: Family, columns: list[str], levels: dict[str, list[str]]
     if (found := tabular(family).with_columns(columns, levels)) is None:
         return family
     return Noisy(found) if isinstance(family, Noisy) else found
+
+
+def limits_for(family: Family, columns: list[str], levels: dict[str, list[str]]) -> list[float]:
+    """The most levels that each of these columns may have."""
+    return tabular(for_columns(family, columns, levels)).level_limits(len(columns))

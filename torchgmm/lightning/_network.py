@@ -24,7 +24,6 @@ from torchgmm.lightning._trend import LinearTrend
 
 BATCH = 1024  # rows that were held back
 _WIDENINGS = [0.8 * (step / 12) ** 2 for step in range(13)]  # in logs
-# What a network that was stored without these had in their place.
 
 
 class Network(Module):

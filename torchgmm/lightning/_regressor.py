@@ -33,8 +33,6 @@ if TYPE_CHECKING:
 else:  # all that the YAML parser need know
     OneFamily = str
 
-# What a module that was stored without these had in their place.
-
 
 class DensityRegressor(Network):
     """Predicts a mixture over the targets: `module(x)` is a `Mixture`.
