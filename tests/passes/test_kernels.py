@@ -1,6 +1,7 @@
 """One table of tests over every kernel. It says which cases each must accept."""
 
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from torchgmm._fit.fit import Fit
 from torchgmm._fit.plan import Plan
 from torchgmm._methods.em import EM
 from torchgmm._passes import products, reference
-from torchgmm._passes.gpu.kernel import runs_on
+from torchgmm._passes.gpu.kernel import interpreted
 from torchgmm._passes.kernel import Workload
 from torchgmm._passes.pass_ import KERNELS
 from torchgmm._passes.precision import Precision
@@ -34,7 +35,8 @@ ACCEPTS = {
     "GpuKernel": TYPES,
 }
 SHAPES = [(2, 1, 1), (2, 3, 257), (3, 5, 131), (7, 2, 67), (17, 9, 53)]  # D, K, N
-LARGEST = {"GpuKernel": 8}  # D
+# Many tiles of components, and of features. For numba, each D would be compiled anew.
+LARGE = [(35, 4, 70), (5, 300, 40), (70, 3, 40)]
 BY_NAME = {str(kernel): kernel for kernel in [*KERNELS, REFERENCE]}
 SOURCE = torch.tensor([1, 1, 0])  # three models on two groups, as restarts share their rows
 TOLERANCE = {torch.float32: 3e-4, torch.float64: 1e-8}
@@ -79,19 +81,30 @@ def case(name, d, k, n, dtype):
     return p, rows, each.swapaxes(1, 2) + p.logits[:, None].numpy()
 
 
-def table(*names):
+def table(*names, shapes=None):
+    def shapes_of(kernel, name):
+        # Each D of the Student-t would be compiled anew.
+        return SHAPES[2:4] if name in STUDENT else SHAPES + LARGE * (kernel == "GpuKernel")
+
     return pytest.mark.parametrize(
         ("kernel_name", "name", "shape"),
         [
-            pytest.param(kernel, name, shape, id=f"{kernel}-{name}-{'x'.join(map(str, shape))}")
+            pytest.param(
+                *(kernel, name, shape),
+                id=f"{kernel}-{name}-{'x'.join(map(str, shape))}",
+                marks=[pytest.mark.real_tiles] * (shape[1] < 100),
+            )
             for kernel, accepted in ACCEPTS.items()
             for name in accepted
             if name in names
-            # Each D of the Student-t would be compiled anew.
-            for shape in (SHAPES[2:4] if name in STUDENT else SHAPES)
-            if shape[0] <= LARGEST.get(kernel, np.inf)
+            for shape in shapes or shapes_of(kernel, name)
+            if not too_wide(kernel, name, shape[0])
         ],
     )
+
+
+def too_wide(kernel_name, name, d):
+    return kernel_name == "GpuKernel" and name in ("full", "tied") and d > 64
 
 
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
@@ -101,11 +114,17 @@ def placed(kernel_name, *trees):
     """Where the kernel runs."""
     if kernel_name == "CpuKernel":
         pytest.importorskip("numba")
-    if kernel_name != "GpuKernel" or runs_on(torch.device("cpu")):
+    if kernel_name != "GpuKernel" or interpreted():
         return trees
     if not torch.cuda.is_available():
         pytest.skip("scripts/test-kernels runs this in Triton's interpreter")
     return _tree.apply(torch.Tensor.cuda, trees)
+
+
+def launchers(kernel_name):
+    """The module that launches Triton's kernels, which can be imported only where they run."""
+    placed(kernel_name)
+    return [import_module("torchgmm._passes.gpu.launch")] if kernel_name == "GpuKernel" else []
 
 
 def fastest(kernel_name, p, rows):
@@ -122,11 +141,12 @@ def test_a_kernel_accepts_its_cases_and_declines_the_others_with_a_reason(
     placed(kernel_name.replace("Gpu", ""))
     monkeypatch.setenv("TORCHGMM_KERNEL", "fused")
     device = torch.device("cuda" if kernel_name == "GpuKernel" else "cpu")
-    for d, k, n in SHAPES:
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 0))
+    for d, k, n in SHAPES + LARGE * (kernel_name == "GpuKernel"):
         p, rows, _ = case(name, d, k, n, dtype)
         workload = replace(Workload.of(p.family, 3, k, rows), device=device)
         reason = BY_NAME[kernel_name].declines(workload)
-        accepts = name in ACCEPTS[kernel_name] and d <= LARGEST.get(kernel_name, d)
+        accepts = name in ACCEPTS[kernel_name] and not too_wide(kernel_name, name, d)
         assert reason is None if accepts else len(reason) > 10
 
 
@@ -135,13 +155,16 @@ def test_a_kernel_accepts_its_cases_and_declines_the_others_with_a_reason(
 @pytest.mark.parametrize("mode", ["normalized", "prepared", "unnormalized"])
 def test_a_kernel_yields_the_weighted_moments(kernel_name, name, shape, dtype, mode, monkeypatch):
     if mode != "prepared":
-        for module in products, reference:
+        for module in products, reference, *launchers(kernel_name):
             monkeypatch.setattr(module, "block_size", lambda *_: 2**8)
     (p, rows, joints), normalize, tol = (
         case(name, *shape, dtype),
         mode != "unnormalized",
         TOLERANCE[dtype],
     )
+    if not normalize:  # as in L2E, which keeps the densities in range
+        top = joints.max((1, 2), keepdims=True)
+        p, joints = replace(p, logits=p.logits - torch.from_numpy(top[:, 0])), joints - top
     kernel, (there, theirs) = BY_NAME[kernel_name], placed(kernel_name, p, rows)
     if mode == "prepared":
         theirs = replace(
@@ -190,6 +213,29 @@ def test_a_kernel_scores_each_row(kernel_name, name, shape, dtype):
         close(BY_NAME[kernel_name].score(*arguments, want), expected, 3 * TOLERANCE[dtype])
 
 
+@table(*TYPES, shapes=[(7, 2, 67)])
+@both_dtypes
+def test_a_pass_loses_nothing_to_clusters_that_are_far_apart(kernel_name, name, shape, dtype):
+    """The first model is near its clusters, the second far from them, and the third has one."""
+    p, rows, _ = case(name, *shape, dtype)
+    x, means, far = rows.x.clone(), p.normal().means.clone(), 1e4 if dtype == torch.float32 else 1e6
+    x[1, ::2] += far
+    means[:2, 0] += far
+    means[1] += 100
+    p, rows = p.with_means(means), replace(rows, x=x)
+    pass_, estimator = forced(kernel_name, p, rows)
+    there = placed(kernel_name, p, rows, estimator)
+    wanted = reference.answer(p, rows.block(slice(None)).x.double(), "log_prob", missing=False)
+    close(pass_.score(*there[:2], "log_prob"), wanted, 3 * TOLERANCE[dtype])
+    same_statistics(pass_.expect(*there), p, rows)
+
+
+def forced(kernel_name, p, rows):
+    """A fit's pass with this kernel, and its estimator."""
+    problem = Fit.of(Plan(p.family, 1, EM(), 3, reg_covar=0.1), [rows.block(slice(None))]).problem
+    return replace(problem.pass_, kernel=BY_NAME[kernel_name]), problem.estimator
+
+
 def same_statistics(found, p, rows):
     """As the reference's, which the families' own tests hold against scipy and autograd."""
     wanted = REFERENCE.expect(p, rows, Precision(torch.float64, centred=True), True)
@@ -216,9 +262,8 @@ def test_any_kernel_serves_components_before_a_background(kernel_name, name, sha
     p, rows, _ = case(name, *shape, dtype)
     p = p.recast(Noisy(p.family))
     p.components["noise_low"].clamp_(max=-6), p.components["noise_high"].clamp_(min=6)
-    problem = Fit.of(Plan(p.family, 1, EM(), 3, reg_covar=0.1), [rows.block(slice(None))]).problem
-    pass_ = replace(problem.pass_, kernel=BY_NAME[kernel_name])
-    same_statistics(pass_.expect(*placed(kernel_name, p, rows, problem.estimator)), p, rows)
+    pass_, estimator = forced(kernel_name, p, rows)
+    same_statistics(pass_.expect(*placed(kernel_name, p, rows, estimator)), p, rows)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

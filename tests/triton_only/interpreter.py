@@ -3,11 +3,15 @@
 The threads of a program run in any order between two barriers, and programs in any order at all.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+import triton.language as tl
 from triton.runtime import interpreter
+
+from torchgmm import _tree
 
 NOBODY, SEVERAL = -1, -2
 
@@ -65,7 +69,7 @@ class Watch:
     def access(self, kind, pointers, mask):
         if (index := interpreter.interpreter_builder.grid_idx) != self.grid_index:
             self.grid_index, self.program, self.phase = index, self.program + 1, self.phase + 1
-        addresses = pointers.data[np.broadcast_to(mask.data, pointers.data.shape)]
+        addresses = pointers.data[np.broadcast_to(mask.data.astype(bool), pointers.data.shape)]
         if not len(addresses):
             return
         below = [each for each in self.shadows if each.tensor.data_ptr() <= addresses[0]]
@@ -75,9 +79,9 @@ class Watch:
         kind(shadow, shadow.places(addresses), self.program, self.phase)
 
 
-def run_checked(kernel, grid, options, *arguments):
+def run_checked(kernel, n_programs, tile, *arguments):
     """In the place of `launch.run`."""
-    watch, builder = Watch(filter(torch.is_tensor, arguments)), interpreter.interpreter_builder
+    watch, builder = Watch(_tree.leaves(arguments)), interpreter.interpreter_builder
     load, store = builder.create_masked_load, builder.create_masked_store
 
     def checked_load(pointers, mask, *rest):
@@ -100,7 +104,7 @@ def run_checked(kernel, grid, options, *arguments):
     _prepared.clear()
     try:
         with np.errstate(all="ignore"):
-            kernel[grid](*arguments)
+            kernel[n_programs,](*arguments)
     finally:
         for name in hooks:
             delattr(builder, name)
@@ -117,6 +121,29 @@ def _call(function, *args, **kwargs):
     return function.rewrite()(*args, **kwargs)
 
 
+def _remembered(initialize, key):
+    """An `__init__` that copies what it made before of equal arguments, other than a handle."""
+    known = {}
+
+    def remembered(self, first, second):
+        if (fields := known.get(name := key(first, second))) is None:
+            initialize(self, first, second)
+            known[name] = dict(vars(self))
+        else:
+            vars(self).update(fields, **{"handle": first} if "handle" in fields else {})
+
+    return remembered
+
+
+# Most of the rest goes into making the same types again and again.
+tl.block_type.__init__ = _remembered(
+    tl.block_type.__init__, lambda kind, shape: (kind.name, *map(int, shape))
+)
+tl.tensor.__init__ = _remembered(tl.tensor.__init__, lambda handle, kind: kind.name)
+_numpy_type = functools.cache(interpreter._get_np_dtype)
+interpreter._get_np_dtype = lambda kind: _numpy_type(
+    tl.uint64 if kind.scalar.is_ptr() else kind.scalar
+)
 interpreter.InterpretedFunction.__call__ = _call
 # Outside debug mode, nothing reads the result of those checks.
 interpreter.interpreter_builder.options = interpreter.InterpreterOptions(sanitize_overflow=False)

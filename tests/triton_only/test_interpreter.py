@@ -26,7 +26,7 @@ def faulty(table, FAULT: tl.constexpr):
 
 
 def test_a_sound_kernel_passes():
-    run_checked(faulty, (2,), {}, table := torch.zeros(8), "")
+    run_checked(faulty, 2, None, table := torch.zeros(8), "")
     assert table.tolist() == [1] * 8
 
 
@@ -39,4 +39,4 @@ def test_a_sound_kernel_passes():
 )
 def test_a_planted_fault_is_found(fault):
     with pytest.raises(triton.TritonError, match=fault):
-        run_checked(faulty, (2,), {}, torch.zeros(8), fault)
+        run_checked(faulty, 2, None, torch.zeros(8), fault)

@@ -179,7 +179,11 @@ class Starter:
         z, weight, draws = (each.flatten(0, 1) for each in (z, weight, draws))
         (fixed, sizes), labels = _tree.take((fixed, self.sizes), owner), self.sample.labels
         labels = None if labels is None else labels.expand(len(self.draws), -1)[owner]
-        points = Points(z[:, :n_rows], ratio(weight, weight.amax(-1, keepdim=True)).to(z), labels)
+        shares, kernel = (
+            ratio(weight, weight.amax(-1, keepdim=True)).to(z),
+            self.problem.pass_.kernel,
+        )
+        points = replace(kernel.points(z[:, :n_rows], shares, n_clusters), labels=labels)
         known, given = _anchors(points, z[:, n_rows:], fixed, n_clusters)
 
         chosen = None
@@ -197,7 +201,7 @@ class Starter:
         if sizes is not None:
             centres = only_first(centres, sizes)
         if recipe == "kmeans":
-            centres = points.lloyd(centres, settling(n_clusters), fixed)
+            centres, _ = points.lloyd(centres, settling(n_clusters), fixed)
         # Clusters around raw seeds have chance shapes, so they start near the pooled covariance.
         pooled_rows = 2 * (weight > 0).sum(-1) / (n_clusters if sizes is None else sizes)
         return points.nearest(centres), pooled_rows.unsqueeze(-1) * (recipe != "kmeans"), chosen

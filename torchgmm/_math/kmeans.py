@@ -73,24 +73,30 @@ class Points:
         """Squared distances, `(M, K, n)`, short of the points' own norms."""
         return torch.baddbmm(row_squares(centres).unsqueeze(-1), centres, self.z.mT, alpha=-2)
 
+    def _handicaps(self, n_clusters: int, dtype: torch.dtype) -> Tensor:
+        """Whole numbers are often equally far from two centres, and rounding must not decide."""
+        return 1e-12 * torch.arange(n_clusters, dtype=dtype, device=self.z.device)
+
     def nearest(self, centres: Tensor) -> Tensor:
         step = max(block_size(centres.device) // centres[..., 0].numel(), 64)
-        # Whole numbers are often equally far from two, and rounding must not decide between them.
-        later = torch.arange(centres.shape[-2], dtype=centres.dtype, device=centres.device)
-        norms = torch.add(row_squares(centres), later, alpha=1e-12).unsqueeze(-1)
+        norms = row_squares(centres) + self._handicaps(centres.shape[-2], centres.dtype)
+        norms = norms.unsqueeze(-1)
         blocks = (torch.baddbmm(norms, centres, z.mT, alpha=-2) for z in self.z.split(step, -2))
         cluster = torch.cat([_argmin(costs) for costs in blocks], -1)
         return cluster if self.labels is None else self.labels.where(self.labels >= 0, cluster)
 
-    def lloyd(self, centres: Tensor, steps: int, fixed: Tensor | None = None) -> Tensor:
+    def lloyd(
+        self, centres: Tensor, steps: int, fixed: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The centres after at most so many steps, and the weights of their clusters."""
         before = None
         for _ in range(steps):
             cluster = self.nearest(centres)
             if before is not None and not any_or_unknown(cluster != before):
                 break
-            (moved, _), before = centroids(self.z, self.weight, cluster, centres), cluster
+            (moved, count), before = centroids(self.z, self.weight, cluster, centres), cluster
             centres = moved if fixed is None else centres.where(fixed.unsqueeze(-1), moved)
-        return centres
+        return centres, count
 
     def seed(
         self,
@@ -141,13 +147,18 @@ class Points:
 
     def thorough(self, draws: Tensor) -> Tensor:
         """K centres from 2K draws. Seeding too many and merging seldom misses a cluster."""
-        centres = self.at(self.seed(draws))
         n_clusters = draws.shape[-1] // 2
-        return self._merge_down(self.lloyd(centres, min(settling(n_clusters), 4)), n_clusters)
+        centres, count = self.lloyd(self.at(self._spread(draws)), min(settling(n_clusters) + 1, 5))
+        gone = self._merge(centres, count, n_clusters)
+        left = gone.to(torch.uint8).argsort(stable=True)[:, :n_clusters]
+        return centres.take_along_dim(left.unsqueeze(-1), -2)
 
-    def _merge_down(self, centres: Tensor, n_clusters: int) -> Tensor:
-        """Join the clusters whose joining costs least (Ward), until `n_clusters` are left."""
-        centres, count = centroids(self.z, self.weight, self.nearest(centres), centres)
+    def _spread(self, draws: Tensor) -> Tensor:
+        """Plain k-means++, which a kernel can replace."""
+        return self.seed(draws)
+
+    def _merge(self, centres: Tensor, count: Tensor, n_merges: int) -> Tensor:
+        """Join in place the pairs that cost least (Ward). Returns which clusters are gone."""
         size = centres.shape[-2]
         sets = torch.arange(len(centres), device=centres.device)
         gone = torch.zeros_like(count, dtype=torch.bool)
@@ -159,7 +170,7 @@ class Points:
 
         cost = ward(centres, count)
         cost.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
-        for _ in range(size - n_clusters):
+        for _ in range(n_merges):
             best = cost.flatten(1).argmin(-1)
             a, b = best // size, best % size
             a, b = a.minimum(b), a.maximum(b)
@@ -170,5 +181,4 @@ class Points:
             row = ward(joined.unsqueeze(-2), together.unsqueeze(-1)).squeeze(-2)
             cost[sets, a] = cost[sets, :, a] = row.masked_fill(gone, torch.inf)
             cost[sets, b] = cost[sets, :, b] = cost[sets, a, a] = torch.inf
-        left = gone.to(torch.uint8).argsort(stable=True)[:, :n_clusters]
-        return centres.take_along_dim(left.unsqueeze(-1), -2)
+        return gone

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._math.kmeans import Points
 from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
@@ -101,6 +102,10 @@ class Kernel(ABC):
         normal = p.ellipsoids()
         weights = p.weights if normalize else (p.logits + normal.log_peak).softmax(-1)
         return weights.unsqueeze(-2) @ normal.means
+
+    def points(self, z: Tensor, weight: Tensor, n_clusters: int) -> Points:
+        """For the k-means of a start."""
+        return Points(z, weight, None)
 
     def __str__(self) -> str:
         return type(self).__name__

@@ -39,7 +39,8 @@ def _clusters(
 ) -> tuple[Tensor, Tensor]:
     """Each row's, and their number, by BIC for a diagonal covariance that they share."""
     points, size = Points(standardize(x, weight), weight, None), int(sizes.max())
-    cluster = points.nearest(points.lloyd(only_first(points.farthest_first(size), sizes), _STEPS))
+    centres, _ = points.lloyd(only_first(points.farthest_first(size), sizes), _STEPS)
+    cluster = points.nearest(centres)
     x, shares = x.nan_to_num(), ratio(weight, weight.sum(-1, keepdim=True))
     means, share = centroids(x, shares, cluster, x.new_zeros(len(x), size, x.shape[-1]))
     variance = shares.unsqueeze(-2) @ (x - means.take_along_dim(cluster.unsqueeze(-1), -2)).square()

@@ -1,16 +1,16 @@
 import pytest
 import torch
 
-from torchgmm._passes.gpu.kernel import runs_on
+from torchgmm._passes.gpu.kernel import interpreted
 
 
 @pytest.fixture
 def gpu(monkeypatch):
     """The device on which the kernels run, which are asked for."""
-    if not (runs_on(torch.device("cpu")) or torch.cuda.is_available()):
+    if not (interpreted() or torch.cuda.is_available()):
         pytest.skip("scripts/test-kernels runs this in Triton's interpreter")
     monkeypatch.setenv("TORCHGMM_KERNEL", "fused")
-    return torch.device("cpu" if runs_on(torch.device("cpu")) else "cuda")
+    return torch.device("cpu" if interpreted() else "cuda")
 
 
 @pytest.fixture

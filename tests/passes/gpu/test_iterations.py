@@ -1,6 +1,8 @@
-"""The fused iterations are those that torch would have made, or are left to torch."""
+"""The fused iterations are those that torch would have made."""
 
+import itertools
 import os
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -8,9 +10,12 @@ import torch
 from sklearn import mixture
 
 from tests.support import blobs, close, faithful, model_of, quietly, same_parameters
-from torchgmm import EM, GaussianMixture, select
+from torchgmm import EM, GaussianMixture, Prior, select
 from torchgmm._fit.run import Run
 from torchgmm._methods.iterate import Iteration
+from torchgmm._passes.gpu.kernel import GpuKernel
+from torchgmm._passes.gpu.variant import GpuVariant
+from torchgmm._passes.kernel import Kernel
 
 
 @pytest.fixture
@@ -27,7 +32,9 @@ def passes(monkeypatch):
 
 
 @pytest.fixture
-def both(gpu, passes):
+def both(gpu, passes, monkeypatch):
+    monkeypatch.setattr(GpuKernel, "budget", Kernel.budget)
+
     def fit(make, x, method="em", **options):
         """By the kernels, and by the torch pass on the CPU. `passes` has those of the first."""
         with quietly():
@@ -39,14 +46,20 @@ def both(gpu, passes):
     return fit
 
 
+@pytest.fixture(params=["one program", "many programs"])
+def way(request, monkeypatch):
+    if request.param == "many programs":
+        monkeypatch.setattr(GpuVariant, "in_one_program", lambda variant, *_: variant)
+
+
 def same_fit(found, wanted, tol=1e-8):
     same_parameters(found, wanted, tol)
     close(found.report.history, wanted.report.history, tol)
     for name in "n_iter", "converged", "degenerate", "point_masses":
-        assert getattr(found.report, name).tolist() == getattr(wanted.report, name).tolist()
+        assert getattr(found.report, name).tolist() == getattr(wanted.report, name).tolist(), name
 
 
-def test_textbook_iterations_are_those_of_scikit_learn(gpu, covariance_type, passes):
+def test_textbook_iterations_are_those_of_scikit_learn(gpu, covariance_type, passes, way):
     x, start = blobs(gap=3)[0], model_of(covariance_type, reg_covar=1e-3)
     covariances = start.covariances.detach()
     dense = covariance_type in ("full", "tied")
@@ -67,7 +80,7 @@ def test_textbook_iterations_are_those_of_scikit_learn(gpu, covariance_type, pas
 
 
 @pytest.mark.parametrize("tol", [None, 1e-5])
-def test_momentum_and_the_stopping_rule_are_those_of_torch(both, covariance_type, tol, passes):
+def test_momentum_and_the_stopping_rule_are_those_of_torch(both, covariance_type, tol, passes, way):
     x = blobs(120, d=2, k=2, gap=2.5)[0]
     found, wanted = both(lambda: model_of(covariance_type, k=2, d=2), x, tol=tol)
     same_fit(found, wanted)
@@ -75,12 +88,25 @@ def test_momentum_and_the_stopping_rule_are_those_of_torch(both, covariance_type
     assert not passes
 
 
-@pytest.mark.parametrize(("k", "d"), [(1, 1), (2, 5), (16, 2), (9, 8)])
-def test_float32_follows_float64_in_every_shape_of_tile(both, k, d, passes):
-    x = (blobs(40 * k, d, k, gap=9)[0] + 100).float()
-    start = GaussianMixture(k).fit(x.double(), n_init=1, seed=0, max_iter=0).distribution()
-    options = {"init": start, "max_iter": 2, "tol": 0}
-    same_fit(*both(lambda: GaussianMixture(k), x, EM(accelerate=True), **options), 1e-4)
+@pytest.mark.parametrize(
+    ("kind", "k", "d"),
+    [
+        *(("full", 1, 1), ("tied", 2, 1), ("full", 2, 5), ("full", 16, 2), ("full", 9, 8)),
+        *(
+            ("full", 2, 35),
+            ("tied", 3, 20),
+            ("diag", 300, 3),
+            ("diag", 3, 70),
+            ("spherical", 3, 70),
+        ),
+    ],
+)
+def test_float32_follows_float64_in_every_shape_of_tile(both, kind, k, d, passes):
+    x = (blobs(max(20, 5 * d) * k, d, k, gap=9)[0] + 100).float()
+    make = partial(GaussianMixture, k, covariance_type=kind, reg_covar=1e-6)
+    with mock.patch.dict(os.environ, TORCHGMM_KERNEL="torch"), quietly():
+        start = make().fit(x.double(), n_init=1, seed=0, max_iter=0).distribution()
+    same_fit(*both(make, x, EM(accelerate=True), init=start, max_iter=2, tol=0), 1e-4)
     assert not passes
 
 
@@ -94,14 +120,22 @@ def test_many_models_take_one_launch_and_stop_each_by_itself(both, launches):
     assert launches.count("iterate") == 1
 
 
-def test_many_rows_are_shared_out_among_programs(both, launches, passes, monkeypatch):
-    from torchgmm._passes.gpu import launch
+@pytest.mark.real_tiles
+@pytest.mark.parametrize("kind", ["tied", "diag"])
+def test_rows_go_in_blocks_and_spans_and_models_stop_each_by_itself(
+    both, kind, launches, passes, monkeypatch
+):
+    from torchgmm._passes.gpu import em, launch
 
-    for name, value in ("_WHOLE", 2), ("_FEWEST_TILES", 2), ("_BLIND", 3):
-        monkeypatch.setattr(launch, name, value)
-    x = torch.stack([blobs(300, 2, 2, gap, seed=gap)[0] for gap in (4, 8)])
-    same_fit(*both(lambda: model_of(k=2, d=2, batch=(2,)), x, max_iter=7, tol=1e-3))
-    assert launches.count("sweep") >= 7
+    monkeypatch.setattr(GpuVariant, "in_one_program", lambda variant, *_: variant)
+    monkeypatch.setattr(launch, "block_size", lambda *_: 300)
+    monkeypatch.setattr(launch, "_FEWEST_TILES", 1)
+    monkeypatch.setattr(em, "_BLIND", 3)
+    x = torch.stack([blobs(100, 2, 2, gap, seed=gap)[0] for gap in (4, 8)])
+    found, wanted = both(lambda: model_of(kind, k=2, d=2, batch=(2,)), x, max_iter=9, tol=0.1)
+    same_fit(found, wanted)
+    assert len(found.report.n_iter.unique()) == 2
+    assert launches.count("accumulate") >= 2 * found.report.n_iter.max()
     assert not passes
 
 
@@ -122,23 +156,66 @@ def test_components_of_weight_zero_stay_out(gpu, covariance_type, passes):
     close(*([row["bic"] for row in each.table] for each in (found, wanted)))
 
 
-@pytest.mark.parametrize("trouble", ["collapse", "point mass", "far start"])
-def test_a_model_near_the_floor_is_left_to_torch(both, trouble, passes):
-    x = torch.randn(2, 100, 1).double() + 4 * (torch.arange(100) % 2)[:, None]
-    means = torch.tensor([[0.0], [4.0]]).repeat(2, 1, 1)
-    if trouble == "collapse":
-        x[1, 1::2], x[1, :2] = x[1, ::2], 12.0
-    elif trouble == "point mass":
-        x[1, 1::2] = 4.0
+@pytest.mark.parametrize("prior", ["given", "default"])
+def test_a_prior_is_that_of_torch(both, covariance_type, prior, way, passes):
+    x = blobs(20 if prior == "default" else 60, d=2, k=2, gap=3)[0]
+    method = EM(Prior(concentration=3, mean_precision=2) if prior == "given" else None)
+    start = model_of(covariance_type, k=3, d=2).distribution()
+    make = partial(GaussianMixture, 3, covariance_type=covariance_type)
+    found, wanted = both(make, x, method, init=start, max_iter=4)
+    same_fit(found, wanted)
+    assert found.report.regularized == (prior == "default")
+    assert not passes
+
+
+def test_the_floor_of_rounded_data_is_that_of_torch(both, covariance_type, way, passes):
+    x, cluster = blobs(150, d=2, k=2, gap=9)
+    x = (x / 4 + 6 * cluster.unsqueeze(-1)).round()
+    parts = torch.full((2,), 0.5), torch.stack([x[cluster == k].mean(0) for k in (0, 1)])
+    start = GaussianMixture.from_parameters(*parts, torch.eye(2).expand(2, 2, 2)).distribution()
+    make = partial(GaussianMixture, 2, covariance_type=covariance_type)
+    found, wanted = both(make, x, init=start, max_iter=4)
+    same_fit(found, wanted)
+    assert found.report.regularized
+    assert not passes
+
+
+@pytest.mark.parametrize(
+    ("trouble", "kind"),
+    [
+        *itertools.product(["point", "far start", "no rows"], ["full", "tied", "diag"]),
+        *(("point", "spherical"), ("line", "full"), ("all on a line", "full")),
+        *(("all on a line", "tied"), ("ridge alone", "full"), ("ridge alone", "diag")),
+    ],
+)
+def test_a_model_in_trouble_ends_as_in_torch(both, trouble, kind, passes, way):
+    """The first of the two is in none."""
+    x = torch.randn(2, 60, 2).double() + 30 * (torch.arange(60) % 2)[:, None]
+    means, weight = torch.tensor([[0.0, 0], [30, 30]]).repeat(2, 1, 1), torch.ones(2, 60)
+    if trouble in ("point", "ridge alone"):
+        x[1, 1::2] = 30.5 + 1e-7 * (trouble != "point") * torch.randn(30, 2).double()
+    elif trouble == "far start":
+        x[1] = x[1] * 1e-4 + 3
+    elif trouble == "no rows":
+        weight[1] = 0
     else:
-        x[1] *= 1e-4
-    parts = torch.full((2, 2), 0.5), means, torch.ones(2, 2, 1, 1)
-    options = {"dtype": torch.float64, "reg_covar": 0 if trouble == "collapse" else None}
-    found, wanted = both(lambda: GaussianMixture.from_parameters(*parts, **options), x, max_iter=30)
+        rows = slice(1, None, 2) if trouble == "line" else slice(None)
+        x[1, rows, 1] = x[1, rows, 0]
+    parts = torch.full((2, 2), 0.5), means, torch.eye(2).expand(2, 2, 2, 2)
+    start = GaussianMixture.from_parameters(*parts).distribution()
+    make = partial(
+        GaussianMixture, 2, covariance_type=kind, reg_covar=1e-9 * (trouble == "ridge alone")
+    )
+    found, wanted = both(make, x, EM(accelerate=True), init=start, sample_weight=weight, max_iter=4, tol=0)
     same_fit(found, wanted, 1e-6)
-    assert set(passes) == {1}
-    assert found.report.degenerate[1] or trouble != "collapse"
-    assert found.report.point_masses[1].any() or trouble != "point mass"
+    close(
+        found.scale_tril.diagonal(0, -2, -1).log(),
+        wanted.scale_tril.diagonal(0, -2, -1).log(),
+        1e-4,
+    )
+    assert not passes
+    if kind != "tied" and trouble != "far start":
+        assert found.report.degenerate.tolist() == [False, True]
 
 
 def test_halving_gives_no_start_more_iterations_for_being_in_the_kernel(both, monkeypatch):
@@ -158,13 +235,13 @@ def test_halving_gives_no_start_more_iterations_for_being_in_the_kernel(both, mo
 
 
 @pytest.mark.parametrize(
-    "options", [{"frozen": ["means"]}, {"method": EM(prior="auto")}, {"method": "l2e"}], ids=str
+    "options", [{"frozen": ["means"]}, {"method": EM(shrinkage=0.1)}, {"method": "l2e"}], ids=str
 )
 def test_what_the_fused_iterations_cannot_do_still_has_the_kernels_pass(both, options, launches):
     found, wanted = both(model_of, blobs(100, gap=2)[0], max_iter=3, tol=0, **options)
     same_fit(found, wanted)
-    assert "sweep" in launches
-    assert "iterate" not in launches
+    assert "accumulate" in launches
+    assert not {"iterate", "update"} & set(launches)
 
 
 def test_a_pass_from_far_away_is_made_again_about_the_rows(gpu):
@@ -178,8 +255,8 @@ def test_a_pass_from_far_away_is_made_again_about_the_rows(gpu):
     close(1e4 * moments.covariance[0, 0], 1e4 * x[0].double().T.cov(correction=0), 1e-4)
 
 
-def test_rows_that_are_not_numbers_score_as_in_torch(gpu):
-    model, x = model_of(dtype=torch.float32), torch.randn(5, 3)
+def test_rows_that_are_not_numbers_score_as_in_torch(gpu, covariance_type):
+    model, x = model_of(covariance_type, dtype=torch.float32), torch.randn(5, 3)
     x[1, 0], x[2, 1], x[3, 2] = torch.nan, 1e30, 1e15
     wanted = model(x).detach()
     with torch.no_grad():

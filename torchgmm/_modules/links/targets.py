@@ -74,7 +74,8 @@ def centres(y: Tensor, n_clusters: int) -> Tensor:
     draws = torch.rand(
         1, 2 * n_clusters, generator=torch.Generator("cpu").manual_seed(0), device="cpu"
     )
-    cluster = points.nearest(points.lloyd(points.thorough(draws.to(y)), 5))[0]
+    centres, _ = points.lloyd(points.thorough(draws.to(y)), 5)
+    cluster = points.nearest(centres)[0]
     members = [y[cluster == k] for k in range(n_clusters)]
     spare = torch.special.ndtri(spread_out(n_clusters, y.shape[-1])).to(y)
     return torch.stack(

@@ -1,1 +1,1 @@
-"""The Triton kernel. Only `kernel.py` may be imported where Triton is not installed."""
+"""Gaussian passes, whole iterations of EM and k-means, in Triton."""

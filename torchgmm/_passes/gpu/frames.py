@@ -1,87 +1,93 @@
-"""Into each component's own frame before a sweep, and back out of it afterwards."""
+"""Into each component's own frame before a pass, and back out of it afterwards."""
 
 import triton
 import triton.language as tl
 
-from torchgmm._passes.gpu import tiles
-from torchgmm.families._gaussian import normal
+from torchgmm._math import special
+from torchgmm._passes.gpu import tables, tiles
+from torchgmm._passes.gpu.tables import Components, Estimates, Frames
 
-_LOG_ROOT_2PI = tl.constexpr(normal.LOG_ROOT_2PI)
-# The most that a second moment about the pivot may be, in units of the variance: it cancels.
-REACH = tl.constexpr(100.0)
-
-
-@triton.jit
-def _as_for_rows(values: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    return values.to(tl.float32).to(tl.float64) if V.single else values
+_LOG_ROOT_2PI = tl.constexpr(special.LOG_ROOT_2PI)
 
 
 @triton.jit
-def write_frame(
+def write_frames(
+    p: Components, frames: Frames, record: tl.tensor, wanted: tl.tensor, V: tl.constexpr
+) -> None:
+    """About the pivots that they have. The rest makes up for what the rows' dtype rounds."""
+    peak = tl.load(p.logit + record)
+    for first in range(0, V.features, V.update.features):
+        whitener = tiles.invert(tiles.matrix(p.factor, record, first, V), V)
+        whitener = whitener.to(frames.whitener.dtype.element_ty).to(tl.float64)
+        gap = tiles.vector(p.mean, record, first, V) - tiles.vector(frames.pivot, record, first, V)
+        tiles.write(frames.whitener, record, first, whitener, wanted, V)
+        tiles.write(frames.offset, record, first, tiles.apply(whitener, gap, V), wanted, V)
+        peak += tiles.total(tl.log(tiles.diagonal(whitener, V)) - _LOG_ROOT_2PI, first, V)
+    tl.store(frames.peak + record, peak, wanted)
+
+
+@triton.jit
+def sums_of(sums: tl.tensor, record: tl.tensor, V: tl.constexpr) -> tl.tuple:
+    """Where a record has its count, its score, and the sums of `r y` and of `r y y'`."""
+    count = sums + record * (2 + V.features * (1 + (V.features if V.dense else 1)))
+    return count, count + 1, count + 2, count + 2 + V.features
+
+
+@triton.jit
+def write_moments(
+    p: Components,
+    frames: Frames,
+    sums: tl.tensor,
+    found: Estimates,
     record: tl.tensor,
-    logit: tl.tensor,
-    mean: tl.tensor,
-    factor: tl.tensor,
-    pivot: tl.tensor,
     wanted: tl.tensor,
     V: tl.constexpr,
 ) -> None:
-    """What a sweep would round is rounded here, so that the rest can make up for it."""
-    i, _ = tiles.axes(V)
-    whitener, pivot = _as_for_rows(tiles.invert(factor, V), V), _as_for_rows(pivot, V)
-    logs = tl.log(tiles.diagonal(whitener, V)) - tl.full([], _LOG_ROOT_2PI, tl.float64)
-    peak = logit + tiles.total(logs, i < V.features, 2, V)
-    tiles.write(record, peak, pivot, tiles.apply(whitener, mean - pivot, V), whitener, wanted, V)
+    """They are inaccurate if the new mean is so far from the pivot that the variances cancel."""
+    count, score, linear, quadratic = sums_of(sums, record, V)
+    count, score = tl.load(count), tl.load(score)
+    share, cancelled = 1.0 / tl.where(count == 0, 1.0, count), tl.zeros_like(count)
+    for first in range(0, V.features, V.update.features):
+        shift = share * tiles.vector(linear, 0, first, V)
+        spread = share * tiles.matrix(quadratic, 0, first, V) - tiles.outer(shift, V)
+        ratio = tl.where(shift == 0, 0.0, shift * shift / tiles.diagonal(spread, V))
+        cancelled += tiles.total(ratio * ratio, first, V)
+
+        factor = tiles.matrix(p.factor, record, first, V)
+        mean = tiles.vector(frames.pivot, record, first, V) + tiles.apply(factor, shift, V)
+        mean = tl.where(count == 0, tiles.vector(p.mean, record, first, V), mean)
+        tiles.write(found.mean, record, first, mean, wanted, V)
+        tiles.write(found.covariance, record, first, tiles.sandwich(factor, spread, V), wanted, V)
+    accurate = tl.sqrt(cancelled) <= V.cancellation
+    tiles.put(found.scalars, record, tables.COUNT, count, wanted)
+    tiles.put(found.scalars, record, tables.SCORE, score, wanted)
+    tiles.put(found.scalars, record, tables.INACCURATE, ~accurate, wanted)
 
 
 @triton.jit
-def read_moments(sums: tl.tensor, frame: tl.tensor, factor: tl.tensor, V: tl.constexpr) -> tl.tuple:
-    """The count, the score and the mean, and in the frame the covariance and the mean squares."""
-    i, j = tiles.axes(V)
-    count, first, _ = tiles.read(sums, V)
-    _, pivot, _ = tiles.read(frame, V)
-    lower = tiles.line(sums, tl.maximum(i, j), V) + tiles.MATRIX + tl.minimum(i, j)
-    share = 1.0 / tl.where(count == 0, 1.0, count)
-    shift, second = first * share, tl.load(lower, tl.maximum(i, j) < V.features, 0.0) * share
-    spread = second - shift * tiles.across(shift, V)
-    if V.diagonal:
-        spread = tl.where(i == j, spread, 0.0)
-    score = tl.load(tiles.line(sums, 0, V) + tiles.EXTRA)
-    return count, score, pivot + tiles.apply(factor, shift, V), spread, tiles.diagonal(second, V)
+def _own_records(mode: tl.tensor, n_models: tl.tensor, K: tl.tensor, V: tl.constexpr) -> tl.tuple:
+    SIZE: tl.constexpr = V.update.models * V.update.components
+    record, real = tiles.own(tiles.share(n_models * K, SIZE), SIZE)
+    return record, real & (tl.load(mode + record // K) != tables.IDLE)
 
 
 @tiles.entry
-def enter(
-    parameters: tl.tensor,
-    frames: tl.tensor,
-    n_models: tl.tensor,
-    n_components: tl.tensor,
-    V: tl.constexpr,
-) -> None:
-    """Frames whose pivots are the means."""
-    _, at, _, real, _ = tiles.own_records(n_models, n_components, V)
-    logit, mean, factor = tiles.read(parameters + at, V)
-    write_frame(frames + at, logit, mean, factor, mean, real, V)
+def enter(p: Components, frames: Frames, n_models: tl.int64, K: tl.int64, V: tl.constexpr) -> None:
+    record, wanted = _own_records(frames.mode, n_models, K, V)
+    if tiles.some(wanted):
+        write_frames(p, frames, record, wanted, V)
 
 
 @tiles.entry
 def leave(
-    parameters: tl.tensor,
-    frames: tl.tensor,
+    p: Components,
+    frames: Frames,
     sums: tl.tensor,
-    moments: tl.tensor,
-    again: tl.tensor,
-    n_models: tl.tensor,
-    n_components: tl.tensor,
+    found: Estimates,
+    n_models: tl.int64,
+    K: tl.int64,
     V: tl.constexpr,
 ) -> None:
-    """From sums to moments. Where that cancels, it moves the pivots and asks for another sweep."""
-    model, at, present, real, first = tiles.own_records(n_models, n_components, V)
-    logit, old_mean, factor = tiles.read(parameters + at, V)
-    count, score, mean, spread, squares = read_moments(sums + at, frames + at, factor, V)
-    precise = tiles.everywhere(squares / REACH <= tiles.diagonal(spread, V), present, V)
-    tl.debug_barrier()  # every thread has read the pivots
-
-    tiles.write(moments + at, count, mean, score, tiles.sandwich(factor, spread, V), real, V)
-    write_frame(frames + at, logit, old_mean, factor, mean, real & ~precise, V)
-    tl.store(again + model, (~precise).to(tl.float64), first)
+    record, wanted = _own_records(frames.mode, n_models, K, V)
+    if tiles.some(wanted):
+        write_moments(p, frames, sums, found, record, wanted, V)

@@ -1,7 +1,4 @@
-"""Passes in Triton, for the small models whose cost is their launches.
-
-Triton is imported when a kernel first runs.
-"""
+"""Passes in Triton, which is imported when a kernel first runs."""
 
 import os
 
@@ -9,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._math.kmeans import Points
 from torchgmm._passes.gpu import trust
-from torchgmm._passes.gpu.variant import MOST_COMPONENTS, MOST_FEATURES, GpuVariant
+from torchgmm._passes.gpu.variant import MOST_DENSE, GpuVariant
 from torchgmm._passes.kernel import Kernel, Want, Workload, requested
 from torchgmm._passes.precision import Precision
 from torchgmm._passes.reference import REFERENCE
@@ -21,49 +19,67 @@ from torchgmm._passes.statistics import Statistics
 class GpuKernel(Kernel):
     """A variant that fails its check on first use leaves that pass to the reference."""
 
+    # About what a large card computes while the host launches one iteration.
+    budget = 1e9
+
     def __init__(self) -> None:
         self.trust = trust.Trust()
 
     def declines(self, workload: Workload) -> str | None:
-        if not runs_on(workload.device):
+        if workload.device.type != "cuda" and not interpreted():
             return "it is for CUDA"
         if not workload.family.is_normal or workload.missing or workload.labels:
             return "it is for Gaussians, on complete rows without labels"
-        if workload.n_features > MOST_FEATURES or workload.n_components > MOST_COMPONENTS:
-            return f"it takes up to {MOST_FEATURES} features and {MOST_COMPONENTS} components"
+        (structure,) = workload.family.structures()
+        if structure.dense and workload.n_features > MOST_DENSE:
+            return f"it takes full covariances of up to {MOST_DENSE} features"
         if requested() != "fused":
             return "until it has run on a real GPU, TORCHGMM_KERNEL must ask for it"
+        if not (interpreted() or _has_tensor_cores(workload.device)):
+            return "it needs an NVIDIA card of compute capability 8.0 or more"
         return "it has failed its check on first use" if self.trust.lost else None
 
     def precisions(self, p: Parameters, rows: Rows) -> list[Precision]:
+        """The kernels check their own accuracy, and centre the models that need it."""
         return [Precision(rows.x.dtype, centred=True)]
 
     def expect(
         self, p: Parameters, rows: Rows, precision: Precision, normalize: bool
     ) -> Statistics:
-        if not self.trust.allows(trust.of_expect, built := variant_for(p, rows), p, normalize):
+        built = variant_for(p, rows)
+        if not self.trust.allows(trust.of_expect, built, rows.x.device, normalize):
             return REFERENCE.expect(p, rows, precision, normalize)
         from torchgmm._passes.gpu import launch
 
-        return launch.expect(built, p, rows, normalize)
+        return launch.expect(built, p, rows, self.origin(p, rows, normalize), normalize)
 
     def score(self, p: Parameters, rows: Rows, precision: Precision, want: Want) -> Tensor:
-        if not self.trust.allows(trust.of_score, built := variant_for(p, rows), p, want):
+        if not self.trust.allows(
+            trust.of_score, built := variant_for(p, rows), rows.x.device, want
+        ):
             return REFERENCE.score(p, rows, precision, want)
         from torchgmm._passes.gpu import launch
 
-        return launch.score(built, p, rows, want)
+        return launch.score(built, p, rows, self.origin(p, rows, normalize=True), want)
 
-    def can_iterate(self, p: Parameters, rows: Rows) -> bool:
-        """Whether `launch.iterate` has passed its check for such models."""
-        built, allows = variant_for(p, rows), self.trust.allows
-        return allows(trust.of_expect, built, p, True) and allows(trust.of_iterate, built, p)
+    def points(self, z: Tensor, weight: Tensor, n_clusters: int) -> Points:
+        built = GpuVariant.for_kmeans(2 * n_clusters, z.shape[-1], z.dtype)
+        if not self.trust.allows(trust.of_kmeans, built, z.device):
+            return super().points(z, weight, n_clusters)
+        from torchgmm._passes.gpu.points import FusedPoints
+
+        return FusedPoints(z.contiguous(), weight.contiguous(), None, built)
 
 
-def runs_on(device: torch.device) -> bool:
+def interpreted() -> bool:
     """Triton's interpreter takes tensors of any device."""
-    return device.type == "cuda" or os.environ.get("TRITON_INTERPRET") == "1"
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+def _has_tensor_cores(device: torch.device) -> bool:
+    """For TF32. ROCm's cards count as CUDA too."""
+    return not torch.version.hip and torch.cuda.get_device_capability(device) >= (8, 0)
 
 
 def variant_for(p: Parameters, rows: Rows) -> GpuVariant:
-    return GpuVariant.of(p.n_components, p.n_features, p.normal().structure.dense, rows.x.dtype)
+    return GpuVariant.of(p.normal().structure, p.n_components, p.n_features, rows.x.dtype)

@@ -1,188 +1,240 @@
-"""The host's side of the kernels: tables of records in, grids of programs, tensors out."""
+"""The host's side of a pass: tensors in, grids of programs, tensors out."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgmm._devices import upload
+from torchgmm import _tree
+from torchgmm._devices import block_size
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._math import matrices as mx
 from torchgmm._math.moments import Moments
-from torchgmm._passes.gpu import frames, iterations, sweeps
-from torchgmm._passes.gpu.state import FusedState
-from torchgmm._passes.gpu.variant import GpuVariant
+from torchgmm._passes.gpu import centred, products, tables
+from torchgmm._passes.gpu import frames as framing
+from torchgmm._passes.gpu.tables import Components, DataSets, Densities, Estimates, Frames
+from torchgmm._passes.gpu.variant import GpuVariant, Tile
 from torchgmm._passes.kernel import Want
+from torchgmm._passes.precision import Precision
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
-from torchgmm.families._gaussian.floor import Floor
-from torchgmm.families._gaussian.structures import Spherical
 
+_WARPS = 8192  # that keep a large GPU busy
 # A span is so many tiles of rows. That bounds the terms that a thread adds up in their dtype.
-_FEWEST_TILES, _MOST_TILES = 32, 1024
-_WHOLE = 256  # up to so many, more programs would save less than their launches cost
-_PROGRAMS = 2048  # that keep a large GPU busy
-_MOST_SPANS = 65_535  # on a grid's second axis
-_BLIND = 32  # iterations that the host launches before it looks whether all have stopped
+_FEWEST_TILES, _MOST_TILES = 8, 1024
 
 
-def run(kernel: Any, grid: tuple[int, int], options: dict[str, int], *arguments: Any) -> None:
-    device = arguments[0].device
+def run(kernel: Any, n_programs: int, tile: Tile, *arguments: Any) -> None:
+    """On a grid of one axis, since the others end at 65,535."""
+    device = _tree.leaves(arguments[0][0])[0].device
+    # Unless told that it may have all registers, the assembler spills to fit more programs.
+    options = {"num_warps": tile.warps, "num_stages": 1, "maxnreg": min(2048 // tile.warps, 255)}
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        kernel[grid](*arguments, **options)
+        kernel[n_programs,](*arguments, **options)
+
+
+def ceil_div(size: int, step: int) -> int:
+    return -(-size // step)
 
 
 @dataclass(frozen=True)
-class _Job:
-    """Some models with their rows, as the kernels read them."""
+class Sweep:
+    """Passes of some models over their rows, in blocks that keep to the memory budget.
+
+    Attributes:
+        ways: The modules whose kernels are launched. Each serves the models that are in its mode.
+    """
 
     variant: GpuVariant
-    x: Tensor
-    weight: Tensor
-    weighted: int  # 0: `weight` is a single 1
-    source: Tensor
-    parameters: Tensor
-    frames: Tensor
+    data: DataSets
+    frames: Frames
+    want: str
+    ways: tuple[Any, ...]
 
     @staticmethod
-    def of(variant: GpuVariant, p: Parameters, rows: Rows) -> "_Job":
-        x, parameters, source = rows.x, _table(p), rows.source
-        if source is None:
-            source = torch.arange(len(x), device=x.device).expand(len(parameters))
-        weight = x.new_ones(1) if rows.weight is None else rows.weight.expand(x.shape[:2]).to(x)
-        job = _Job(
-            variant,
-            x.contiguous(),
-            weight.contiguous(),
-            int(rows.weight is not None),
-            source.contiguous(),
-            parameters,
-            torch.empty_like(parameters),
+    def of(variant: GpuVariant, p: Parameters, rows: Rows, origin: Tensor, want: str) -> "Sweep":
+        """With frames that have only their pivots. Diagonal models near the `origin` share that."""
+        normal, dtype = p.normal(), rows.x.dtype
+        pivot = normal.means.to(dtype, memory_format=torch.contiguous_format, copy=True)
+        mode = torch.full_like(p.logits[:, 0], tables.CENTRED.value, dtype=torch.int32)
+        ways: tuple[Any, ...] = (centred,)
+        if not (variant.dense or variant.small):
+            near = ~Precision(dtype, centred=False).too_low_for(p, origin, dtype)
+            pivot, ways = (
+                torch.where(near[:, None, None], origin.to(dtype), pivot),
+                (centred, products),
+            )
+            mode.masked_fill_(near, tables.PRODUCTS.value)
+        peak, base = p.logits.new_empty(p.logits.shape), p.logits.new_zeros(len(pivot))
+        if want == "posterior":
+            base = (p.logits + normal.log_peak).amax(-1)
+        whitener = pivot.new_empty(*pivot.shape, normal.factor.shape[-1])
+        frames = Frames(
+            peak, pivot.contiguous(), pivot.new_empty(pivot.shape), whitener, base, mode
         )
-        job.run(frames.enter, parameters, job.frames, *job.sizes, variant)
-        return job
+        return Sweep(variant, data_sets(rows, len(pivot)), frames, want, ways)
 
     @property
-    def sizes(self) -> torch.Size:
-        return self.parameters.shape[:2]
+    def sizes(self) -> tuple[int, int]:
+        n_models, n_components = self.frames.peak.shape
+        return n_models, n_components
 
     @property
     def n_rows(self) -> int:
-        return self.x.shape[1]
+        return self.data.x.shape[1]
 
     @property
-    def span(self) -> int:
-        """The rows of one program."""
-        n_tiles = -(-self.n_rows // self.variant.rows)
-        if n_tiles > _WHOLE:
-            even = min(max(self.sizes[0] * n_tiles // _PROGRAMS, _FEWEST_TILES), _MOST_TILES)
-            n_tiles = max(even, -(-n_tiles // _MOST_SPANS))
-        return n_tiles * self.variant.rows
+    def weighted(self) -> int:
+        return self.data.weight.ndim - 1
 
-    @property
-    def n_spans(self) -> int:
-        return -(-self.n_rows // self.span)
+    def on_components(self, kernel: Any, *arguments: Any, per_model: bool = False) -> None:
+        (n_models, k), tile = self.sizes, self.variant.update
+        n_programs = ceil_div(n_models * k, tile.models * tile.components)
+        run(kernel, ceil_div(n_models, tile.models) if per_model else n_programs, tile, *arguments)
 
-    def run(self, kernel: Any, *arguments: Any, n_spans: int = 1) -> None:
-        # Unless told that it may have all registers, the assembler spills to fit more programs.
-        options = {"num_warps": self.variant.warps, "num_stages": 1, "maxnreg": 255}
-        grid = -(-self.sizes[0] // self.variant.models), n_spans
-        run(kernel, grid, options, *arguments)
+    def _tiles(self, way: Any) -> tuple[Tile, Tile]:
+        return self.variant.centred if way is centred else self.variant.products
 
-    def room_for_sums(self) -> Tensor:
-        return self.parameters.new_zeros(self.n_spans, *self.parameters.shape)
+    def _programs_per_span(self, tile: Tile) -> int:
+        n_models, k = self.sizes
+        pieces = ceil_div(self.variant.features, tile.features)
+        return n_models * ceil_div(k, tile.components) * pieces
 
-    def sweep(self, sums: Tensor, going: Tensor, normalize: bool) -> Tensor:
-        """The sums over all rows. For the models that are not `going`, those of the last sweep."""
-        tensors = self.x, self.weight, self.source, self.frames, sums, going
-        sizes = *self.sizes, self.n_rows, self.span, self.weighted
-        self.run(sweeps.sweep, *tensors, *sizes, self.variant, normalize, n_spans=len(sums))
-        return sums.sum(0) if len(sums) > 1 else sums[0]
+    @cached_property
+    def record(self) -> int:
+        """The length of a component's sums."""
+        return 2 + self.variant.features + self.frames.whitener[0, 0].numel()
+
+    @cached_property
+    def _blocking(self) -> tuple[int, int]:
+        """The rows of a block, and of a span in it."""
+        (n_models, k), x, tile = self.sizes, self.data.x, self._tiles(self.ways[-1])[1]
+        unit = max(each.rows for way in self.ways for each in self._tiles(way))
+        room = block_size(x.device, 16)
+        most_spans = max(room // (n_models * k * self.record), 1)
+        most_rows = 24 * room // (n_models * (k + 4) * x.element_size())
+        most_rows = min(most_rows, most_spans * _MOST_TILES * tile.rows)
+        n_blocks = ceil_div(self.n_rows, max(most_rows, unit))
+        length = ceil_div(self.n_rows, n_blocks * unit) * unit
+        n_tiles = length // tile.rows
+        busy = n_tiles * self._programs_per_span(tile) * tile.warps // _WARPS
+        span = max(min(max(busy, _FEWEST_TILES), _MOST_TILES), ceil_div(n_tiles, most_spans))
+        return length, ceil_div(span * tile.rows, unit) * unit
+
+    @cached_property
+    def densities(self) -> Densities:
+        """Room for those of a block."""
+        (n_models, k), (length, _), x = self.sizes, self._blocking, self.data.x
+        joint = x.new_empty(n_models, k if self.want in ("posterior", "density") else 1, length)
+        top, total = x.new_empty(n_models, length), x.new_empty(n_models, length)
+        return Densities(joint, top, total, torch.empty_like(top, dtype=torch.int32))
+
+    @cached_property
+    def _partial_sums(self) -> Tensor:
+        n_models, k = self.sizes
+        return self.frames.peak.new_empty(n_models, ceil_div(*self._blocking), k, self.record)
+
+    def _write_densities(self, start: int) -> None:
+        (n_models, k), (length, _) = self.sizes, self._blocking
+        for way in self.ways:
+            tile = self._tiles(way)[0]
+            n_tiles = ceil_div(min(length, self.n_rows - start), tile.rows)
+            sizes = k, self.n_rows, start, length, n_tiles
+            tensors = self.data, self.frames, self.densities
+            run(
+                way.densities,
+                n_models * n_tiles,
+                tile,
+                *tensors,
+                *sizes,
+                self.variant,
+                tile,
+                self.want,
+            )
+
+    def sums(self) -> Tensor:
+        """Of a pass, `(M, K, record)`. An idle model keeps those of its last one."""
+        (length, span), partial = self._blocking, self._partial_sums
+        for start in range(0, self.n_rows, length):
+            self._write_densities(start)
+            for way in self.ways:
+                tile, tensors = (
+                    self._tiles(way)[1],
+                    (self.data, self.frames, self.densities, partial),
+                )
+                sizes = self.sizes[1], self.n_rows, start, length, span, self.weighted
+                n_programs = partial.shape[1] * self._programs_per_span(tile)
+                run(
+                    way.accumulate,
+                    n_programs,
+                    tile,
+                    *tensors,
+                    *sizes,
+                    self.variant,
+                    tile,
+                    self.want,
+                )
+        return partial.sum(1) if partial.shape[1] > 1 else partial[:, 0]
+
+    def answers(self, want: Want) -> Tensor:
+        (n_models, k), (length, _), found = self.sizes, self._blocking, self.densities
+        shape = n_models, self.n_rows, *[k] * (want in ("joint", "posterior"))
+        answers = self.data.x.new_empty(shape, dtype=torch.int64 if want == "label" else None)
+        for start in range(0, self.n_rows, length):
+            self._write_densities(start)
+            joint, top, total, label = (each[..., : self.n_rows - start] for each in found)
+            if want == "log_prob":
+                answer = total.log_().add_(top)
+            elif want == "posterior":
+                answer = joint.sub_(top.unsqueeze(1)).exp_().div_(total.unsqueeze(1)).mT
+            else:
+                answer = label if want == "label" else joint.mT
+            answers[:, start : start + length] = answer
+        return answers
 
 
-def expect(variant: GpuVariant, p: Parameters, rows: Rows, normalize: bool) -> Statistics:
-    job = _Job.of(variant, p, rows)
-    sums, moments = job.room_for_sums(), torch.empty_like(job.parameters)
-    going = moments.new_ones(len(moments))
-    for _ in range(2):  # the second is only for the models whose means lay far from their rows
-        tables = job.parameters, job.frames, job.sweep(sums, going, normalize), moments
-        job.run(frames.leave, *tables, going, *job.sizes, variant)
-    count, mean, extra, covariance = _fields(moments, variant)
-    score = extra[..., 0].sum(-1) if normalize else extra[..., 0]
-    return Statistics(count, (Moments(mean, covariance),), score)
+def data_sets(rows: Rows, n_models: int) -> DataSets:
+    x, source = rows.x, rows.source
+    if source is None:
+        source = torch.arange(len(x), device=x.device).expand(n_models)
+    weight = x.new_ones(1) if rows.weight is None else rows.weight.expand(x.shape[:2]).to(x)
+    return DataSets(x.contiguous(), weight.contiguous(), source.contiguous())
 
 
-def score(variant: GpuVariant, p: Parameters, rows: Rows, want: Want) -> Tensor:
-    job = _Job.of(variant, p, rows)
-    shape = job.sizes[0], job.n_rows, *job.sizes[1:] * (want in ("joint", "posterior"))
-    answers = job.x.new_empty(shape, dtype=torch.int64 if want == "label" else job.x.dtype)
-    arguments = job.x, job.source, job.frames, answers, *job.sizes, job.n_rows, job.span
-    job.run(sweeps.score, *arguments, variant, want, n_spans=job.n_spans)
-    return answers
-
-
-def iterate(
-    variant: GpuVariant,
-    state: FusedState,
-    rows: Rows,
-    floor: Floor,
-    thresholds: tuple[float, float, float, bool],
-    most: int,
-) -> tuple[FusedState, Tensor, Tensor]:
-    """At `most` so many iterations of EM.
-
-    Also returns their objectives, `(most, M)`, and how many each model made. One that nears the
-    variance floor stops before that iteration.
-    """
-    job, results = _Job.of(variant, state.parameters, rows), _table(state.result)
-    structure, whole = state.parameters.normal().structure, variant.whole and job.n_spans == 1
-    most = most if whole else min(most, _BLIND)
-    none = torch.zeros_like(state.objective)
-    trend = state.objective, state.change, state.streak, state.t, state.enabled
-    statuses = torch.stack([none + 1, none + most, none, state.converged, *trend])
-    rounding = torch.zeros_like(floor.ridge) if floor.variance is None else floor.variance
-    bounds = torch.stack(
-        torch.broadcast_tensors(floor.ridge, floor.eps, floor.least, floor.near, rounding), -1
-    )
-    settings = *thresholds, structure.shared, isinstance(structure, Spherical)
-    settings_there = upload(torch.tensor(settings, dtype=torch.float64, device="cpu"), none.device)
-    objectives, sums = none.new_zeros(most, len(none)), job.room_for_sums()
-
-    def run_for(n_iterations: int, totals: Tensor) -> None:
-        tables = job.parameters, results, job.frames, totals, bounds, settings_there, statuses
-        sizes = *job.sizes, job.n_rows, job.weighted, n_iterations, int(whole)
-        data = job.x, job.weight, job.source
-        job.run(iterations.iterate, *data, *tables, objectives, *sizes, variant)
-
-    if whole:
-        run_for(most, sums)
-    else:
-        for _ in range(most):
-            run_for(1, job.sweep(sums, statuses[0], normalize=True))
-
-    _, _, taken, converged, objective, change, streak, t, _ = statuses
-    p, result = (_parameters(t, state.parameters, variant) for t in (job.parameters, results))
-    state = FusedState(p, objective, converged > 0, change, streak.long(), result, t, state.enabled)
-    return state, objectives, taken
-
-
-def _table(p: Parameters) -> Tensor:
-    """`(M, K, width)`."""
+def components_of(p: Parameters) -> Components:
+    """A copy, which kernels may write to."""
     normal = p.normal()
-    means, factor = normal.means.unsqueeze(-1), normal.scale_tril().expand(*p.logits.shape, -1, -1)
-    lines = torch.cat([means, means, factor], -1).flatten(-2)
-    return torch.cat([p.logits.unsqueeze(-1), lines], -1).double()
+    each = p.logits, normal.means, normal.factor.expand(*p.logits.shape, -1, -1)
+    return Components(*(leaf.clone(memory_format=torch.contiguous_format) for leaf in each))
 
 
-def _fields(table: Tensor, variant: GpuVariant) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    lines = table[..., 1:].unflatten(-1, (variant.features, -1))
-    matrix = mx.diagonal(lines[..., 2:]).unsqueeze(-1) if variant.diagonal else lines[..., 2:]
-    return table[..., 0], lines[..., 0], lines[..., 1], matrix
+def room_for_estimates(p: Components) -> Estimates:
+    scalars = p.logit.new_zeros(*p.logit.shape, tables.N_SCALARS.value)
+    return Estimates(scalars, *map(torch.empty_like, (p.mean, p.factor, p.mean, p.factor)))
 
 
-def _parameters(table: Tensor, like: Parameters, variant: GpuVariant) -> Parameters:
-    logits, means, _, factor = _fields(table, variant)
-    factor = factor[:, :1] if like.normal().structure.shared else factor
-    return Parameters(like.family, logits, {"means": means, "factor": factor})
+def expect(
+    variant: GpuVariant, p: Parameters, rows: Rows, origin: Tensor, normalize: bool
+) -> Statistics:
+    """The models whose moments were inaccurate make a second pass, about the means of the first."""
+    sweep = Sweep.of(variant, p, rows, origin, "posterior" if normalize else "density")
+    own, frames = components_of(p), sweep.frames
+    found = room_for_estimates(own)
+    scalars = found.scalars.unbind(-1)
+    for second in False, True:
+        if second:
+            frames.pivot.copy_(found.mean)
+            frames.mode.copy_(scalars[tables.INACCURATE].any(-1))  # CENTRED, or else IDLE
+        sweep.on_components(framing.enter, own, frames, *sweep.sizes, variant)
+        sweep.on_components(framing.leave, own, frames, sweep.sums(), found, *sweep.sizes, variant)
+    score = scalars[tables.SCORE].sum(-1) if normalize else scalars[tables.SCORE]
+    return Statistics(scalars[tables.COUNT], (Moments(found.mean, found.covariance),), score)
+
+
+def score(variant: GpuVariant, p: Parameters, rows: Rows, origin: Tensor, want: Want) -> Tensor:
+    kept = "density" if want in ("joint", "posterior") else want
+    sweep = Sweep.of(variant, p, replace(rows, weight=None), origin, kept)
+    sweep.on_components(framing.enter, components_of(p), sweep.frames, *sweep.sizes, variant)
+    return sweep.answers(want)

@@ -1,18 +1,8 @@
-"""The algebra of a program's components, in float64 tiles of `(models, components, side, side)`.
+"""The algebra of `_math/matrices.py` on a program's components, in float64.
 
-Every tile has that one shape, so that the compiler has one layout for them all: a vector repeats
-along the last axis, and a number along the last two. What pads a matrix is 0. What pads the models
-or the components repeats the last one.
-
-In memory a component is a record: a number, and for each feature a line of two vectors' entries
-and a row of a matrix.
-
-| table | number | vector | extra | matrix |
-|---|---|---|---|---|
-| parameters | logit | mean | | Cholesky factor |
-| frames | log of the weighted peak | pivot | the mean, whitened | whitener |
-| sums | count | of the whitened rows | first, the score | of their products: the lower triangle |
-| moments | count | mean | first, the score | covariance |
+A matrix is a tile of `(components, side, side)`, padded with 0. A vector or a diagonal matrix is a
+row, and a number is `(components, 1, 1)`. A `record` is a place in a table of `M K` components.
+Long diagonal matrices are taken in pieces, from feature `first` on.
 """
 
 import inspect
@@ -22,144 +12,190 @@ from typing import Any
 import triton
 import triton.language as tl
 
-VECTOR, EXTRA, MATRIX = map(tl.constexpr, range(3))  # places in a line
+from torchgmm._passes.gpu import tables
 
 
 def entry(function: Callable[..., None]) -> Any:
-    """A kernel that is compiled once for a variant, whatever the sizes and the alignment."""
-    parameters = inspect.signature(function).parameters.values()
-    free = [each.name for each in parameters if each.annotation is not tl.constexpr]
-    return triton.jit(function, do_not_specialize=free)
+    """A kernel that is compiled once for a variant, whatever its sizes.
+
+    Only `length`, which is always a multiple of 16, is known to be that.
+    """
+    sizes = [k for k, kind in inspect.get_annotations(function).items() if kind is tl.int64]
+    return triton.jit(function, do_not_specialize=[name for name in sizes if name != "length"])
 
 
 @triton.jit
-def own_models(n_models: tl.tensor, V: tl.constexpr) -> tl.tuple:
-    """Those of this program, and which of them are no padding."""
-    model = tl.program_id(0).to(tl.int64) * V.models + tl.arange(0, V.models)
-    return tl.minimum(model, n_models - 1), model < n_models
+def share(size: tl.tensor, EACH: tl.constexpr) -> tl.tuple:
+    """This program's part of a range: its first number and its end."""
+    first = tl.program_id(0).to(tl.int64) * EACH
+    return first, tl.minimum(first + EACH, size)
 
 
 @triton.jit
-def line(record: tl.tensor, i: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    return record + 1 + i * (V.features + 2)
+def own(part: tl.tuple, SIZE: tl.constexpr) -> tl.tuple:
+    """Its numbers as a tile, and which of them are no padding. That repeats the last."""
+    first, end = part
+    number = first + tl.arange(0, SIZE)[:, None, None]
+    return tl.minimum(number, end - 1), number < end
 
 
 @triton.jit
-def _tile(values: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    return tl.broadcast_to(values, [V.models, V.components, V.side, V.side])
+def some(flags: tl.tensor) -> tl.tensor:
+    """Whether any in the whole tile is set."""
+    return tl.max(flags.to(tl.int32)) > 0
 
 
 @triton.jit
 def axes(V: tl.constexpr) -> tl.tuple:
-    return tl.arange(0, V.side)[None, None, :, None], tl.arange(0, V.side)[None, None, None, :]
+    side = tl.arange(0, V.update.features)
+    return side[None, :, None], side[None, None, :]
+
+
+# Memory
 
 
 @triton.jit
-def own_records(n_models: tl.tensor, n_components: tl.tensor, V: tl.constexpr) -> tl.tuple:
-    """Each one's model, its place in a table, and the masks of those that are no padding.
-
-    Of the masks, `present` is for components, `real` for records, and `first` is one cell a model.
-    """
-    model, real = own_models(n_models, V)
-    model, real = _tile(model[:, None, None, None], V), real[:, None, None, None]
-    i, j = axes(V)
-    k = tl.arange(0, V.components)[None, :, None, None]
-    at = (model * n_components + tl.minimum(k, n_components - 1)) * V.width
-    return model, at, k < n_components, real & (k < n_components), real & (k + i + j == 0)
+def get(scalars: tl.tensor, record: tl.tensor, NAME: tl.constexpr) -> tl.tensor:
+    return tl.load(scalars + record * tables.N_SCALARS + NAME)
 
 
 @triton.jit
-def read(record: tl.tensor, V: tl.constexpr) -> tl.tuple:
-    """All but the extra vector."""
+def put(
+    scalars: tl.tensor, record: tl.tensor, NAME: tl.constexpr, value: tl.tensor, wanted: tl.tensor
+) -> None:
+    tl.store(scalars + record * tables.N_SCALARS + NAME, value.to(tl.float64), wanted)
+
+
+@triton.jit
+def _cells(
+    table: tl.tensor, record: tl.tensor, first: tl.tensor, V: tl.constexpr, MATRIX: tl.constexpr
+) -> tl.tuple:
     i, j = axes(V)
-    vector = tl.load(line(record, i, V) + VECTOR, i < V.features, 0.0)
-    matrix = tl.load(line(record, i, V) + MATRIX + j, tl.maximum(i, j) < V.features, 0.0)
-    return tl.load(record), vector, matrix
+    if MATRIX and V.dense:
+        cells = table + record * V.features**2 + (i * V.features + j)
+        inside = (i < V.features) & (j < V.features)
+    else:
+        cells, inside = table + record * V.features + (first + j), first + j < V.features
+    return cells, inside
+
+
+@triton.jit
+def vector(table: tl.tensor, record: tl.tensor, first: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    cells, inside = _cells(table, record, first, V, False)
+    return tl.load(cells, inside, 0.0).to(tl.float64)
+
+
+@triton.jit
+def matrix(table: tl.tensor, record: tl.tensor, first: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    cells, inside = _cells(table, record, first, V, True)
+    return tl.load(cells, inside, 0.0).to(tl.float64)
 
 
 @triton.jit
 def write(
+    table: tl.tensor,
     record: tl.tensor,
-    number: tl.tensor,
-    vector: tl.tensor,
-    extra: tl.tensor,
-    matrix: tl.tensor,
+    first: tl.tensor,
+    values: tl.tensor,
     wanted: tl.tensor,
     V: tl.constexpr,
 ) -> None:
-    i, j = axes(V)
-    wanted &= tl.maximum(i, j) < V.features
-    tl.store(record, number, wanted & (i + j == 0))
-    tl.store(line(record, i, V) + VECTOR, vector, wanted & (j == 0))
-    tl.store(line(record, i, V) + EXTRA, extra, wanted & (j == 0))
-    tl.store(line(record, i, V) + MATRIX + j, matrix, wanted)
+    """A vector or a matrix."""
+    cells, inside = _cells(table, record, first, V, values.shape[1] > 1)
+    tl.store(cells, values, wanted & inside)
+
+
+# Algebra
 
 
 @triton.jit
-def total(values: tl.tensor, counted: tl.tensor, axis: tl.constexpr, V: tl.constexpr) -> tl.tensor:
-    return _tile(tl.sum(tl.where(counted, values, 0), axis, keep_dims=True), V)
-
-
-@triton.jit
-def everywhere(holds: tl.tensor, counted: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    """For each model, whether a vector of truths holds in all the `counted` components."""
-    i, _ = axes(V)
-    return total(total((~holds).to(tl.int32), i < V.features, 2, V), counted, 1, V) == 0
-
-
-@triton.jit
-def diagonal(matrix: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    i, j = axes(V)
-    return total(matrix, i == j, 3, V)
-
-
-@triton.jit
-def from_diagonal(vector: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    i, j = axes(V)
-    return tl.where((i == j) & (i < V.features), vector, 0.0)
-
-
-@triton.jit
-def across(vector: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    """As a row."""
-    i, j = axes(V)
-    return total(vector, i == j, 2, V)
-
-
-@triton.jit
-def apply(matrix: tl.tensor, vector: tl.tensor, V: tl.constexpr) -> tl.tensor:
+def total(values: tl.tensor, first: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    """Of a vector, without its padding."""
     _, j = axes(V)
-    return total(matrix * across(vector, V), j < V.features, 3, V)
+    return tl.sum(tl.where(first + j < V.features, values.to(tl.float64), 0.0), 2, keep_dims=True)
 
 
 @triton.jit
-def sandwich(a: tl.tensor, b: tl.tensor, V: tl.constexpr) -> tl.tensor:
-    """`a b a'`."""
-    if V.diagonal:
-        found = a * b * a
+def transpose(a: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    return tl.permute(a, 0, 2, 1) if V.dense else a
+
+
+@triton.jit
+def _pick(a: tl.tensor, chosen: tl.tensor) -> tl.tensor:
+    """A row of each column's one chosen entry. Most cards add integers far faster than float64."""
+    bits = tl.where(chosen, a.to(tl.int64, bitcast=True), 0)
+    return tl.sum(bits, 1, keep_dims=True).to(tl.float64, bitcast=True)
+
+
+@triton.jit
+def diagonal(a: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    i, j = axes(V)
+    return _pick(a, i == j) if V.dense else a
+
+
+@triton.jit
+def from_diagonal(values: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    i, j = axes(V)
+    return tl.where((i == j) & (j < V.features), values, 0.0) if V.dense else values
+
+
+@triton.jit
+def outer(values: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    return values * transpose(values, V)
+
+
+@triton.jit
+def apply(a: tl.tensor, values: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    return transpose(tl.sum(a * values, 2, keep_dims=True), V) if V.dense else a * values
+
+
+@triton.jit
+def cross(a: tl.tensor, b: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    """`a' b`."""
+    if V.dense:
+        i, _ = axes(V)
+        found = tl.zeros_like(a)
+        for t in range(V.features):
+            found += transpose(_pick(a, i == t), V) * _pick(b, i == t)
     else:
-        i, j = axes(V)
-        half, found = tl.zeros_like(a), tl.zeros_like(a)
-        for t in range(V.features):
-            half += total(a, j == t, 3, V) * total(b, i == t, 2, V)
-        for t in range(V.features):
-            found += total(half, j == t, 3, V) * across(total(a, j == t, 3, V), V)
+        found = a * b
     return found
 
 
 @triton.jit
-def cholesky(matrix: tl.tensor, V: tl.constexpr) -> tl.tensor:
+def square(a: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    """`a a'`."""
+    a = transpose(a, V)
+    return cross(a, a, V)
+
+
+@triton.jit
+def sandwich(a: tl.tensor, b: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    """`a b a'`, for a symmetric `b`."""
+    a = transpose(a, V)
+    return cross(a, cross(b, a, V), V)
+
+
+@triton.jit
+def trace_of_sandwich(a: tl.tensor, b: tl.tensor, first: tl.tensor, V: tl.constexpr) -> tl.tensor:
+    a = transpose(a, V)
+    return total(tl.sum(a * cross(b, a, V), 1, keep_dims=True), first, V)
+
+
+@triton.jit
+def cholesky(a: tl.tensor, V: tl.constexpr) -> tl.tensor:
     """The lower factor. Where there is none, its diagonal is not positive."""
-    if V.diagonal:
-        factor = tl.sqrt(matrix)
-    else:
+    if V.dense:
         i, j = axes(V)
-        factor = tl.zeros_like(matrix)
+        factor = tl.zeros_like(a)
         for t in range(V.features):
-            column = total(matrix, (j == t) & (i >= t), 3, V)
-            column /= tl.sqrt(total(column, i == t, 2, V))
+            row = _pick(a, (i == t) & (j >= t))
+            row /= tl.sqrt(tl.sum(tl.where(j == t, row, 0.0), 2, keep_dims=True))
+            column = transpose(row, V)
             factor = tl.where(j == t, column, factor)
-            matrix -= column * across(column, V)
+            a -= column * row
+    else:
+        factor = tl.sqrt(a)
     return factor
 
 
@@ -168,9 +204,9 @@ def invert(factor: tl.tensor, V: tl.constexpr) -> tl.tensor:
     """Of a lower triangle, by elimination."""
     reciprocal = 1.0 / diagonal(factor, V)
     inverse = from_diagonal(reciprocal, V)
-    if not V.diagonal:
+    if V.dense:
         i, j = axes(V)
-        below = tl.where((i > j) & (i < V.features), factor * reciprocal, 0.0)
+        multiples = tl.where((i < j) & (j < V.features), transpose(factor, V) * reciprocal, 0.0)
         for t in range(V.features - 1):
-            inverse -= total(below, j == t, 3, V) * total(inverse, i == t, 2, V)
+            inverse -= transpose(_pick(multiples, i == t), V) * _pick(inverse, i == t)
     return inverse

@@ -1,4 +1,4 @@
-"""Each variant must prove itself on the hardware at hand, against the torch pass in float64."""
+"""Each variant must prove itself on the hardware at hand, against torch on the CPU in float64."""
 
 import warnings
 from collections.abc import Callable
@@ -9,14 +9,19 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._devices import upload
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._passes.gpu.state import FusedState
+from torchgmm._math import matrices as mx
+from torchgmm._math.kmeans import Points
 from torchgmm._passes.gpu.variant import GpuVariant
 from torchgmm._passes.kernel import Want
 from torchgmm._passes.reference import answer, e_step
 from torchgmm._passes.rows import Rows
-from torchgmm.families._estimator import Held
-from torchgmm.families._family import Family
+from torchgmm.families._estimator import Estimator
+from torchgmm.families._gaussian.estimator import GaussianEstimator
+from torchgmm.families._gaussian.family import Gaussian
+from torchgmm.families._gaussian.floor import Floor
+from torchgmm.families._gaussian.wishart import Wishart
 
 Comparison = tuple[Any, Any]  # what the kernel found, and what torch did
 
@@ -29,14 +34,17 @@ class Trust:
         self._proven: set[tuple[Any, ...]] = set()
 
     def allows(
-        self, trial: Callable[..., Comparison], variant: GpuVariant, p: Parameters, *options: Any
+        self,
+        trial: Callable[..., Comparison],
+        variant: GpuVariant,
+        device: torch.device,
+        *options: Any,
     ) -> bool:
-        """Whether the `trial` holds for models like `p`. Only the first call makes it."""
-        device = p.logits.device
-        key = trial, variant, p.normal().structure.name, device, *options
+        """Whether the `trial` holds. Only the first call makes it."""
+        key = trial, variant, device, *options
         if not self.lost and key not in self._proven:
             try:
-                _compare(*trial(variant, *example(variant, p.family), device, *options), variant)
+                _compare(*trial(variant, device, *options), variant)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:  # of the import, the compiler, the driver or the comparison
@@ -57,82 +65,89 @@ class Trust:
         )
 
 
-def example(variant: GpuVariant, family: Family) -> tuple[Parameters, Rows]:
-    """On the CPU in float64: three models on two weighted data sets, with padding on every axis."""
+def _compare(found: Any, wanted: Any, variant: GpuVariant) -> None:
+    wanted = [leaf.double().flatten() for leaf in _tree.leaves(wanted)]
+    found = torch.cat([leaf.flatten() for leaf in _tree.leaves(found)]).cpu()
+    bound = (1e-4 if variant.dtype == torch.float32 else 1e-10) * max(variant.features / 64, 1)
+    for mine, theirs in zip(found.split([len(leaf) for leaf in wanted]), wanted, strict=True):
+        if not (error := (mine - theirs).abs().max() / theirs.abs().max()) < bound:
+            raise ArithmeticError(f"a result is off by {float(error):.1e} of its size")
+
+
+def example(variant: GpuVariant) -> tuple[Parameters, Rows, Tensor]:
+    """On the CPU in float64: three models on two weighted data sets, with padding on every axis.
+
+    The last model is so far from its origin that it must be centred.
+    """
     generator, d = torch.Generator("cpu").manual_seed(0), variant.features
-    k = max(variant.components - 1, 2)
+    k = max(variant.small.components - 1, 2) if variant.small else 3
 
     def normal(*shape: int) -> Tensor:
         return torch.randn(shape, generator=generator, device="cpu").double()
 
-    shape = normal(3, k, d, d).tril(-1) / (2 * d) + (normal(3, k, d) / 8).exp().diag_embed()
-    full = {"means": 3 + normal(3, k, d) / 4, "factor": shape}
-    logits = (normal(3, k) / 4).log_softmax(-1)
-    p = Parameters(family, logits, family.convert(family, full, logits.exp()))
+    size = 3, 1 if variant.shared else k, d
+    factor = (normal(*size[:2], 1 if variant.spherical else d, 1) / (8 * d**0.5)).exp()
+    factor = factor.expand(*size, 1)
+    if variant.dense:
+        factor = factor.squeeze(-1).diag_embed() + normal(*size, d).tril(-1) / (2 * d)
+    components = {"means": 3 + normal(3, k, d) / (2 * d**0.5), "factor": factor}
+    p = Parameters(
+        Gaussian(variant.covariance_type), (normal(3, k) / 4).log_softmax(-1), components
+    )
     x, source = (3 + normal(2, 131, d)).float().double(), torch.tensor([1, 0, 1], device="cpu")
-    return p, Rows(x, normal(2, 131).abs(), source=source)
+    origin = x.new_tensor([3, 3, 1e6]).view(3, 1, 1).expand(-1, -1, d)
+    return p, Rows(x, normal(2, 131).abs().float().double(), source=source), origin
+
+
+def estimator(p: Parameters) -> Estimator:
+    """For the example. Its floor binds, and its prior is too strong for rounding to grow."""
+    normal = p.normal()
+    ones, rows = torch.ones_like(normal.means[:, :1]), 10.0 * p.n_features
+    floor = Floor(1e-7 * ones, ones, 1e-6 * ones, ones < 0, None, 0.95 * ones)
+    one = mx.from_diagonal(ones, normal.factor)
+    prior = Wishart(3 * ones, rows * ones[..., 0], rows * one, rows * one[..., :1, :1])
+    return GaussianEstimator(normal.structure, floor, prior)
 
 
 def placed(
     variant: GpuVariant, rows: Rows, tree: _tree.T, device: torch.device
 ) -> tuple[Rows, _tree.T]:
-    rows = _tree.cast(rows, torch.float32 if variant.single else torch.float64)
-    return _tree.apply(lambda leaf: leaf.to(device), (rows, tree))
+    both = _tree.cast(rows, variant.dtype), tree
+    return _tree.apply(lambda leaf: upload(leaf.contiguous(), device), both)
 
 
-def _compare(found: Any, wanted: Any, variant: GpuVariant) -> None:
-    for mine, theirs in zip(_tree.leaves(found), _tree.leaves(wanted), strict=True):
-        error = (mine.cpu().double() - theirs.double()).abs().max() / theirs.abs().max()
-        if not error < (1e-4 if variant.single else 1e-10):
-            raise ArithmeticError(f"a result is off by {float(error):.1e} of its size")
-
-
-def of_expect(
-    variant: GpuVariant, p: Parameters, rows: Rows, device: torch.device, normalize: bool
-) -> Comparison:
+def of_expect(variant: GpuVariant, device: torch.device, normalize: bool) -> Comparison:
     from torchgmm._passes.gpu import launch
 
-    theirs, their_p = placed(variant, rows, p, device)
+    p, rows, origin = example(variant)
+    if not normalize:  # so that a usual row has a density of about 1
+        p = replace(p, logits=p.logits - p.normal().log_peak + variant.features / 2)
+    theirs, (their_p, origin) = placed(variant, rows, (p, origin), device)
     wanted = e_step(p, rows.block(slice(None)), normalize)
-    return launch.expect(variant, their_p, theirs, normalize), wanted
+    return launch.expect(variant, their_p, theirs, origin, normalize), wanted
 
 
-def of_score(
-    variant: GpuVariant, p: Parameters, rows: Rows, device: torch.device, want: Want
-) -> Comparison:
+def of_score(variant: GpuVariant, device: torch.device, want: Want) -> Comparison:
     from torchgmm._passes.gpu import launch
 
-    theirs, their_p = placed(variant, rows, p, device)
-    found = launch.score(variant, their_p, theirs, want)
+    p, rows, origin = example(variant)
     x = rows.block(slice(None)).x
+    joint = answer(p, x, "joint", missing=False)
+    theirs, (their_p, origin, their_joint) = placed(variant, rows, (p, origin, joint), device)
+    found = launch.score(variant, their_p, theirs, origin, want)
     if want != "label":
         return found, answer(p, x, want, missing=False)
-    joint = answer(p, x, "joint", missing=False)  # rounding may break a tie either way
-    return joint.gather(-1, found.cpu().unsqueeze(-1)), joint.amax(-1, keepdim=True)
+    return their_joint.gather(-1, found.unsqueeze(-1)), joint.amax(-1)  # a tie may go either way
 
 
-def of_iterate(variant: GpuVariant, p: Parameters, rows: Rows, device: torch.device) -> Comparison:
-    """Two iterations, after which momentum goes a quarter of the last step ahead."""
-    from torchgmm._passes.gpu import launch
+def of_kmeans(variant: GpuVariant, device: torch.device) -> Comparison:
+    """On points in four groups, so far apart that rounding moves none."""
+    from torchgmm._passes.gpu.points import FusedPoints
 
-    means, ones = p.normal().means[:, :1], torch.ones_like(p.logits[:, 0])
-    origin = p.family.origin({"means": means}, torch.ones_like(means[:, 0]))
-    estimator: Any = p.family.estimator(origin, torch.zeros_like(means[:, 0]), torch.float32)
-    steps, objectives = [p], []
-    for _ in range(2):
-        found = e_step(steps[-1], rows.block(slice(None)))
-        held = Held.of({}, found.count == 0)
-        components, _ = estimator.maximize(steps[-1].components, found.count, found.moments, held)
-        steps.append(replace(p, logits=found.count.log().log_softmax(-1), components=components))
-        objectives.append(found.log_likelihood)
-
-    state = FusedState(
-        p, -torch.inf * ones, ones < 0, torch.inf * ones, 0 * ones.long(), p, -ones, ones > 0
-    )
-    theirs, (state, floor) = placed(variant, rows, (state, estimator.floor), device)
-    state, history, taken = launch.iterate(variant, state, theirs, floor, (0, 0, 0, True), 2)
-    ahead = steps[2].normal().means.lerp(steps[1].normal().means, -1 / 4)
-    return (
-        (state.result, state.parameters.normal().means, history, taken),
-        (steps[2], ahead, torch.stack(objectives), 2 * ones),
-    )
+    _, rows, _ = example(variant)
+    group = torch.arange(131, device="cpu").unsqueeze(-1) % 4
+    rows = replace(rows, x=rows.x / 64 + group.square(), source=None)
+    draws = torch.linspace(0.1, 0.9, 8, dtype=torch.float64, device="cpu").view(2, 4)
+    theirs, their_draws = placed(variant, rows, draws, device)
+    found = FusedPoints(theirs.x, theirs.weights(), None, variant).thorough(their_draws)
+    return found, Points(rows.x, rows.weights(), None).thorough(draws)

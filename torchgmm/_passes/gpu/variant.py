@@ -1,59 +1,103 @@
 """What is fixed when a kernel is compiled. It follows from shapes alone, so that a seed repeats."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from torchgmm._passes.precision import TOLERATED
 from torchgmm._passes.reference import negligible
+from torchgmm.families._gaussian.structures import Diagonal, Spherical, Structure
 
-MOST_FEATURES, MOST_COMPONENTS = 8, 16  # beyond which a thread runs out of registers
+MOST_DENSE = 64  # features, beyond which a covariance no longer fits in a program's registers
+_SHORTEST = 16  # side of a matrix that tensor cores take
+
+
+@dataclass(frozen=True)
+class Tile:
+    """What a program works on at one time. Each size is a power of 2."""
+
+    rows: int
+    components: int
+    features: int
+    warps: int
+    models: int = 1
 
 
 @dataclass(frozen=True)
 class GpuVariant:
-    """A program has a thread for each of `models` × `rows` × `components`, all powers of 2.
+    """The kernels for one kind of model.
 
     Attributes:
-        side: Of a matrix, padded to a power of 2.
-        whole: Whether a thread has the registers for the sweep and the update in one kernel.
-        width: Of a record.
         negligible: The log of a responsibility that counts as 0.
-        rounding: Of the rows' arithmetic, relative to the error that is tolerated.
+        cancellation: How many times larger than a variance the terms may be that cancel to it.
+        update: The tile of the kernels that work on components, and on no rows.
+        centred: The tiles of the two kernels in `centred.py`.
+        products: And of those in `products.py`.
+        kmeans: That of `kmeans.py`, whose `components` are the most spans of a set of points.
+        small: The tile of `small.py`, if one program makes whole iterations of a model.
     """
 
     features: int
-    diagonal: bool
-    single: bool  # the rows are in float32
-    models: int
-    rows: int
-    components: int
-    side: int
-    whole: bool
-    warps: int
-    width: int
+    dense: bool
+    shared: bool
+    spherical: bool
+    dtype: torch.dtype
     negligible: float
-    rounding: float
+    cancellation: float
+    update: Tile
+    centred: tuple[Tile, Tile]
+    products: tuple[Tile, Tile]
+    kmeans: Tile
+    small: Tile | None = None
 
     @staticmethod
-    def of(n_components: int, n_features: int, dense: bool, dtype: torch.dtype) -> "GpuVariant":
-        components, side = _padded(n_components), _padded(n_features)
-        cells = components * side**2
-        warps = 8 if cells > 256 else 4  # so that a thread has few cells of a tile
+    def of(structure: Structure, n_components: int, d: int, dtype: torch.dtype) -> "GpuVariant":
+        side, rows = min(_padded(d), MOST_DENSE), 64 if dtype == torch.float32 else 32
+        width, cells = max(side, _SHORTEST), side**2 if structure.dense else side
+        k = _SHORTEST if structure.dense else min(max(_padded(n_components), _SHORTEST), 64)
+        depth = min(width, rows // 2) if d % 4 == 0 else _SHORTEST  # since loads are by fours
+
+        def pair(components: int, features: int, columns: int) -> tuple[Tile, Tile]:
+            """With so many warps that a thread has few cells of a tile, and no register spills."""
+            first = Tile(rows, components, features, max(columns // 8, 4))
+            return first, Tile(rows // 2, components, features, columns // 8)
+
         return GpuVariant(
-            features=n_features,
-            diagonal=not dense or n_features == 1,
-            single=dtype == torch.float32,
-            models=1,
-            rows=32 * warps // components,
-            components=components,
-            side=side,
-            whole=cells <= 512 and not (dense and dtype == torch.float64 and side > 4),
-            warps=warps,
-            width=(1 + n_features) ** 2,
+            features=d,
+            dense=structure.dense,
+            shared=structure.shared,
+            spherical=isinstance(structure, Spherical),
+            dtype=dtype,
             negligible=negligible(dtype),
-            rounding=torch.finfo(dtype).eps / TOLERATED[dtype],
+            cancellation=TOLERATED[dtype] / torch.finfo(dtype).eps,
+            update=Tile(1, max(256 // cells, 1), side, 8 if cells > 1024 else 4),
+            centred=pair(width // side, side, width),
+            products=pair(k, depth, max(k, depth)),
+            kmeans=Tile(128, 128, min(side, 16), 4),
         )
+
+    @staticmethod
+    def for_kmeans(n_clusters: int, d: int, dtype: torch.dtype) -> "GpuVariant":
+        return GpuVariant.of(Diagonal(), n_clusters, d, dtype)
+
+    @property
+    def covariance_type(self) -> str:
+        if self.dense:
+            return "tied" if self.shared else "full"
+        return "spherical" if self.spherical else "diag"
+
+    def in_one_program(self, n_components: int, n_rows: int) -> "GpuVariant":
+        """With a `small` tile, if a thread has the registers for it and the rows are few."""
+        k, side = _padded(n_components), _padded(self.features)
+        cells = k * side**2
+        warps = 8 if cells > 256 else 4  # so that a thread has few cells of a tile
+        rows = 32 * warps // k
+        too_wide = side > (4 if self.dense and self.dtype == torch.float64 else 8)
+        if too_wide or k > 16 or cells > 512 or n_rows > 256 * rows:
+            return self
+        # A tile with fewer cells than threads can keep the compiler's layout pass from ending.
+        padded = max(k, 32 * warps // (side**2 if self.dense else side))
+        return replace(self, update=Tile(1, padded, side, warps), small=Tile(rows, k, side, warps))
 
 
 def _padded(size: int) -> int:

@@ -156,8 +156,8 @@ def _misfit(factor: Tensor, scatter: Tensor) -> Tensor:
     return 2 * mx.log_det(factor) + ((whitener @ scatter) * whitener).sum((-1, -2))
 
 
-def plain_floor(estimator: Estimator) -> Floor | None:
-    """Its floor, if its M-step is the textbook one for one of the usual four types."""
-    if type(estimator) is not GaussianEstimator or estimator.structure.name not in USUAL:
-        return None
-    return estimator.floor if estimator.prior is None and estimator.shrinkage is None else None
+def is_usual(estimator: Estimator) -> bool:
+    """Whether it is the Gaussian's own for one of the usual four types, with no shrinkage."""
+    if type(estimator) is not GaussianEstimator:
+        return False
+    return estimator.structure.name in USUAL and estimator.shrinkage is None
