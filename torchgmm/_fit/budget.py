@@ -1,12 +1,16 @@
 """How much work the search may do. It follows from shapes alone, so that a seed repeats."""
 
+import math
 from dataclasses import dataclass, replace
 
 from torchgmm._fit.data_summary import DataSummary
 from torchgmm._fit.plan import Plan
-from torchgmm._passes.kernel import Workload
+from torchgmm._passes.kernel import Kernel, Workload
 
+N_KMEANS = 4  # of the default starts, as a rule. The others are random
 _MOST_STARTS, _MOST_TRIMMED = 96, 20
+_MOST_ROWS = 2**20  # of all starts together, since making a start costs many passes
+_QUORUM = 8  # of many k-means starts, which seldom all agree
 _TO_CHOOSE, _MOST_OF_THE_WAY, _TO_THE_END = 10, 200, 1000  # passes
 _MOVING_ROWS = 8000  # in the sample for splits and merges
 _WITH_WARM_STARTS = 6  # times fewer starts
@@ -23,6 +27,8 @@ class Budget:
         subsamples: Whether the best is estimated again from subsamples.
         n_rounds: The most rounds of splits and merges.
         n_rows: In the sample for those. 0: none is drawn, and far rows are not looked for.
+        n_kmeans: How many of the starts come from k-means.
+        quorum: If so many starts reach the best optimum, they agree, even if most do not.
     """
 
     n_starts: int = 1
@@ -30,20 +36,24 @@ class Budget:
     subsamples: bool = False
     n_rounds: int = 0
     n_rows: int = 0
+    n_kmeans: int = N_KMEANS
+    quorum: float = math.inf
 
 
 def budget(
-    plan: Plan, sample: Workload, data_summary: DataSummary, work: float, extent: int
+    plan: Plan, sample: Workload, data_summary: DataSummary, kernel: Kernel, extent: int
 ) -> Budget:
     """From the workload of one start on the sample.
 
     Args:
-        work: The kernel's `budget`.
         extent: The numbers that hold a component.
     """
     if not plan.searches or (data_summary.labelled and plan.is_default):
         return Budget()
     whole = sample if data_summary.exact else replace(sample, n_rows=data_summary.length)
+    work = min(
+        kernel.budget, max(_MOST_ROWS * replace(sample, n_models=1, n_rows=1).work, Kernel.budget)
+    )
     n_starts = _n_starts(plan, sample, whole, work, extent)
     if plan.kind == "trimmed" or (n_starts == 1 and not plan.is_varied):
         return Budget(n_starts)
@@ -57,6 +67,8 @@ def budget(
     n_rows = min(max(_MOVING_ROWS, sample.n_rows), whole.n_rows)
     n_rounds = _n_rounds(replace(sample, n_rows=n_rows), whole, work, extent) if may_move else 0
     if n_rounds and not data_summary.exact:
+        if kernel.batches_kmeans and (n_kmeans := 3 * n_starts // 4) > N_KMEANS:
+            return Budget(n_starts, _TO_CHOOSE, False, n_rounds, n_rows, n_kmeans, _QUORUM)
         n_starts = max(n_starts // 3, min(n_starts, 8))
         return Budget(n_starts, _TO_CHOOSE, n_rounds=n_rounds, n_rows=n_rows)
     # A lone start runs on the sample only if that is the fit itself, or saves it many passes.

@@ -71,7 +71,7 @@ class Fit:
         plan.check_extent(extent, scale.shape[-1], self.device)
         on_sample = Workload.of(family, plan.n_models, n_components, sample)
         pass_ = self._choose_pass(on_sample, table_rows)
-        self.budget = budget(plan, on_sample, data_summary, pass_.kernel.budget, extent)
+        self.budget = budget(plan, on_sample, data_summary, pass_.kernel, extent)
         observed = (data_summary.labelled or n_components == 1) and not sample.missing
         # A start of the user's own may lie so far from the rows that one pass would lose precision.
         one_step = observed and family.closed_form and plan.searches and plan.tol != 0

@@ -45,8 +45,8 @@ def best_trials(scores: np.ndarray) -> np.ndarray:
     return np.arange(len(scores)) * scores.shape[-1] + ranking(scores)[:, 0]
 
 
-def agree(run: Run, scores: np.ndarray) -> np.ndarray:
-    """For each model, whether several trials, and most that have run, reached the best optimum."""
+def agree(run: Run, scores: np.ndarray, quorum: float = math.inf) -> np.ndarray:
+    """For each model, whether its best optimum is that of most trials that ran, or of a quorum."""
     alike = scores > scores.max(-1, keepdims=True) - _ALIKE
     tried = (run.n_iter.reshape(scores.shape) > 0).sum(-1)
-    return alike.sum(-1) >= np.maximum(tried / 2, 3)
+    return alike.sum(-1) >= np.clip(tried / 2, 3, quorum)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm._devices import any_or_unknown, anywhere, full_precision, widen
+from torchgmm._devices import anywhere, full_precision, upload, widen
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit.clusters import from_clusters
 from torchgmm._fit.components import by_model
@@ -115,9 +115,11 @@ def _choose(splits: Splits, merges: Merges, draws: Tensor) -> Tensor:
     noise = (heat * anywhere(torch.special.ndtri, draws.clamp(1e-6, 1 - 1e-6))).exp()
     gain = (splits.gain.unsqueeze(1) * noise[..., :k]).flatten(0, 1)
     cost = (merges.cost.unsqueeze(1) * noise[..., k:]).flatten(0, 1)
-    pairs = merges.pairs.repeat_interleave(n_trials, 0)
-    trials = torch.arange(len(gain), device=gain.device)
-    slots = torch.arange(k, device=gain.device).repeat(len(gain), 1)
+    pairs = merges.pairs.repeat_interleave(n_trials, 0).flatten(1)
+    # The loop has many small steps, so a device is better off waiting once.
+    gain, cost, pairs = torch.cat([gain, cost, pairs], -1).cpu().tensor_split([k, 3 * k], -1)
+    pairs, trials = pairs.long().unflatten(-1, (-1, 2)), torch.arange(len(gain), device="cpu")
+    slots = torch.arange(k, device="cpu").repeat(len(gain), 1)
     for made in range(max(k // 3, 1)):
         best, split = gain.masked_fill(slots >= k, -torch.inf).max(-1)
         busy = (slots >= k).gather(-1, pairs.flatten(1)).view_as(pairs).any(-1)
@@ -125,11 +127,11 @@ def _choose(splits: Splits, merges: Merges, draws: Tensor) -> Tensor:
         last_resort = 1e6 * (pairs == split[:, None, None]).any(-1)
         least, pair = (cost + last_resort).masked_fill(busy, torch.inf).min(-1)
         goes = best - least > (0 if made else -torch.inf)
-        if not any_or_unknown(goes):
+        if not goes.any():
             break
         first, second = pairs[trials, pair].unbind(-1)
         spare, moved = torch.where(first == split, second, first), slots.clone()
         moved[trials, first + second - spare] = 3 * k + pair
         moved[trials, split], moved[trials, spare] = k + 2 * split, k + 2 * split + 1
         slots = moved.where(goes.unsqueeze(-1), slots)
-    return slots
+    return upload(slots, draws.device)

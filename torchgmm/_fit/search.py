@@ -10,13 +10,14 @@ from torchgmm import _tree
 from torchgmm._devices import upload
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._fit import far_rows, moves, pruning
+from torchgmm._fit.budget import N_KMEANS
 from torchgmm._fit.components import by_model
 from torchgmm._fit.determination import undetermined_after
 from torchgmm._fit.fit import Fit
 from torchgmm._fit.halving import FIRST_CUT, agree, best_trials, halve, objectives, ranking
 from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
-from torchgmm._fit.starts import N_KMEANS, draw_starts
+from torchgmm._fit.starts import draw_starts
 
 _FIRST_STARTS = 24
 _CLOSE = 5  # in the log-likelihood of all rows, after the first passes
@@ -87,13 +88,14 @@ def _first_round(fit: Fit, starts: Parameters) -> Winners:
     scores = objectives(run.advance([fit.sample]), n_models)
     winners = best_trials(scores)
     start = _tree.take(starts, upload(winners, fit.device))
-    return Winners(start, run.result(winners), agree(run, scores))
+    return Winners(start, run.result(winners), agree(run, scores, fit.budget.quorum))
 
 
 def _spare_later_starts(fit: Fit, run: Run) -> None:
     """Where the k-means starts agree, and the first random ones do not beat them."""
     n_models, n_starts = fit.plan.n_models, fit.budget.n_starts
-    if n_starts < 2 * _FIRST_STARTS or not fit.plan.is_varied or fit.plan.warm_starts:
+    few = n_starts < 2 * _FIRST_STARTS or fit.budget.n_kmeans >= _FIRST_STARTS
+    if few or not fit.plan.is_varied or fit.plan.warm_starts:
         return
     later = np.tile(np.arange(n_starts) >= _FIRST_STARTS, n_models)
     run.stopped |= later

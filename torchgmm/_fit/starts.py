@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torchgmm import _tree
 from torchgmm._devices import any_or_unknown, block_size, full_precision, spans, widen
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._fit.budget import N_KMEANS
 from torchgmm._fit.clusters import from_clusters
 from torchgmm._fit.components import by_model
 from torchgmm._fit.fit import Fit
@@ -24,8 +25,6 @@ from torchgmm.families._family import Family
 from torchgmm.families._gaussian.resolution import NARROW
 from torchgmm.families._summary import standardize
 
-N_KMEANS = 4  # of the default starts. The others are random
-
 
 def draw_starts(fit: Fit, numbers: range) -> Parameters:
     """The starts with these numbers, model by model, and with the first any warm starts."""
@@ -34,7 +33,8 @@ def draw_starts(fit: Fit, numbers: range) -> Parameters:
     means = plan.init if isinstance(plan.init, Tensor) else None
     trim = plan.method.trim if isinstance(plan.method, Robust) else TRIM
     fallback = _fallback(fit)
-    starter = Starter(fit.sample, fallback, fit.problem, draws, means, plan.sizes, numbers.start)
+    options = means, plan.sizes, numbers.start, fit.budget.n_kmeans
+    starter = Starter(fit.sample, fallback, fit.problem, draws, *options)
     with full_precision(fit.device):
         starts = starter.starts(plan.kind, trim)
         if numbers.start or not plan.warm_starts:
@@ -69,6 +69,7 @@ class Starter:
         means: The user's own, `(M, K, D)`.
         sizes: Of the models, if some have fewer than K components.
         first: The number of the first start.
+        n_kmeans: Of `"varied"` starts, those with lower numbers come from k-means.
     """
 
     sample: Rows
@@ -78,6 +79,7 @@ class Starter:
     means: Tensor | None = None
     sizes: Tensor | None = None
     first: int = 0
+    n_kmeans: int = N_KMEANS
 
     def starts(self, kind: str, trim: float) -> Parameters:
         """`(M·R,)`, model by model. Of its R tries, `"trimmed"` returns only the best."""
@@ -138,7 +140,7 @@ class Starter:
         z = torch.stack([z.to(dtype) for z in views], 1)
 
         # k-means leads most seeds to one clustering, so the later starts stay as they are drawn.
-        n_first = max(N_KMEANS - self.first, 0) if kind == "varied" else len(numbers)
+        n_first = max(self.n_kmeans - self.first, 0) if kind == "varied" else len(numbers)
         recipes = (
             ("kmeans" if kind == "varied" else kind, slice(n_first)),
             ("varied", slice(n_first, None)),

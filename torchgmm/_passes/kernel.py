@@ -71,6 +71,8 @@ class Kernel(ABC):
 
     # The multiplications that a search may spend on one pass over all of its starts.
     budget = 24e6
+    # Whether many k-means starts take about as long as one.
+    batches_kmeans = False
 
     @abstractmethod
     def declines(self, workload: Workload) -> str | None:

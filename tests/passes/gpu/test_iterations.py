@@ -33,7 +33,8 @@ def passes(monkeypatch):
 
 @pytest.fixture
 def both(gpu, passes, monkeypatch):
-    monkeypatch.setattr(GpuKernel, "budget", Kernel.budget)
+    for name in "budget", "batches_kmeans":  # so that both make the same search
+        monkeypatch.setattr(GpuKernel, name, getattr(Kernel, name))
 
     def fit(make, x, method="em", **options):
         """By the kernels, and by the torch pass on the CPU. `passes` has those of the first."""
@@ -206,7 +207,9 @@ def test_a_model_in_trouble_ends_as_in_torch(both, trouble, kind, passes, way):
     make = partial(
         GaussianMixture, 2, covariance_type=kind, reg_covar=1e-9 * (trouble == "ridge alone")
     )
-    found, wanted = both(make, x, EM(accelerate=True), init=start, sample_weight=weight, max_iter=4, tol=0)
+    found, wanted = both(
+        make, x, EM(accelerate=True), init=start, sample_weight=weight, max_iter=4, tol=0
+    )
     same_fit(found, wanted, 1e-6)
     close(
         found.scale_tril.diagonal(0, -2, -1).log(),

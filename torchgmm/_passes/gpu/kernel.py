@@ -19,8 +19,9 @@ from torchgmm._passes.statistics import Statistics
 class GpuKernel(Kernel):
     """A variant that fails its check on first use leaves that pass to the reference."""
 
-    # About what a large card computes while the host launches one iteration.
-    budget = 1e9
+    # Ten such passes take a large card about as long as the launches of one round of splits.
+    budget = 4e9
+    batches_kmeans = True
 
     def __init__(self) -> None:
         self.trust = trust.Trust()
