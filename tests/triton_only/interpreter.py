@@ -1,5 +1,7 @@
 """Triton's interpreter, with checks for what it would hide: overruns, races and stale memory.
 
+Its float32 products are made of three in TF32, as on a card.
+
 The threads of a program run in any order between two barriers, and programs in any order at all.
 """
 
@@ -79,6 +81,22 @@ class Watch:
         kind(shadow, shadow.places(addresses), self.program, self.phase)
 
 
+def _tf32(values, rounding):
+    """With the 10 bits of mantissa that tensor cores read."""
+    return ((np.ascontiguousarray(values).view(np.int32) + rounding) & -(2**13)).view(np.float32)
+
+
+def _dot(a, b, total, precision, _):
+    """The interpreter's own ignores the precision."""
+    a, b = a.data, b.data
+    product = a @ b
+    if precision.name == "TF32x3":
+        high_a, high_b = (np.where(np.isnan(each), each, _tf32(each, 2**12)) for each in (a, b))
+        low = _tf32(a - high_a, 0) @ high_b + high_a @ _tf32(b - high_b, 0)
+        product = high_a @ high_b + np.where(np.isnan(low), 0, low)
+    return interpreter.TensorHandle(product + total.data, total.dtype.scalar)
+
+
 def run_checked(kernel, n_programs, tile, *arguments):
     """In the place of `launch.run`."""
     watch, builder = Watch(_tree.leaves(arguments)), interpreter.interpreter_builder
@@ -96,6 +114,7 @@ def run_checked(kernel, n_programs, tile, *arguments):
         watch.phase += 1
 
     hooks = {
+        "create_dot": _dot,
         "create_masked_load": checked_load,
         "create_masked_store": checked_store,
         "create_barrier": barrier,

@@ -1,6 +1,7 @@
 """The kernels as the compiler makes them for real cards, which needs no card.
 
-`TORCHGMM_ALL_VARIANTS=1` compiles every variant, which takes an hour.
+Each shape is compiled for one of the cards. `TORCHGMM_ALL_VARIANTS=1` compiles many more shapes
+for all three, which takes hours.
 """
 
 import itertools
@@ -14,29 +15,27 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from tests.support import TYPES
+from torchgmm._methods import fused
 from torchgmm._passes.gpu import launch, trust
 from torchgmm._passes.gpu.variant import GpuVariant
 from torchgmm.families import Gaussian
 
 SINGLE, DOUBLE = torch.float32, torch.float64
-# The commonest, the smallest, and the largest of each kind: whole or not, four warps or eight.
+SHARED_MEMORY = {80: 163 * 1024, 89: 99 * 1024, 90: 227 * 1024}  # that one program may have
+# The largest tiles of each kind, with loads that are aligned and that are not, and a small one.
 SHAPES = [
-    ("full", 3, 2, SINGLE),
-    ("diag", 2, 1, SINGLE),
-    ("full", 4, 8, SINGLE),
-    ("full", 8, 8, SINGLE),
-    ("full", 16, 4, DOUBLE),
-    ("full", 16, 8, DOUBLE),
-    ("diag", 8, 8, DOUBLE),
+    ("full", 32, 64, SINGLE, 90),
+    ("tied", 32, 35, SINGLE, 89),
+    ("full", 3, 2, SINGLE, 80),
+    ("diag", 256, 64, SINGLE, 80),
+    ("spherical", 256, 385, DOUBLE, 89),
 ]
 if os.environ.get("TORCHGMM_ALL_VARIANTS"):
-    SHAPES = list(itertools.product(("full", "diag"), (2, 4, 8, 16), range(1, 9), (SINGLE, DOUBLE)))
-TRIALS = [
-    (trust.of_expect, True),
-    (trust.of_expect, False),
-    (trust.of_iterate,),
-    *((trust.of_score, want) for want in ("log_prob", "joint", "posterior")),
-]
+    sizes = [1, 2, 3, 4, 5, 8, 9, 16, 17, 32, 35, 64]
+    SHAPES = list(
+        itertools.product(TYPES, (2, 8, 16, 32, 64), sizes, (SINGLE, DOUBLE), SHARED_MEMORY)
+    )
 
 
 @dataclass
@@ -55,32 +54,43 @@ class Card:
         return 0
 
 
-@pytest.mark.parametrize("capability", [80, 89, 90])
-@pytest.mark.parametrize(("covariance_type", "k", "d", "dtype"), SHAPES, ids=str)
-def test_no_spills_atomics_or_tf32(covariance_type, k, d, dtype, capability, monkeypatch, tmp_path):
-    built = {}
+def compiled(covariance_type, k, d, dtype, capability, monkeypatch):
+    """Every kernel that such a model may launch."""
+    built, cpu = {}, torch.device("cpu")
 
-    def compile_only(kernel, grid, options, *arguments):
-        found = kernel.warmup(*arguments, grid=grid, **options)
+    def compile_only(kernel, n_programs, tile, *arguments):
+        found = kernel.warmup(*arguments, grid=(n_programs,), **launch.options(tile))
         built[found.hash] = found
 
     triton.runtime.driver.set_active(Card(capability))
     monkeypatch.setattr(launch, "run", compile_only)
-    family = Gaussian(covariance_type)
-    variant = GpuVariant.of(k, d, family.structure.dense, dtype)
-    p, rows = trust.example(variant, family)
-    for trial, *options in TRIALS:
-        trial(variant, p, rows, torch.device("cpu"), *options)
-    launch.score(variant, p, trust.placed(variant, rows, p, torch.device("cpu"))[0], "label")
+    variant = GpuVariant.of(Gaussian(covariance_type).structure, k, d, dtype)
+    for normalize in True, False:
+        trust.of_expect(variant, cpu, normalize)
+    p, rows, origin = trust.example(variant)
+    for want in "log_prob", "label":
+        launch.score(variant, p, trust.placed(variant, rows, (), cpu)[0], origin, want)
+    for each in {variant, variant.in_one_program(k, 100)}:
+        fused.trial(each, cpu)
+    if not variant.dense:
+        trust.of_kmeans(variant, cpu)
+    return built.values()
 
-    assert len(built) == 9
-    for kernel in built.values():
+
+@pytest.mark.parametrize(("covariance_type", "k", "d", "dtype", "capability"), SHAPES, ids=str)
+def test_no_spills_atomics_or_plain_tf32(
+    covariance_type, k, d, dtype, capability, monkeypatch, tmp_path
+):
+    kernels = compiled(covariance_type, k, d, dtype, capability, monkeypatch)
+    assert {"enter", "densities", "accumulate", "leave", "update"} <= {
+        each.name for each in kernels
+    }
+    for kernel in kernels:
         (tmp_path / "kernel.cubin").write_bytes(kernel.asm["cubin"])
         command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", tmp_path / "kernel.cubin"]
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         assert set(re.findall(r"(?:STACK|LOCAL):(\d+)", usage)) == {"0"}, (kernel.name, usage)
         assert f".target sm_{capability}" in kernel.asm["ptx"]
-        assert not re.findall(
-            r"^\s*(?:@\S+\s+)?(?:atom|red|w?g?mma)\.|\.tf32", kernel.asm["ptx"], re.M
-        )
-        assert kernel.metadata.shared <= 48 * 1024
+        assert not re.findall(r"^\s*(?:@\S+\s+)?(?:atom|red)\.", kernel.asm["ptx"], re.M)
+        assert "tf32" not in re.findall(r"inputPrecision = (\w+)", kernel.asm["ttir"])
+        assert kernel.metadata.shared <= SHARED_MEMORY[capability]

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from torchgmm._devices import block_size
 from torchgmm._fit.data_summary import DataSummary
 from torchgmm._fit.plan import Plan
 from torchgmm._passes.kernel import Kernel, Workload
@@ -14,6 +15,7 @@ _QUORUM = 8  # of many k-means starts, which seldom all agree
 _TO_CHOOSE, _MOST_OF_THE_WAY, _TO_THE_END = 10, 200, 1000  # passes
 _MOVING_ROWS = 8000  # in the sample for splits and merges
 _WITH_WARM_STARTS = 6  # times fewer starts
+_COPIES = 8  # of a trial's parameters that are made on the way
 _MOST_HELD = 2**18  # parameters of all starts
 
 
@@ -51,9 +53,7 @@ def budget(
     if not plan.searches or (data_summary.labelled and plan.is_default):
         return Budget()
     whole = sample if data_summary.exact else replace(sample, n_rows=data_summary.length)
-    work = min(
-        kernel.budget, max(_MOST_ROWS * replace(sample, n_models=1, n_rows=1).work, Kernel.budget)
-    )
+    work = min(kernel.budget, replace(sample, n_models=1, n_rows=_MOST_ROWS).work)
     n_starts = _n_starts(plan, sample, whole, work, extent)
     if plan.kind == "trimmed" or (n_starts == 1 and not plan.is_varied):
         return Budget(n_starts)
@@ -65,6 +65,8 @@ def budget(
         return Budget(n_starts, _TO_THE_END, few and may_move)
 
     n_rows = min(max(_MOVING_ROWS, sample.n_rows), whole.n_rows)
+    # A round holds several copies of the sample's responsibilities, and of eight trials.
+    may_move &= plan.n_components * max(n_rows, 8 * _COPIES * extent) <= _room(sample)
     n_rounds = _n_rounds(replace(sample, n_rows=n_rows), whole, work, extent) if may_move else 0
     if n_rounds and not data_summary.exact:
         if kernel.batches_kmeans and (n_kmeans := 3 * n_starts // 4) > N_KMEANS:
@@ -81,6 +83,11 @@ def budget(
     return Budget(n_starts, n_passes, n_rounds=n_rounds, n_rows=n_rows * (thin and may_move))
 
 
+def _room(sample: Workload) -> int:
+    """The elements of a temporary that keep the search within the memory budget."""
+    return block_size(sample.device, 512)
+
+
 def _n_starts(plan: Plan, sample: Workload, whole: Workload, work: float, extent: int) -> int:
     cost = replace(sample, n_rows=sample.n_rows + 64).work  # an M-step costs as much as 64 rows
     affordable = int(max(work, whole.work / 16) // cost)
@@ -91,6 +98,8 @@ def _n_starts(plan: Plan, sample: Workload, whole: Workload, work: float, extent
     # Categories with many levels cost a pass little, but a run keeps several copies of each start.
     if extent > plan.family.width(sample.n_features):
         affordable = min(affordable, _MOST_HELD // (plan.n_models * plan.n_components * extent))
+    held = _COPIES * plan.n_models * plan.n_components * extent
+    affordable = min(affordable, _room(sample) // held)
     if plan.warm_starts:
         most, affordable = -(-most // _WITH_WARM_STARTS), affordable // _WITH_WARM_STARTS
     return plan.n_init or min(most, max(affordable, 2 if plan.n_models == 1 else 1))

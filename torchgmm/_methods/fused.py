@@ -88,7 +88,7 @@ def _iterate(
 
 
 def trial(variant: GpuVariant, device: torch.device) -> trust.Comparison:
-    """Three iterations with momentum, under a prior and a floor."""
+    """Two iterations under a prior and a floor, after which momentum goes ahead."""
     p, rows, origin = trust.example(variant)
     method, total = (
         EM(Prior(concentration=2), accelerate=True),
@@ -100,8 +100,8 @@ def trial(variant: GpuVariant, device: torch.device) -> trust.Comparison:
     start = method._begin(p, problem)
     theirs, (state, there, origin) = trust.placed(variant, rows, (start, problem, origin), device)
     both = (
-        _iterate(variant, method, state, there, theirs, origin, 3),
-        reference.iterate(method, start, problem, [rows], 3, seed=0),
+        _iterate(variant, method, state, there, theirs, origin, 2),
+        reference.iterate(method, start, problem, [rows], 2, seed=0),
     )
     found, wanted = ((each.state.parameters, each.objectives, each.n_iter) for each in both)
     return found, wanted

@@ -29,10 +29,13 @@ _FEWEST_TILES, _MOST_TILES = 8, 1024
 def run(kernel: Any, n_programs: int, tile: Tile, *arguments: Any) -> None:
     """On a grid of one axis, since the others end at 65,535."""
     device = _tree.leaves(arguments[0][0])[0].device
-    # Unless told that it may have all registers, the assembler spills to fit more programs.
-    options = {"num_warps": tile.warps, "num_stages": 1, "maxnreg": min(2048 // tile.warps, 255)}
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        kernel[n_programs,](*arguments, **options)
+        kernel[n_programs,](*arguments, **options(tile))
+
+
+def options(tile: Tile) -> dict[str, int]:
+    # Unless told that it may have all registers, the assembler spills to fit more programs.
+    return {"num_warps": tile.warps, "num_stages": 1, "maxnreg": min(2048 // tile.warps, 255)}
 
 
 def ceil_div(size: int, step: int) -> int:

@@ -1,0 +1,3 @@
+from benchmarks.gpu.report import main
+
+raise SystemExit(main())
