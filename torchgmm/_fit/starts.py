@@ -181,11 +181,8 @@ class Starter:
         z, weight, draws = (each.flatten(0, 1) for each in (z, weight, draws))
         (fixed, sizes), labels = _tree.take((fixed, self.sizes), owner), self.sample.labels
         labels = None if labels is None else labels.expand(len(self.draws), -1)[owner]
-        shares, kernel = (
-            ratio(weight, weight.amax(-1, keepdim=True)).to(z),
-            self.problem.pass_.kernel,
-        )
-        points = replace(kernel.points(z[:, :n_rows], shares, n_clusters), labels=labels)
+        points = Points(z[:, :n_rows], ratio(weight, weight.amax(-1, keepdim=True)).to(z), labels)
+        points = self.problem.pass_.kernel.for_kmeans(points, n_clusters)
         known, given = _anchors(points, z[:, n_rows:], fixed, n_clusters)
 
         chosen = None

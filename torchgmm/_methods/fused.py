@@ -46,9 +46,8 @@ def iterate(
     (rows,), p = data, start.parameters
     count = min(count, max(_RECORDED // len(p.logits), 32), 1024)
     origin = problem.pass_.kernel.origin(p, rows, normalize=True)
-    return finite(
-        start, _iterate(_variant(start, rows), method, start, problem, rows, origin, count)
-    )
+    progress = _iterate(_variant(start, rows), method, start, problem, rows, origin, count)
+    return finite(start, progress)
 
 
 def _variant(state: State, rows: Rows) -> GpuVariant:
@@ -90,10 +89,8 @@ def _iterate(
 def trial(variant: GpuVariant, device: torch.device) -> trust.Comparison:
     """Two iterations under a prior and a floor, after which momentum goes ahead."""
     p, rows, origin = trust.example(variant)
-    method, total = (
-        EM(Prior(concentration=2), accelerate=True),
-        rows.block(slice(None)).weights().sum(-1),
-    )
+    method = EM(Prior(concentration=2), accelerate=True)
+    total = rows.of_each_model(rows.weights().sum(-1))
     pass_ = Pass(REFERENCE, Workload.of(p.family, len(total), p.n_components, rows))
     scale = torch.ones_like(origin[:, 0])
     problem = Problem(trust.estimator(p), pass_, scale, total, torch.ones_like(total), tol=0)

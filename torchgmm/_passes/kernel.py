@@ -105,9 +105,9 @@ class Kernel(ABC):
         weights = p.weights if normalize else (p.logits + normal.log_peak).softmax(-1)
         return weights.unsqueeze(-2) @ normal.means
 
-    def points(self, z: Tensor, weight: Tensor, n_clusters: int) -> Points:
-        """For the k-means of a start."""
-        return Points(z, weight, None)
+    def for_kmeans(self, points: Points, n_clusters: int) -> Points:
+        """The same points, with this kernel's k-means if it has one."""
+        return points
 
     def __str__(self) -> str:
         return type(self).__name__

@@ -16,7 +16,9 @@ pytestmark = pytest.mark.real_tiles
 def both(gpu, n, d, k, dtype=torch.float64):
     z, weight = torch.randn(2, n, d, dtype=dtype), torch.rand(2, n, dtype=dtype)
     weight[1, n // 2 :] = 0
-    return KERNELS[0].points(z.to(gpu), weight.to(gpu), k), Points(z, weight, None)
+    return KERNELS[0].for_kmeans(Points(z.to(gpu), weight.to(gpu), None), k), Points(
+        z, weight, None
+    )
 
 
 @pytest.mark.parametrize(("n", "d"), [(5, 1), (300, 3), (140, 35)])

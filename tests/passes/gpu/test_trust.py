@@ -89,6 +89,8 @@ def test_each_variant_is_checked_once(gpu, launches):
         ("fused", Gaussian("diag"), 5000, (12, 0), True),
         ("", Gaussian(), 2, (9, 0), False),
         ("fused", Gaussian("tied"), 65, (9, 0), False),
+        ("fused", Gaussian("tied"), 16, (9, 0), True),
+        ("fused", Gaussian("tied"), 64, (9, 0), False),
         ("fused", Poisson(), 2, (9, 0), False),
         ("fused", Gaussian(), 2, (7, 5), False),
         ("fused", Gaussian(), 2, "ROCm", False),
@@ -101,5 +103,5 @@ def test_the_kernels_are_for_gaussians_on_recent_cards_and_must_be_asked_for(
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     monkeypatch.setattr(torch.version, "hip", "7.0" if card == "ROCm" else None)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: card)
-    workload = Workload(family, 1, 5000, 1000, d, torch.float32, torch.device("cuda"))
+    workload = Workload(family, 1, 5000, 10_000, d, torch.float32, torch.device("cuda"))
     assert (Pass.choose(workload).kernel is KERNELS[0]) == takes

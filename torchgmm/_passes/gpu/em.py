@@ -31,14 +31,12 @@ def regularizer(estimator: Estimator, p: Parameters, settings: list[float]) -> R
     if isinstance(prior, Wishart):
         mean, unit, precision = prior.mean, zero + 1, prior.precision[:, 0]
         rows, covariance = prior.rows[..., 0, 0], ratio(prior.scale, prior.rows)
-    elif prior is not None:
+    elif prior is not None:  # whose log-density has a constant, which is that of this unit
         unit, rows = math.e * mx.diagonal(prior.covariance), prior.rows[..., 0, 0]
-        covariance = (
-            mx.to_dense(prior.covariance) if estimator.structure.dense else prior.covariance
-        )
-    variance, negligible = (
-        zero if each is None else each for each in (floor.variance, floor.negligible)
-    )
+        own = prior.covariance
+        covariance = mx.to_dense(own) if estimator.structure.dense else own
+    variance = zero if floor.variance is None else floor.variance
+    negligible = zero if floor.negligible is None else floor.negligible
     excused = floor.redundant + variance
     columns = floor.ridge, floor.eps, floor.least, variance, negligible, excused, mean, unit
     (n_models, k), shape = p.logits.shape, p.normal().factor.shape[-2:]

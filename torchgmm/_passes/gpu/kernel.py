@@ -14,6 +14,11 @@ from torchgmm._passes.precision import Precision
 from torchgmm._passes.reference import REFERENCE
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
+from torchgmm.families._gaussian.structures import Diagonal
+
+# Multiplications, beyond which whitening the rows for each tied component should take longer than
+# the launches of the torch pass, which needs no whitening.
+_MOST_TIED = 2e10
 
 
 class GpuKernel(Kernel):
@@ -34,6 +39,8 @@ class GpuKernel(Kernel):
         (structure,) = workload.family.structures()
         if structure.dense and workload.n_features > MOST_DENSE:
             return f"it takes full covariances of up to {MOST_DENSE} features"
+        if workload.is_tied_fit and workload.n_features > 16 and workload.work > _MOST_TIED:
+            return "matrix products make so large a tied fit with less work"
         if requested() != "fused":
             return "until it has run on a real GPU, TORCHGMM_KERNEL must ask for it"
         if not (interpreted() or _has_tensor_cores(workload.device)):
@@ -55,21 +62,21 @@ class GpuKernel(Kernel):
         return launch.expect(built, p, rows, self.origin(p, rows, normalize), normalize)
 
     def score(self, p: Parameters, rows: Rows, precision: Precision, want: Want) -> Tensor:
-        if not self.trust.allows(
-            trust.of_score, built := variant_for(p, rows), rows.x.device, want
-        ):
+        built = variant_for(p, rows)
+        if not self.trust.allows(trust.of_score, built, rows.x.device, want):
             return REFERENCE.score(p, rows, precision, want)
         from torchgmm._passes.gpu import launch
 
         return launch.score(built, p, rows, self.origin(p, rows, normalize=True), want)
 
-    def points(self, z: Tensor, weight: Tensor, n_clusters: int) -> Points:
-        built = GpuVariant.for_kmeans(2 * n_clusters, z.shape[-1], z.dtype)
-        if not self.trust.allows(trust.of_kmeans, built, z.device):
-            return super().points(z, weight, n_clusters)
+    def for_kmeans(self, points: Points, n_clusters: int) -> Points:
+        z = points.z
+        built = GpuVariant.of(Diagonal(), 2 * n_clusters, z.shape[-1], z.dtype)
+        if points.labels is not None or not self.trust.allows(trust.of_kmeans, built, z.device):
+            return points
         from torchgmm._passes.gpu.points import FusedPoints
 
-        return FusedPoints(z.contiguous(), weight.contiguous(), None, built)
+        return FusedPoints(z.contiguous(), points.weight.contiguous(), None, built)
 
 
 def interpreted() -> bool:

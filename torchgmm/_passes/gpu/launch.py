@@ -59,25 +59,20 @@ class Sweep:
     @staticmethod
     def of(variant: GpuVariant, p: Parameters, rows: Rows, origin: Tensor, want: str) -> "Sweep":
         """With frames that have only their pivots. Diagonal models near the `origin` share that."""
-        normal, dtype = p.normal(), rows.x.dtype
+        normal, dtype, (n_models, k) = p.normal(), rows.x.dtype, p.logits.shape
         pivot = normal.means.to(dtype, memory_format=torch.contiguous_format, copy=True)
-        mode = torch.full_like(p.logits[:, 0], tables.CENTRED.value, dtype=torch.int32)
-        ways: tuple[Any, ...] = (centred,)
-        if not (variant.dense or variant.small):
-            near = ~Precision(dtype, centred=False).too_low_for(p, origin, dtype)
-            pivot, ways = (
-                torch.where(near[:, None, None], origin.to(dtype), pivot),
-                (centred, products),
-            )
-            mode.masked_fill_(near, tables.PRODUCTS.value)
-        peak, base = p.logits.new_empty(p.logits.shape), p.logits.new_zeros(len(pivot))
+        mode = pivot.new_full((n_models,), tables.CENTRED.value, dtype=torch.int32)
+        ways = (centred,) if variant.dense or variant.small else (centred, products)
+        if products in ways:
+            far = Precision(dtype, centred=False).too_low_for(p, origin, dtype)
+            pivot = pivot.where(far[:, None, None], origin.to(dtype)).contiguous()
+            mode = mode.where(far, tables.PRODUCTS.value)
+        peak, base = p.logits.new_empty(n_models, k), p.logits.new_zeros(n_models)
         if want == "posterior":
             base = (p.logits + normal.log_peak).amax(-1)
         whitener = pivot.new_empty(*pivot.shape, normal.factor.shape[-1])
-        frames = Frames(
-            peak, pivot.contiguous(), pivot.new_empty(pivot.shape), whitener, base, mode
-        )
-        return Sweep(variant, data_sets(rows, len(pivot)), frames, want, ways)
+        frames = Frames(peak, pivot, torch.empty_like(pivot), whitener, base, mode)
+        return Sweep(variant, data_sets(rows, n_models), frames, want, ways)
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -90,6 +85,7 @@ class Sweep:
 
     @property
     def weighted(self) -> int:
+        """The stride of the weights."""
         return self.data.weight.ndim - 1
 
     def on_components(self, kernel: Any, *arguments: Any, per_model: bool = False) -> None:
@@ -115,6 +111,7 @@ class Sweep:
         """The rows of a block, and of a span in it."""
         (n_models, k), x, tile = self.sizes, self.data.x, self._tiles(self.ways[-1])[1]
         unit = max(each.rows for way in self.ways for each in self._tiles(way))
+        # The spans' sums are one temporary in float64, and the densities have the bytes of three.
         room = block_size(x.device, 16)
         most_spans = max(room // (n_models * k * self.record), 1)
         most_rows = 24 * room // (n_models * (k + 4) * x.element_size())
@@ -139,23 +136,17 @@ class Sweep:
         n_models, k = self.sizes
         return self.frames.peak.new_empty(n_models, ceil_div(*self._blocking), k, self.record)
 
+    def _on_rows(self, kernel: Any, n_programs: int, tile: Tile, *arguments: Any) -> None:
+        tensors = self.data, self.frames, self.densities
+        run(kernel, n_programs, tile, *tensors, *arguments, self.variant, tile, self.want)
+
     def _write_densities(self, start: int) -> None:
         (n_models, k), (length, _) = self.sizes, self._blocking
         for way in self.ways:
             tile = self._tiles(way)[0]
             n_tiles = ceil_div(min(length, self.n_rows - start), tile.rows)
             sizes = k, self.n_rows, start, length, n_tiles
-            tensors = self.data, self.frames, self.densities
-            run(
-                way.densities,
-                n_models * n_tiles,
-                tile,
-                *tensors,
-                *sizes,
-                self.variant,
-                tile,
-                self.want,
-            )
+            self._on_rows(way.densities, n_models * n_tiles, tile, *sizes)
 
     def sums(self) -> Tensor:
         """Of a pass, `(M, K, record)`. An idle model keeps those of its last one."""
@@ -163,22 +154,10 @@ class Sweep:
         for start in range(0, self.n_rows, length):
             self._write_densities(start)
             for way in self.ways:
-                tile, tensors = (
-                    self._tiles(way)[1],
-                    (self.data, self.frames, self.densities, partial),
-                )
+                tile = self._tiles(way)[1]
                 sizes = self.sizes[1], self.n_rows, start, length, span, self.weighted
                 n_programs = partial.shape[1] * self._programs_per_span(tile)
-                run(
-                    way.accumulate,
-                    n_programs,
-                    tile,
-                    *tensors,
-                    *sizes,
-                    self.variant,
-                    tile,
-                    self.want,
-                )
+                self._on_rows(way.accumulate, n_programs, tile, partial, *sizes)
         return partial.sum(1) if partial.shape[1] > 1 else partial[:, 0]
 
     def answers(self, want: Want) -> Tensor:
@@ -237,6 +216,7 @@ def expect(
 
 
 def score(variant: GpuVariant, p: Parameters, rows: Rows, origin: Tensor, want: Want) -> Tensor:
+    # A pass by densities is the one that keeps them and takes off no base.
     kept = "density" if want in ("joint", "posterior") else want
     sweep = Sweep.of(variant, p, replace(rows, weight=None), origin, kept)
     sweep.on_components(framing.enter, components_of(p), sweep.frames, *sweep.sizes, variant)

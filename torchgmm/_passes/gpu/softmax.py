@@ -59,10 +59,8 @@ def own_span(
     """
     program = tl.program_id(0).to(tl.int64)
     n_pieces, n_groups = tl.cdiv(V.features, T.features), tl.cdiv(K, T.components)
-    first_d, first_k = (
-        program % n_pieces * T.features,
-        program // n_pieces % n_groups * T.components,
-    )
+    first_d = program % n_pieces * T.features
+    first_k = program // n_pieces % n_groups * T.components
     place, n_spans = program // n_pieces // n_groups, tl.cdiv(length, span)
     first_n = place % n_spans * span
     end = tl.minimum(first_n + span, tl.minimum(length, n_rows - start))

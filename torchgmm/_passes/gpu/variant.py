@@ -6,7 +6,7 @@ import torch
 
 from torchgmm._passes.precision import TOLERATED
 from torchgmm._passes.reference import negligible
-from torchgmm.families._gaussian.structures import Diagonal, Spherical, Structure
+from torchgmm.families._gaussian.structures import Spherical, Structure
 
 MOST_DENSE = 64  # features, beyond which a covariance no longer fits in a program's registers
 _SHORTEST = 16  # side of a matrix that tensor cores take
@@ -54,13 +54,13 @@ class GpuVariant:
     def of(structure: Structure, n_components: int, d: int, dtype: torch.dtype) -> "GpuVariant":
         side, rows = min(_padded(d), MOST_DENSE), 64 if dtype == torch.float32 else 32
         width, cells = max(side, _SHORTEST), side**2 if structure.dense else side
+        group = width // side
         k = _SHORTEST if structure.dense else min(max(_padded(n_components), _SHORTEST), 64)
         depth = min(width, rows // 2) if d % 4 == 0 else _SHORTEST  # since loads are by fours
 
-        def pair(components: int, features: int, columns: int) -> tuple[Tile, Tile]:
-            """With so many warps that a thread has few cells of a tile, and no register spills."""
-            first = Tile(rows, components, features, max(columns // 8, 4))
-            return first, Tile(rows // 2, components, features, columns // 8)
+        def tile(rows: int, k: int, features: int, columns: int, warps: int = 1) -> Tile:
+            """With so many warps that a thread has few cells of it, and no register spills."""
+            return Tile(rows, k, features, max(columns // 8, warps))
 
         return GpuVariant(
             features=d,
@@ -71,14 +71,10 @@ class GpuVariant:
             negligible=negligible(dtype),
             cancellation=TOLERATED[dtype] / torch.finfo(dtype).eps,
             update=Tile(1, max(256 // cells, 1), side, 8 if cells > 1024 else 4),
-            centred=pair(width // side, side, width),
-            products=pair(k, depth, max(k, depth)),
+            centred=(tile(rows, group, side, width, 4), tile(rows // 2, group, side, width)),
+            products=(tile(rows, k, _SHORTEST, k, 4), tile(rows // 2, k, depth, max(k, depth))),
             kmeans=Tile(128, 128, min(side, 16), 4),
         )
-
-    @staticmethod
-    def for_kmeans(n_clusters: int, d: int, dtype: torch.dtype) -> "GpuVariant":
-        return GpuVariant.of(Diagonal(), n_clusters, d, dtype)
 
     @property
     def covariance_type(self) -> str:
