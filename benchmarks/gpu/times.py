@@ -79,7 +79,7 @@ def best_tiles(case: Case, device: str, factors: list[float], repeats: int) -> I
 
     def seconds(variant: GpuVariant) -> float:
         sweep = launch.Sweep.of(variant, p, rows, origin, "posterior")
-        own = launch.components_of(p)
+        own = launch.components_of(p, variant)
         sweep.on_components(frames.enter, own, sweep.frames, *sweep.sizes, variant)
         try:
             return _seconds(sweep.sums, device, repeats)

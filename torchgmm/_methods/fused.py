@@ -71,7 +71,7 @@ def _iterate(
     momentum = start.momentum or Momentum.at_rest(p, enabled=False)
     pseudo_count = method._prior.concentration - 1 if method._prior else 0
     settings = [*astuple(thresholds(problem)), problem.one_step, pseudo_count]
-    given = em.regularizer(problem.estimator, p, settings)
+    given = em.regularizer(variant, problem.estimator, p, settings)
     status = [start.objective, start.converged, start.floored, trend.change, trend.streak]
     status += [momentum.t, momentum.enabled, problem.total]
     p, result, table, objectives = em.iterate(

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -10,12 +11,18 @@ import torch
 from sklearn import mixture
 
 from tests.support import blobs, close, faithful, model_of, quietly, same_parameters
-from torchgmm import EM, GaussianMixture, Prior, select
+from torchgmm import EM, GaussianMixture, Prior, _tree, select
+from torchgmm._fit.fit import Fit
+from torchgmm._fit.plan import Plan
 from torchgmm._fit.run import Run
-from torchgmm._methods.iterate import Iteration
+from torchgmm._methods import fused
+from torchgmm._methods.iterate import Iteration, iterate
 from torchgmm._passes.gpu.kernel import GpuKernel
 from torchgmm._passes.gpu.variant import GpuVariant
 from torchgmm._passes.kernel import Kernel
+from torchgmm._passes.reference import REFERENCE
+from torchgmm._passes.rows import Rows
+from torchgmm.families import Gaussian
 
 
 @pytest.fixture
@@ -221,6 +228,55 @@ def test_a_model_in_trouble_ends_as_in_torch(both, trouble, kind, passes, way):
         assert found.report.degenerate.tolist() == [False, True]
 
 
+def one_iteration(gpu, p, x, floor=None, **momentum):
+    """The state after it by the kernels and by torch, from a start with this momentum."""
+    problem = Fit.of(Plan(p.family, p.n_components, EM(), reg_covar=0), [Rows(x)]).problem
+    problem = replace(problem, one_step=False)
+    if floor is not None:
+        problem = replace(problem, estimator=problem.estimator.with_bounds(0 * floor, floor))
+    state = EM()._begin(p, problem)
+    state = replace(state, momentum=replace(state.momentum, **momentum))
+    there, theirs, rows = _tree.apply(lambda leaf: leaf.to(gpu), (state, problem, Rows(x)))
+    found = fused.iterate(EM(), there, theirs, [rows], 1, seed=0).state
+    plain = replace(problem, pass_=replace(problem.pass_, kernel=REFERENCE))
+    wanted = iterate(EM(), state, plain, [Rows(x)], 1, seed=0).state
+    for mine, its in zip(
+        _tree.leaves(found.parameters), _tree.leaves(wanted.parameters), strict=True
+    ):
+        close(mine, its, 1e-6)
+    return found
+
+
+def standard(kind, means, sd):
+    means = torch.tensor(means, dtype=torch.float64)
+    covariances = torch.eye(2) * torch.tensor(sd, dtype=torch.float64)[:, None, None] ** 2
+    model = GaussianMixture.from_parameters(torch.ones(len(means)) / len(means), means, covariances)
+    return model._current().flat().recast(Gaussian(kind))
+
+
+@pytest.mark.parametrize("kind", ["full", "diag"])
+@pytest.mark.parametrize(("floor", "goes_ahead"), [(0.1, True), (2, False)])
+def test_momentum_does_not_go_under_the_floor(gpu, kind, floor, goes_ahead):
+    p, t = standard(kind, [[0, 0]], [1.6]), torch.ones(1).double()
+    x, floor = torch.randn(1, 50, 2).double(), torch.full((1, 2), floor).double()
+    assert (one_iteration(gpu, p, x, floor, t=t).momentum.t > 0) == goes_ahead
+
+
+def test_a_singular_covariance_keeps_a_factor_that_fits_better_than_its_lift(gpu):
+    x = torch.randn(1, 40, 2).double() + 30 * (torch.arange(40) % 2)[:, None]
+    x[0, ::2, 1] = x[0, ::2, 0]
+    p, sd = standard("full", [[0, 0], [30, 30]], [1, 1]), x[0, ::2, 0].std(correction=0)
+    p.components["factor"][0, 0] = thin = sd * torch.tensor([[1, 0], [1, 1e-6]]).double()
+    close(one_iteration(gpu, p, x).parameters.components["factor"][0, 0], thin, 1e-12)
+
+
+@pytest.mark.parametrize("kind", ["full", "diag"])
+def test_an_iteration_from_far_away_is_made_again_about_the_rows(gpu, kind, way):
+    x = torch.randn(1, 50, 2) / 100 + 50
+    found = one_iteration(gpu, standard(kind, [[0, 0]], [1]), x).parameters.normal()
+    close(1e4 * found.variance[0, 0], 1e4 * x[0].double().var(0, correction=0), 1e-4)
+
+
 def test_halving_gives_no_start_more_iterations_for_being_in_the_kernel(both, monkeypatch):
     from torchgmm._fit import budget, halving
 
@@ -250,7 +306,6 @@ def test_what_the_fused_iterations_cannot_do_still_has_the_kernels_pass(both, op
 def test_a_pass_from_far_away_is_made_again_about_the_rows(gpu):
     from torchgmm._passes.pass_ import KERNELS
     from torchgmm._passes.precision import Precision
-    from torchgmm._passes.rows import Rows
 
     x = torch.randn(1, 200, 3) / 100 + 50
     p = model_of(k=1).to(gpu)._current().flat()

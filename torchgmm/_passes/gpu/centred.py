@@ -49,7 +49,7 @@ def _whiten(
             of, j, inside = _columns(first_k, 0, first + tl.arange(0, _DEPTH), K, V, T)
             pivot = tl.load(frames.pivot + (model * K + of) * V.features + j, inside, 0.0)
             on_diagonal = real & tl.trans(inside) & (tl.trans(of) == k)
-            whitener = tl.load(frames.whitener + place * V.features + tl.trans(j), on_diagonal, 0.0)
+            whitener = tl.load(frames.whitener + place * V.pitch + tl.trans(j), on_diagonal, 0.0)
             y += softmax.dot(tl.load(rows + j, j < V.features, 0.0) - pivot, whitener)
     else:
         y = tl.load(rows + d, d < V.features, 0.0) - tl.load(frames.pivot + place, real, 0.0)
@@ -141,6 +141,6 @@ def accumulate(
         softmax.add(firsts + d, tl.sum(linear, 0, keep_dims=True), inside, start)
         if V.dense:
             on_diagonal = inside & tl.trans(inside) & (tl.trans(k) == k)
-            softmax.add(seconds + tl.trans(d) * V.features + d, quadratic, on_diagonal, start)
+            softmax.add(seconds + tl.trans(d) * V.pitch + d, quadratic, on_diagonal, start)
         else:
             softmax.add(seconds + d, tl.sum(quadratic, 0, keep_dims=True), inside, start)

@@ -23,7 +23,9 @@ from torchgmm.families._gaussian.wishart import Wishart
 _BLIND = 16  # iterations that the host launches before it looks whether all have stopped
 
 
-def regularizer(estimator: Estimator, p: Parameters, settings: list[float]) -> Regularizer:
+def regularizer(
+    variant: GpuVariant, estimator: Estimator, p: Parameters, settings: list[float]
+) -> Regularizer:
     """`settings` are all but the last, which is the prior's."""
     assert isinstance(estimator, GaussianEstimator)
     floor, prior, zero = estimator.floor, estimator.prior, p.logits.new_zeros(())
@@ -34,7 +36,7 @@ def regularizer(estimator: Estimator, p: Parameters, settings: list[float]) -> R
     elif prior is not None:  # whose log-density has a constant, which is that of this unit
         unit, rows = math.e * mx.diagonal(prior.covariance), prior.rows[..., 0, 0]
         own = prior.covariance
-        covariance = mx.to_dense(own) if estimator.structure.dense else own
+        covariance = mx.to_dense(own) if variant.dense else own
     variance = zero if floor.variance is None else floor.variance
     negligible = zero if floor.negligible is None else floor.negligible
     excused = floor.redundant + variance
@@ -45,7 +47,7 @@ def regularizer(estimator: Estimator, p: Parameters, settings: list[float]) -> R
         torch.cat([each.expand(n_models, 1, p.n_features) for each in columns], 1),
         precision.expand(n_models).contiguous(),
         rows.expand(n_models, k).contiguous(),
-        covariance.expand(n_models, 1, *shape).contiguous(),
+        launch.padded(covariance.expand(n_models, 1, *shape), variant),
         upload(torch.tensor(settings, dtype=torch.float64, device="cpu"), zero.device),
     )
 
@@ -64,11 +66,12 @@ def iterate(
 
     Returns the next parameters, the last result, the new status, and the objectives, `(M, most)`.
     """
-    sweep, own = Sweep.of(variant, p, rows, origin, "posterior"), launch.components_of(p)
+    sweep = Sweep.of(variant, p, rows, origin, "posterior")
+    own, last = (launch.components_of(each, variant) for each in (p, result))
     most = most if variant.small else min(most, _BLIND)
     none = torch.zeros_like(status[0])
     table = torch.stack([*status, none + most, none, none], -1)
-    rest = launch.components_of(result), sweep.frames, launch.room_for_estimates(own), given
+    rest = last, sweep.frames, launch.room_for_estimates(own), given
     w = Workspace(own, *rest, table, none.new_zeros(most, len(none)))
     if variant.small:
         sums, sizes = none.new_empty(*sweep.sizes, sweep.record), (sweep.n_rows, sweep.weighted)
@@ -94,5 +97,6 @@ def _launches(variant: GpuVariant) -> list[tuple[int, int, bool]]:
 
 
 def _parameters(own: Components, like: Parameters) -> Parameters:
-    factor = own.factor[:, :1] if like.normal().structure.shared else own.factor
+    _, n_factors, _, width = like.normal().factor.shape
+    factor = own.factor[:, :n_factors, :, :width]
     return Parameters(like.family, own.logit, {"means": own.mean, "factor": factor})

@@ -31,8 +31,8 @@ def _positive_part(a: tl.tensor, V: tl.constexpr) -> tl.tensor:
     """Of a symmetric matrix with eigenvalues in [−1, 1]: `a (1 + sign a) / 2`, by Newton–Schulz."""
     sign, steps = a, 64
     while steps > 0:
-        # As S S' S, since in any other order the asymmetry that rounding leaves would grow.
-        step = 0.5 * (sign - tiles.cross(tiles.transpose(sign, V), tiles.cross(sign, sign, V), V))
+        step = sign - tiles.cross(tiles.cross(sign, sign, V), sign, V)
+        step = (step + tiles.transpose(step, V)) / 4  # or the asymmetry of rounding would grow
         sign, steps = sign + step, tl.where(tiles.some(tl.abs(step) > 1e-12), steps - 1, 0)
     return 0.5 * (a + tiles.cross(a, sign, V))
 

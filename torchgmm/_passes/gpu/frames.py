@@ -29,7 +29,7 @@ def write_frames(
 @triton.jit
 def sums_of(sums: tl.tensor, record: tl.tensor, V: tl.constexpr) -> tl.tuple:
     """Where a record has its count, its score, and the sums of `r y` and of `r y y'`."""
-    count = sums + record * (2 + V.features * (1 + (V.features if V.dense else 1)))
+    count = sums + record * (2 + V.features * (1 + V.pitch))
     return count, count + 1, count + 2, count + 2 + V.features
 
 

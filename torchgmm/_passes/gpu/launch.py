@@ -70,7 +70,7 @@ class Sweep:
         peak, base = p.logits.new_empty(n_models, k), p.logits.new_zeros(n_models)
         if want == "posterior":
             base = (p.logits + normal.log_peak).amax(-1)
-        whitener = pivot.new_empty(*pivot.shape, normal.factor.shape[-1])
+        whitener = pivot.new_empty(*pivot.shape, variant.pitch)
         frames = Frames(peak, pivot, torch.empty_like(pivot), whitener, base, mode)
         return Sweep(variant, data_sets(rows, n_models), frames, want, ways)
 
@@ -104,7 +104,7 @@ class Sweep:
     @cached_property
     def record(self) -> int:
         """The length of a component's sums."""
-        return 2 + self.variant.features + self.frames.whitener[0, 0].numel()
+        return 2 + self.variant.features * (1 + self.variant.pitch)
 
     @cached_property
     def _blocking(self) -> tuple[int, int]:
@@ -185,11 +185,19 @@ def data_sets(rows: Rows, n_models: int) -> DataSets:
     return DataSets(x.contiguous(), weight.contiguous(), source.contiguous())
 
 
-def components_of(p: Parameters) -> Components:
+def padded(matrices: Tensor, variant: GpuVariant) -> Tensor:
+    """A copy, as kernels have them in memory."""
+    table = matrices.new_empty(*matrices.shape[:-1], variant.pitch)
+    table[..., : matrices.shape[-1]] = matrices
+    return table
+
+
+def components_of(p: Parameters, variant: GpuVariant) -> Components:
     """A copy, which kernels may write to."""
-    normal = p.normal()
-    each = p.logits, normal.means, normal.factor.expand(*p.logits.shape, -1, -1)
-    return Components(*(leaf.clone(memory_format=torch.contiguous_format) for leaf in each))
+    normal, layout = p.normal(), torch.contiguous_format
+    factor = padded(normal.factor.expand(*p.logits.shape, -1, -1), variant)
+    logits, means = (each.clone(memory_format=layout) for each in (p.logits, normal.means))
+    return Components(logits, means, factor)
 
 
 def room_for_estimates(p: Components) -> Estimates:
@@ -202,7 +210,7 @@ def expect(
 ) -> Statistics:
     """The models whose moments were inaccurate make a second pass, about the means of the first."""
     sweep = Sweep.of(variant, p, rows, origin, "posterior" if normalize else "density")
-    own, frames = components_of(p), sweep.frames
+    own, frames = components_of(p, variant), sweep.frames
     found = room_for_estimates(own)
     scalars = found.scalars.unbind(-1)
     for second in False, True:
@@ -212,12 +220,14 @@ def expect(
         sweep.on_components(framing.enter, own, frames, *sweep.sizes, variant)
         sweep.on_components(framing.leave, own, frames, sweep.sums(), found, *sweep.sizes, variant)
     score = scalars[tables.SCORE].sum(-1) if normalize else scalars[tables.SCORE]
-    return Statistics(scalars[tables.COUNT], (Moments(found.mean, found.covariance),), score)
+    moments = Moments(found.mean, found.covariance[..., : variant.features])
+    return Statistics(scalars[tables.COUNT], (moments,), score)
 
 
 def score(variant: GpuVariant, p: Parameters, rows: Rows, origin: Tensor, want: Want) -> Tensor:
     # A pass by densities is the one that keeps them and takes off no base.
     kept = "density" if want in ("joint", "posterior") else want
     sweep = Sweep.of(variant, p, replace(rows, weight=None), origin, kept)
-    sweep.on_components(framing.enter, components_of(p), sweep.frames, *sweep.sizes, variant)
+    own = components_of(p, variant)
+    sweep.on_components(framing.enter, own, sweep.frames, *sweep.sizes, variant)
     return sweep.answers(want)

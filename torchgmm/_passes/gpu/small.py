@@ -19,7 +19,7 @@ def _read_frame(frames: Frames, record: tl.tensor, V: tl.constexpr) -> tl.tuple:
     for i in tl.static_range(tl.constexpr(V.features)):
         place, line = record * V.features + i, ()
         for j in tl.static_range(i + 1 if V.dense else 1):
-            line += (tl.load(frames.whitener + place * (V.features if V.dense else 1) + j),)
+            line += (tl.load(frames.whitener + place * V.pitch + j),)
         frame += ((tl.load(frames.pivot + place), tl.load(frames.offset + place), line),)
     return frame
 
@@ -100,9 +100,9 @@ def _expect(
         tl.store(firsts + i, _over_rows(linear), wanted)
         for j in tl.static_range(len(line)):
             quadratic = _over_rows(line[j])
-            tl.store(seconds + (i * V.features + j if V.dense else i), quadratic, wanted)
+            tl.store(seconds + i * V.pitch + j, quadratic, wanted)
             if V.dense and j < i:
-                tl.store(seconds + j * V.features + i, quadratic, wanted)
+                tl.store(seconds + j * V.pitch + i, quadratic, wanted)
 
 
 @tiles.entry

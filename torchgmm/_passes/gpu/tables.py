@@ -1,7 +1,7 @@
 """The tensors that kernels share, for `M` models.
 
-All are contiguous, and in float64 unless they meet the rows. A matrix is `(D, D)` or, if it is
-diagonal, `(D, 1)`. Tied components each have a copy of theirs.
+All are contiguous, and in float64 unless they meet the rows. A matrix is `(D, pitch)`, whose
+padding is never read, or `(D, 1)` if it is diagonal. Tied components each have a copy of theirs.
 """
 
 from typing import Any, NamedTuple

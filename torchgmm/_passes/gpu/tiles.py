@@ -72,7 +72,7 @@ def _cells(
 ) -> tl.tuple:
     i, j = axes(V)
     if MATRIX and V.dense:
-        cells = table + record * V.features**2 + (i * V.features + j)
+        cells = table + record * V.features * V.pitch + (i * V.pitch + j)
         inside = (i < V.features) & (j < V.features)
     else:
         cells, inside = table + record * V.features + (first + j), first + j < V.features

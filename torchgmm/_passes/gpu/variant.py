@@ -28,6 +28,8 @@ class GpuVariant:
     """The kernels for one kind of model.
 
     Attributes:
+        pitch: The length in memory of a matrix's row. Addresses take fewer registers if it is a
+            power of 2.
         negligible: The log of a responsibility that counts as 0.
         cancellation: How many times larger than a variance the terms may be that cancel to it.
         update: The tile of the kernels that work on components, and on no rows.
@@ -42,6 +44,7 @@ class GpuVariant:
     shared: bool
     spherical: bool
     dtype: torch.dtype
+    pitch: int
     negligible: float
     cancellation: float
     update: Tile
@@ -68,6 +71,7 @@ class GpuVariant:
             shared=structure.shared,
             spherical=isinstance(structure, Spherical),
             dtype=dtype,
+            pitch=side if structure.dense else 1,
             negligible=negligible(dtype),
             cancellation=TOLERATED[dtype] / torch.finfo(dtype).eps,
             update=Tile(1, max(256 // cells, 1), side, 8 if cells > 1024 else 4),
