@@ -197,23 +197,25 @@ problem_of = cache(Problem.of)
 
 def checks(small: bool) -> list[Against | Repeats | Repeated]:
     def sized(n_rows: int, d: int, k: int, kind: str = "full", dtype: str = "float32") -> Case:
-        """In the interpreter, just too wide for one program to make whole iterations."""
-        return Case(*((67, 9, 2) if small else (n_rows, d, k)), kind, dtype=dtype)
+        """In the interpreter, with one component too many for `small.py`."""
+        return Case(*((200, 2, 17) if small else (n_rows, d, k)), kind, dtype=dtype)
 
-    n_rows, n_sets, many, cells = (150, 2, 300, 1000) if small else (3000, 50, 6_000_000, 2**31)
+    n_rows, n_sets, many, cells = (150, 2, 300, 5000) if small else (3000, 50, 6_000_000, 2**31)
     usual, batch = Case(n_rows, 2, 3), Case(n_rows, 2, 3, n_sets=n_sets)
     medium, codebook = sized(20_000, 16, 16), sized(30_000, 64, 300, "diag")
     brief = {"n_init": 2, "max_iter": 2, "tol": 0} if small else {}
     shapes, kinds = [medium, codebook], ["tied"] if small else _TYPES
     if not small:
         shapes += [Case(50_000, 64, 32), Case(50_000, 8, 32), Case(50_000, 32, 128, "diag")]
-        shapes += [Case(20_000, 35, 4, "tied"), Case(20_000, 385, 16, "spherical")]
+        shapes += [Case(20_000, 385, 16, "diag")]
         shapes += [Case(n_rows, 8, 4), Case(n_rows, 8, 4, n_sets=n_sets, dtype="float64")]
         shapes += [Case(20_000, 35, 4, dtype="float64"), replace(codebook, dtype="float64")]
     return [
         Repeated("over 2³¹ cells in the rows", sized(10_007, 64, 2, "diag"), cells),
         *(Against(f"EM, {case}, {case.dtype}", case, fit(case.covariance_type)) for case in shapes),
         *(Against(f"EM on a batch, {kind}", batch, fit(kind)) for kind in kinds),
+        Against("EM, tied", sized(20_000, 35, 4), fit("tied")),
+        Against("EM, spherical", sized(20_000, 385, 16, "diag"), fit("spherical")),
         Against("long spans, full", sized(2_000_000, 16, 2), long_spans("full")),
         Against("long spans, diagonal", sized(2_000_000, 64, 2, "diag"), long_spans("diag")),
         Against("clusters 50 apart", Case(many, 2, 2), fit(), offset=50),

@@ -81,10 +81,11 @@ def case(name, d, k, n, dtype):
     return p, rows, each.swapaxes(1, 2) + p.logits[:, None].numpy()
 
 
-def table(*names, shapes=None):
+def table(*names, shapes=None, large=LARGE):
     def shapes_of(kernel, name):
-        # Each D of the Student-t would be compiled anew.
-        return SHAPES[2:4] if name in STUDENT else SHAPES + LARGE * (kernel == "GpuKernel")
+        if kernel == "GpuKernel":  # whose pass is the same as for full and diagonal ones
+            return SHAPES[2:3] if name in ("tied", "spherical") else SHAPES + large
+        return SHAPES[2:4] if name in STUDENT else SHAPES  # each D would be compiled anew
 
     return pytest.mark.parametrize(
         ("kernel_name", "name", "shape"),
@@ -256,7 +257,7 @@ def test_a_kernel_weighs_rows_as_the_student_t_does(kernel_name, name, shape, dt
     same_statistics(BY_NAME[kernel_name].expect(*arguments, True), p, rows)
 
 
-@table(*TYPES, "t full")
+@table(*TYPES, "t full", large=[])
 @both_dtypes
 def test_any_kernel_serves_components_before_a_background(kernel_name, name, shape, dtype):
     p, rows, _ = case(name, *shape, dtype)

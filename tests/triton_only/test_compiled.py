@@ -26,10 +26,10 @@ SHARED_MEMORY = {80: 163 * 1024, 89: 99 * 1024, 90: 227 * 1024}  # that one prog
 # The largest tiles of each kind, with loads that are aligned and that are not, and a small one.
 SHAPES = [
     ("full", 32, 64, SINGLE, 90),
-    ("tied", 32, 35, SINGLE, 89),
+    ("tied", 32, 63, SINGLE, 89),
     ("full", 3, 2, SINGLE, 80),
-    ("diag", 256, 64, SINGLE, 80),
-    ("spherical", 256, 385, DOUBLE, 89),
+    ("diag", 256, 64, SINGLE, 89),
+    ("spherical", 256, 385, DOUBLE, 80),
 ]
 if os.environ.get("TORCHGMM_ALL_VARIANTS"):
     sizes = [1, 2, 3, 4, 5, 8, 9, 16, 17, 32, 35, 64]
