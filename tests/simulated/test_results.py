@@ -79,7 +79,7 @@ def test_so_is_each_stage_of_the_search(stage, limited, monkeypatch, request):
         x = torch.stack([x[:100], x[:4].repeat(25, 1)])
     monkeypatch.setattr(budget, "_TO_THE_END", 16)
     monkeypatch.setattr(budget, "_n_rounds", lambda *_: int(stage != "revised"))
-    monkeypatch.setattr(search, "agree", lambda run, scores: scores[:, 0] > np.inf)
+    monkeypatch.setattr(search, "agree", lambda run, scores, quorum: scores[:, 0] > np.inf)
     owner = {"resample": far_rows, "revised": Result}.get(stage, moves)
     spy = mock.create_autospec(getattr(owner, stage), side_effect=getattr(owner, stage))
     monkeypatch.setattr(owner, stage, spy)
