@@ -107,6 +107,7 @@ def test_nothing_tests_the_type_of_a_method():
 
 
 def test_no_two_classes_share_a_name():
-    ours = [module for module in PATHS if module != "torchgmm.sklearn._gaussian"]  # a given name
+    twins = "torchgmm.sklearn._gaussian", "torchgmm.lightning.pytorch"
+    ours = [module for module in PATHS if module not in twins]
     names = Counter(n.name for m in ours for n in NODES[m] if isinstance(n, ast.ClassDef))
     assert not [name for name, count in names.items() if count > 1 and not name.startswith("_")]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tests.compatibility.stored import Gamma
 from tests.support import TYPES, close, quietly
-from torchgmm import EM, L2E, MixtureModel, Prior, Variational
+from torchgmm import EM, L2E, MixtureModel, Prior, Variational, families
 from torchgmm.families import (
     Bernoulli,
     Categorical,
@@ -28,6 +28,8 @@ COLUMNS = {
     "flag": lambda rng, z: rng.random(len(z)) < 0.2 + 0.6 * z,
     "code": lambda rng, z: rng.binomial(3, 0.2 + 0.6 * z),
     "codes": lambda rng, z: rng.binomial(19, 0.3 + 0.4 * z),
+    "share": lambda rng, z: rng.beta(3 + 20 * z, 9),
+    "amount": lambda rng, z: rng.gamma(3 + 20 * z) * (rng.random(len(z)) < 0.8),
     "wait": lambda rng, z: rng.gamma(3 + 20 * z),
 }
 FAMILIES = [
@@ -43,6 +45,14 @@ FAMILIES = [
     (Categorical(4), ["code"] * D),
     (Categorical([4, 20, 4]), ["code", "codes", "code"]),
     (Gamma(), ["wait"] * D),
+    (families.LogNormal(), ["wait"] * D),
+    (families.Beta(), ["share"] * D),
+    (families.Hurdle(families.LogNormal("tied")), ["amount"] * D),
+    (families.Hurdle(NegativeBinomial()), ["count"] * D),
+    (
+        Product([(families.Hurdle(families.Gamma()), [0, 2]), (Gaussian(), [1])]),
+        ["amount", "normal", "amount"],
+    ),
     (Product([(Gaussian(), [0, 2]), (Poisson(), [1])]), ["normal", "count", "normal"]),
     (Product([(Gaussian("diag"), [0]), (Categorical(20), [1, 2])]), ["normal", "codes", "code"]),
 ]
@@ -180,5 +190,6 @@ REFUSALS = (
     "cannot keep",
     "Variational Bayes",
     "shrinkage is for",
+    "Uniform noise",
     "for all components or",
 )

@@ -1,12 +1,13 @@
 """What several processes need to act as one: the same values, and the same errors."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor, distributed, nn
 
 from torchgmm import _tree
 
@@ -32,6 +33,22 @@ class Processes:
         if not (distributed.is_available() and isinstance(sync, distributed.ProcessGroup)):
             raise ValueError(f"sync must be True, False or a process group, not {sync!r}.")
         return Processes(sync.size(), sync, device)
+
+    @staticmethod
+    def replicating(module: nn.Module, device: torch.device) -> "Processes":
+        """Those of the DDP or FSDP wrapper around `module`, if there is one."""
+        if (everyone := Processes.of(True)).size == 1:
+            return everyone
+        from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
+
+        # A wrapper leaves no mark on what it holds, so it has to be looked for.
+        kinds = nn.parallel.DistributedDataParallel, FullyShardedDataParallel, FSDPModule
+        for found in gc.get_objects():
+            if issubclass(type(found), kinds) and any(m is module for m in found.modules()):
+                return Processes.of(
+                    getattr(found, "process_group", distributed.group.WORLD), device
+                )
+        return Processes()
 
     def gather(self, value: T) -> list[T]:
         """The value of each, in order of rank."""

@@ -44,6 +44,12 @@ def gamma(shapes: Tensor, generator: torch.Generator | None) -> Tensor:
     return _drawn(torch._standard_gamma, shapes.contiguous(), generator) / shapes
 
 
+def log_gamma(shapes: Tensor, generator: torch.Generator | None) -> Tensor:
+    """The logarithms of draws with a rate of 1, which under a small shape would underflow."""
+    larger = _drawn(torch._standard_gamma, shapes + 1, generator)
+    return larger.log() + (-uniform(shapes.shape, shapes, generator)).log1p() / shapes
+
+
 def _drawn(
     sampler: Callable[..., Tensor], parameters: Tensor, generator: torch.Generator | None
 ) -> Tensor:

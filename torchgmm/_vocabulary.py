@@ -1,12 +1,13 @@
 """The names that a model has for its columns, their levels, its components and its groups."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchgmm._categories import MISSING, UNKNOWN, Categories, as_text, is_number, ordered
+from torchgmm._categories import UNKNOWN, Categories, as_text, is_number, ordered
 from torchgmm._messages import some
 
 _WIDEST = 10_000  # past which a Series is no row
@@ -72,14 +73,19 @@ class Vocabulary:
             raise ValueError(f"There is no column {name!r}. Give one of {some(self.features)}.")
         return self.features.index(name)
 
-    def encode(self, x: Any) -> Any:
-        """A frame's columns in the model's order, with codes for categories, or `x` itself."""
+    def encode(self, x: Any, unseen: Callable[[str], None] | None = None) -> Any:
+        """A frame's columns in the model's order, with codes for categories, or `x` itself.
+
+        Args:
+            unseen: Is told of a level that the model lacks, which is then missing and no error.
+        """
         if (
             self.features
             and hasattr(x, "to_frame")
             and {*self.features} <= {*getattr(x, "index", ())[:_WIDEST]}
         ):
-            return np.asarray(self.encode(x.to_frame().T.infer_objects()))[0]  # one row of pandas
+            row = x.to_frame().T.infer_objects()  # of pandas
+            return np.asarray(self.encode(row, unseen))[0]
         x = as_frame(x)
         found = column_names(x)
         if self.features is None or found is None:
@@ -91,7 +97,7 @@ class Vocabulary:
             )
         if not self.levels:
             return x if found == self.features else x[self.features]
-        return np.stack([self._coded(name, column(x, name)) for name in self.features], -1)
+        return np.stack([self._coded(name, column(x, name), unseen) for name in self.features], -1)
 
     def encode_values(self, values: Any) -> Any:
         """As `encode`, and also from lists that have categories in them."""
@@ -105,7 +111,9 @@ class Vocabulary:
         columns = map(self._coded, names, cells.reshape(-1, len(names)).T)
         return np.stack(list(columns), -1).reshape(cells.shape)
 
-    def _coded(self, name: str, values: Any) -> np.ndarray:
+    def _coded(
+        self, name: str, values: Any, unseen: Callable[[str], None] | None = None
+    ) -> np.ndarray:
         known = self.levels.get(name)
         if known is None:
             if (found := as_numbers(values)) is None:
@@ -120,12 +128,14 @@ class Vocabulary:
         if unknown.any() and categories.numeric and not any(map(is_number, known)):
             return np.asarray(as_numbers(values))  # they are codes already
         if unknown.any():
-            raise ValueError(
-                f"Column {name!r} has {categories.first(unknown)}, and the model knows only "
-                f"{some(known)}. Correct it, make it missing, or before the fit declare all "
-                "levels in the column's type."
-            )
-        return np.where(codes == MISSING, np.nan, codes).astype(np.float32)
+            fact = f"Column {name!r} has {categories.first(unknown)}, and the model knows only "
+            if unseen is None:
+                raise ValueError(
+                    f"{fact}{some(known)}. Correct it, make it missing, or before the fit declare "
+                    "all levels in the column's type."
+                )
+            unseen(f"{fact}{some(known)}. It counts as missing.")
+        return np.where(codes < 0, np.nan, codes).astype(np.float32)
 
 
 def as_frame(value: Any) -> Any:

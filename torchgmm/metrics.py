@@ -37,16 +37,21 @@ class _RowMean(Metric):
     full_state_update = False
     total: Tensor
     weight: Tensor
+    _setting: float | None = None
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        for name in ("total", "weight"):
+        # A MetricCollection shares the states of metrics that agree on their first batch, unless
+        # those have other names. So each kind has an idle one of its own.
+        for name in ("total", "weight", f"of {type(self).__name__} {self._setting}"):
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **options: Any) -> Any:
-        """The sums stay where they are, rather than go to a device that has no float64."""
+        """The sums follow to a device, unless it has no float64, and to no other dtype."""
         device = fn(torch.zeros((), dtype=torch.int64, device=self.device)).device
-        return super()._apply(fn, *args, **options) if wide(device) == torch.float64 else self
+        if wide(device) != torch.float64:
+            return self
+        return super()._apply(lambda tensor: tensor.to(device), *args, **options)
 
     @abstractmethod
     def _score(self, p: Mixture, x: Tensor) -> Tensor: ...
@@ -168,16 +173,16 @@ class IntervalCoverage(_RowMean):
     """The share of values in the region of probability `level`.
 
     Over one feature that is the central interval. Over several it is the region of highest density,
-    which takes 10,000 draws or more from each distribution, and is NaN if a row has NaN. A count
-    on the edge of the interval is covered by the share of its probability that lies inside, so that
-    a right model scores `level`.
+    which takes 10,000 draws or more from each distribution, and is NaN if a row has NaN. A count or
+    a hurdle's zero on the edge of the interval is covered by the share of its probability that lies
+    inside, so that a right model scores `level`.
     """
 
     higher_is_better = None
 
     def __init__(self, level: float = 0.9, **options: Any) -> None:
+        self._setting = self.level = real("level", level, positive=True, below=1)
         super().__init__(**options)
-        self.level = real("level", level, positive=True, below=1)
 
     def _score(self, p: Mixture, x: Tensor) -> Tensor:
         if p.event_shape != (1,):
@@ -185,7 +190,9 @@ class IntervalCoverage(_RowMean):
             return (inner <= self.level).to(inner.dtype).masked_fill(inner.isnan(), torch.nan)
         x = widen(x)
         high, edges = p.cdf(x), (0.5 - self.level / 2, 0.5 + self.level / 2)
-        low = p.cdf(x - 1) if p._parameters.family.discrete_columns(1)[0] else high
+        family, info = p._parameters.family, torch.finfo(x.dtype)
+        jumps = family.discrete_columns(1)[0] or family.has_atoms
+        low = p.cdf(x - x.abs() * info.eps - info.tiny) if jumps else high
         share = (high.clamp(*edges) - low.clamp(*edges)) / (high - low)
         inside = (high == high.clamp(*edges)).to(high.dtype)
         return inside.where(high <= low, share)

@@ -66,6 +66,11 @@ def test_the_mixed_config_keeps_every_row(torchgmm):
     assert islands == {"island", "Biscoe", "Dream", "Torgersen"}
 
 
+def test_the_hurdle_config_beats_a_mixture_with_no_inputs(torchgmm):
+    torchgmm(f"fit --config {CONFIGS}/medical_hurdle.yaml --out run --model.max_iter 3", draws=True)
+    assert report()["validation"]["nll"] < report()["baselines"]["no_inputs"] - 0.05
+
+
 def test_the_head_config_is_calibrated(torchgmm):
     # A short run never cuts its rate, and at the config's its coverage swings from epoch to epoch.
     short = "--model.max_iter 8 --model.lr 0.001"

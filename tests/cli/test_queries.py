@@ -77,8 +77,10 @@ def test_a_heads_run_predicts_with_its_own_codes(torchgmm, tmp_path):
     expected = p.mean.item(), p.icdf(0.95).item()
     assert found.select("y_mean", "y_q95").row(0) == pytest.approx(expected, rel=1e-5)
     assert "log_density" in torchgmm("predict --model run --data.path x.csv")
-    Path("new.csv").write_text("a,k\n,c\n")
-    assert torchgmm("predict --model run --data.path new.csv").split()[1] == ",,,,"
+    Path("new.csv").write_text("a,k\n,c\n0.5,new\n")
+    found = frame(torchgmm("predict --model run --data.path new.csv"))
+    p = DensityRegressor.load_from_checkpoint("run/last.ckpt")([[2, torch.nan], [torch.nan, 0.5]])
+    assert found["y_mean"].to_list() == pytest.approx(p.mean[:, 0].tolist(), rel=1e-5)
     assert "needs inputs" in torchgmm("sample --model run", fails=True)
 
 

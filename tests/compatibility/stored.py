@@ -22,6 +22,7 @@ from torchgmm import (
     MixtureDensityHead,
     MixtureModel,
     Prior,
+    families,
     select,
 )
 from torchgmm._cli import main
@@ -41,6 +42,13 @@ FAMILY = Product(
     [(Gaussian("tied"), [0, 1]), (Poisson(), [2]), (Bernoulli(), [3]), (Categorical(), [4])]
 )
 OTHERS = Product([(StudentT("diag", dof=4), [0, 1]), (NegativeBinomial(), [2, 3, 4])])
+AMOUNTS = Product(
+    [
+        (Gaussian(), [0, 1]),
+        (families.Hurdle(families.LogNormal()), [2]),
+        (families.Hurdle(families.Gamma()), [3, 4]),
+    ]
+)
 CODES = "EII", "EEI", "VEI", "EVI", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV"
 MODULES = {
     **{kind: lambda kind=kind: GaussianMixture(2, covariance_type=kind) for kind in TYPES},
@@ -61,6 +69,9 @@ MODULES = {
         for kind in (StudentT(), Poisson(), NegativeBinomial(), Bernoulli(), Categorical(3))
     },
     "layer_implicit": lambda: EMLayer(2, 5, n_iter=1, gradient="implicit"),
+    # From format 3 on
+    "amounts": lambda: MixtureModel(AMOUNTS, 2),
+    "head_amounts": lambda: MixtureDensityHead(5, 3, 2, family=families.Hurdle(families.Gamma())),
 }
 
 _steps = torch.arange(120).double()
@@ -82,6 +93,7 @@ CHECKPOINTS = {
     "variational": ({"method": "variational"}, WAVES),
     "dirichlet": ({"method": "variational", "process": "dirichlet", "concentration": 2}, WAVES),
     # From format 3 on
+    "em_amounts": ({"family": AMOUNTS}, MIXED),
     "em_few_rows": ({}, WAVES[:20]),
     "em_rounded": ({"covariance_type": "tied"}, WAVES.round()),
     "em_slanted_noise": ({"noise": True}, WAVES @ torch.tensor([[1, 1], [0, 0.1]]).double()),
@@ -104,11 +116,19 @@ RUNS = {
         *("--data.columns", "[bill_length_mm, body_mass_g]", "--data.groups", "island"),
         *("--data.id", "year", "--data.na_values", "[-99]", "--data.bad_cells", "missing"),
     ],
+    # From format 3 on
+    "run_gamma": [
+        *("--model", "DensityRegressor", "--model.n_components", "2", "--model.hidden", "[4]"),
+        *("--data.columns", "[bill_length_mm, island]", "--data.target", "body_mass_g"),
+        *("--model.family", "gamma"),
+    ],
 }
 NEW_ROWS = "island,body_mass_g,bill_length_mm\nDream,3900,41.5\nBiscoe,5200,48\n"
 
 
 def targets(head, x):
+    if head.family.has_atoms:
+        return x[:, 2:]
     return x[:, 3:4].expand(-1, 3) if head.family.discrete_columns(1)[0] else x[:, :3]
 
 

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
+from tests.families.test_families import Gamma
 from tests.support import close
 from torchgmm import Mixture, MixtureModel, metrics
 from torchgmm._distribution.parameters import Parameters
@@ -121,6 +122,6 @@ def test_the_marginal_of_independent_columns_is_the_density_with_missing_values(
 
 
 def test_a_family_without_a_cdf_says_so():
-    model = MixtureModel(Product([(Poisson(), [0])]), 2, n_features=1)
+    model = MixtureModel(Product([(Poisson(), [0]), (Gamma(), [1])]), 2, n_features=2)
     with pytest.raises(ValueError, match="Estimate it from samples"):
         model.distribution().quantiles([0.5])

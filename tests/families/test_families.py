@@ -10,12 +10,15 @@ from scipy import stats
 from sklearn.datasets import load_digits
 
 from tests.support import agreement, close
-from torchgmm import EM, FitWarning, MixtureModel, load
+from torchgmm import EM, FitWarning, MixtureModel, families, load
 from torchgmm.families import (
     Bernoulli,
+    Beta,
     Categorical,
     ExponentialFamily,
     Gaussian,
+    Hurdle,
+    LogNormal,
     NegativeBinomial,
     Poisson,
     Product,
@@ -61,9 +64,28 @@ def levels(*probabilities):
     return stats.rv_discrete(values=(range(len(probabilities)), probabilities))
 
 
+@dataclass
+class Zeros:
+    """0 with a probability, and otherwise a value of `rest` that is not 0."""
+
+    share: float
+    rest: object
+
+    def rvs(self, size, random_state):
+        values = self.rest.rvs(size=20 * size, random_state=random_state)
+        return values[values != 0][:size] * (random_state.random(size) > self.share)
+
+    def mean(self):
+        discrete = hasattr(self.rest, "pmf")
+        return (1 - self.share) * self.rest.mean() / (self.rest.sf(0) if discrete else 1)
+
+
 LINE, COUNTS = np.arange(-8, 14, 0.25), np.arange(60.0)
 NORMALS = [[stats.norm(0), stats.norm(0)], [stats.norm(4), stats.norm(3)]]
 HEAVY = [[stats.t(9), stats.t(9)], [stats.t(9, 5), stats.t(9, 4)]]
+AMOUNTS = np.arange(0.02, 25, 0.04)
+LOGS = [[stats.lognorm(0.25, scale=m), stats.lognorm(0.2, scale=m + 1)] for m in (1.5, 5)]
+GAMMAS = [[stats.gamma(a, scale=0.2), stats.gamma(a + 5, scale=0.2)] for a in (6, 40)]
 CASES = {
     **{
         kind: Case(Gaussian(kind), NORMALS, [LINE] * 2)
@@ -92,10 +114,47 @@ CASES = {
         ],
         [np.arange(3.0)] * 3 + [np.arange(2.0)],
     ),
-    "gamma": Case(
+    "own": Case(
         Gamma(),
         [[stats.gamma(5, scale=200)], [stats.gamma(30, scale=200)]],
         [np.arange(5, 2e4, 10)],
+    ),
+    "gamma": Case(families.Gamma(), GAMMAS, [AMOUNTS] * 2),
+    "beta": Case(
+        Beta(),
+        [[stats.beta(a, 24 - a), stats.beta(26 - a, a)] for a in (4, 18)],
+        [np.arange(0.002, 1, 0.004)] * 2,
+    ),
+    **{
+        f"log-normal, {kind}": Case(LogNormal(kind), LOGS, [AMOUNTS] * 2)
+        for kind in ("full", "tied", "diag")
+    },
+    **{
+        f"hurdle, {name}": Case(
+            Hurdle(family),
+            [[Zeros(0.1, first), Zeros(0.2, second)] for first, second in truth],
+            [np.append(AMOUNTS, 0)] * 2,
+        )
+        for name, family, truth in (
+            ("gamma", families.Gamma(), GAMMAS),
+            ("log-normal", LogNormal(), LOGS),
+        )
+    },
+    **{
+        f"hurdle, {name}": Case(
+            Hurdle(family),
+            [[Zeros(0.2, count(m)), Zeros(0.05, count(m + 1))] for m in (1.5, 16)],
+            [np.arange(150.0)] * 2,
+        )
+        for name, family, count in (
+            ("poisson", Poisson(), stats.poisson),
+            ("negative binomial", NegativeBinomial(), lambda m: stats.nbinom(8, 8 / (8 + m))),
+        )
+    },
+    "product with a hurdle": Case(
+        Product([(Hurdle(families.Gamma()), [1]), (LogNormal(), [0])]),
+        [[logs[0], Zeros(0.3, gammas[0])] for logs, gammas in zip(LOGS, GAMMAS, strict=True)],
+        [AMOUNTS, np.append(AMOUNTS, 0)],
     ),
     "product": Case(
         Product([(Poisson(), [2]), (Gaussian("diag"), [0]), (Categorical(), [1])]),
@@ -142,7 +201,10 @@ def test_parameters_are_recovered(case, method):
 def test_the_density_adds_up_to_one_with_the_moments_of_its_samples(case):
     model = case.fit(case.draw())
     grid = torch.tensor(list(itertools.product(*case.axes)))
-    mass = model(grid).exp() * np.prod([axis[1] - axis[0] for axis in case.axes])
+    widths = torch.tensor([axis[1] - axis[0] for axis in case.axes]).expand_as(grid)
+    if case.family.has_atoms:
+        widths = widths.masked_fill(grid == 0, 1)
+    mass = model(grid).exp() * widths.prod(-1)
     close(mass.sum(), 1, 1e-5)
     p, samples = model.distribution(), model.sample(20_000, seed=0)
     close(p.mean, mass @ grid, 1e-4)
@@ -169,9 +231,7 @@ def test_it_is_saved_and_loaded_whole(case, tmp_path):
     x = case.draw(300)
     model = case.fit(x)
     model.save(tmp_path / "model.safetensors")
-    loaded = load(
-        tmp_path / "model.safetensors", family=Gamma() if case is CASES["gamma"] else None
-    )
+    loaded = load(tmp_path / "model.safetensors", family=Gamma() if case is CASES["own"] else None)
     assert loaded(x).equal(model(x))
     assert repr(loaded) == repr(model)
     for fresh in (
@@ -210,8 +270,11 @@ def test_a_model_that_has_seen_no_data_is_usable(case):
         ("bernoulli", 11),
         ("poisson", 5),
         ("categorical", 15),
-        ("gamma", 5),
+        ("own", 5),
         ("product", 11),
+        ("beta", 9),
+        ("log-normal, full", 11),
+        ("hurdle, gamma", 13),
         ("t, full, None", 13),
         ("t, diag, 9", 9),
         ("negative binomial", 9),
@@ -231,7 +294,12 @@ def test_information_criteria_count_the_free_parameters(name, count):
         ("poisson", 1.5, "count"),
         ("negative binomial", 1.5, "count"),
         ("categorical", 0.5, "code"),
-        ("gamma", -2, "finite"),
+        ("own", -2, "finite"),
+        ("gamma", 0, r"Hurdle\(Gamma\(\)\) takes zeros"),
+        ("log-normal, full", 0, r"Hurdle\(LogNormal\(\)\) takes zeros"),
+        ("log-normal, full", -1, r"Gaussian\(\) takes negative"),
+        ("beta", 1, r"Gamma\(\) takes 1"),
+        ("hurdle, gamma", -1, r"0 or a number above 0; Gaussian\(\) takes negative ones.$"),
     ],
 )
 def test_values_outside_the_support_are_refused(name, value, wanted):
@@ -281,14 +349,14 @@ def test_two_poissons_fit_the_death_notices_as_published():
 
 @pytest.mark.parametrize("unit", [1e-10, 1e10])
 def test_a_family_of_ones_own_fits_in_any_units(unit):
-    x = CASES["gamma"].draw(300)
-    close(CASES["gamma"].fit(x * unit).means / unit, CASES["gamma"].fit(x).means, 1e-3)
+    x = CASES["own"].draw(300)
+    close(CASES["own"].fit(x * unit).means / unit, CASES["own"].fit(x).means, 1e-3)
 
 
 def test_a_family_of_ones_own_reports_a_collapse():
-    x = torch.cat([CASES["gamma"].draw(100), torch.full((100, 1), 2e4)])
+    x = torch.cat([CASES["own"].draw(100), torch.full((100, 1), 2e4)])
     with pytest.warns(FitWarning, match="degenerate"):
-        assert CASES["gamma"].fit(x).score(x).isfinite()
+        assert CASES["own"].fit(x).score(x).isfinite()
 
 
 def test_a_value_outside_the_support_has_no_density(case):

@@ -11,11 +11,11 @@ MEASURES = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g
 MEANS = [[0.5, 0.5], [2.0, 2.0]]
 
 
-def trainer(**options):
+def trainer(kind=Trainer, **options):
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     defaults = {"accelerator": "cpu", "max_epochs": -1, "enable_checkpointing": False}
-    return Trainer(**quiet | defaults | options)
+    return kind(**quiet | defaults | options)
 
 
 def blobs(n=101, seed=0):

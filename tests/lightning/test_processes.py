@@ -1,15 +1,21 @@
 """Two gloo processes go through every case once, and each test looks at one result."""
 
+import itertools
 import os
 import socket
+from functools import partial
 
 import pytest
 import torch
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, IterableDataset
 
 from tests.lightning.processes import context
 from tests.lightning.support import MEANS, assert_same, blobs, loader, trainer, write_csv
-from torchgmm import GaussianMixture, metrics
+from torchgmm import GaussianMixture, MixtureDensityHead, metrics
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge")
@@ -49,6 +55,44 @@ def head(folder, devices):
     return module(blobs()[:, :1]).log_prob(blobs()[:, 1]).detach(), scores[0]
 
 
+class Net(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body, self.head = nn.Linear(1, 4), MixtureDensityHead(4, 1, 2)
+
+    def forward(self, x):
+        return self.head(self.body(x))
+
+
+def wrapped(wrap, rank=0, init=False):
+    """Its predicted means after a few steps."""
+    torch.manual_seed(0)
+    x, y = blobs(128).float().split(1, 1)
+    net, y = wrap(inner := Net()), 5e4 + 100 * y
+    if init:
+        inner.head.init_from(y + 100 * rank)
+    optimizer = torch.optim.SGD(net.parameters(), 0.1)
+    mine = slice(rank, None, 1 if wrap is unwrapped else 2)
+    for _ in range(3):
+        optimizer.zero_grad()
+        net(x[mine]).log_prob(y[mine]).mean().neg().backward()
+        optimizer.step()
+    return net(x).mean.detach()
+
+
+def unwrapped(net):
+    return net
+
+
+def sharded(net):
+    mesh = init_device_mesh("cpu", (2,))
+    fully_shard(net.head, mesh=mesh)
+    return fully_shard(net, mesh=mesh)
+
+
+WRAPPERS = {"ddp": partial(DistributedDataParallel, broadcast_buffers=False), "fsdp": sharded}
+
+
 def work(rank, port, folder):
     address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
     os.environ.update(address, LOCAL_RANK=str(rank))
@@ -75,6 +119,8 @@ def work(rank, port, folder):
         "broken": mixture(loader(broken)),
         "head": head(folder, 2),
     }
+    for name, init in itertools.product(WRAPPERS, (False, True)):
+        found[name, init] = wrapped(WRAPPERS[name], rank, init)
     found["bic"] = bic = metrics.BIC()
     bic.update(found["table"][0], x.split(70)[rank])
     torch.save(found | {"bic": bic.compute()}, folder / f"{rank}.pt")
@@ -123,6 +169,13 @@ def test_processes_with_different_seeds_share_their_choice_and_start(ranks):
 def test_a_far_cluster_that_only_one_process_holds_is_found(ranks):
     assert_same(ranks[0]["far"][0], ranks[1]["far"][0], atol=0)
     assert ranks[0]["far"][0].weights.min().item() * 100_010 == pytest.approx(10)
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("init", [False, True])
+def test_a_wrapped_head_has_the_same_units_everywhere_and_trains(ranks, wrapper, init):
+    for found in ranks:
+        torch.testing.assert_close(found[wrapper, init], wrapped(unwrapped, init=init))
 
 
 def test_scores_count_each_row_once(ranks):

@@ -172,7 +172,7 @@ def test_on_visit_counts_it_beats_one_negative_binomial():
         ({"family": Categorical()}, "n_levels"),
         ({"family": Poisson(), "whiten": True}, "no covariances"),
         ({"family": StudentT(), "covariance_type": "diag"}, "to the family"),
-        ({"family": Product([(Gaussian(), [0]), (Poisson(), [1])])}, "a head for each"),
+        ({"family": Product([(Gaussian(), ["a"]), (Poisson(), ["b"])])}, "its positions"),
     ],
 )
 def test_it_refuses_what_it_cannot_predict(options, message):

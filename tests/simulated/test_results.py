@@ -24,6 +24,7 @@ from torchgmm import (
     MixtureDensityHead,
     MixtureModel,
     bootstrap,
+    families,
     load,
     metrics,
     select,
@@ -119,6 +120,8 @@ def test_so_is_one_of_other_families(method):
     [
         (StudentT(), True, "em"),
         (NegativeBinomial(), False, "em"),
+        (families.Hurdle(families.Gamma()), False, "em"),
+        (families.Hurdle(families.LogNormal()), False, "em"),
         (Gaussian("EVE"), False, EM(shrinkage="auto")),
         (Gaussian(), False, "variational"),
     ],

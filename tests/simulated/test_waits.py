@@ -5,7 +5,7 @@ import torch
 
 from tests.simulated.device import DEVICE, watch
 from tests.support import METHODS, blobs, model_of, quietly
-from torchgmm import EM, EMLayer, Gradient, MixtureDensityHead, MixtureModel
+from torchgmm import EM, EMLayer, Gradient, MixtureDensityHead, MixtureModel, families
 from torchgmm._passes.reference import ReferenceKernel
 from torchgmm.families import (
     Bernoulli,
@@ -37,7 +37,11 @@ def steps_and_densities(covariance_type="full"):
     options = {"batch": (2,), "dtype": torch.float32}
     model = model_of(covariance_type, weight_mode="projected", **options).to(DEVICE)
     gappy = model_of(covariance_type, missing="marginalize", **options).to(DEVICE)
-    head = MixtureDensityHead(3, 3, 3, covariance_type=covariance_type).to(DEVICE)
+    head = (
+        MixtureDensityHead(3, 3, 3, covariance_type=covariance_type)
+        .init_from(torch.randn(9, 3))
+        .to(DEVICE)
+    )
     layer = EMLayer(3, 3, n_iter=2, covariance_type=covariance_type).to(DEVICE)
     x, weight = torch.randn(2, 40, 3).to(DEVICE), torch.rand(2, 40).to(DEVICE)
 
@@ -75,6 +79,14 @@ def test_nor_do_those_of_other_families(family, noise):
     model = MixtureModel(family, 3, 5, missing="marginalize", noise=noise, device=DEVICE)
     x = table() if family is MIXED else (table() > 1).float()
     assert not waits(lambda: (model(x).sum().backward(), model.em_step(x)))
+
+
+@pytest.mark.parametrize("inner", [families.LogNormal(), families.Beta(), Poisson()], ids=repr)
+def test_nor_do_those_of_a_hurdle_or_its_head(inner):
+    family, x = families.Hurdle(inner), (table() > 1) / (1 if isinstance(inner, Poisson) else 2)
+    model = MixtureModel(family, 3, 5, device=DEVICE)
+    head = MixtureDensityHead(5, 5, 2, family=family).to(DEVICE).init_from(x)
+    assert not waits(lambda: ((model(x) + head.log_prob(x, x)).sum().backward(), model.em_step(x)))
 
 
 def more_waits(model, x, method, **options):

@@ -23,6 +23,9 @@ from torchgmm._cli.preflight import Opened
 from torchgmm.lightning import MixtureModule, TableDataModule
 from torchgmm.lightning._base import Module
 
+# As the parser's own default, it would hand its default family on to a regressor.
+_DEFAULT_MODEL = "--model=torchgmm.lightning.MixtureModule", "--model.max_components=null"
+
 
 def fit(arguments: list[str], opened: Opened | None) -> None:
     """The arguments have their configs spelled out."""
@@ -56,7 +59,7 @@ class _Command(LightningCLI):
             Module,
             TableDataModule,
             subclass_mode_model=True,
-            args=arguments,
+            args=[*_DEFAULT_MODEL, *arguments],
             run=False,
             parser_class=_Parser,
             parser_kwargs={"prog": "torchgmm fit", "dump_header": ["torchgmm fit, format 1"]},
@@ -77,8 +80,6 @@ class _Command(LightningCLI):
         parser.add_argument("--out", type=str | None)
         parser.add_argument("--overwrite", action="store_true")
         parser.add_argument("--ckpt_path", type=str | None)
-        model = {"class_path": "torchgmm.lightning.MixtureModule"}
-        parser.set_defaults({"model": model | {"init_args": {"max_components": None}}})
 
     def before_instantiate_classes(self) -> None:
         config = self.config

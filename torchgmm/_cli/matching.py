@@ -14,7 +14,7 @@ from torchgmm._cli.saved import Saved
 from torchgmm._inputs.support import Support
 from torchgmm._modules.model import MixtureModel
 from torchgmm._tables import Table, flag
-from torchgmm._tables.categories import UNSEEN
+from torchgmm._tables.categories import AS_MISSING, UNANSWERED, UNSEEN
 from torchgmm._tables.names import default_name, find, has
 from torchgmm._tables.opening import blaming, open_source
 from torchgmm._tables.sources import Source
@@ -49,8 +49,12 @@ class Matched:
         source, schema = open_source(path, **saved.reading | given), saved.schema
         groups, keys = _grouping(saved, groups)
         nameless = source.names == [default_name(j) for j in range(len(source.names))]
-        names, levels = schema.columns, schema.levels
-        more: dict[str, Any] = {"keys": groups, "lenient": True}
+        names, levels, mixture = (
+            schema.columns,
+            schema.levels,
+            isinstance(saved.model, MixtureModel),
+        )
+        more: dict[str, Any] = {"keys": groups, "lenient": UNANSWERED if mixture else AS_MISSING}
         if names and (not nameless or has(source.names, names)):
             targets = schema.targets if has(source.names, schema.targets) else []
             levels = {name: words for name, words in levels.items() if name in (*names, *targets)}

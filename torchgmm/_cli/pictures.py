@@ -57,15 +57,15 @@ def _predictions(module: DensityRegressor, data: TableDataModule) -> Figure:
     """The first target along the one input, or if there are more, along what is predicted."""
     rows, schema = _some_rows(data, held_out=bool(data.n_val)), data._schema
     p, y, target = module.eval()(rows["x"]).marginal(0), rows["y"][:, 0], schema.targets[0]
-    if tabular(module.head.family).most_levels:
+    if tabular(family := p._parameters.family).most_levels:
         shares = level_probabilities(p)
         figure = calibration(shares, y, schema.levels.get(target, ["0", "1"]))
     else:
         if len(schema.columns) == 1:
             along, label = rows["x"][:, 0], schema.columns[0]
-        elif module.head.family.is_elliptical:
+        elif family.is_elliptical:
             along, label = p.icdf(0.5)[:, 0], f"predicted median of {target}"
-        else:  # the medians of counts are few
+        else:  # many rows may share their median
             along, label = p.mean[:, 0], f"predicted mean of {target}"
         figure = plot.predictive(p, along, y)
         figure.axes[0].set(xlabel=as_text(label), ylabel=as_text(target))

@@ -56,16 +56,15 @@ def _id(found: Saved, rows: Matched) -> list[str]:
 def _predictions(found: Saved, rows: Matched, kept: list[int]) -> Iterator[dict[str, Any]]:
     model, schema, n_incomplete = found.model, found.schema, 0
     if isinstance(model, MixtureModel):
-        answer, width, missing = (
-            _mixture(found.mixture()),
-            model.n_features,
-            model._spec.marginalizes,
-        )
+        answer, missing = _mixture(found.mixture()), model._spec.marginalizes
     else:
-        answer, width, missing = _head(found), len(schema.columns), False
+        answer, missing = _head(found), True
+    is_head, n_filled = not isinstance(model, MixtureModel), 0
     for chunk in rows.chunks(model):
-        complete = (~chunk.x[:, :width].isnan().any(-1) | missing) & ~chunk.keyless
-        usable, n_incomplete = complete & chunk.known, n_incomplete + int((~complete).sum())
+        n_filled += is_head and int(chunk.x[:, : len(schema.columns)].isnan().any(-1).sum())
+        complete = (~chunk.x.isnan().any(-1) | missing) & ~chunk.keyless
+        usable = complete & (chunk.known | is_head)
+        n_incomplete += int((~complete).sum())
         answers = answer(chunk.x[usable], None if chunk.groups is None else chunk.groups[usable])
         columns = {name: _in_line(values, usable) for name, values in answers.items()}
         if schema.classes:
@@ -80,6 +79,8 @@ def _predictions(found: Saved, rows: Matched, kept: list[int]) -> Iterator[dict[
         yield own | columns
     if n_incomplete:
         print(f"Left {n_incomplete:,} incomplete row(s) empty.", file=sys.stderr)
+    if n_filled:
+        print(f"Answered {n_filled:,} row(s) that lack some inputs.", file=sys.stderr)
 
 
 def _in_line(values: Tensor, usable: Tensor) -> np.ndarray:

@@ -16,13 +16,12 @@ from torchgmm._cli.complaints import explain, known_settings, missing, unknown
 from torchgmm._cli.files import require_free
 from torchgmm._cli.signatures import MODELS, settings_of
 from torchgmm._modules.gaussian_mixture import model_for
-from torchgmm._settings.families import family_from
+from torchgmm._settings import regressor
 from torchgmm._settings.mixture import kinds_of, model_options_of, needs_of
 from torchgmm._tables.opening import open_source
 from torchgmm._tables.rows import TableRows
 from torchgmm._tables.schema import Needs
 from torchgmm._tables.sources import Source
-from torchgmm.families._tabular import tabular
 
 _RANKS = "RANK", "LOCAL_RANK", "SLURM_PROCID", "JSM_NAMESPACE_RANK"
 
@@ -57,7 +56,7 @@ def preflight(arguments: list[str]) -> Opened | None:
     folder, goes_on = folder_of(config.out, config.ckpt_path)
     require_free(folder, config.overwrite or goes_on)
     complete(config.data, model["family"])
-    needs = _needs(kind, model)
+    needs = _needs(kind, model, any(key.startswith("model.backbone") for key in given))
     rows = TableRows(**vars(config.data))
     rows._source = source = open_source(rows.path, **rows._format)
     rows._prepare(needs)
@@ -66,12 +65,11 @@ def preflight(arguments: list[str]) -> Opened | None:
     return Opened(rows, source)
 
 
-def _needs(kind: str, model: dict[str, Any]) -> Needs:
+def _needs(kind: str, model: dict[str, Any], own_backbone: bool) -> Needs:
     if kind == "MixtureModule":
         return needs_of(model)
     whole("n_components", model["n_components"])
-    family = family_from(model["family"], model["covariance_type"], None, model["dof"])
-    return Needs(target_levels=tabular(family).most_levels)
+    return regressor.needs_of(model, own_backbone)
 
 
 def _collected(arguments: list[str]) -> tuple[str, dict[str, Any]]:

@@ -1,16 +1,19 @@
 """What `report.json` holds. Format 1: keys may be added, and none is taken away or changed."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 
+from torchgmm import _tree
 from torchgmm._formats.plain import plain
 from torchgmm._inputs.observations import Observations
 from torchgmm._modules.summary import summarize
-from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
+from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule, _measures
+from torchgmm.lightning._baselines import baselines
 from torchgmm.lightning._batches import Batches
+from torchgmm.lightning._pairs import sample_pairs
 
 FORMAT = 1
 
@@ -75,14 +78,36 @@ def _regressor(module: DensityRegressor, data: TableDataModule) -> dict[str, Any
     return {
         "loss": module.hparams["loss"],
         "family": module.head.family,
+        "family_name": str(module.head.family),
+        "family_chosen": module._chooses_family,
         "n_held_back": held_back.n_rows if held_back else 0,
         "validation": held_back and module._score_held_back(),
+        **_held_out(module, data),
         "n_components": module.head.n_components,
         "log_likelihood": -_scores(module, data._batches(held_out=False))["nll"],
         "converged": module._converged,
         "n_iter": len(module._history),
         "history": module._history,
     }
+
+
+def _held_out(module: DensityRegressor, data: TableDataModule) -> dict[str, Any]:
+    """The baselines and the calibration, from all rows or a large sample of them."""
+    train, test = _sample(data, held_out=False), data.n_val and _sample(data, held_out=True)
+    if (held_back := _tree.apply(torch.Tensor.cpu, module._held_back)) is not None:
+        train, test = held_back.rest_of(train), held_back.rows
+    if not test:
+        return {"baselines": None, "calibration": None}
+    calibration = _measures.calibration(module.eval()(test.x), test)
+    train, test = (replace(rows, x=module._linear(rows.x).cpu()) for rows in (train, test))
+    return {
+        "baselines": baselines(module.head.family, module.head.n_components, train, test),
+        "calibration": dict(zip(data._schema.targets, calibration, strict=True)),
+    }
+
+
+def _sample(data: TableDataModule, held_out: bool) -> Any:
+    return sample_pairs(data._batches(held_out).whole(), 1, None)[0]
 
 
 def _scores(module: MixtureModule | DensityRegressor, batches: Batches) -> dict[str, float]:

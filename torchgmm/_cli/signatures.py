@@ -15,9 +15,9 @@ from torchgmm._tables.rows import TableRows
 MODELS = ("MixtureModule", "DensityRegressor")
 
 _SOURCES = {
-    "MixtureModule": ("torchgmm", "lightning/_mixture.py"),
-    "DensityRegressor": ("torchgmm", "lightning/_regressor.py"),
-    "Trainer": ("pytorch_lightning", "trainer/trainer.py"),
+    "MixtureModule": ("torchgmm", "lightning/_mixture.py", "MixtureMixin"),
+    "DensityRegressor": ("torchgmm", "lightning/_regressor.py", "RegressorMixin"),
+    "Trainer": ("pytorch_lightning", "trainer/trainer.py", "Trainer"),
 }
 _PLAIN: dict[str, Any] = {"int": int, "float": float, "bool": bool, "str": str, "None": type(None)}
 _PLAIN |= {"AnyMethod": str, "AnyFamily": FamilySetting, "OneFamily": str}
@@ -32,11 +32,11 @@ class Setting(NamedTuple):
 def settings_of(kind: str) -> dict[str, Setting]:
     if kind == "TableDataModule":
         return _inspected(TableRows)
-    package, file = _SOURCES[kind]
+    package, file, name = _SOURCES[kind]
     spec = importlib.util.find_spec(package)
     assert spec is not None
     module = ast.parse((Path(str(spec.origin)).parent / file).read_bytes())
-    owner = next(n for n in module.body if isinstance(n, ast.ClassDef) and n.name == kind)
+    owner = next(n for n in module.body if isinstance(n, ast.ClassDef) and n.name == name)
     given = next(
         n for n in owner.body if isinstance(n, ast.FunctionDef) and n.name == "__init__"
     ).args

@@ -46,6 +46,17 @@ def outcome(report: dict[str, Any]) -> list[str]:
         shown = (f"{name} {_number(value)}" for name, value in scores.items() if name != "loss")
         rows = f" {report['n_held_back']:,} rows" if report.get("n_held_back") else ""
         lines.append(f"Held out{rows}: {', '.join(shown)}.")
+    if report.get("family_chosen"):
+        lines.insert(0, f"Chose the family {report['family_name']} from the targets.")
+    if baselines := report.get("baselines"):
+        lines.append(
+            f"On those rows a linear model has an NLL of {_number(baselines['linear'])}, and a "
+            f"mixture with no inputs {_number(baselines['no_inputs'])}. Lower is better."
+        )
+    for name, shares in (report.get("calibration") or {}).items():
+        if shares:
+            covered = ", ".join(f"{100 * (share or 0):.1f}%" for share in shares.values())
+            lines.append(f"The central {', '.join(shares)} of {name} cover {covered}.")
     return lines
 
 

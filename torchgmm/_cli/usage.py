@@ -43,8 +43,9 @@ the model:
   --model.method NAME           em, l2e (robust to outliers), gradient or variational (em)
   --model.covariance_type NAME  full, tied, diag, spherical, or an mclust code such as VEV (full).
                                 auto chooses among the first four, and all among the 14 codes
-  --model.family NAME           gaussian, student_t, bernoulli, categorical, poisson or
-                                negative_binomial (gaussian)
+  --model.family NAME           gaussian, student_t, bernoulli, categorical, poisson,
+                                negative_binomial, log_normal, gamma, beta, or with a mass at 0 as
+                                in hurdle_gamma (gaussian, and for a density head auto)
   --model.noise true            a uniform background, which takes the outliers
   --model.missing marginalize   keep the rows with missing values
   --model.max_components K      the most that auto tries (until the criterion turns)

@@ -47,13 +47,14 @@ def _quadrature(p: Parameters, x: Tensor) -> Tensor:
     whole = float(marginals.whole)
     grid = torch.linspace(-1, 1, n_knots, dtype=x.dtype, device=x.device)
     grid = (_REACH * grid * (1 + grid.square()) / 2).sinh()
-    knots = torch.cat(
-        [(marginals.centre + marginals.spread.clamp(min=whole) * grid).flatten(1), x], 1
-    )
+    knots = marginals.centre + marginals.spread.clamp(min=whole) * grid
+    knots = torch.cat([marginals.inverse(knots).flatten(1), x, *[0 * x] * marginals.has_zeros], 1)
     knots = (knots.round().clamp(min=0) if whole else knots).sort().values.mT  # (knots, N)
-    low, width = knots[:-1], knots.diff(dim=0)
+    low, width = marginals.link(knots[:-1]), marginals.link(knots).diff(dim=0)
     middle, half = low + (width - whole) / 2, ((width.square() - whole).clamp(min=0) / 12).sqrt()
-    nodes = torch.stack([middle - half, middle + half])[..., None, None]
-    side = 1 - 2 * (low >= x.mT).to(x.dtype)
-    missed = mixed(p, marginals.tail(nodes, side[..., None, None])).squeeze(-1)
-    return (width * missed.square().mean(0)).sum(0)
+    nodes = torch.stack([middle - half, middle + half])
+    side = 1 - 2 * (knots[:-1] >= x.mT).to(x.dtype)
+    missed = marginals.tail(marginals.inverse(nodes)[..., None, None], side[..., None, None])
+    # The nodes are even on the scale of the link, so each counts by the slope of its inverse.
+    share = marginals.log_slope(nodes).softmax(0)
+    return (knots.diff(dim=0) * (share * mixed(p, missed).squeeze(-1).square()).sum(0)).sum(0)

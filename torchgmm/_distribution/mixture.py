@@ -14,7 +14,9 @@ from torchgmm._checks import real, whole
 from torchgmm._devices import full_precision, moved, upload, working_dtype
 from torchgmm._distribution import clustering, conditionals, divergences, modes, quantiles, tails
 from torchgmm._distribution.arguments import gaussian_parameters
+from torchgmm._distribution.containers import holding
 from torchgmm._distribution.parameters import Parameters
+from torchgmm._distribution.support import support
 from torchgmm._formats.migrations import upgrade
 from torchgmm._math import matrices as mx
 from torchgmm._vocabulary import Vocabulary
@@ -25,7 +27,8 @@ Shape = torch.Size | Sequence[int]
 Dims = int | str | Sequence[int | str]
 
 
-class Mixture(Distribution):
+@holding("_parameters")
+class Mixture(Distribution, _tree.Opaque):
     """`p(x) = Σ_k w_k N(x | μ_k, Σ_k)`, with batch shape `B` and event shape `(D,)`.
 
     It keeps the autograd graph of its arguments. `MixtureModel.distribution()` also makes these
@@ -36,6 +39,8 @@ class Mixture(Distribution):
         means: `(*B, K, D)`.
         covariances: In the shape of `covariance_type`. Give these or `scale_tril`.
         scale_tril: Lower Cholesky factors, `(*B, K, D, D)`.
+        validate_args: Have `log_prob` refuse values outside the support. It is off unless given,
+            since it waits for a GPU.
 
     >>> p = Mixture([0.5, 0.5], [[-1.0], [1.0]], covariances=torch.ones(2, 1, 1))
     >>> p.variance
@@ -43,7 +48,6 @@ class Mixture(Distribution):
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
-    support = constraints.real_vector
     has_rsample = True
     _missing = False
     _vocabulary = Vocabulary()
@@ -57,9 +61,11 @@ class Mixture(Distribution):
         covariances: Any = None,
         scale_tril: Any = None,
         covariance_type: str = "full",
+        validate_args: bool | None = None,
     ) -> None:
         family = Gaussian(covariance_type)
         self._hold(gaussian_parameters(family, weights, logits, means, covariances, scale_tril))
+        self._validate_args = bool(validate_args)
 
     @staticmethod
     def from_responsibilities(
@@ -88,7 +94,9 @@ class Mixture(Distribution):
     def _like(self, parameters: Parameters, dims: list[int] | None = None) -> "Mixture":
         """Another over the same features, or over some."""
         names = self._vocabulary if dims is None else self._vocabulary.of_features(dims)
-        return Mixture._of(parameters, self._missing, names)
+        other = Mixture._of(parameters, self._missing, names)
+        other._validate_args = self._validate_args
+        return other
 
     def _hold(self, parameters: Parameters) -> None:
         self._parameters = parameters
@@ -114,6 +122,10 @@ class Mixture(Distribution):
             f"Mixture({p.family}, n_components={p.n_components}, n_features={p.n_features}, "
             f"batch_shape={tuple(self.batch_shape)})"
         )
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return support(self._parameters)
 
     # Parameters and moments
 
@@ -169,9 +181,10 @@ class Mixture(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """In torch's axis order: `(..., *B, D)` to `(..., *B)`."""
-        return self._at(value, lambda p, rows: p.log_prob(rows, self._missing).unsqueeze(-1))[
-            ..., 0
-        ]
+        if self._validate_args:
+            self._validate_sample(self._with(value, self.event_shape[0])[1])
+        found = self._at(value, lambda p, rows: p.log_prob(rows, self._missing).unsqueeze(-1))
+        return found[..., 0]
 
     def posterior(self, value: Tensor) -> Tensor:
         """The probability of each component: `(..., *B, D)` to `(..., *B, K)`."""
@@ -202,7 +215,7 @@ class Mixture(Distribution):
         """The parameters and `value` in the more precise of their dtypes."""
         p = self._parameters
         if not isinstance(value, Tensor):
-            value = _tensor(value, p.logits)
+            value = as_floats(value, p.logits)
         if value.shape[-1:] != (width,):
             raise ValueError(
                 f"Values must have {width} feature(s) on their last axis, but their shape is "
@@ -309,7 +322,7 @@ class Mixture(Distribution):
 
     def _levels(self, q: Any) -> Tensor:
         like = self._parameters.logits
-        return moved(q, like.device) if isinstance(q, Tensor) else _tensor(q, like)
+        return moved(q, like.device) if isinstance(q, Tensor) else as_floats(q, like)
 
     def _require_line(self, purpose: str) -> None:
         if self.event_shape[0] != 1:
@@ -372,7 +385,7 @@ def _kl_from(p: Distribution, q: Mixture) -> Tensor:
     )
 
 
-def _tensor(value: Any, like: Tensor) -> Tensor:
+def as_floats(value: Any, like: Tensor) -> Tensor:
     if hasattr(value, "__array__") and not isinstance(value, Tensor):
         value = np.array(value, dtype=np.float64)  # torch takes few layouts
     if isinstance(value, Tensor):

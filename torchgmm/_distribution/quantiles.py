@@ -1,6 +1,7 @@
 """The CDF of each feature, and its inverse. Both broadcast values to `(..., *B, D)`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchgmm import _tree
 from torchgmm._devices import any_or_unknown, wide
 from torchgmm._distribution.parameters import Parameters
+from torchgmm.families import Product
 
 _MOST = 64  # halvings
 
@@ -26,6 +28,9 @@ def cdf(p: Parameters, x: Tensor) -> Tensor:
 
 def icdf(p: Parameters, q: Tensor) -> Tensor:
     """The least values whose CDF reaches `q`. Unless they are counts, they have a gradient."""
+    if isinstance(p.family, Product):
+        columns = (p.family.marginal(p.components, [j]) for j in range(p.n_features))
+        return torch.cat([icdf(replace(p, family=f, components=c), q) for f, c in columns], -1)
     dtype = p.logits.dtype
     p, q = _tree.cast((p, q), _precision(q))
     p = Parameters(
@@ -48,10 +53,14 @@ def icdf(p: Parameters, q: Tensor) -> Tensor:
             x = _bisect(excess, low, high, torch.full_like(low, 0.5))[1].floor()
         else:  # half of the digits: Newton's step gives the others
             enough = torch.finfo(dtype).eps ** 0.5 * marginals.spread.amin(-2)
-            low, high = _bisect(excess, low, high, enough)
+            found = _bisect(lambda z: excess(marginals.inverse(z)), low, high, enough)
+            low, high = map(marginals.inverse, found)
             x = (high - excess(high) / _slope(p, marginals.density, high)).clamp(low, high)
     if not marginals.whole and torch.is_grad_enabled():
         x = implicit(x, excess(x), _slope(p, marginals.density, x))
+    if marginals.has_zeros:
+        zero = torch.zeros_like(x)
+        x = x.masked_fill((excess(zero - torch.finfo(x.dtype).tiny) < 0) & (excess(zero) >= 0), 0)
     least, most = marginals.ends()
     ends = torch.full_like(q, torch.nan).masked_fill(q == 0, least).where(q != 1, most)
     return x.where(inside, ends).to(dtype)

@@ -38,7 +38,8 @@ def undetermined_after(plan: Plan, result: Result) -> Tensor:
     """The components, `(M, K)`, that a fit has left with too few rows, or singular."""
     p = result.parameters
     rows = p.shares * result.counted.unsqueeze(-1)
-    few = (rows > 0) & (rows < _PER_FEATURE * (plan.family.min_rows(p.n_features) - 1) - 0.5)
+    telling = rows * p.family.determining_share(p.components)
+    few = (rows > 0) & (telling < _PER_FEATURE * (plan.family.min_rows(p.n_features) - 1) - 0.5)
     if plan.family.is_elliptical:  # among many rows, a few lie close together by chance
         variance = p.ellipsoids().conditional_sd.square().expand(*rows.shape, -1)
         thin = (variance < _THIN * p.weights.unsqueeze(-2) @ variance).any(-1)

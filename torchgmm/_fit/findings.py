@@ -52,7 +52,7 @@ def _remedy(plan: Plan, result: Result, which: Tensor) -> str:
         return "A model with fewer rows than components, or with one row, needs more rows."
     if plan.method._loss != "nll":
         return 'Use more rows, or method="em", which is regularized but not robust.'
-    if plan.family.structures() and not plan.regularize:
+    if plan.family.has_spread and not plan.regularize:
         return (
             "The default regularization would mend that. It is turned off by reg_covar, a prior, "
             "shrinkage, or tol=0 from a start of your own."

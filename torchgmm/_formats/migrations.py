@@ -96,6 +96,12 @@ def _to_format_3(kind: Kind, stored: Stored) -> Stored:
                 p.components.update(_with_shear(p.components))
                 p.__dict__.setdefault("zero_weights", p.__dict__.pop("vacant", None))
             return _renamed(stored, "_gaps", "_missing")
+        case "regressor's sizes":
+            return {"missing": [], "steps": []} | stored
+        case "pickled DensityRegressor":
+            return stored | {
+                "_sizes": stored["_sizes"] and upgrade("regressor's sizes", stored["_sizes"])
+            }
         case "pickled table":
             return _renamed(stored, "_gaps", "_missing")
         case "pickled Needs":

@@ -25,7 +25,7 @@ from torchgmm._fit.settings import Settings
 from torchgmm._formats import families
 from torchgmm._formats import settings as fit_settings
 from torchgmm._formats.migrations import upgrade
-from torchgmm._formats.names import FORMAT, KEY
+from torchgmm._formats.names import FORMAT, KEY, RUN_KEY
 from torchgmm._tree import Tensors
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
@@ -120,7 +120,7 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Tensors]:
         raise FileNotFoundError(f"There is no model file at {path}. Give the file that save wrote.")
     try:
         with safetensors.safe_open(path, framework="pt") as file:
-            text = (file.metadata() or {}).get(KEY)
+            text, of_run = (file.metadata() or {}).get(KEY), RUN_KEY in (file.metadata() or {})
             names = file.keys() if text is not None else []
             tensors = {name: file.get_tensor(name).clone() for name in names}
         header = None if text is None else json.loads(text)
@@ -128,6 +128,11 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Tensors]:
         raise ValueError(
             f"{path} is damaged, or is not a torchgmm model ({error}). {_RESTORE}"
         ) from error
+    if header is None and of_run:
+        raise ValueError(
+            f"{path} holds a density head. Open its run with torchgmm.lightning.DensityRegressor."
+            f"load_from_checkpoint({str(Path(path).with_name('last.ckpt'))!r})."
+        )
     if header is None:
         raise ValueError(f"{path} is not a torchgmm model. Give a file that model.save wrote.")
     version = header.get("format") if isinstance(header, dict) else None

@@ -22,10 +22,14 @@ from torchgmm.families._gaussian.estimator import GaussianEstimator
 from torchgmm.families._gaussian.floor import Floor
 from torchgmm.families._gaussian.shrinkage import Shrinkage
 from torchgmm.families._gaussian.wishart import Wishart
+from torchgmm.families._hurdle import HurdleEstimator
+from torchgmm.families._log_normal import LogEstimator
 from torchgmm.families._matching import MatchingEstimator
 from torchgmm.families._negative_binomial import CountEstimator
 from torchgmm.families._noisy import NoiseEstimator
+from torchgmm.families._precision import PrecisionEstimator
 from torchgmm.families._product import ProductEstimator
+from torchgmm.families._wrapper import WrapperEstimator
 
 # `migrations.py` has the steps from each format to the next.
 FORMAT = 3
@@ -42,6 +46,10 @@ FAMILIES: dict[str, type[Family]] = {
     "Product": families.Product,
     "StudentT": families.StudentT,
     "NegativeBinomial": families.NegativeBinomial,
+    "LogNormal": families.LogNormal,
+    "Gamma": families.Gamma,
+    "Beta": families.Beta,
+    "Hurdle": families.Hurdle,
 }
 
 
@@ -122,8 +130,16 @@ FIELDS: dict[type, dict[str, str | Added]] = {
         "narrowest": "narrowest",
     },
     CountEstimator: {"prior_mean": "prior_mean", "prior_precision": "prior_precision"},
+    PrecisionEstimator: {
+        "least": "least",
+        "has_point_mass": "has_point_mass",
+        "usual": "prior_usual",
+        "rows": "prior_rows",
+    },
+    WrapperEstimator: {"inner": ""},
+    LogEstimator: {"rounding": "rounding"},
+    HurdleEstimator: {"zeros": "zero_", "row": "row"},
     NoiseEstimator: {
-        "clusters": "",
         "low": "noise_low",
         "high": "noise_high",
         "shear": Added("noise_shear", otherwise=0),

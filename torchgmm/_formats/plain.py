@@ -11,11 +11,11 @@ from torchgmm.families._family import Family
 def plain(value: Any) -> Any:
     """Arrays as lists, and priors and families as dicts."""
     if isinstance(value, Family):
-        return families.describe(value)
+        value = families.describe(value)
     if dataclasses.is_dataclass(type(value)):
         value = vars(value)
     if isinstance(value, Mapping):
-        return {name: plain(item) for name, item in value.items()}
+        return {plain(name): plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value

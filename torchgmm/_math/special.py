@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchgmm._devices import upload
+from torchgmm._devices import anywhere, upload
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _NODES, _WEIGHTS = (values.tolist() for values in np.polynomial.legendre.leggauss(20))
@@ -34,6 +34,42 @@ def student_cdf(z: Tensor, dof: Tensor) -> Tensor:
     tail = beta_cdf(logit, dof / 2, torch.full_like(dof, 0.5)) / 2
     peak = student_log_density(torch.zeros_like(dof), dof).exp()
     return torch.where(near, 0.5 + peak * z.where(near, 0), tail.where(z < 0, 1 - tail))
+
+
+def stirling_error(a: Tensor) -> tuple[Tensor, Tensor]:
+    """`log Γ(a)` less Stirling's `(a − 1/2) log a − a + log √2π`, and its derivative in `log a`."""
+    if a.dtype == torch.float64:
+        log = a.log()
+        return a.lgamma() - (a - 0.5) * log + a - LOG_ROOT_2PI, a * (a.digamma() - log) + 0.5
+    # One step of the recurrence, and polynomials in 1 / (a + 1) that were fitted to 4e-7 and 2e-5.
+    log, w = a.reciprocal().log1p(), (a + 1).reciprocal()
+    step, square = (a * log).sub_(1), w * w
+    error = step.add(log, alpha=0.5).add_(w, alpha=0.08333855)
+    error.addcmul_(square, w, value=-0.00298488).addcmul_(square, square, value=0.0007074)
+    step.add_(w, alpha=0.4162019).add_(square, alpha=0.08698204)
+    return error, step.addcmul_(square, square, value=-0.00316599)
+
+
+def gamma_tail(shape: Tensor, x: Tensor, side: Tensor | float) -> Tensor:
+    """The regularized incomplete gamma function: the lower, or where `side` is −1, the upper."""
+
+    def tail(stacked: Tensor) -> Tensor:
+        a, x, side = stacked.unbind()
+        return torch.special.gammainc(a, x).where(side > 0, torch.special.gammaincc(a, x))
+
+    def at(a: Tensor, x: Tensor) -> Tensor:
+        return anywhere(tail, torch.stack(torch.broadcast_tensors(a, x, side * torch.ones_like(x))))
+
+    fixed, point = shape.detach(), x.detach()
+    found = at(fixed, point)
+    if not torch.is_grad_enabled():
+        return found
+    # torch has no derivative in the shape, so that is a central difference.
+    step = torch.finfo(x.dtype).eps ** (1 / 4) * fixed.minimum(fixed.sqrt())
+    by_shape = (at(fixed + step, point) - at(fixed - step, point)) / (2 * step)
+    by_x = side * ((fixed - 1) * point.log() - point - fixed.lgamma()).exp()
+    change = by_shape * (shape - fixed) + by_x.nan_to_num() * (x - point).nan_to_num()
+    return found + change
 
 
 def beta_cdf(logit: Tensor, a: Tensor, b: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A network's last layer that predicts a mixture."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -15,8 +16,12 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.plan import require_room
 from torchgmm._formats.migrations import upgrade, upgrade_part
 from torchgmm._inputs.arrays import as_tensor
+from torchgmm._modules.first_targets import FirstTargets
 from torchgmm._modules.links import link_for
+from torchgmm._modules.links.link import start_from
 from torchgmm._modules.prediction import Prediction, as_targets
+from torchgmm._processes import Processes
+from torchgmm._tree import Tensors
 from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
 
@@ -29,8 +34,7 @@ class MixtureDensityHead(nn.Module):
 
     Args:
         covariance_type: Of Gaussian components.
-        family: In their place: `StudentT`, `Poisson`, `NegativeBinomial`, `Bernoulli` or
-            `Categorical(n_levels)`.
+        family: In their place, any other of `torchgmm.families`. `Categorical` needs `n_levels`.
         whiten: `init_from` decorrelates the targets. By default it does where that keeps the
             covariance type: for full and tied.
 
@@ -40,6 +44,8 @@ class MixtureDensityHead(nn.Module):
     >>> head(h).sample((5,)).shape
     torch.Size([5, 32, 2])
     """
+
+    _first: FirstTargets | None = None  # until its units are settled
 
     def __init__(
         self,
@@ -70,7 +76,9 @@ class MixtureDensityHead(nn.Module):
             self.register_buffer(name, unit.to(self.linear.bias))
         with torch.no_grad():
             self.linear.weight.mul_(0.1)
-            self._set_bias(biases)
+            if not self.linear.bias.is_meta:
+                self._set_bias(self._bias_of(biases))
+        self._first = FirstTargets()
 
     def extra_repr(self) -> str:
         return f"n_features={self.n_features}, n_components={self.n_components}, {self.family}"
@@ -80,31 +88,49 @@ class MixtureDensityHead(nn.Module):
         """Take the units of the training targets, `(..., D)`, and spread the components out.
 
         A target was not observed where it is NaN, or where `mask`, as for `log_prob`, is false.
+        Under DDP or FSDP all processes call it, and take the first one's.
         """
         y = widen(as_targets(as_tensor(y, "y").detach(), None, self.n_features))
         if mask is not None:
             y = y.where(_checked(mask, y).reshape(*y.shape[:-1], -1), torch.nan)
-        y = y.reshape(-1, self.n_features)
-        if y.isinf().any():
-            raise ValueError("y has infinity. Drop such targets, or make them NaN and mask them.")
-        if (empty := y.isnan().all(0)).any():
-            raise ValueError(
-                f"y has no value in column {int(empty.nonzero()[0])}. Give rows that have some."
-            )
-        units, biases = self._link.start(y)
+        replicas = Processes.replicating(self, y.device)
+        with replicas.sharing_errors():
+            units, biases = start_from(self._link, y.reshape(-1, self.n_features))
+        units, bias = replicas.gather((units, self._bias_of(biases)))[0]
         for name, unit in units.items():
             self.get_buffer(name).copy_(unit)
-        self._set_bias(biases)
+        self._set_bias(bias)
+        self._first = None
         return self
 
-    def _set_bias(self, biases: list[Tensor]) -> None:
-        _, *parts = self.linear.bias.zero_().split(self._sizes)
-        for part, values in zip(parts, biases, strict=False):
-            part.copy_(values)
+    def _bias_of(self, biases: list[Tensor]) -> Tensor:
+        bias = torch.zeros(sum(self._sizes), dtype=torch.float64, device="cpu")
+        for part, values in zip(bias.split(self._sizes)[1:], biases, strict=False):
+            part.copy_(values.cpu())
+        return bias
 
-    def _log_scale_biases(self) -> Tensor:
-        """A view, of elliptical components."""
-        return self.linear.bias.split(self._sizes)[2]
+    def _set_bias(self, bias: Tensor) -> None:
+        own: Any = self.linear.bias
+        if hasattr(own, "device_mesh"):  # FSDP has sharded it
+            from torch.distributed.tensor import distribute_tensor
+
+            bias = distribute_tensor(bias.to(own.dtype), own.device_mesh, own.placements)
+        own.copy_(bias.to(own.dtype))
+
+    @property
+    def _awaits_targets(self) -> bool:
+        return self._first is not None and self.training and torch.is_grad_enabled()
+
+    def _meet(self, y: Tensor, mask: Tensor | None = None) -> None:
+        if self._awaits_targets and not torch.compiler.is_exporting():
+            _offer(self, y, mask)
+
+    def _units_for(self, unit: Tensor, y: Tensor) -> Tensors | None:
+        """For a prediction that is scored, unless `functional_call` had lent it another `unit`."""
+        if not self._awaits_targets or unit is not next(self.buffers(recurse=False)):
+            return None
+        self._meet(y)
+        return {name: unit.clone() for name, unit in self._units().items()}
 
     def forward(self, h: Tensor) -> Mixture:
         """A `Mixture` of batch shape `h.shape[:-1]`."""
@@ -118,9 +144,9 @@ class MixtureDensityHead(nn.Module):
                 whatever it holds: a row has the density of its other cells, and with none, 0.
         """
         y = as_targets(as_tensor(y, "y"), h.shape[:-1], self.n_features)
+        self._meet(y, None if mask is None else _checked(mask, y))
         if mask is None:
             return self._predict(h)._score(y)
-        _checked(mask, y)
         seen = mask.reshape(-1, self.n_features) if mask.ndim == y.ndim else None
         rows = (mask if seen is None else mask.any(-1)).unsqueeze(-1)
         # Padding may have left NaN in h too, which would reach the gradient of the weights.
@@ -140,8 +166,9 @@ class MixtureDensityHead(nn.Module):
             raise ValueError(
                 f"l2e_loss needs Gaussian components, not {self.family}. Use log_prob."
             )
-        found, y = self._predict(h), as_targets(as_tensor(y, "y"), h.shape[:-1], self.n_features)
-        log_unit, cap = overlap.log_self_overlap(self._spread()), 50.0
+        y = as_targets(as_tensor(y, "y"), h.shape[:-1], self.n_features)
+        self._meet(y)
+        found, log_unit, cap = self._predict(h), overlap.log_self_overlap(self._spread()), 50.0
         p, log_prob = found._make(widen), found._score(y)
         density = (log_prob - log_unit.unsqueeze(0)).clamp(max=cap).exp().view(log_prob.shape)
         loss = overlap.inner(p, p, log_unit, cap) - 2 * density
@@ -164,9 +191,14 @@ class MixtureDensityHead(nn.Module):
         # Looking costs a tenth of what the bound and its gradient do.
         if not on_host(flat) or _exceeds(flat.detach()):
             flat = nn.functional.hardtanh(flat, -_LARGEST, _LARGEST)
-        logits, *outputs = flat.split(self._sizes)
+        # FSDP warns of views among what a module returns. Nothing changes these in place.
+        split = Tensor.unsafe_split_with_sizes if is_ordinary(flat) else Tensor.split_with_sizes
+        logits, *outputs = split(flat, self._sizes)
         units = {name: unit.clone() for name, unit in self._units().items()}
-        return Prediction(self._link, logits, tuple(outputs), units, h.shape[:-1], self.n_features)
+        p = Prediction(self._link, logits, tuple(outputs), units, h.shape[:-1], self.n_features)
+        if self._awaits_targets:
+            p._ask_units = functools.partial(self._units_for, next(self.buffers(recurse=False)))
+        return p
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = self._units()
@@ -177,6 +209,8 @@ class MixtureDensityHead(nn.Module):
         return self
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if any(prefix + name in state for name in self._buffers):
+            self._first = None
         if "whitener" in self._buffers:
             state |= upgrade_part("head's state dict", state, prefix)
         super()._load_from_state_dict(state, prefix, *args)
@@ -186,6 +220,16 @@ class MixtureDensityHead(nn.Module):
         if state["_link"] is None:
             self._link = link_for(self.family, self.n_components, self.n_features, whiten=False)
             self._sizes = [self.n_components, *self._link.sizes]
+
+
+@torch.compiler.assume_constant_result  # so a compiler runs it as it traces, on the real targets
+def _offer(head: MixtureDensityHead, y: Tensor, mask: Tensor | None) -> None:
+    if head._first is None or y.is_meta or torch._C._are_functorch_transforms_active():
+        return
+    y = widen(y.detach())
+    y = y if mask is None else y.where(mask.reshape(*y.shape[:-1], -1), torch.nan)
+    if head._first.offer(head, head._link, head._units(), y.reshape(-1, head.n_features)):
+        head._first = None
 
 
 def _family_of(family: Family | None, covariance_type: str) -> Family:

@@ -77,7 +77,7 @@ def make_plan(
         n_init=n_init,
         init=start,
         present=present,
-        regularize=by_default and bool(spec.family.structures()),
+        regularize=by_default and spec.family.has_spread,
         counts=counts,
         n_classes=n_classes or len(spec.names.classes or ()),
         frozen=masks,

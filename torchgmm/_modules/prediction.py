@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,14 +10,18 @@ from torch.distributions import Distribution
 
 from torchgmm import _tree
 from torchgmm._devices import any_or_unknown
-from torchgmm._distribution.mixture import Mixture
+from torchgmm._distribution.containers import holding
+from torchgmm._distribution.mixture import Mixture, as_floats
 from torchgmm._distribution.parameters import Parameters
-from torchgmm._modules.links.link import Link, Outputs
+from torchgmm._modules.links.link import Link, Outputs, shifted
 from torchgmm._tree import Tensors
 
 
+@holding("_logits", "_outputs", "_units", "_made", "_ask_units")
 class Prediction(Mixture):
     """It holds all that it needs of the head, which may change. Its `logits` are `(K, n)`."""
+
+    _ask_units: Callable[[Tensor], Tensors | None] | None = None  # of a head that awaits targets
 
     def __init__(
         self,
@@ -47,16 +52,26 @@ class Prediction(Mixture):
         return p.reshape(*self.batch_shape)
 
     def _shifted(self, by: Tensor) -> "Prediction":
-        """Each mixture of elliptical components by its own row of `by`, `(n, D)`."""
-        units = self._units | {"location": self._units["location"] + by}
+        """With each mixture's own row of `by` added to the link's predictors."""
+        units = shifted(self._link, self._units, by)
         sizes = self.batch_shape, self.event_shape[0]
         return Prediction(self._link, self._logits, self._outputs, units, *sizes)
 
     def log_prob(self, value: Tensor) -> Tensor:
         batch, (n_features,) = self.batch_shape, self.event_shape
         if isinstance(value, Tensor) and _is_one_each(value, batch, n_features):
-            return self._score(as_targets(value, batch, n_features))
+            y = as_targets(value, batch, n_features)
+            if self._ask_units is not None and (units := self._ask_units(y)) is not None:
+                self._units, self._made, self._ask_units = units, None, None
+            return self._score(y)
         return super().log_prob(value)
+
+    def _with(self, value: Any, width: int) -> tuple[Parameters, Tensor]:
+        """Targets of one feature may lack its axis, as for the head."""
+        if not isinstance(value, Tensor):
+            value = as_floats(value, self._logits)
+        lacks = width == 1 and value.shape == self.batch_shape and value.ndim
+        return super()._with(value.unsqueeze(-1) if lacks else value, width)
 
     def _score(self, y: Tensor, seen: Tensor | None = None) -> Tensor:
         """Of the `seen` cells of one target for each mixture."""

@@ -14,7 +14,7 @@ from torchgmm._distribution.parameters import Parameters
 from torchgmm._math.moments import ratio
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
-from torchgmm.families._noisy import thinned
+from torchgmm.families._wrapper import thinned
 
 Score = Callable[[Parameters, Rows], Tensor]
 Expect = Callable[[Parameters, Rows, slice], Statistics]  # of these models of the batch

@@ -11,11 +11,13 @@ from torchgmm._formats.names import FAMILIES
 from torchgmm._tables import flag
 from torchgmm._tables.names import find
 from torchgmm._tables.schema import Schema
-from torchgmm.families import Product
+from torchgmm.families import Hurdle, Product
 from torchgmm.families._family import Family
 from torchgmm.families._tabular import Tabular
 
 FamilySetting = str | dict[str, list[str | int]]
+
+_HURDLE = "hurdle_"
 
 
 def lists_columns(spec: Any) -> bool:
@@ -31,7 +33,7 @@ def family_from(
         if families.is_custom(spec):
             raise ValueError("The checkpoint is of a family of your own. Pass it as family=...")
         return families.build(dict(spec))
-    if dof is not None and "student_t" not in (spec if isinstance(spec, Mapping) else [spec]):
+    if dof is not None and "student_t" not in str([*spec] if isinstance(spec, Mapping) else spec):
         raise ValueError("dof is a setting of the family student_t. Leave it out, or use that.")
     offered = {"covariance_type": covariance_type, "dof": dof}
     columns, levels = (schema.columns, schema.levels) if schema else ([], {})
@@ -67,8 +69,12 @@ def _position(column: str | int, columns: list[str]) -> int:
 def _single(
     name: str, offered: dict[str, Any], columns: list[str], levels: dict[str, list[str]]
 ) -> Family:
-    kinds = {_snake_case(stored): kind for stored, kind in FAMILIES.items() if kind is not Product}
-    kind = kinds[one_of("family", name, kinds)]
+    kinds = {_snake_case(k): kind for k, kind in FAMILIES.items() if kind not in (Product, Hurdle)}
+    hurdles = [_HURDLE + key for key, kind in kinds.items() if not issubclass(kind, Tabular)]
+    name = one_of("family", str(name).replace("lognormal", "log_normal"), [*kinds, *hurdles])
+    if name in hurdles:
+        return Hurdle(_single(name.removeprefix(_HURDLE), offered, columns, levels))
+    kind = kinds[name]
     counts = {column: len(levels[column]) for column in columns if column in levels}
     for column, count in counts.items():
         if count > (kind.most_levels if issubclass(kind, Tabular) else 0):

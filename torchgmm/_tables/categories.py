@@ -16,7 +16,9 @@ from torchgmm._tables.sources import Source
 MAX_LEVELS = 1000
 UNSEEN = -1  # the code of a level that was not given, where that is no error
 
-_UNSEEN = "Left {count} row(s) unanswered, in which {column} is none that the model has seen."
+# What is said of such rows
+UNANSWERED = "Left {count} row(s) unanswered, in which {column} is none that the model has seen."
+AS_MISSING = "Took {column} as missing in {count} row(s), where it is none that the model has seen."
 
 _CHUNK_ROWS = 2**20
 # Fewer than for numbers, since "None" or "-" may well be a category.
@@ -45,6 +47,12 @@ def find_levels(source: Source, position: int, most: float = MAX_LEVELS) -> list
     return ordered(found)
 
 
+def has_few_levels(source: Source, position: int) -> bool:
+    """Whether its values repeat, as those of categories do, and names and dates do not."""
+    labels = _labels(source, position, 0, min(source.n_rows, _CHUNK_ROWS)).drop_nulls()
+    return 0 < labels.n_unique() <= min(max(len(labels) // 3, 2), MAX_LEVELS)
+
+
 def find_keys(source: Source, position: int) -> list[str]:
     """Those of groups, of which there may be any number, each in one spelling."""
     return list(dict.fromkeys(map(canonical, find_levels(source, position, math.inf))))
@@ -57,14 +65,14 @@ def _spans(n_rows: int) -> Iterator[tuple[int, int]]:
 class CodedRows:
     """The columns at `positions`, of which those in `levels` are coded and the rest are numbers."""
 
-    _lenient = False
+    _lenient = ""
 
     def __init__(
         self,
         source: Source,
         positions: Sequence[int],
         levels: Mapping[int, Sequence[str]],
-        lenient: bool = False,
+        lenient: str = "",
     ) -> None:
         self._lenient = lenient
         self._source, self._positions, self._levels = source, list(positions), levels
@@ -102,5 +110,5 @@ class CodedRows:
         near = lookalikes(levels, labels[row])
         hint = f", which is not {shown(near[0])}" if near else ""
         first = f"{shown(labels[row])} in row {start + row + 1}{hint}"
-        self._source.losses.add(_UNSEEN, name, start, int(unknown.sum()), first)
+        self._source.losses.add(self._lenient, name, start, int(unknown.sum()), first)
         return codes.set(unknown, UNSEEN).to_numpy()

@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
+from torchgmm._tables.categories import AS_MISSING, has_few_levels
 from torchgmm._tables.cells import TEXT
 from torchgmm._tables.labels import as_known, components_of
 from torchgmm._tables.names import find
@@ -63,12 +65,23 @@ class Roles:
         unused |= dict.fromkeys(_given(self.id), "the id")
         coded = [*(self.categorical or ()), *_given(self.labels, self.groups)]
         coded += (self.target or []) * (needs.target_levels == math.inf)
-        if needs.categories and self.columns is None and self.categorical is None:
+        known, columns = needs.schema, self.columns
+        options: Any = {"extra": self._extra, "unused": unused, "keys": self.groups}
+        if known is not None and needs.by_name:
+            levels: Any = dict.fromkeys(coded) | known.levels
+            return choose(
+                path,
+                source,
+                columns or known.columns,
+                categorical=levels,
+                lenient=AS_MISSING,
+                **options,
+            )
+        if needs.text or (needs.categories and columns is None and self.categorical is None):
             with blaming(path):
-                coded += _texts_unless_numbers(source, [*self._extra, *unused])
-        options = {"extra": self._extra, "unused": unused, "keys": self.groups}
-        read = partial(choose, path, source, self.columns, **options)  # type: ignore[arg-type]
-        table, known = read(categorical=dict.fromkeys(coded)), needs.schema
+                coded += _texts(source, columns, [*self._extra, *unused, *coded], needs.text)
+        read = partial(choose, path, source, columns, **options)
+        table = read(categorical=dict.fromkeys(coded))
         if known is None:
             return table
         own = {
@@ -83,9 +96,12 @@ def _given(*names: str | None) -> list[str]:
     return [name for name in names if name is not None]
 
 
-def _texts_unless_numbers(source: Source, taken: list[str]) -> list[str]:
-    """Columns of numbers, if there are any, are taken for the codes of categories."""
-    free = sorted(set(range(len(source.names))) - set(find(taken, source.names)))
-    reasons = {source.names[i]: source.objection(i) or "" for i in free}
+def _texts(source: Source, named: list[str] | None, taken: list[str], mixed: bool) -> list[str]:
+    """The columns to read as categories. Unless they can be `mixed`, numbers stand for those."""
+    free = range(len(source.names)) if named is None else find(named, source.names)
+    reasons = {i: source.objection(i) or "" for i in free if i not in find(taken, source.names)}
     wordy = (TEXT, "of type Categorical", "of type Enum", "of type Boolean")
-    return [name for name, why in reasons.items() if why.startswith(wordy)] * all(reasons.values())
+    found = [i for i, why in reasons.items() if why.startswith(wordy)]
+    if mixed:
+        found = [i for i in found if named or has_few_levels(source, i)]
+    return [source.names[i] for i in found] * (mixed or all(reasons.values()))

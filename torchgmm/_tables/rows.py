@@ -11,6 +11,7 @@ from torchgmm._checks import one_of, real, whole
 from torchgmm._formats.migrations import upgrade
 from torchgmm._inputs.suspects import suspicion, warnings_about_levels
 from torchgmm._tables.cells import TEXT_WITH_UNITS
+from torchgmm._tables.frames import FRAME, Frame, as_polars
 from torchgmm._tables.opening import open_source
 from torchgmm._tables.options import Format, flag
 from torchgmm._tables.roles import Roles
@@ -19,7 +20,7 @@ from torchgmm._tables.sources import Source
 from torchgmm._tree import Tensors
 
 if TYPE_CHECKING:
-    FilePath = str | os.PathLike[str]
+    FilePath = str | os.PathLike[str] | Any  # or a data frame
 else:  # all that the YAML parser need know
     FilePath = str
 Names = list[str | int] | str  # YAML reads a name such as 2020 as a number
@@ -41,6 +42,7 @@ class TableRows:
     groups: str | None = None
     _warnings: tuple[str, ...] = ()
     _source: Source | None = None  # if it was opened for this object, until it is read
+    _frame: Any = None
 
     def __init__(
         self,
@@ -70,7 +72,9 @@ class TableRows:
         bad_cells: str = "error",
     ) -> None:
         super().__init__()
-        self.path, self.columns, self.target = os.fspath(path), _names(columns), _names(target)
+        self._frame = None if isinstance(path, str | os.PathLike) else as_polars(path)
+        self.path = os.fspath(path) if self._frame is None else FRAME
+        self.columns, self.target = _names(columns), _names(target)
         self.weight, self.labels, self.categorical = weight, labels, _names(categorical)
         self.id, self.groups = (None if name is None else str(name) for name in (id, groups))
         self.exclude = _names(exclude)
@@ -110,6 +114,13 @@ class TableRows:
         if (other.path, other._format) == (self.path, self._format):
             self._source = source
 
+    def _open(self) -> Source:
+        if self._frame is None:
+            return open_source(self.path, **self._format)
+        if self._frame.is_empty():
+            raise ValueError(f"{FRAME} has no rows. Pass some.")
+        return Frame(self._frame, Format(**self._format))
+
     def _prepare(self, needs: Needs) -> None:
         """Open the table and count its rows."""
         if needs == self._needs:
@@ -117,7 +128,7 @@ class TableRows:
             return
         self._needs, self._missing = None, needs.missing
         roles = Roles(**{name: getattr(self, name) for name in _ROLES})
-        source, self._source = self._source or open_source(self.path, **self._format), None
+        source, self._source = self._source or self._open(), None
         table, self._schema, components = roles.assign(self.path, source, needs)
         self._table, self._components = table, np.array([*components, -1])  # last, for no label
         width = len(table.columns)
@@ -130,10 +141,9 @@ class TableRows:
         self.n_rows, self.n_val = map(sum, zip(*self._sizes, strict=True))
         self.n_dropped = table.n_rows - self.n_rows - self.n_val
         if not self.n_rows + self.n_val:
-            raise ValueError(
-                f"{self.path}: every row has a missing value. Choose other {flag('columns')}, or "
-                "fit with --model.missing marginalize."
-            )
+            remedy = f"Choose other {flag('columns')}, or fit with --model.missing marginalize."
+            remedy = "Each needs its target, and any weight." if needs.missing else remedy
+            raise ValueError(f"{self.path}: every row has a missing value. {remedy}")
         if not self.n_rows or (self.val_fraction and not self.n_val):
             raise ValueError(
                 f"{flag('val_fraction', self.val_fraction)} leaves {self.n_rows} rows to train on "
@@ -151,7 +161,7 @@ class TableRows:
         first = table.read(0, _CHUNK_CELLS // len(table.columns)) if self.columns is None else None
         for j, name in enumerate(schema.columns):
             what = first is not None and name not in table.levels and suspicion(name, first[:, j])
-            if what:
+            if what and (what == "an id" or not self.target):  # a date is a usual input
                 way = flag("id" if what == "an id" and self.id is None else "exclude", name)
                 yield (
                     f"Column {name!r} looks like {what}, and the fit takes it for a measurement. "
@@ -209,7 +219,7 @@ _SETTINGS = "path", *_ROLES, "batch_size", "val_fraction", "dtype", "stream", "s
 
 
 def _names(names: Names | None) -> list[str] | None:
-    return None if names is None else [names] if isinstance(names, str) else list(map(str, names))
+    return None if names is None else list(map(str, [names] if isinstance(names, str) else names))
 
 
 def _values(values: Values | None) -> list[str | float | None]:

@@ -44,6 +44,8 @@ class Needs:
     target_levels: float = 0  # that a target may have. With no limit, targets are categories
     schema: Schema | None = None  # that its parameters stand for, if the table's own differs
     categories: bool = False  # its features are categories, so columns of text will do
+    by_name: bool = False  # it takes any table with its columns, whatever their levels
+    text: bool = False  # columns of text are features too, beside those of numbers
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgrade("pickled Needs", state))

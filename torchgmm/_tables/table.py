@@ -78,7 +78,7 @@ def choose(
     categorical: Mapping[str, Sequence[str] | None] | None = None,
     unused: Mapping[str, str] | None = None,
     keys: str | None = None,
-    lenient: bool = False,
+    lenient: str = "",
 ) -> Table:
     """A table of `columns` and then `extra`. Names keep the caller's order and spelling.
 
@@ -88,7 +88,7 @@ def choose(
         categorical: Columns that are used too, as codes of the levels given, or else of their own.
         unused: Columns that are no features, each with the reason.
         keys: A categorical column that may have any number of levels.
-        lenient: Read a level that was not given as `UNSEEN`, and count it.
+        lenient: Read a level that was not given as `UNSEEN`, and count it in this sentence.
     """
     path = Path(path).expanduser()
     with blaming(path):

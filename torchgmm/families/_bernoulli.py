@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 from torch.nn import functional
 
 from torchgmm._tree import Tensors
@@ -14,6 +15,7 @@ class Bernoulli(Scalar, HasMarginals, Tabular):
     """Columns of 0 and 1, independent within a component."""
 
     most_levels = 2
+    constraint = constraints.boolean
     _support = "0 or 1"
 
     def log_partition(self, natural: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class Correlated(ABC):
         return False
 
 
-class _Independent(Correlated):
+class Independent(Correlated):
     def __init__(self, family: Family) -> None:
         self.family = family
 
@@ -51,4 +51,4 @@ class _Independent(Correlated):
 
 
 def correlated(family: Family) -> Correlated:
-    return family if isinstance(family, Correlated) else _Independent(family)
+    return family if isinstance(family, Correlated) else Independent(family)

@@ -1,10 +1,13 @@
 """What the families of whole numbers share."""
 
 import math
+from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
-from torchgmm._tree import Tensors
+from torchgmm._random import uniform
+from torchgmm._tree import Tensors, pick
 from torchgmm.families._exponential import ExponentialFamily
 
 # No probability or rate falls below this, so that a value unseen in training scores finitely.
@@ -14,6 +17,28 @@ UNSEEN = 1e-9  # what is rarer than this in every component was in no row
 
 def is_count(x: Tensor) -> Tensor:
     return (x >= 0) & (x == x.floor())
+
+
+class Counts(ABC):
+    """A family that a hurdle can truncate at 0. A count is a sum of jumps of a Poisson process."""
+
+    @abstractmethod
+    def log_zero(self, components: Tensors) -> Tensor:
+        """The log-probability of 0, `(*B, K, D)`."""
+
+    @abstractmethod
+    def draw_positive(
+        self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """As `draw`, given that each value is above 0: the first jump, and those after it."""
+
+    def _time_left(
+        self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """Its share after the first jump, given that there is one."""
+        log_zero = pick(self.log_zero(components), chosen)
+        draws = uniform(log_zero.shape, log_zero, generator)
+        return (1 - (draws * log_zero.expm1()).log1p() / log_zero).clamp(min=RAREST)
 
 
 class Scalar(ExponentialFamily):

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions.constraints import Constraint
 
 from torchgmm import _tree
 from torchgmm._devices import columns_of
@@ -35,6 +36,9 @@ class Family(_tree.Opaque, ABC):
     is_elliptical = False  # it has means and covariances, even if behind a background
     is_normal = False  # the density is exactly normal, as the fast kernels require
     closed_form = False  # its M-step reaches the maximum, and does not merely go toward it
+    has_atoms = False  # a column has both a density and a value with a probability of its own
+    n_moments = 1  # that `moments` returns
+    constraint: Constraint | None = None  # of each value, if torch has one for it
 
     @abstractmethod
     def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
@@ -58,10 +62,7 @@ class Family(_tree.Opaque, ABC):
     def moments(
         self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False
     ) -> tuple[Moments, ...]:
-        """Expected sufficient statistics, under `shares`, `(*B, K, N)`, that sum to 1 over N.
-
-        They are one `Moments`, except that a product has one for each part.
-        """
+        """Expected sufficient statistics, under `shares`, `(*B, K, N)`, that sum to 1 over N."""
 
     @abstractmethod
     def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> Estimator:
@@ -135,6 +136,15 @@ class Family(_tree.Opaque, ABC):
         return 1
 
     # Fitting
+
+    @property
+    def has_spread(self) -> bool:
+        """Whether a component can narrow without bound, so that a fit is regularized by default."""
+        return bool(self.structures())
+
+    def determining_share(self, components: Tensors) -> Tensor | float:
+        """Of each component's rows, those that tell of its spread, `(*B, K)`."""
+        return 1.0
 
     def estimator_for(
         self,
@@ -217,6 +227,12 @@ class Family(_tree.Opaque, ABC):
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.config().items())
         return f"{type(self).__name__}({arguments})"
+
+
+def outside(family: Family, x: Tensor) -> Tensor:
+    """The cells that are outside its support."""
+    found = family.unsupported(x, None)
+    return torch.zeros_like(x, dtype=torch.bool) if found is None else found[0]
 
 
 def is_linear(family: Family) -> bool:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -16,12 +17,25 @@ class Marginals(ABC):
     """Its tensors, and the values that it is asked about, broadcast to `(..., *B, K, D)`.
 
     Attributes:
-        centre: A typical value, such as the mean. The search for a quantile starts there.
-        spread: A typical distance from it, such as the standard deviation.
+        centre: The `link` of a typical value, such as the mean.
+        spread: A typical distance from that, such as the standard deviation.
     """
 
     centre: Tensor
     spread: Tensor
+
+    has_zeros: ClassVar[bool] = False  # beside a density, 0 has a probability of its own
+
+    def link(self, x: Tensor) -> Tensor:
+        """To the scale on which quantiles are searched for, which is the whole line."""
+        return x
+
+    def inverse(self, z: Tensor) -> Tensor:
+        return z
+
+    def log_slope(self, z: Tensor) -> Tensor:
+        """Of the `inverse`."""
+        return torch.zeros_like(z)
 
     @abstractmethod
     def tail(self, x: Tensor, side: Tensor | float = 1.0) -> Tensor:
@@ -76,6 +90,58 @@ class StudentMarginals(Marginals):
 
     def density(self, x: Tensor) -> Tensor:
         return student_log_density((x - self.centre) / self.spread, self.dof).exp() / self.spread
+
+
+@dataclass(frozen=True)
+class LogMarginals(Marginals):
+    """Of positive values."""
+
+    @staticmethod
+    def link(x: Tensor) -> Tensor:
+        return x.clamp(min=torch.finfo(x.dtype).tiny).log()
+
+    @staticmethod
+    def inverse(z: Tensor) -> Tensor:
+        info = torch.finfo(z.dtype)
+        return z.exp().clamp(info.tiny, info.max)
+
+    def log_slope(self, z: Tensor) -> Tensor:
+        return z
+
+    def ends(self) -> tuple[float, float]:
+        return 0.0, torch.inf
+
+
+@dataclass(frozen=True)
+class WithZeros(Marginals):
+    """0 with the probability `zero`, and otherwise one of the continuous `rest`."""
+
+    rest: Marginals
+    zero: Tensor
+
+    has_zeros = True
+
+    def link(self, x: Tensor) -> Tensor:
+        return self.rest.link(x)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        return self.rest.inverse(z)
+
+    def log_slope(self, z: Tensor) -> Tensor:
+        return self.rest.log_slope(z)
+
+    def tail(self, x: Tensor, side: Tensor | float = 1.0) -> Tensor:
+        return self.zero * ((x >= 0) == (side > 0)) + (1 - self.zero) * self.rest.tail(x, side)
+
+    def reach(self, tail: Tensor) -> Tensor:
+        """A quantile just beside the zeros lies far out in the rest."""
+        return self.rest.reach(tail.clamp(max=torch.finfo(tail.dtype).eps / 16))
+
+    def density(self, x: Tensor) -> Tensor:
+        return (1 - self.zero) * self.rest.density(x)
+
+    def ends(self) -> tuple[float, Tensor | float]:
+        return self.rest.ends()
 
 
 @dataclass(frozen=True)

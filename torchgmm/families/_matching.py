@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -121,17 +122,10 @@ class MomentMatching(Family):
         reg_covar: float | None,
         prior: Prior | None,
     ) -> "MatchingEstimator":
-        estimator = MatchingEstimator(self)
-        if prior is None and not self._can_collapse:
+        estimator = MatchingEstimator(self).with_prior(summary, prior)
+        if not self._can_collapse:
             return estimator
-        broad = self.broad(summary)
-        if self._can_collapse:
-            estimator = replace(estimator, narrowest=1e-7 * self._breadth(broad["natural"]))
-        if prior is None:
-            return estimator
-        (overall,) = self.implied_moments(broad)
-        precision = torch.full_like(overall.mean[..., 0], prior.mean_precision)
-        return replace(estimator, prior_mean=overall.mean, prior_precision=precision)
+        return replace(estimator, narrowest=1e-7 * self._breadth(self.broad(summary)["natural"]))
 
     def _observed_mean(self, summary: ColumnSummary, natural: Tensor) -> Tensor:
         """The sample's mean of T(x), `(M, 1, D, S)`, or `natural`'s own where nothing was seen."""
@@ -163,12 +157,22 @@ class MatchingEstimator(Estimator):
     def maximize(
         self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
     ) -> tuple[Tensors, Tensor]:
-        (found,), natural = moments, old["natural"]
+        target = self._target(old, count, moments)
+        natural = self.family._match(target, old["natural"].expand_as(target).contiguous())
+        return self.constrain({"natural": natural}, old, held)
+
+    def _target(self, old: Tensors, count: Tensor, moments: tuple[Moments, ...]) -> Tensor:
+        (found,) = moments
         if self.prior_mean is not None and self.prior_precision is not None:
             found = found.merge(Moments(self.prior_mean), count, self.prior_precision)
-        target = found.mean.unflatten(-1, natural.shape[-2:])
-        natural = self.family._match(target, natural.expand_as(target).contiguous())
-        return self.constrain({"natural": natural}, old, held)
+        return found.mean.unflatten(-1, old["natural"].shape[-2:])
+
+    def with_prior(self, summary: ColumnSummary, prior: Prior | None) -> Self:
+        if prior is None:
+            return self
+        (overall,) = self.family.implied_moments(self.family.broad(summary))
+        precision = torch.full_like(overall.mean[..., 0], prior.mean_precision)
+        return replace(self, prior_mean=overall.mean, prior_precision=precision)
 
     def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
         natural = new["natural"]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from torchgmm import _tree
@@ -13,9 +14,9 @@ from torchgmm._devices import on_host, widen
 from torchgmm._math.moments import Moments, ratio
 from torchgmm._math.newton import cautious_step, in_logs
 from torchgmm._math.special import beta_cdf
-from torchgmm._random import gamma, poisson
+from torchgmm._random import gamma, poisson, uniform
 from torchgmm._tree import Tensors, pick
-from torchgmm.families._counts import RAREST, UNSEEN, is_count
+from torchgmm.families._counts import RAREST, UNSEEN, Counts, is_count
 from torchgmm.families._estimator import Estimator, Held
 from torchgmm.families._family import Family, spread_out
 from torchgmm.families._marginals import CountMarginals, HasMarginals
@@ -26,11 +27,13 @@ from torchgmm.families._summary import ColumnSummary
 _LEAST, _MOST = math.log(1e-5), math.log(1e6)  # of a log dispersion
 
 
-class NegativeBinomial(Family, HasMarginals):
+class NegativeBinomial(Family, HasMarginals, Counts):
     """Columns of counts, independent within a component.
 
     Each has a mean μ and a `dispersion` α, and so the variance `μ + α μ²`. R's `size` is `1 / α`.
     """
+
+    constraint = constraints.nonnegative_integer
 
     def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
         absent, x = x.isnan(), x.nan_to_num(0, torch.inf)
@@ -44,6 +47,22 @@ class NegativeBinomial(Family, HasMarginals):
     ) -> Tensor:
         size = pick((-components["log_dispersion"]).exp(), chosen)
         return poisson(pick(self.means(components), chosen) * gamma(size, generator), generator)
+
+    def log_zero(self, components: Tensors) -> Tensor:
+        dispersion = components["log_dispersion"]
+        return logsigmoid(-components["log_mean"] - dispersion) / dispersion.exp()
+
+    def draw_positive(
+        self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """A jump is logarithmic, which is geometric with a random parameter (Kemp 1981)."""
+        left = self._time_left(components, chosen, generator)
+        log_mean, dispersion = (pick(components[k], chosen) for k in ("log_mean", "log_dispersion"))
+        u, v = (1 - uniform(left.shape, left, generator) for _ in range(2))
+        stay = -(u * logsigmoid(-log_mean - dispersion)).expm1()
+        jump = 1 + (v.log() / stay.log().clamp(max=-torch.finfo(u.dtype).eps)).floor()
+        rate = left * log_mean.exp() * gamma(left / dispersion.exp(), generator)
+        return jump + poisson(rate, generator)
 
     def means(self, components: Tensors) -> Tensor:
         return components["log_mean"].exp()

@@ -7,10 +7,11 @@ know of it.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions.constraints import Constraint
 
 from torchgmm._devices import upload
 from torchgmm._math.moments import Moments, ratio
@@ -18,13 +19,13 @@ from torchgmm._math.special import LOG_ROOT_2PI
 from torchgmm._tree import Tensors
 from torchgmm.families._background import Background
 from torchgmm.families._box import no_shear, robust_range, smaller_box
-from torchgmm.families._correlated import Correlated, correlated
+from torchgmm.families._correlated import correlated
 from torchgmm.families._counts import RAREST
-from torchgmm.families._estimator import Bounds, Estimator, Held
+from torchgmm.families._estimator import Held
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.structures import Structure
 from torchgmm.families._prior import Prior
 from torchgmm.families._summary import ColumnSummary
+from torchgmm.families._wrapper import Wrapper, WrapperEstimator, soften_kept, thinned, unthinned
 
 # The fields of the background, among the components.
 _OWN = "noise", "noise_low", "noise_high", "noise_shear"
@@ -44,27 +45,18 @@ def _first(low: Tensor, high: Tensor) -> Tensors:
     return _own(torch.full_like(low[..., 0], _FIRST), low, high, no_shear(low))
 
 
-def thinned(moments: tuple[Moments, ...], kept: Tensor, lost: Tensor) -> tuple[Moments, ...]:
-    """From those of the shares of a component's rows that are `kept`, and not `lost` to noise."""
-    weighted = (replace(each, mean_weight=each.weight(kept)) for each in moments)
-    return *weighted, Moments(torch.stack([kept, lost], -1))
-
-
-def _apart(moments: tuple[Moments, ...]) -> tuple[tuple[Moments, ...], Tensor, Tensor]:
-    """The inverse of `thinned`."""
-    kept, lost = moments[-1].mean.unbind(-1)
-    each = (
-        replace(m, mean_weight=ratio(m.weight(torch.ones_like(kept)), kept)) for m in moments[:-1]
-    )
-    return tuple(each), kept, lost
-
-
-class Noisy(Family, Correlated):
+class Noisy(Wrapper):
     """Its means, variances and other descriptions are those of the components alone."""
 
     is_robust = True
+    inner = staticmethod(inner)
 
     def __init__(self, family: Family) -> None:
+        if family.has_atoms:
+            raise ValueError(
+                f"Uniform noise has a density, which cannot compete with the zeros of {family}. "
+                "Leave noise out."
+            )
         self.family = family
 
     def __repr__(self) -> str:
@@ -120,7 +112,7 @@ class Noisy(Family, Correlated):
         return replace(background, logit=-odds.squeeze(-2), shear=upright).spoil(rows, generator)
 
     def n_parameters(self, components: Tensors) -> Tensor | int:
-        return self.family.n_parameters(inner(components)) + 1
+        return super().n_parameters(components) + 1
 
     def moments(
         self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False
@@ -142,14 +134,11 @@ class Noisy(Family, Correlated):
         self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
     ) -> tuple[Moments, ...]:
         """With the first share of noise, since a start's rows may have been cleared of it."""
-        found, kept, _ = _apart(moments)
-        found = self.family.soften(
-            count * kept, tuple(replace(m, mean_weight=None) for m in found), rows
-        )
+        found, kept = soften_kept(self.family, count, moments, rows)
         return thinned(found, kept, kept * math.exp(_FIRST))
 
     def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> "NoiseEstimator":
-        return NoiseEstimator(self.family.estimator(inner(origin), ridge, dtype))
+        return NoiseEstimator(self, self.family.estimator(inner(origin), ridge, dtype))
 
     def estimator_for(
         self,
@@ -162,7 +151,7 @@ class Noisy(Family, Correlated):
         bounds, d = estimator.bounds(summary.scale), summary.scale.shape[-1]
         free = ~bounds.redundant.any(-1) & (not any(self.discrete_columns(d)))
         return NoiseEstimator(
-            estimator, *smaller_box(summary, *self._box(summary, bounds.ridge), free)
+            self, estimator, *smaller_box(summary, *self._box(summary, bounds.ridge), free)
         )
 
     def _box(self, summary: ColumnSummary, ridge: Tensor) -> tuple[Tensor, Tensor]:
@@ -216,6 +205,10 @@ class Noisy(Family, Correlated):
     def is_elliptical(self) -> bool:  # type: ignore[override]
         return self.family.is_elliptical
 
+    @property
+    def constraint(self) -> Constraint | None:  # type: ignore[override]
+        return self.family.constraint
+
     def means(self, components: Tensors) -> Tensor:
         return self.family.means(inner(components))
 
@@ -225,29 +218,8 @@ class Noisy(Family, Correlated):
     def describe(self, components: Tensors) -> Any:
         return self.family.describe(inner(components))
 
-    def n_features(self, components: Tensors) -> int:
-        return self.family.n_features(inner(components))
-
-    def n_held(self, components: Tensors, held: Held) -> Tensor:
-        return self.family.n_held(inner(components), held)
-
-    def row_cost(self, components: Tensors, n_components: int) -> int:
-        return self.family.row_cost(inner(components), n_components)
-
     def unsupported(self, x: Tensor, components: Tensors | None) -> tuple[Tensor, str] | None:
         return self.family.unsupported(x, components and inner(components))
-
-    def discrete_columns(self, n_features: int) -> list[bool]:
-        return self.family.discrete_columns(n_features)
-
-    def structures(self) -> list[Structure]:
-        return self.family.structures()
-
-    def width(self, n_features: int) -> int:
-        return self.family.width(n_features)
-
-    def min_rows(self, n_features: int) -> int:
-        return self.family.min_rows(n_features)
 
     def views(self, x: Tensor, weight: Tensor, most: int) -> list[Tensor]:
         return self.family.views(x, weight, most)
@@ -262,8 +234,7 @@ def _rest(tensors: Tensors) -> Tensors:
 
 
 @dataclass(frozen=True)
-class NoiseEstimator(Estimator):
-    clusters: Estimator
+class NoiseEstimator(WrapperEstimator):
     low: Tensor | None = None  # (M, 1, D). None: steps keep the box that they find
     high: Tensor | None = None
     shear: Tensor | None = None
@@ -271,17 +242,17 @@ class NoiseEstimator(Estimator):
     def maximize(
         self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
     ) -> tuple[Tensors, Tensor]:
-        found, kept, lost = _apart(moments)
+        found, kept, lost = unthinned(moments)
         kept, lost = count * kept, count * lost
         held = Held(held.means | (kept == 0), held.covariances | (kept == 0))
-        components, floored = self.clusters.maximize(inner(old), kept, found, held)
+        components, floored = self.inner.maximize(inner(old), kept, found, held)
         logit = lost.sum(-1, keepdim=True).log() - kept.sum(-1, keepdim=True).log()
         return components | self._background(
             logit.where(~logit.isnan(), old["noise"]), old
         ), floored
 
     def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
-        components, floored = self.clusters.constrain(inner(new), inner(old), held)
+        components, floored = self.inner.constrain(inner(new), inner(old), held)
         return components | self._background(new["noise"], old), floored
 
     def _background(self, logit: Tensor, old: Tensors) -> Tensors:
@@ -293,35 +264,11 @@ class NoiseEstimator(Estimator):
         same = (guess["noise_low"] == result["noise_low"]) & (
             guess["noise_high"] == result["noise_high"]
         )
-        return same.flatten(1).all(-1) & self.clusters.admits(inner(guess), inner(result))
+        return same.flatten(1).all(-1) & super().admits(guess, result)
 
     def falls_under(self, count: Tensor, covariance: Tensor, variance: Tensor) -> Tensor:
-        return self.clusters.falls_under(count, covariance, variance)
+        return self.inner.falls_under(count, covariance, variance)
 
     def escapes(self, new: Tensors, old: Tensors) -> Tensor | bool:
         rises = (new["noise"] - old["noise"]).squeeze(-1) > 0.01
-        return rises | self.clusters.escapes(inner(new), inner(old))
-
-    def at_floor(self, components: Tensors) -> Tensor | bool:
-        return self.clusters.at_floor(inner(components))
-
-    def point_masses(self, components: Tensors) -> Tensor | bool:
-        return self.clusters.point_masses(inner(components))
-
-    def log_prior(self, components: Tensors) -> Tensor | float:
-        return self.clusters.log_prior(inner(components))
-
-    def penalty(self, components: Tensors) -> Tensor | float:
-        return self.clusters.penalty(inner(components))
-
-    def bounds(self, like: Tensor) -> Bounds:
-        return self.clusters.bounds(like)
-
-    def with_bounds(self, ridge: Tensor, floor: Tensor | None = None) -> Self:
-        return replace(self, clusters=self.clusters.with_bounds(ridge, floor))
-
-    def with_default_prior(self, summary: ColumnSummary, sizes: Tensor, which: Tensor) -> Self:
-        return replace(self, clusters=self.clusters.with_default_prior(summary, sizes, which))
-
-    def with_shrinkage(self, share: float | None, row: Tensor) -> Self:
-        return replace(self, clusters=self.clusters.with_shrinkage(share, row))
+        return rises | super().escapes(new, old)

@@ -2,19 +2,22 @@
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torchgmm._devices import anywhere
 from torchgmm._random import poisson
-from torchgmm._tree import Tensors
-from torchgmm.families._counts import RAREST, Scalar, is_count
+from torchgmm._tree import Tensors, pick
+from torchgmm.families._counts import RAREST, Counts, Scalar, is_count
 from torchgmm.families._marginals import CountMarginals, HasMarginals
 from torchgmm.families._summary import standardize
+from torchgmm.families._support import COUNT
 
 
-class Poisson(Scalar, HasMarginals):
+class Poisson(Scalar, HasMarginals, Counts):
     """Columns of counts, independent within a component."""
 
-    _support = "a count: a whole number of at least 0"
+    constraint = constraints.nonnegative_integer
+    _support = COUNT
 
     def log_partition(self, natural: Tensor) -> Tensor:
         return natural.squeeze(-1).exp()
@@ -24,6 +27,15 @@ class Poisson(Scalar, HasMarginals):
 
     def sample(self, natural: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         return poisson(natural.squeeze(-1).exp(), generator)
+
+    def log_zero(self, components: Tensors) -> Tensor:
+        return -self.means(components)
+
+    def draw_positive(
+        self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        rate = pick(self.means(components), chosen)
+        return 1 + poisson(rate * self._time_left(components, chosen, generator), generator)
 
     def _expectation(self, natural: Tensor) -> Tensor:
         return natural.exp()

@@ -5,6 +5,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 from typing import Any, Self
 
 import torch
@@ -115,6 +116,19 @@ class Product(Family, Tabular, Correlated):
     @property
     def is_robust(self) -> bool:  # type: ignore[override]
         return any(part.family.is_robust for part in self._parts)
+
+    @property
+    def has_atoms(self) -> bool:  # type: ignore[override]
+        return any(part.family.has_atoms for part in self._parts)
+
+    @property
+    def has_spread(self) -> bool:
+        return any(part.family.has_spread for part in self._parts)
+
+    def determining_share(self, components: Tensors) -> Tensor | float:
+        each = (p.family.determining_share(p.of(components)) for p in self._parts)
+        shares = [share for share in each if isinstance(share, Tensor)]
+        return torch.stack(shares).amin(0) if shares else 1.0
 
     def structures(self) -> list[Structure]:
         return [found for part in self._parts for found in part.family.structures()]
@@ -269,13 +283,18 @@ class Product(Family, Tabular, Correlated):
     def moments(
         self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False
     ) -> tuple[Moments, ...]:
-        return tuple(
-            p.family.moments(p.of(components), columns_of(x, p.columns), shares, missing)[0]
+        each = (
+            p.family.moments(p.of(components), columns_of(x, p.columns), shares, missing)
             for p in self._parts
         )
+        return tuple(chain(*each))
+
+    def _by_part(self, moments: tuple[Moments, ...]) -> list[tuple[Moments, ...]]:
+        rest = iter(moments)
+        return [tuple(islice(rest, part.family.n_moments)) for part in self._parts]
 
     def implied_moments(self, components: Tensors) -> tuple[Moments, ...]:
-        return tuple(p.family.implied_moments(p.of(components))[0] for p in self._parts)
+        return tuple(chain(*(p.family.implied_moments(p.of(components)) for p in self._parts)))
 
     def estimator(self, origin: Tensors, ridge: Tensor, dtype: torch.dtype) -> "ProductEstimator":
         each = (
@@ -344,8 +363,8 @@ class Product(Family, Tabular, Correlated):
     def soften(
         self, count: Tensor, moments: tuple[Moments, ...], rows: Tensor
     ) -> tuple[Moments, ...]:
-        pairs = zip(self._parts, moments, strict=True)
-        return tuple(p.family.soften(count, (found,), rows)[0] for p, found in pairs)
+        pairs = zip(self._parts, self._by_part(moments), strict=True)
+        return tuple(chain(*(p.family.soften(count, found, rows) for p, found in pairs)))
 
     def origin(self, components: Tensors, scale: Tensor | None) -> Tensors:
         return self._named(
@@ -377,8 +396,8 @@ class ProductEstimator(Estimator):
     def maximize(
         self, old: Tensors, count: Tensor, moments: tuple[Moments, ...], held: Held
     ) -> tuple[Tensors, Tensor]:
-        pairs = zip(self._each(), moments, strict=True)
-        return self._joined(e.maximize(p.of(old), count, (found,), held) for (p, e), found in pairs)
+        pairs = zip(self._each(), self.family._by_part(moments), strict=True)
+        return self._joined(e.maximize(p.of(old), count, found, held) for (p, e), found in pairs)
 
     def constrain(self, new: Tensors, old: Tensors, held: Held) -> tuple[Tensors, Tensor]:
         return self._joined(e.constrain(p.of(new), p.of(old), held) for p, e in self._each())

@@ -40,6 +40,23 @@ class ColumnSummary:
             mean, scale, high == low, low, high, high, x, weight, weight, weight.sum(-1)
         )
 
+    def with_rows(self, x: Tensor) -> "ColumnSummary":
+        """Of other values in the place of the sample's, such as their logarithms."""
+        seen = (self.weight > 0).unsqueeze(-1) & ~x.isnan()
+        values, weight = widen(x).where(seen, 0), self.weight.unsqueeze(-1) * seen
+        shares = ratio(weight, weight.sum(-2, keepdim=True))
+        mean = (shares * values).sum(-2)
+        sd = (shares * (values - mean.unsqueeze(-2)).square()).sum(-2).sqrt()
+        low = values.where(seen, torch.inf).amin(-2).nan_to_num(posinf=0)
+        high = values.where(seen, -torch.inf).amax(-2).nan_to_num(neginf=0)
+        constant = high == low
+        scale = sd.where(~constant, high.abs().masked_fill(high == 0, 1))
+        n_rows = self.n_rows * ratio(weight.amax(-1).sum(-1), self.weight.sum(-1))
+        columns = mean, scale, constant, low, high, self.maximum
+        return ColumnSummary(
+            *columns, x, weight.amax(-1), self.count, n_rows, self.labels, self.regularize
+        )
+
     def columns(self, index: list[int]) -> "ColumnSummary":
         names = ("mean", "scale", "constant", "low", "high", "maximum", "x")
         some: Any = {name: columns_of(getattr(self, name), index) for name in names}

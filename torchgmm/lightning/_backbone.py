@@ -9,16 +9,12 @@ import torch
 from torch import nn
 
 from torchgmm import _tree
-from torchgmm.lightning._encoder import encoded_width
 
 _HIDDEN = 128, 128
 
 
-def default_backbone(levels: list[int] | None, hidden: list[int] | None) -> nn.Module:
-    """An MLP on what an `Encoder` of these `levels` yields."""
-    if levels is None:
-        raise ValueError("The default backbone takes real inputs, (N, D). Give one of your own.")
-    widths = [encoded_width(levels), *(_HIDDEN if hidden is None else hidden)]
+def default_backbone(n_inputs: int, hidden: list[int] | None) -> nn.Module:
+    widths = [n_inputs, *(_HIDDEN if hidden is None else hidden)]
     return nn.Sequential(*chain(*((nn.Linear(a, b), nn.SiLU()) for a, b in pairwise(widths))))
 
 

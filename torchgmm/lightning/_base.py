@@ -8,7 +8,8 @@ table's `schema`, and its `shape`. `"torchgmm"` is the training's progress as of
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any, ClassVar, Self
+from itertools import product
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from pytorch_lightning import LightningModule
 from torch import Tensor
@@ -17,14 +18,18 @@ from torchmetrics import Metric
 from torchgmm._distribution.overlap import log_self_overlap
 from torchgmm._formats.names import FORMAT, KEY
 from torchgmm._tables.schema import Needs, Schema
-from torchgmm.lightning._data import TableDataModule, remember
+from torchgmm.lightning._data import TableMixin, remember
 from torchgmm.lightning._processes import unpadded
 
+if TYPE_CHECKING:
+    Base = LightningModule
+else:
+    Base = object
 Metrics = dict[str, Metric]
 
 
-class Module(LightningModule):
-    """A module that takes its shape from its first data."""
+class Mixin(Base):
+    """For a `LightningModule` of either package, which takes its shape from its first data."""
 
     _kind: ClassVar[str]
     _needs: Needs
@@ -35,7 +40,7 @@ class Module(LightningModule):
         self._schema: Schema | None = None
         self._resumed: dict[str, Any] | None = None
         self._epochs = self._steps = 0  # as of the last whole epoch
-        self._running: Metrics = {}
+        self._running: list[Metrics] = []  # for each loader
 
     # Checkpoints
 
@@ -103,10 +108,14 @@ class Module(LightningModule):
     def _count_epoch(self) -> None:
         self._epochs, self._steps = self.current_epoch + 1, self.global_step
 
+    @property
+    def _table(self) -> TableMixin | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, TableMixin) else None
+
     def _read_schema(self, may_change: bool) -> None:
         """Take the table's names, which must be those that the parameters stand for."""
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, TableDataModule):
+        if (data := self._table) is None:
             return
         if not may_change and self._schema not in (None, data._schema):
             data._prepare(replace(self._needs, schema=self._schema))  # it may be read that way too
@@ -130,27 +139,47 @@ class Module(LightningModule):
         return {name: float(metric.compute()) for name, metric in metrics.items()}
 
     def _begin_evaluation(self) -> None:
-        self._running = {}
+        self._running = []
         if self.trainer.sanity_checking and self._shape() is None:
             return
         if self._shape() is None:
             raise ValueError("The module is not fitted. Call Trainer.fit, or pass ckpt_path.")
         self._read_schema(may_change=False)
-        self._running = {name: metric.to(self.device) for name, metric in self._metrics().items()}
+        self._running = [
+            {name: metric.to(self.device) for name, metric in self._metrics().items()}
+            for _ in self.trainer._evaluation_loop.max_batches
+        ]
 
-    def _evaluate(self, loader: Any, batch: Any, index: int) -> None:
+    def _unpadded(self, batch: Any, index: int, number: int) -> Any:
+        loaders = self.trainer._evaluation_loop._combined_loader
+        assert loaders is not None
+        return unpadded(loaders.flattened[number], batch, index)
+
+    def _evaluate(self, batch: Any, index: int, number: int) -> None:
         if self._running:
-            self._measure(self._running, unpadded(loader, batch, index))
+            self._measure(self._running[number], self._unpadded(batch, index, number))
 
     def _end_evaluation(self, stage: str) -> None:
-        for name, score in self._scores(self._running).items() if self._running else ():
-            self.log(f"{stage}_{name}", score, prog_bar=name == "loss", sync_dist=True)
+        """Of several loaders, each has Lightning's usual suffix, and the first also has none."""
+        for number, metrics in enumerate(self._running):
+            suffixes = [""] * (number == 0) + [f"/dataloader_idx_{number}"] * (
+                len(self._running) > 1
+            )
+            for (name, score), suffix in product(self._scores(metrics).items(), suffixes):
+                shown = name + suffix == "loss"
+                self.log(
+                    f"{stage}_{name}{suffix}",
+                    score,
+                    shown,
+                    sync_dist=True,
+                    add_dataloader_idx=False,
+                )
 
     def on_validation_epoch_start(self) -> None:
         self._begin_evaluation()
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._evaluate(self.trainer.val_dataloaders, batch, batch_idx)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, batch_idx, dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
         self._end_evaluation("val")
@@ -158,11 +187,15 @@ class Module(LightningModule):
     def on_test_epoch_start(self) -> None:
         self._begin_evaluation()
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._evaluate(self.trainer.test_dataloaders, batch, batch_idx)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, batch_idx, dataloader_idx)
 
     def on_test_epoch_end(self) -> None:
         self._end_evaluation("test")
+
+
+class Module(Mixin, LightningModule):
+    """Those of `pytorch_lightning`, among which the command chooses."""
 
 
 def l2e_unit(scale: Tensor) -> float:

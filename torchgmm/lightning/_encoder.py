@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchgmm._devices import columns_of, moved, upload
 from torchgmm._inputs.arrays import as_tensor
+from torchgmm._tables.categories import UNSEEN
 from torchgmm.families._gaussian.given import refuse
 
 # Standard deviations. Unbounded, one mistyped input gives a prediction of any size at all.
@@ -18,9 +19,12 @@ _HEAVY = 2.0  # times the spread of its bulk: the standard deviation of a heavy-
 class Encoder(nn.Module):
     """Standardizes numbers, and follows them with a one-hot block for each column of categories.
 
+    A missing number stands at its column's centre. A missing or unseen category has no level.
+
     Args:
         levels: How many each column has, and 0 for a column of numbers.
         standardize: Otherwise numbers pass as they are.
+        missing: Which of the numbers get a last column each, which is 1 where they are missing.
 
     Attributes:
         heavy: Which of the numbers have heavy tails. Their bulk sets their units, and would be
@@ -28,20 +32,28 @@ class Encoder(nn.Module):
     """
 
     heavy: Sequence[int] = ()
+    missing: Sequence[int] = ()
     location: Tensor
     scale: Tensor
 
-    def __init__(self, levels: Sequence[int], standardize: bool) -> None:
+    def __init__(
+        self, levels: Sequence[int], standardize: bool, missing: Sequence[int] = ()
+    ) -> None:
         super().__init__()
-        self.levels, self.standardize = list(levels), standardize
+        self.levels, self.standardize, self.missing = list(levels), standardize, list(missing)
         self.numbers = [j for j, count in enumerate(levels) if not count]
         self.register_buffer("location", torch.zeros(2, len(self.numbers)))
         self.register_buffer("scale", torch.ones(len(self.numbers)))
 
+    @property
+    def width(self) -> int:
+        return sum(max(n, 1) for n in self.levels) + len(self.missing)
+
     def init_from(self, x: Tensor) -> None:
         x = x[:, self.numbers].double()
-        mean, median = x.mean(0), x.median(0).values
-        spread, distance = (x - mean).square().mean(0).sqrt(), (x - median).abs()
+        x = x.masked_fill(x.isnan().all(0), 0)
+        mean, median = x.nanmean(0), x.nanmedian(0).values
+        spread, distance = (x - mean).square().nanmean(0).sqrt(), (x - median).abs()
         bulk = 1.48 * distance.where(distance > 0, torch.nan).nanmedian(0).values
         heavy = spread > _HEAVY * bulk
         self.heavy = heavy.nonzero().flatten().tolist()
@@ -67,17 +79,19 @@ class Encoder(nn.Module):
         if x.shape[-1:] != (len(self.levels),):
             raise ValueError(f"x must have shape (N, {len(self.levels)}), not {tuple(x.shape)}.")
         numbers = columns_of(x, self.numbers)
+        absent = numbers.isnan()
+        flags = [columns_of(absent, [*self.missing]).to(x.dtype)] if self.missing else []
+        numbers = numbers.where(~absent, self.location[0])
         if self.standardize:
             # In the data's precision and in two parts, so that a large offset costs no digits.
             numbers = (numbers - self.location[0] - self.location[1]) / self.scale
-        return [numbers, *(_one_hot(x[..., j], n, j) for j, n in enumerate(self.levels) if n)]
+            numbers = numbers.masked_fill(absent, 0)
+        blocks = (_one_hot(x[..., j], n, j) for j, n in enumerate(self.levels) if n)
+        return [numbers, *blocks, *flags]
 
 
 def _one_hot(codes: Tensor, n_levels: int, column: int) -> Tensor:
-    wrong = ~((codes >= 0) & (codes < n_levels) & (codes == codes.floor()))
+    codes = codes.nan_to_num(UNSEEN)
+    wrong = ~((codes >= UNSEEN) & (codes < n_levels) & (codes == codes.floor()))
     refuse(wrong, f"Column {column} of x must hold category codes from 0 to {n_levels - 1}.")
-    return nn.functional.one_hot(codes.long(), n_levels)
-
-
-def encoded_width(levels: Sequence[int]) -> int:
-    return sum(max(n, 1) for n in levels)
+    return nn.functional.one_hot(codes.long() + 1, n_levels + 1)[..., 1:]

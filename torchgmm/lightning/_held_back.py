@@ -10,18 +10,9 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
-from torchgmm.lightning._pairs import Pairs
+from torchgmm.lightning._pairs import Pairs, fingerprints
 
 _SHARE, _MOST = 0.2, 4096
-_ODD = 0x2545F4914F6CDD1D  # its bits are well mixed
-
-
-def fingerprints(*tables: Tensor) -> Tensor:
-    """Of each row, from the bits of its values in float32. Products wrap around."""
-    bits = torch.cat([table.float() for table in tables], -1).view(torch.int32).long()
-    mixed = (bits + (torch.arange(bits.shape[-1], device=bits.device) << 32)) * _ODD
-    mixed = (mixed ^ (mixed >> 29)) * _ODD
-    return (mixed ^ (mixed >> 32)).sum(-1)
 
 
 @dataclass(frozen=True)

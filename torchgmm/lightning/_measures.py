@@ -15,7 +15,7 @@ from torchgmm.families._tabular import tabular
 from torchgmm.lightning._base import Metrics
 from torchgmm.lightning._pairs import Pairs
 
-_LEVEL = 0.9
+_LEVEL, _LEVELS = 0.9, (0.5, 0.8, 0.9, 0.95)
 
 
 class Mean(metrics.NegativeLogLikelihood):
@@ -35,8 +35,8 @@ class Accuracy(metrics._RowMean):
 def for_targets(family: Family, suffixes: Sequence[str], quick: bool, **options: Any) -> Metrics:
     """The metrics of each target alone."""
     found: Metrics = {}
-    for suffix in suffixes:
-        if tabular(family).most_levels:
+    for suffix, levels in zip(suffixes, tabular(family).level_limits(len(suffixes)), strict=True):
+        if levels:
             found[f"accuracy{suffix}"] = Accuracy(**options)
             continue
         if not quick:
@@ -54,6 +54,21 @@ def measure_targets(found: Metrics, suffixes: Sequence[str], p: Mixture, pairs: 
                 found[name + suffix].update(marginal, pairs.y[:, j], weight)
 
 
+def calibration(p: Mixture, pairs: Pairs) -> list[dict[str, float]]:
+    """For each target that is no category: the share of the rows in each central interval."""
+    found = []
+    for j, levels in enumerate(tabular(p._parameters.family).level_limits(p.event_shape[0])):
+        each = (
+            {}
+            if levels
+            else {f"{q:.0%}": metrics.IntervalCoverage(q, sync_on_compute=False) for q in _LEVELS}
+        )
+        for metric in each.values():
+            metric.update(p.marginal(j), pairs.y[:, j], pairs.weight)
+        found.append({name: float(metric.compute()) for name, metric in each.items()})
+    return found
+
+
 def warn_of_coverage(scores: dict[str, float], n_rows: int) -> None:
     """Where it is 4 points off, beyond two standard errors."""
     covered = {name: value for name, value in scores.items() if name.startswith("coverage")}
@@ -64,5 +79,5 @@ def warn_of_coverage(scores: dict[str, float], n_rows: int) -> None:
         warn(
             f"The 90% intervals{of} cover {covered[name]:.0%} of {n_rows:,} held-out rows, so do "
             "not trust them. Check that those rows are like the others, train for longer, or try "
-            'another family, such as "student_t" or for counts "negative_binomial".'
+            'another family, such as "student_t", "gamma", or for counts "negative_binomial".'
         )

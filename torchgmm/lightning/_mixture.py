@@ -31,7 +31,8 @@ from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import STRUCTURES
 from torchgmm.lightning._auto import choose_model
-from torchgmm.lightning._base import Metrics, Module, l2e_unit
+from torchgmm.lightning._base import Metrics, Mixin, Module, l2e_unit
+from torchgmm.lightning._callbacks import AVERAGING, RATE_FINDER, uses
 from torchgmm.lightning._groups import Fitted, fit_groups, for_rows
 from torchgmm.lightning._loaders import require_whole
 from torchgmm.lightning._processes import Share
@@ -49,7 +50,7 @@ else:
 _Training = Retired  # which pickles of format 1 can name
 
 
-class MixtureModule(Module):
+class MixtureMixin(Mixin):
     """Fits a mixture by EM, L2E or gradient ascent, and stops the Trainer when it has converged.
 
     An epoch is one iteration and one `global_step`. It logs `train_loss`, and on held-out rows
@@ -62,7 +63,8 @@ class MixtureModule(Module):
         covariance_type: As for `GaussianMixture`, or to choose: `"auto"` among the usual four, and
             `"all"` among mclust's 14.
         family: `"gaussian"`, `"student_t"`, `"bernoulli"`, `"categorical"`, `"poisson"`,
-            `"negative_binomial"`, or for a product a dict from these to their columns.
+            `"negative_binomial"`, `"log_normal"`, `"gamma"`, `"beta"`, a hurdle as in
+            `"hurdle_gamma"`, or for a product a dict from these to their columns.
         dof: The degrees of freedom of `"student_t"`. By default they are fitted.
         noise: Add a uniform background, which takes the outliers.
         missing: `"raise"`, or `"marginalize"` to keep the rows with missing values.
@@ -116,15 +118,14 @@ class MixtureModule(Module):
     ) -> None:
         settings = {k: v for k, v in locals().items() if k not in ("self", "__class__", "options")}
         settings["init"] = None if isinstance(init, Mixture) else init
-        super().__init__(**plain(settings | spell_out(method, options)))
+        super().__init__(**settings | spell_out(method, options))
         self._needs = needs_of(self.hparams)
         self._method, self._family, self._init = method_from(self.hparams), family, init
         self._chooses = n_components == "auto" or covariance_type not in STRUCTURES
         self._training: Training | Fitted | None = None
         self._selection: Selection | None = None
         self._kept: dict[str, Any] = {"run": None}  # the progress of a fit that has ended
-        waits = self._chooses or lists_columns(family)
-        self.model = None if waits else self._new(self._kinds()[0], n_components)  # type: ignore[assignment]
+        self._unfit()
         self.automatic_optimization = False
         # DDP wants a parameter, and Lightning saves no checkpoint until an optimizer has stepped.
         self._clock = nn.Parameter(torch.zeros(()))
@@ -137,6 +138,10 @@ class MixtureModule(Module):
         return torch.optim.SGD([self._clock], lr=0)
 
     # The model
+
+    def _unfit(self) -> None:
+        waits = self._chooses or lists_columns(self._family)
+        self.model = None if waits else self._new(self._kinds()[0], self.hparams["n_components"])  # type: ignore[assignment]
 
     def _kinds(self) -> list[Family]:
         return kinds_of(self._family, self.hparams, self._schema)
@@ -206,6 +211,11 @@ class MixtureModule(Module):
         if stage == "fit" and self.trainer.precision not in ("32-true", "64-true"):
             raise ValueError(
                 f"A mixture cannot be fitted at precision {self.trainer.precision}. Leave it out."
+            )
+        if stage == "fit" and uses(self.trainer, AVERAGING + RATE_FINDER):
+            raise ValueError(
+                "A mixture is fitted by its own method, and not by the Trainer's optimizer. So it "
+                "has no weights to average and no rate to find. Leave that callback out."
             )
 
     @torch.no_grad()
@@ -305,7 +315,9 @@ class MixtureModule(Module):
         loss = scores["loss"] / l2e_unit(self.model.scale) if self._is_l2e else scores["nll"]
         return scores | {"loss": loss}
 
-    def predict_step(self, batch: Any) -> dict[str, Tensor]:
+    def predict_step(
+        self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> dict[str, Tensor]:
         """Each row's `log_density`, `component` (−1 for noise) and `probabilities`."""
         p, batch = for_rows(self.model, batch)
         x = unpack(batch)[0]
@@ -324,6 +336,11 @@ class MixtureModule(Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgrade("pickled MixtureModule", state))
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        if state["shape"] is None and self._shape() is not None:  # as the Tuner undoes its trials
+            self._unfit()
 
     def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         model = "n_components", "covariance_type", "family", "missing", "reg_covar", "weight_mode"
@@ -361,3 +378,7 @@ class MixtureModule(Module):
         if self._training is None:
             return self._kept
         return self._training.store() | {"selection": self._selection and self._selection.table}
+
+
+class MixtureModule(MixtureMixin, Module):
+    __doc__ = MixtureMixin.__doc__

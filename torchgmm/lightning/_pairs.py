@@ -8,9 +8,13 @@ import torch
 from torch import Tensor
 
 from torchgmm import _tree
+from torchgmm._modules.links.link import require_support
+from torchgmm._passes.statistics import merged
+from torchgmm.families._family import Family
 
 _OPTIONAL = {"sample_weight", "mask"}
 _ROWS, _CELLS = 2**15, 2**22  # a sample may reach the larger of these
+_ODD = 0x2545F4914F6CDD1D  # its bits are well mixed
 
 
 @dataclass(frozen=True)
@@ -49,10 +53,28 @@ class Pairs:
         seen = _spread(mask, "mask", y).flatten(0, -2)
         return Pairs(x, y.flatten(0, -2).where(seen, 0), weight * seen.any(-1), seen)
 
+    def in_float64(self) -> "Pairs":
+        return Pairs(self.x.double(), self.y.double(), self.weight.double(), self.seen)
+
     @property
     def with_missing(self) -> Tensor:
         """The targets in float64, with NaN for what was not seen."""
         return self.y.double() if self.seen is None else self.y.double().where(self.seen, torch.nan)
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Of all targets, which a sample could miss. Each tensor is `(D,)`."""
+
+    least: Tensor
+    whole: Tensor  # whether all are whole numbers
+
+    @staticmethod
+    def of(y: Tensor) -> "Extent":
+        return Extent(y.double().amin(0), (y.double() % 1 == 0).all(0))
+
+    def merge(self, other: "Extent") -> "Extent":
+        return Extent(self.least.minimum(other.least), self.whole & other.whole)
 
 
 def unpack(batch: Any) -> tuple[Any, Tensor, Tensor | None, Tensor | None]:
@@ -68,6 +90,14 @@ def unpack(batch: Any) -> tuple[Any, Tensor, Tensor | None, Tensor | None]:
 
 def is_table(x: Any) -> bool:
     return isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point()
+
+
+def fingerprints(*tables: Tensor) -> Tensor:
+    """Of each row, from the bits of its values in float32. Products wrap around."""
+    bits = torch.cat([table.float() for table in tables], -1).view(torch.int32).long()
+    mixed = (bits + (torch.arange(bits.shape[-1], device=bits.device) << 32)) * _ODD
+    mixed = (mixed ^ (mixed >> 29)) * _ODD
+    return (mixed ^ (mixed >> 32)).sum(-1)
 
 
 def _spread(values: Tensor, name: str, like: Tensor) -> Tensor:
@@ -87,27 +117,33 @@ def first_inputs(batches: Iterable[Any]) -> Any:
     return _tree.apply(Tensor.cpu, _tree.take(next(found, None), slice(2)))
 
 
-def sample_pairs(batches: Iterable[Any], n_axes: int) -> tuple[Pairs | None, int]:
-    """Check every row. Return rows spread evenly over those that count, and how many count.
+def sample_pairs(
+    batches: Iterable[Any], n_axes: int, family: Family | None
+) -> tuple[Pairs | None, int, Extent | None]:
+    """Check every row. Return rows spread evenly over those that count, their number and extent.
 
     The sample has inputs only if they are a table with a row for each row of targets.
     """
-    kept, stride, n_read, n_counted = [], 1, 0, 0
+    kept, stride, n_read, n_counted, extent = [], 1, 0, 0, None
     for batch in batches:
         if not (length := len(unpack(batch)[1])):
             continue
         pairs = _tree.apply(Tensor.cpu, Pairs.of(batch, n_axes))
         _require_finite(pairs, length, n_read)
+        if family is not None:
+            counts = (pairs.weight > 0).unsqueeze(-1)
+            require_support(family, pairs.with_missing.where(counts, torch.nan), n_read)
         n_read += length
         x = pairs.x if is_table(pairs.x) and n_axes == 1 else None
         seen = torch.ones_like(pairs.y, dtype=torch.bool) if pairs.seen is None else pairs.seen
         pairs = _tree.take(Pairs(x, pairs.y, pairs.weight, seen), pairs.weight > 0)
+        extent = merged(extent, Extent.of(pairs.y)) if len(pairs.y) else extent
         index = torch.arange(n_counted, n_counted := n_counted + len(pairs.y))
         kept.append(_tree.take((index, pairs), index % stride == 0))
         while n_counted > stride * most_rows(pairs):
             stride, rows = 2 * stride, _tree.cat(kept)
             kept = [_tree.take(rows, rows[0] % stride == 0)]
-    return _tree.cat(kept)[1] if n_counted else None, n_counted
+    return _tree.cat(kept)[1] if n_counted else None, n_counted, extent
 
 
 def most_rows(pairs: Pairs) -> int:
@@ -124,6 +160,8 @@ def _require_finite(pairs: Pairs, length: int, first: int) -> None:
     }
     for name, remedy in remedies.items():
         values = getattr(pairs, name)
+        if name == "x" and is_table(values):  # whose encoder takes NaN as missing
+            values = values.masked_fill(values.isnan(), 0)
         if isinstance(values, Tensor) and not (finite := values.isfinite()).all():
             row = first + int((~finite).nonzero()[0, 0]) * length // len(values)
             name = name.replace("weight", "sample_weight")

@@ -1,7 +1,10 @@
 """A backbone and a density head under the Trainer."""
 
+import functools
+import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,30 +14,34 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchgmm import _tree
 from torchgmm._checks import one_of, real, whole
-from torchgmm._devices import moved
+from torchgmm._devices import moved, upload
 from torchgmm._formats.migrations import upgrade
-from torchgmm._formats.plain import plain
-from torchgmm._tables.schema import Needs, Schema
+from torchgmm._passes.statistics import merged
+from torchgmm._settings.regressor import family_of, needs_of
+from torchgmm._tables.schema import Schema
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import STRUCTURES
-from torchgmm.families._tabular import tabular
 from torchgmm.lightning import _measures
 from torchgmm.lightning._backbone import evaluating
-from torchgmm.lightning._base import Metrics
+from torchgmm.lightning._base import Metrics, Module
 from torchgmm.lightning._best import Best
-from torchgmm.lightning._held_back import HeldBack, fingerprints
+from torchgmm.lightning._callbacks import AVERAGING, RATE_TRIAL, uses
+from torchgmm.lightning._held_back import HeldBack
 from torchgmm.lightning._network import BATCH, Network
-from torchgmm.lightning._pairs import Pairs, most_rows, sample_pairs
-from torchgmm.lightning._processes import Share, all_gather, together, unpadded
+from torchgmm.lightning._pairs import Pairs, fingerprints, most_rows, sample_pairs
+from torchgmm.lightning._processes import Share, all_gather, together
 from torchgmm.lightning._schedule import is_spent, plateau
+from torchgmm.lightning._targets import dequantized
 
 if TYPE_CHECKING:
     OneFamily = str | Family
 else:  # all that the YAML parser need know
     OneFamily = str
 
+_LOG = logging.getLogger("pytorch_lightning.torchgmm")  # which is shown as the Trainer's news is
 
-class DensityRegressor(Network):
+
+class RegressorMixin(Network):
     """Predicts a mixture over the targets: `module(x)` is a `Mixture`.
 
     It takes its sizes and units from the training data. Adam's rate falls when the held-out loss
@@ -51,8 +58,8 @@ class DensityRegressor(Network):
         lr: The first learning rate.
         hidden: The widths of the default MLP. By default two layers of 128.
         covariance_type: Over several targets.
-        family: `"gaussian"`, `"student_t"`, `"poisson"`, `"negative_binomial"`, `"bernoulli"` or
-            `"categorical"`.
+        family: By name, as for `MixtureModule`. `"auto"` is Gaussian, except for a target that
+            has zeros and nothing below: counts get a negative binomial, and amounts a hurdle.
         dof: The degrees of freedom of `"student_t"`. By default they are predicted.
         whiten: As for `MixtureDensityHead`.
         weight_decay: AdamW's.
@@ -66,7 +73,7 @@ class DensityRegressor(Network):
     """
 
     _kind = "DensityRegressor"
-    _needs = Needs(shuffle=True, batch_size=256)
+    _rows: int | None = None  # the fingerprint of its table
 
     def __init__(
         self,
@@ -77,7 +84,7 @@ class DensityRegressor(Network):
         *,
         hidden: list[int] | None = None,
         covariance_type: str = "full",
-        family: OneFamily = "gaussian",
+        family: OneFamily = "auto",
         dof: float | None = None,
         whiten: bool | None = None,
         weight_decay: float = 0.0,
@@ -96,7 +103,7 @@ class DensityRegressor(Network):
             lr=real("lr", lr, positive=True),
             hidden=None if hidden is None else [whole("hidden", width) for width in hidden],
             covariance_type=one_of("covariance_type", covariance_type, STRUCTURES),
-            family=plain(family),
+            family=family,
             dof=dof,
             whiten=whiten,
             weight_decay=real("weight_decay", weight_decay),
@@ -104,10 +111,10 @@ class DensityRegressor(Network):
             early_stopping=early_stopping,
             max_iter=whole("max_iter", max_iter),
         )
-        kind = self._family()
+        kind = family_of(self.hparams)
         if loss == "l2e" and not kind.is_normal:
             raise ValueError(f'The loss "l2e" needs Gaussian components, not {kind}. Use "nll".')
-        self._needs = replace(self._needs, target_levels=tabular(kind).most_levels)
+        self._needs = needs_of(self.hparams, self._own_backbone)
         self._plateau: ReduceLROnPlateau | None = None
         self._best = Best() if early_stopping else None
         self._held_back: HeldBack | None = None
@@ -115,33 +122,61 @@ class DensityRegressor(Network):
         self._converged = False
         self._held_out: float | None = None  # the loss of this epoch's validation
 
-    def setup(self, stage: str) -> None:
-        if stage != "fit":
+    def configure_model(self) -> None:
+        if self._trainer is None or self.trainer.state.fn != "fit":
             return
         self._read_schema(may_change=not self._sizes)
+        # The Trainer has made its precision and its device the defaults, which suit no statistics.
+        with torch.device("cpu"), _default_dtype(torch.float32):
+            self._survey()
+
+    def _survey(self) -> None:
+        """Check the training rows, hold some back, and build the network if there is none."""
         if self._schema and self._schema.groups:
             raise ValueError(
                 "A head is one model for all rows. Give the column of groups as categorical."
             )
         self.trainer.fit_loop.setup_data()
-        sizes = self._sizes or self._try_backbone()
-        parts = together(self.trainer, lambda: sample_pairs(Share(self.trainer), sizes["n_axes"]))
-        if not (found := [sample for sample, _ in parts if sample is not None]):
+        sizes = self._sizes or self._input_sizes()
+        family = self.head.family if self._sizes else family_of(self.hparams, self._schema)
+        survey = functools.partial(sample_pairs, n_axes=sizes["n_axes"], family=family)
+        samples, counts, extents = zip(
+            *together(self.trainer, lambda: survey(Share(self.trainer))), strict=True
+        )
+        if not (found := [sample for sample in samples if sample is not None]):
             raise ValueError("The loader has no rows of positive weight. Pass some.")
         sample = _tree.apply(Tensor.cpu, _tree.cat(found))
         assert sample.seen is not None
         if self.hparams["loss"] == "l2e" and not sample.seen.all():
             raise ValueError('The loss "l2e" takes a mask for whole rows only. Use "nll".')
         self._held_back = None
-        wanted = self.hparams["early_stopping"] and not self.trainer.enable_validation
-        if wanted and sample.x is not None and sum(n for _, n in parts) <= most_rows(sample):
+        wanted = self.hparams["early_stopping"] and not self._validates
+        if wanted and sample.x is not None and sum(counts) <= most_rows(sample):
             x, y = self.trainer.precision_plugin.convert_input((sample.x, sample.y))
             table = replace(sample, x=x, y=y)  # as a step will see it
             if (held_back := HeldBack.among(table)) is not None:
                 sample = _tree.take(sample, held_back.rest_of(table).weight > 0)
             self._held_back = held_back
-        if not self._sizes:
-            self._start(sizes, sample)
+        if self._sizes:
+            return
+        if (data := self._table) is not None and data.n_val:  # whose rows must be possible too
+            extents += (survey(data._batches(held_out=True).whole())[2],)
+        extent = functools.reduce(merged, filter(None, _tree.apply(Tensor.cpu, extents)))
+        self._start(sizes, sample, extent)
+        if self._chooses_family and self.trainer.is_global_zero:
+            _LOG.info("Chose the family %s from the training targets.", self.head.family)
+
+    @property
+    def _validates(self) -> bool:
+        return self.trainer.enable_validation and (self._table is None or self._table.n_val > 0)
+
+    def _fingerprint(self) -> int | None:
+        """Of a table's training rows. A loader of the user's own may change them in each epoch."""
+        if self._table is None:
+            return None
+        batches = self._table._batches(held_out=False).whole()
+        each = (fingerprints(*(t.view(len(t), -1) for t in batch.values())) for batch in batches)
+        return sum(int(prints.sum()) for prints in each) % 2**63
 
     # Training
 
@@ -152,8 +187,14 @@ class DensityRegressor(Network):
     def on_train_start(self) -> None:
         # Lightning would step a scheduler after the epoch's checkpoint, and lose that on resuming.
         self._plateau = plateau(self.trainer.optimizers[0], self.trainer.num_training_batches)
-        saved, self._resumed = self._resumed, None
+        saved, self._resumed, self._rows = self._resumed, None, self._fingerprint()
         if saved is not None:
+            if None not in (saved.get("rows"), self._rows) and saved["rows"] != self._rows:
+                raise ValueError(
+                    "The checkpoint is of other rows than this table has. Resume with the same "
+                    "data, or start a new run. To go on from its weights, fit the module that "
+                    "load_from_checkpoint returns."
+                )
             self._plateau.best, self._plateau.num_bad_epochs = saved["best"], saved["bad_epochs"]
             self.hparams["early_stopping"] = "kept" in saved  # a run goes on as it began
             self._best = Best(**saved.get("kept", {}))
@@ -164,11 +205,16 @@ class DensityRegressor(Network):
             self._best = self._held_back = None
         self._held_back = _tree.apply(lambda leaf: moved(leaf, self.device), self._held_back)
         self._sums = torch.zeros(2, device=self.device)
+        steps = self._sizes["steps"]
+        self._rounding = upload(steps, self.device) if any(steps) else None
         self._stop_if_done()
 
     def training_step(self, batch: Any) -> Tensor:
         pairs = Pairs.of(batch, self._sizes["n_axes"])
         pairs = pairs if self._held_back is None else self._held_back.rest_of(pairs)
+        if self._rounding is not None:
+            y = dequantized(pairs, self._rounding, self.head.family, self.current_epoch)
+            pairs = replace(pairs, y=y)
         losses = self._losses(pairs, self._features(pairs.x), self.hparams["loss"])
         weight = pairs.weight.to(losses.dtype)
         total = (losses * weight).sum()
@@ -176,6 +222,8 @@ class DensityRegressor(Network):
         return total / weight.sum().clamp(min=1e-30)
 
     def on_train_epoch_end(self) -> None:
+        if uses(self.trainer, RATE_TRIAL):  # whose rates and losses say nothing of convergence
+            return
         assert self._plateau is not None
         total, weight = torch.stack(all_gather(self.trainer, self._sums)).sum(0).tolist()
         self._sums.zero_()
@@ -188,7 +236,7 @@ class DensityRegressor(Network):
             scores = all_gather(self.trainer, self._score_held_back(quick=True))[0]
             self.log_dict({f"val_{k}": v for k, v in scores.items()}, sync_dist=True)
             self._note(scores, fingerprints(self._held_back.rows.y).sum(), self._held_back.n_rows)
-        elif not self.trainer.enable_validation or not sum(self.trainer.num_val_batches):
+        elif not self._validates or not sum(self.trainer.num_val_batches):
             self._held_out = loss
         optimizer = self.trainer.optimizers[0]
         if self._held_out is not None:
@@ -205,7 +253,12 @@ class DensityRegressor(Network):
 
     def _note(self, scores: dict[str, float], rows: Tensor, n_rows: int) -> None:
         """Take note of the scores on held-out rows, which have this fingerprint."""
-        self._held_out = scores["loss"]
+        if (loss := scores["loss"]) == math.inf:
+            raise ValueError(
+                f"A held-out target is impossible under {self.head.family}. Correct it, or choose "
+                'another family: "gaussian" takes any number.'
+            )
+        self._held_out = loss
         if self._best is not None:
             self._best.offer(self, scores, [int(rows), n_rows])
 
@@ -218,8 +271,10 @@ class DensityRegressor(Network):
     def _end(self) -> None:
         if self._best is None or not self._best.weights or self._best.latest:
             return
+        if uses(self.trainer, AVERAGING):  # whose average is the result
+            return
         self._best.end(self)
-        if self._held_back is not None and self.head.family.is_elliptical:
+        if self._held_back is not None and any(self.head._link.widening):
             self._widen(self._held_back.rows)
 
     def _stop_if_done(self) -> None:
@@ -262,21 +317,26 @@ class DensityRegressor(Network):
         super().on_validation_epoch_start()
         self._evaluated = torch.zeros(2, dtype=torch.int64, device=self.device)
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        """It also adds up the fingerprint of the rows, and their number."""
-        batch = unpadded(self.trainer.val_dataloaders, batch, batch_idx)
-        pairs = Pairs.of(batch, self._sizes["n_axes"])
-        self._measure(self._running, pairs)
-        counted = pairs.weight > 0
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        """The first loader steers the run. Its rows are counted, and their fingerprints summed."""
+        pairs = Pairs.of(self._unpadded(batch, batch_idx, dataloader_idx), self._sizes["n_axes"])
+        self._measure(self._running[dataloader_idx], pairs)
+        counted = (pairs.weight > 0) & (dataloader_idx == 0)
         self._evaluated += torch.stack([(fingerprints(pairs.y) * counted).sum(), counted.sum()])
 
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()
-        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+        steers = self.trainer.state.fn == "fit" and not uses(self.trainer, RATE_TRIAL)
+        if steers and not self.trainer.sanity_checking:
             rows, count = torch.stack(all_gather(self.trainer, self._evaluated)).sum(0)
-            self._note(self._scores(self._running), rows, int(count))
+            self._note(self._scores(self._running[0]), rows, int(count))
 
-    def predict_step(self, batch: Any) -> dict[str, Tensor]:
+    def on_predict_start(self) -> None:
+        self._read_schema(may_change=False)
+
+    def predict_step(
+        self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> dict[str, Tensor]:
         """The `mean` and `stddev` of each row's targets."""
         if isinstance(batch, Mapping):
             batch = batch["x"]
@@ -302,7 +362,9 @@ class DensityRegressor(Network):
         self._history, self._converged = list(shape["history"]), shape["converged"]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        schema = self._schema
+        schema, settings = self._schema, checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {})
+        if self.hparams["family"] == "auto":  # which takes the family that the checkpoint has
+            self.hparams["family"] = upgrade("regressor's settings", dict(settings))["family"]
         super().on_load_checkpoint(checkpoint)
         if schema is not None:  # before the sizes can clash
             saved = checkpoint["state_dict"]["_extra_state"]["schema"]
@@ -310,10 +372,26 @@ class DensityRegressor(Network):
             self._read_schema(may_change=False)
 
     def _progress(self) -> dict[str, Any]:
-        kept = {} if self._best is None else {"kept": dict(vars(self._best))}
+        kept = {"rows": self._rows} | (
+            {} if self._best is None else {"kept": dict(vars(self._best))}
+        )
         if self._plateau is None:
             return self._resumed or {"best": math.inf, "bad_epochs": 0} | kept
         return {"best": self._plateau.best, "bad_epochs": self._plateau.num_bad_epochs} | kept
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgrade("pickled DensityRegressor", state))
+
+
+class DensityRegressor(RegressorMixin, Module):
+    __doc__ = RegressorMixin.__doc__
+
+
+@contextmanager
+def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)

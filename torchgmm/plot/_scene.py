@@ -175,6 +175,7 @@ class Scene:
         else:
             # With the means among them, no narrow peak falls between two values.
             values = np.union1d(np.linspace(low, high, 400), means.clip(low, high))
+            values = values[values != 0]  # where a hurdle has a probability, and no density
             edges = _bin_edges(self.x[:, j], low, high)
         densities, tallest = self.marginal(j, values), self._draw_histogram(ax, j, edges)
         if discrete and len(values) <= _BINS:

@@ -1,20 +1,36 @@
 """How a network's outputs become the components of each family."""
 
+from collections.abc import Callable
+
+from torchgmm import families
 from torchgmm._modules.links.discrete import DiscreteLink
 from torchgmm._modules.links.elliptical import GaussianLink, StudentLink
 from torchgmm._modules.links.link import Link
-from torchgmm.families import Bernoulli, Categorical, Gaussian, NegativeBinomial, Poisson, StudentT
+from torchgmm._modules.links.precision import BetaLink, GammaLink
+from torchgmm._modules.links.wrappers import HurdleLink, LogNormalLink, ProductLink
+from torchgmm.families._counts import Counts
 from torchgmm.families._family import Family
 
-_DISCRETE = Bernoulli, Categorical, NegativeBinomial, Poisson
-_ELLIPTICAL = {Gaussian: GaussianLink, StudentT: StudentLink}
+_DISCRETE = families.Bernoulli, families.Categorical, Counts
+_CONTINUOUS: dict[type, Callable[..., Link]] = {
+    families.Gaussian: GaussianLink,
+    families.StudentT: StudentLink,
+    families.LogNormal: LogNormalLink,
+    families.Gamma: GammaLink,
+    families.Beta: BetaLink,
+}
 
 
 def link_for(family: Family, n_components: int, n_features: int, whiten: bool | None) -> Link:
-    kind = DiscreteLink if isinstance(family, _DISCRETE) else _ELLIPTICAL.get(type(family))
-    if kind is None:
-        raise ValueError(
-            f"A head cannot predict {family}. Use Gaussian, StudentT, Poisson, NegativeBinomial, "
-            "Bernoulli or Categorical. For targets of several kinds, use a head for each."
-        )
-    return kind(family, n_components, n_features, whiten)
+    def for_part(part: Family, width: int) -> Link:
+        return link_for(part, n_components, width, whiten if part.structures() else None)
+
+    if isinstance(family, families.Product):
+        return ProductLink(family, n_features, for_part)
+    inner = family.family if isinstance(family, families.Hurdle) else family
+    if isinstance(inner, _DISCRETE):
+        return DiscreteLink(family, n_components, n_features, whiten)
+    if (kind := _CONTINUOUS.get(type(inner))) is None:
+        raise ValueError(f"A head cannot predict {family}. Use one of torchgmm's own families.")
+    link = kind(inner, n_components, n_features, whiten)
+    return link if inner is family else HurdleLink(link, n_components, n_features)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._devices import full_precision
-from torchgmm._modules.links.link import Link, Outputs, softly_within
+from torchgmm._modules.links.link import Link, Outputs, require_unwhitened, softly_within
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
 from torchgmm.families._summary import ColumnSummary
@@ -20,14 +20,21 @@ class DiscreteLink(Link):
     def __init__(
         self, family: Family, n_components: int, n_features: int, whiten: bool | None
     ) -> None:
-        if whiten:
-            raise ValueError(f"{family} has no covariances to whiten. Leave whiten out.")
+        require_unwhitened(family, whiten)
         if tabular(family).awaits_levels:
             raise ValueError("A head must know its size. Give the family as Categorical(n_levels).")
         self.family, self.n_components, self.n_features = family, n_components, n_features
         components = family.placeholder(n_components, n_features)
         self.shapes = {name: tuple(leaf.shape) for name, leaf in components.items()}
         self.sizes = [math.prod(shape) for shape in self.shapes.values()]
+
+    @property
+    def predictors(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(name for name in self.shapes if name != "log_dispersion")
+
+    @property
+    def widening(self) -> list[float]:  # type: ignore[override]
+        return [0.0] * len(self.sizes)
 
     def start(self, y: Tensor | None) -> tuple[Tensors, list[Tensor]]:
         one, each = (self.family.placeholder(k, self.n_features) for k in (1, self.n_components))
@@ -36,12 +43,6 @@ class DiscreteLink(Link):
 
     def _overall(self, y: Tensor, vague: Tensors) -> Tensors:
         """One component for all rows. It has seen each level once more, and so can learn it."""
-        if (outside := self.family.unsupported(y, None)) is not None and outside[0].any():
-            row, column = outside[0].nonzero()[0].tolist()
-            raise ValueError(
-                f"y has {float(y[row, column]):g} in row {row}, column {column}, but must hold "
-                f"{outside[1]}. Correct it, or choose another family."
-            )
         n_levels = vague[self.family.tensor_names()[0]][0, 0].numel()
         codes = torch.arange(max(n_levels, 2), dtype=y.dtype, device=y.device)
         imagined = codes.unsqueeze(-1).expand(-1, self.n_features)

@@ -25,6 +25,8 @@ _LOG_SCALE = 10.0  # within which float32 losses and gradients are finite
 class GaussianLink(Link):
     """Its outputs are the means, `log s`, and the entries of `A`."""
 
+    predictors = ("location",)
+
     def __init__(
         self, family: Any, n_components: int, n_features: int, whiten: bool | None
     ) -> None:
@@ -39,6 +41,10 @@ class GaussianLink(Link):
         self.n_covariances = 1 if structure.shared else k
         heights = [min(structure.size(d), d)] + [d * (d - 1) // 2] * self.shears
         self.sizes = [d * k, *(height * self.n_covariances for height in heights)]
+
+    @property
+    def widening(self) -> list[float]:  # type: ignore[override]
+        return [float(place == 1) for place in range(len(self.sizes))]
 
     def start(self, y: Tensor | None) -> tuple[Tensors, list[Tensor]]:
         k, d = self.n_components, self.n_features

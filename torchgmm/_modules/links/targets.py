@@ -12,7 +12,7 @@ from torchgmm.families._family import spread_out
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._gaussian.structures import Structure
 
-_ROWS = 10_000
+ROWS = 10_000
 _GAPPED_CELLS, _STEPS = 2**16, 20  # for a covariance by EM
 _LEAST = 1e-6  # variance of a target, given the others. Float32 resolves its root to four digits
 
@@ -24,7 +24,7 @@ def units(y: Tensor, structure: Structure, whiten: bool) -> tuple[Tensors, Tenso
     variance = (tame - location).square().nanmean(0)
     variance = structure.restrict(variance.unsqueeze(-1)).squeeze(-1)
     scale = variance.sqrt().where(variance > (1e-12 * location).square(), 1)
-    y, tame = ((rows[:: 1 + len(rows) // _ROWS] - location) / scale for rows in (y, tame))
+    y, tame = ((rows[:: 1 + len(rows) // ROWS] - location) / scale for rows in (y, tame))
     found = {"location": location, "scale": scale}
     if not whiten:
         return found, y.nan_to_num()

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torchgmm import _tree
 from torchgmm._devices import widen
@@ -27,6 +28,7 @@ class Elliptical(Family, Correlated):
     """All that does not depend on how the density falls with the distance from the mean."""
 
     is_elliptical = True
+    constraint = constraints.real
 
     def __init__(self, covariance_type: str = "full") -> None:
         self.structure = structure(covariance_type)
