@@ -1,8 +1,12 @@
 """Mixture density heads with full covariances, each one linear layer from the same features."""
 
+from collections.abc import Callable, Iterator
+
+import torch
 from torch import Tensor, distributions, nn, tril_indices
 
 IN_FEATURES, N_COMPONENTS = 64, 10
+STEPS = 20  # that are timed together
 
 
 class HandWritten(nn.Module):
@@ -36,3 +40,27 @@ def make(library: str, n_features: int) -> nn.Module:
 
         return GMM(n_features, IN_FEATURES, N_COMPONENTS, hidden_features=())
     return HandWritten(n_features)
+
+
+def steps_by_family(
+    n_rows: int, n_features: int, backbone: bool, device: str
+) -> Iterator[tuple[str, Callable[[], None]]]:
+    from torchgmm import MixtureDensityHead
+    from torchgmm.families import Beta, Gamma, Gaussian, Hurdle, LogNormal
+
+    plain = {kind.__name__: kind() for kind in (Gaussian, LogNormal, Gamma, Beta)}
+    hurdles = {f"Hurdle({name})": Hurdle(plain[name]) for name in ("LogNormal", "Gamma", "Beta")}
+    for name, family in (plain | hurdles).items():
+        y = 0.05 + 0.9 * torch.rand(n_rows, n_features, device=device)
+        y = y * (torch.rand_like(y) > 0.25) if name in hurdles else y
+        mlp = nn.Linear(IN_FEATURES, 128), nn.SiLU(), nn.Linear(128, IN_FEATURES), nn.SiLU()
+        head = MixtureDensityHead(IN_FEATURES, n_features, N_COMPONENTS, family=family)
+        network = nn.Sequential(*mlp * backbone, head.init_from(y)).to(device)
+        h = torch.randn(n_rows, IN_FEATURES, device=device, requires_grad=True)
+
+        def steps(network: nn.Module = network, h: Tensor = h, y: Tensor = y) -> None:
+            for _ in range(STEPS):
+                torch.autograd.grad(-network(h).log_prob(y).mean(), [h, *network.parameters()])
+
+        steps()
+        yield name, steps

@@ -184,6 +184,12 @@ class Bench:
         steps()
         return {"seconds": self._time(steps)[0] / 10}
 
+    def head_families(self, n_rows: int, n_features: int, backbone: bool) -> Result:
+        from benchmarks import heads
+
+        steps = heads.steps_by_family(n_rows, n_features, backbone, self.device)
+        return {"each": {name: self._time(call)[0] / heads.STEPS for name, call in steps}}
+
     def quality(self, n_seeds: int) -> Result:
         """For each of `tables.REFERENCES`, lists over the seeds."""
         results = []

@@ -1,5 +1,6 @@
 """What is compared with what. Each section prints Markdown tables under its docstring."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -106,12 +107,14 @@ def l2e(runner: Runner) -> None:
 def components(runner: Runner) -> None:
     """An iteration of other components and methods, against one of EM on full Gaussians."""
     for title, case in _cases(runner, ["medium"]):
-        for who, result in _run(runner, "components", runner.ours(), case=case).items():
-            each = result.get("each", {})
-            rows = [
-                [name, f"{1e3 * t:.1f}", f"{t / each['Gaussian']:.2f}"] for name, t in each.items()
-            ]
-            _print([[f"{title}, {who.label(result)}", "ms", "ratio"], *rows], {who: result})
+        _against_gaussian(title, _run(runner, "components", runner.ours(), case=case))
+
+
+def _against_gaussian(title: str, results: dict) -> None:
+    for who, result in results.items():
+        each = result.get("each", {})
+        rows = [[name, f"{1e3 * t:.1f}", f"{t / each['Gaussian']:.2f}"] for name, t in each.items()]
+        _print([[f"{title}, {who.label(result)}", "ms", "ratio"], *rows], {who: result})
 
 
 def head(runner: Runner) -> None:
@@ -122,6 +125,16 @@ def head(runner: Runner) -> None:
         results = _run(runner, "head", entrants, n_rows=n_rows, n_features=n_features)
         columns = {"ms": lambda _, r: f"{1e3 * r['seconds']:.2f}", "ratio": _ratio(results)}
         _show(f"batch {n_rows:,}, D={n_features}", results, columns)
+
+
+def head_families(runner: Runner) -> None:
+    """The same step with each family, against the Gaussian's: alone, and after an MLP."""
+    for size, n_features, backbone in itertools.product((256, 4096), (1, 8), (False, True)):
+        n_rows = max(round(size * runner.options.scale), 8)
+        shape = {"n_rows": n_rows, "n_features": n_features, "backbone": backbone}
+        title = f"batch {n_rows:,}, D={n_features}" + ", after an MLP" * backbone
+        results = _run(runner, "head_families", runner.ours(each_kernel=False), **shape)
+        _against_gaussian(title, results)
 
 
 def trainer(runner: Runner) -> None:
@@ -248,6 +261,7 @@ SECTIONS = {
         l2e,
         components,
         head,
+        head_families,
         trainer,
         memory,
         files,

@@ -24,6 +24,14 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     exec(compile("\n".join(BLOCK.findall(page.read_text())), page, "exec"), {"__name__": "manual"})
 
 
+def test_the_lightning_page_runs_under_the_other_package(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(BLOCK.findall((ROOT / "docs/lightning.md").read_text()))
+    code = code.replace("pytorch_lightning", "lightning")
+    exec(code.replace("torchgmm.lightning", "torchgmm.lightning.pytorch"), names := {})
+    assert type(names["trainer"]).__module__.startswith("lightning.")
+
+
 def test_links_lead_to_files_and_headings():
     for page in PAGES:
         for path, anchor in re.findall(
