@@ -51,7 +51,7 @@ def every_unchecked_call(device, covariance_type="full", batch=2, k=3, dtype=Non
     model = GaussianMixture(k, 3, batch_shape=batch, weight_mode="projected", **options).to(device)
     gappy = GaussianMixture(k, 3, batch_shape=batch, missing="marginalize", **options).to(device)
     head, layer = (
-        MixtureDensityHead(3, 3, k, **options).to(device),
+        MixtureDensityHead(3, 3, k, **options).init_from(torch.randn(9, 3)).to(device),
         EMLayer(k, 3, n_iter=2, **options).to(device),
     )
     x, weight = torch.randn(batch, 40, 3, device=device), torch.rand(batch, 40, device=device)

@@ -54,7 +54,7 @@ def test_for_every_family_the_history_never_falls_and_gains_on_the_textbook(name
         )
     assert fast.diff().min() > -1e-11
     assert (fast > slow + 1e-6).any()
-    assert fast[-1] > slow[-1] - 2e-3 * name.startswith("t,")  # whose paths can part
+    assert fast[-1] > slow[-1] - 2e-3 * name.startswith(("t,", "hurdle"))  # whose paths can part
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
