@@ -218,6 +218,9 @@ class Bench:
     def files(self, name: str, n_rows: int) -> Result:
         return files.cost(name, n_rows)
 
+    def reading(self, name: str, n_rows: int) -> Result:
+        return files.reading_cost(name, n_rows)
+
     def _costs(self, calls: dict[str, Callable[[], Any]]) -> Result:
         """The seconds and the memory of each, after a warm-up."""
         costs = {}

@@ -9,7 +9,7 @@ from typing import Any
 
 from benchmarks.awkward import AWKWARD
 from benchmarks.cases import CASES, Case
-from benchmarks.files import FILES
+from benchmarks.files import FILES, READ
 from benchmarks.growth import AXES
 from benchmarks.measure import N_ITER, Result
 from benchmarks.real import REAL
@@ -166,14 +166,23 @@ def memory(runner: Runner) -> None:
 
 def files(runner: Runner) -> None:
     """The whole of `torchgmm fit`, for ten epochs with K=4, on files of 8 float64 columns."""
+    sizes = [(kind, name, n) for kind, (name, most) in FILES.items() for n in {600_000, most}]
+    _file_costs(runner, "files", sorted(sizes))
+
+
+def reading(runner: Runner) -> None:
+    """From a file of 8 columns to its rows."""
+    _file_costs(runner, "reading", [(kind, *file) for kind, file in READ.items()])
+
+
+def _file_costs(runner: Runner, job: str, sizes: list[tuple[str, str, int]]) -> None:
     who, rows, failed = runner.ours(each_kernel=False)[0], [["file", "rows", "cost"]], {}
-    for kind, (name, most) in FILES.items():
-        for size in sorted({600_000, most}):
-            n_rows = max(round(size * runner.options.scale), 100)
-            if _excuse(result := runner.run("files", who, name=name, n_rows=n_rows)):
-                failed[who] = result
-            else:
-                rows.append([kind, f"{n_rows:,}", _costs([result])])
+    for kind, name, size in sizes:
+        n_rows = max(round(size * runner.options.scale), 100)
+        if _excuse(result := runner.run(job, who, name=name, n_rows=n_rows)):
+            failed[who] = result
+        else:
+            rows.append([kind, f"{n_rows:,}", _costs([result])])
     _print(rows, failed)
 
 
@@ -265,6 +274,7 @@ SECTIONS = {
         trainer,
         memory,
         files,
+        reading,
         growth,
         awkward,
         quality,

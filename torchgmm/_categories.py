@@ -86,16 +86,22 @@ def canonical(text: str) -> str:
 def ordered(levels: Iterable[str]) -> list[str]:
     """By their values if all are numbers."""
     levels = sorted(levels)
-    with contextlib.suppress(ValueError):
-        return sorted(levels, key=float)
-    return levels
+    return sorted(levels, key=float) if all(map(is_number, levels)) else levels
 
 
 def is_number(text: str | None) -> bool:
     try:
-        return bool(np.isfinite(float(text or "")))
+        return bool(np.isfinite(float(text or ""))) and "_" not in str(text)  # which Python skips
     except ValueError:
         return False
+
+
+def to_floats(array: np.ndarray) -> np.ndarray:
+    """Of objects or text. Python would read `2020_01` as one number."""
+    values = array.astype(np.float64)
+    if found := next((cell for cell in array.flat if isinstance(cell, str) and "_" in cell), None):
+        raise ValueError(f"could not convert string to float: {found!r}")
+    return values
 
 
 def lookalikes(levels: Sequence[str], like: str | None = None) -> list[str]:

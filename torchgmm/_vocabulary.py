@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchgmm._categories import UNKNOWN, Categories, as_text, is_number, ordered
+from torchgmm._categories import UNKNOWN, Categories, as_text, is_number, ordered, to_floats
 from torchgmm._messages import some
 
 _WIDEST = 10_000  # past which a Series is no row
@@ -181,7 +181,7 @@ def as_numbers(values: Any) -> np.ndarray | None:
     if hasattr(values, "isna"):
         array = np.where(np.asarray(values.isna()), np.nan, array)
     try:
-        return array.astype(np.float64)
+        return to_floats(array)
     except (TypeError, ValueError):
         return None
 

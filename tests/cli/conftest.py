@@ -26,3 +26,14 @@ def torchgmm(tmp_path, monkeypatch, capsys):
         return err if fails else out
 
     return run
+
+
+@pytest.fixture
+def said(torchgmm, capsys):
+    """Runs the command, and returns its standard output and error."""
+
+    def run(line):
+        assert main(shlex.split(line)) == 0
+        return capsys.readouterr()
+
+    return run

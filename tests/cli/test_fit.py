@@ -147,6 +147,7 @@ def test_a_mistake_gets_one_line_and_leaves_no_folder(torchgmm, line, message):
 
 
 YAML = "model:\n  n_components: 2  # K\ndata:\n  path: x.csv\n  columns: [é, no, 010]\n"
+LAUGHS = "a0: &a0 1\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(9))
 
 
 @pytest.mark.parametrize(
@@ -156,8 +157,6 @@ YAML = "model:\n  n_components: 2  # K\ndata:\n  path: x.csv\n  columns: [é, no
         YAML.encode("utf-16"),
         YAML.encode("cp1252"),
         YAML.replace("\n", "\r\n").encode(),
-        YAML.replace("  ", "\t").encode(),
-        YAML.replace(" ", "\xa0").encode(),
     ],
 )
 def test_a_config_reads_the_same_however_it_was_saved(tmp_path, saved):
@@ -169,11 +168,14 @@ def test_a_config_reads_the_same_however_it_was_saved(tmp_path, saved):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (YAML + "model: {}", "line 6: model is given twice"),
+        (YAML + "model: {}", 'line 6: found duplicate key "model"'),
+        (YAML.replace("  ", "\t"), "line 2: YAML cannot have a tab there"),
+        (YAML.replace(" ", "\xa0"), "line 2: YAML cannot have a no-break space"),
         (YAML + "  seed: [1\n", "line 7"),
         (YAML + "  sed: 1\n", "Did you mean data.seed?"),
         (YAML + "modle: 1\n", "Did you mean model?"),
         (YAML.replace("n_components", "n_component"), "no setting model.n_component. Did you"),
+        (LAUGHS, "Use fewer aliases"),
         ("out: !!python/name:os.getcwd", "could not determine a constructor"),
     ],
 )

@@ -5,9 +5,6 @@ import io
 import json
 import os
 import re
-import shlex
-import subprocess
-import sys
 import threading
 from pathlib import Path
 from xml.etree import ElementTree
@@ -20,24 +17,11 @@ import pytest
 from tests.lightning.support import MEASURES
 from tests.support import close, r_frame
 from torchgmm import GaussianMixture, MixtureModel, load
-from torchgmm._cli import main
-from torchgmm._cli.signatures import settings_of
 from torchgmm.families import Categorical
 
 
 def read(text, **options):
     return pd.read_csv(io.StringIO(text), **options)
-
-
-@pytest.fixture
-def said(torchgmm, capsys):
-    """Runs the command, and returns its standard output and error."""
-
-    def run(line):
-        assert main(shlex.split(line)) == 0
-        return capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture
@@ -84,11 +68,11 @@ def test_names_and_levels_stay_text_on_the_page(torchgmm):
 
 
 def test_a_column_that_looks_like_an_id_or_a_date_is_pointed_out(said):
-    crabs = r_frame("MASS", "crabs").assign(caught=45000 + np.arange(200))
+    crabs = r_frame("MASS", "crabs").assign(caught=45000 + np.arange(200) * 7)
     crabs.to_csv("c.csv", index=False)
     fit = "fit --data.path c.csv --model.n_components 1 --overwrite"
     messages = re.findall(r"Column '(\w+)' looks like (an id|a date)", said(fit).err)
-    assert messages == [("rownames", "an id"), ("index", "an id"), ("caught", "a date")]
+    assert messages == [("index", "an id"), ("caught", "a date")]
     assert not said(f"{fit} --data.id rownames --data.exclude index,caught").err
     assert load("run/model.safetensors").feature_names == ["FL", "RW", "CL", "CW", "BD"]
 
@@ -231,45 +215,28 @@ def test_a_pipe_is_read_once(torchgmm):
     close(load("run/model.safetensors").means, [[3]])
 
 
-def test_mistakes_are_told_before_lightning_loads(tmp_path, penguins):
-    mistakes = {
-        "--model.n_component 2": "Did you mean model.n_components",
-        "--model.covariance_type ful": "covariance_type must be one of",
-        "--model.family poison": "family must be one of",
-        "--model.missing drop": "missing must be one of",
-        "--model.max_iter many": "takes a whole number",
-        "--model.hidden 3": "not a setting of the --model",
-        "--trainer.max_epoc_s 2": "Did you mean trainer.max_epochs",
-        "--data.id tags": "Did you mean 'tag'",
-        "--data.id tag --data.columns tag": "both used and the id",
-        "--data.columns species": "If it holds categories",
-        "--data.sheet 2": "no sheet '2'",
-        "--data.na_values 99,999": "in brackets",
-        "--out p.csv": "not a folder",
-        "--model DensityRegressor --data.target mass": "no column 'mass'",
-    }
-    lines = [f"fit --data.path p.xlsx --model.n_components 2 {flags}".split() for flags in mistakes]
-    code = f"import sys; from torchgmm._cli import main; [main(line) for line in {lines}]"
-    code += "; sys.exit('pytorch_lightning' in sys.modules)"
-    done = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    for line, message in zip(done.stderr.splitlines(), mistakes.values(), strict=True):
-        assert message in line
+MISTAKES = {
+    "--model.n_component 2": "Did you mean model.n_components",
+    "--model.covariance_type ful": "covariance_type must be one of",
+    "--model.family poison": "family must be one of",
+    "--model.missing drop": "missing must be one of",
+    "--model.max_iter many": "takes a whole number",
+    "--model.hidden 3": "not a setting of the --model",
+    "--trainer.max_epoc_s 2": "Did you mean trainer.max_epochs",
+    "--data.id tags": "Did you mean 'tag'",
+    "--data.id tag --data.columns tag": "both used and the id",
+    "--data.columns species": "If it holds categories",
+    "--data.sheet 2": "no sheet '2'",
+    "--data.na_values 99,999": "in brackets",
+    "--out p.csv": "not a folder",
+    "--model DensityRegressor --data.target mass": "no column 'mass'",
+}
 
 
-def test_the_settings_that_are_read_from_source_are_the_classes_own():
-    import inspect
-
-    from pytorch_lightning import Trainer
-
-    from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
-
-    for kind in MixtureModule, DensityRegressor, TableDataModule, Trainer:
-        own = inspect.signature(kind).parameters.items()
-        defaults = {name: None if p.default is p.empty else p.default for name, p in own}
-        assert {name: s.default for name, s in settings_of(kind.__name__).items()} == defaults
+def test_a_mistake_in_the_flags_is_named(torchgmm, penguins):
+    for flags, message in MISTAKES.items():
+        line = f"fit --data.path p.xlsx --model.n_components 2 {flags}"
+        assert message in torchgmm(line, fails=True)
 
 
 def test_a_long_selection_shows_its_progress(said, penguins, monkeypatch):

@@ -63,7 +63,8 @@ def test_each_column_goes_to_its_use_and_only_labels_may_be_missing(tmp_path):
     [
         ({"weight": "a"}, "row 2 has a negative weight"),
         ({"columns": "a", "val_fraction": 1e-9}, "0 to validate on"),
-        ({"columns": ["b", "c"]}, "every row has a missing value"),
+        ({"columns": ["b", "c"]}, "'c' is filled in 33% of the rows"),
+        ({"columns": "c", "weight": "b"}, "every row has a missing value"),
         ({"target": ["a", "b", "c"]}, "no column is left"),
     ],
 )

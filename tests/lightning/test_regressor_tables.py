@@ -1,6 +1,7 @@
 """A regressor on tables as people have them: its choice of family, text, and missing inputs."""
 
 import json
+import logging
 
 import numpy as np
 import pandas as pd
@@ -159,3 +160,48 @@ def test_the_report_sets_medical_spending_against_its_baselines(tmp_path, capsys
         load(tmp_path / "model.safetensors")
     assert main(["predict", f"--model={tmp_path}", *data.split()[:2]]) == 0
     assert pl.read_csv(capsys.readouterr().out.encode())["med_q05"].min() == 0
+
+
+def shop(n=300):
+    random = np.random.default_rng(1)
+    frame = pd.DataFrame({"a": random.normal(size=n), "town": random.choice([*"xyz"], n)})
+    return frame.assign(y=frame.a + 3 * (frame.town == "y") + 0.3 * random.normal(size=n))
+
+
+def test_a_target_with_a_large_offset_keeps_its_digits():
+    frame = shop()
+    near, far = (fitted(frame.assign(y=frame.y + o), max_iter=3)(frame) for o in (0, 1.7e9))
+    close(far.mean - 1.7e9, near.mean, 0.05)
+    close(far.stddev, near.stddev, 0.05)
+
+
+def test_the_trainer_tests_and_predicts_on_another_table():
+    frame, new = shop(), shop(40).iloc[:, ::-1]
+    module, data = DensityRegressor(2, max_iter=2), TableDataModule(frame, target="y")
+    trainer().fit(module, data)
+    p = module(new)
+    nll = -p.log_prob(torch.tensor(new[["y"]].to_numpy())).mean().item()
+    for stage, key in ("test", "test_nll"), ("validate", "val_nll"):
+        (scores,) = getattr(trainer(), stage)(module, TableDataModule(new, target="y"))
+        assert scores[key] == pytest.approx(nll, rel=1e-4)
+    (batch,) = trainer().predict(module, TableDataModule(new.drop(columns="y")))
+    close(batch["mean"], p.mean.detach())
+    with pytest.raises(ValueError, match="were all trained on"):
+        trainer().test(module, data)
+    with pytest.raises(ValueError, match="would not line up"):
+        trainer().predict(module, TableDataModule(new, target="y", val_fraction=0.5))
+
+
+def test_the_log_names_what_is_left_out(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("pytorch_lightning"), "propagate", True)
+    with caplog.at_level(logging.INFO, "pytorch_lightning.torchgmm"):
+        fitted(shop().assign(day=pd.date_range("2020-01-01", periods=300)), max_iter=1)
+    assert "day (of type Datetime)" in caplog.text
+
+
+def test_a_target_of_words_and_an_infinite_input_are_refused():
+    frame = shop()
+    with pytest.raises(ValueError, match=r"'town' is text.*family categorical"):
+        fitted(frame, "town")
+    with pytest.raises(ValueError, match="input is infinite"):
+        fitted(frame, max_iter=1)(frame.assign(a=np.inf))

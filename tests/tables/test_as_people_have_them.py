@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from tests.support import r_frame
 from tests.tables.support import open_table
-from torchgmm._tables import binary, packed
+from torchgmm._tables import binary
 
 NAN = np.nan
 
@@ -29,7 +29,8 @@ def test_gzip_is_unpacked_whole_or_refused(load, monkeypatch):
     assert_array_equal(load(data, "t.csv.gz").read()[-2:], [[1.5, 2], [3.5, 4]])
     with pytest.raises(ValueError, match="not a whole gzip file"):
         load(data[:30])
-    monkeypatch.setattr(packed, "MAX_UNPACKED", 1000)  # which its last member is within
+    for module in "opening", "options":
+        monkeypatch.setattr(f"torchgmm._tables.{module}.MAX_UNPACKED", 1000)
     with pytest.raises(ValueError, match="unpacks to more than"):
         load(data)
 

@@ -103,7 +103,12 @@ def test_the_layout_is_worked_out(load, content, columns, values):
         ("1,5\n2,25\n", "--data.separator ,", {"separator": ","}, [[1, 5], [2, 25]]),
         ("body mass\n3 750\n", "--data.thousands ' '", {"thousands": " "}, [[3750]]),
         ("2020,2021\n1.5,2\n", "line 1.*--data.header true", {"header": True}, [[1.5, 2]]),
-        ("g,h\na,b\n1,2\n3,4\n", "line 2.*--data.skip_rows", {"skip_rows": 1}, [[1, 2], [3, 4]]),
+        (
+            "g,h\na,7\n1,2.5\n3,4.5\n",
+            "line 2.*--data.skip_rows",
+            {"skip_rows": 2},
+            [[1, 2.5], [3, 4.5]],
+        ),
     ],
 )
 def test_the_flag_that_an_ambiguity_names_settles_it(load, content, message, options, values):
@@ -117,7 +122,7 @@ def test_the_flag_that_an_ambiguity_names_settles_it(load, content, message, opt
     [
         ('Title\n\na,b\n"x\ny",1\n\nz,oops\nz,3\n', "line 7, column 'b' has 'oops'"),
         ("a,b\n" + "1,2\n" * 500 + "1,oops\n", "line 502, column 'b' has 'oops'"),
-        ("x\noops\n1\n2\n", "line 2, column 'x' has 'oops'"),
+        ("id,x\na,oops\nb,1\nc,2\n", "line 2, column 'x' has 'oops'"),
         ('0,1\n"1,000,000",0\n', "line 1 could be a header or data"),
         ("oops,1.5\n1,2\n3,4\n", "line 1 could be a header or data"),
         ("a;b\n1,5;1\n2,5;1\n3.5;1\n", "line 4, column 'a' has '3.5'"),
@@ -129,12 +134,12 @@ def test_the_flag_that_an_ambiguity_names_settles_it(load, content, message, opt
         ("id,h\n1,1,5\n2,2,5\n", "line 2 has 3 cells"),
         ("a,b\n1,2\n6,7\n3", "line 4 has 1 cell"),
         ('a,b\n1,x\n2,"y\n3,z\n', "line 3 has a stray or unclosed quote"),
-        ("a,b\nx,1\ny,2\nTotal,3\n", "line 4 has 'Total'"),
+        ("a,b\nx,1\ny,2\nTotal,9\n", "line 4 has 'Total'"),
         ("a,a\n1,2\n", "columns 1 and 2 are both named 'a'"),
         ("a,b\n", "no rows"),
         ("", "no rows"),
         ("a,b\nx,y\n", "no numeric column"),
-        (b"PK\x03\x04...", "not a whole .xlsx"),
+        (b"PK\x03\x04...", "not a whole workbook"),
         (bytes(range(256)), "--data.encoding"),
         pytest.param(",".join(["1.5"] * (MAX_COLUMNS + 1)), "limit is 10,000", id="wide"),
     ],
@@ -172,8 +177,8 @@ def test_guesses_are_noted(load):
     assert load(CLEAN).notes == ()
     assert "line 3" in load("Title\n\n" + CLEAN).notes[0]
     assert "no header" in load("1.5,2.5\n3,4\n").notes[0]
-    assert "--data.encoding" in load("вес\n1\n".encode("cp1251")).notes[0]
-    assert load("вес\n1\n".encode("cp1251"), encoding="cp1251").columns == ("вес",)
+    assert "--data.encoding" in load("długość\n1\n".encode("cp1250")).notes[0]
+    assert load("długość\n1\n".encode("cp1250"), encoding="cp1250").columns == ("długość",)
 
 
 @pytest.mark.parametrize(

@@ -41,13 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: list[str]) -> None:
     if arguments[:1] == ["fit"] and not {"-h", "--help"} & set(arguments):
         from torchgmm._cli.arguments import with_settings
-        from torchgmm._cli.preflight import preflight
-
-        arguments = with_settings(arguments[1:])
-        opened = preflight(arguments)
         from torchgmm._cli.fit import fit
 
-        fit(arguments, opened)
+        fit(with_settings(arguments[1:]))
         return
     options = vars(usage.parser().parse_args(arguments or ["--help"]))
     command = options.pop("command")

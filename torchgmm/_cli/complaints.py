@@ -4,11 +4,18 @@ Their wording changed in jsonargparse 4.48 and again in 5, and the patterns here
 """
 
 import difflib
+import inspect
 import re
 
-from torchgmm._cli.signatures import MODELS, settings_of
+from pytorch_lightning import Trainer
 
-_OWNERS = {"model": MODELS, "data": ["TableDataModule"], "trainer": ["Trainer"]}
+from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule
+
+_OWNERS: dict[str, list[type]] = {
+    "model": [MixtureModule, DensityRegressor],
+    "data": [TableDataModule],
+    "trainer": [Trainer],
+}
 _RUN = ("config", "out", "overwrite", "ckpt_path", "seed_everything", *_OWNERS)
 _KINDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "a word"}
 _KINDS |= {"list": "a list", "dict": "a mapping"}
@@ -19,7 +26,7 @@ def explain(message: str) -> str:
     keys = [key for key in re.findall(r'Parser key "([^"]+)"', message) if key != "config"]
     if found := re.search(r'arguments are required: ([\w.]+)|Key "([\w.]+)" is required', message):
         key = ".".join([*keys, found[1] or found[2]]).replace("init_args.", "")
-        return missing(key)
+        return f"Give --{key}, or a --config that sets it. {_HELP}"
     if found := re.search(
         r"(?:Option|Key) '([^']+)' is not|[Uu]nrecognized arguments: (\S+)", message
     ):
@@ -52,13 +59,12 @@ def explain(message: str) -> str:
     return f"--{key} takes {' or '.join(kinds) or 'another value'}{given}. {_HELP}"
 
 
-def missing(key: str) -> str:
-    return f"Give --{key}, or a --config that sets it. {_HELP}"
-
-
 def known_settings() -> list[str]:
     each = ((group, kind) for group, kinds in _OWNERS.items() for kind in kinds)
-    return [*_RUN, *(f"{group}.{name}" for group, kind in each for name in settings_of(kind))]
+    return [
+        *_RUN,
+        *(f"{group}.{name}" for group, kind in each for name in inspect.signature(kind).parameters),
+    ]
 
 
 def unknown(key: str) -> str:

@@ -1,6 +1,7 @@
 """`torchgmm fit`, on LightningCLI."""
 
 import logging
+import re
 import signal
 import sys
 import warnings
@@ -19,7 +20,6 @@ from torchgmm._cli.arguments import complete, folder_of
 from torchgmm._cli.complaints import explain
 from torchgmm._cli.files import require_free
 from torchgmm._cli.folder import RunFolder
-from torchgmm._cli.preflight import Opened
 from torchgmm.lightning import MixtureModule, TableDataModule
 from torchgmm.lightning._base import Module
 
@@ -27,7 +27,7 @@ from torchgmm.lightning._base import Module
 _DEFAULT_MODEL = "--model=torchgmm.lightning.MixtureModule", "--model.max_components=null"
 
 
-def fit(arguments: list[str], opened: Opened | None) -> None:
+def fit(arguments: list[str]) -> None:
     """The arguments have their configs spelled out."""
     with _quiet_lightning():
         try:
@@ -35,7 +35,7 @@ def fit(arguments: list[str], opened: Opened | None) -> None:
         except ValueError as error:
             raise ValueError(explain(str(error))) from error
         try:
-            command.fit(opened)
+            command.fit(keeps_gaps=not re.search(r"missing\W+raise", " ".join(arguments)))
         except SIGTERMException:  # whose own exit status would be 0
             raise SystemExit(128 + signal.SIGTERM) from None
 
@@ -85,12 +85,15 @@ class _Command(LightningCLI):
         config = self.config
         complete(config.data, config.model.init_args.get("family"))
         self.out, goes_on = folder_of(config.out, config.ckpt_path)
-        kept = config.clone()
-        kept.update(None, "ckpt_path")
-        kept.update(False, "overwrite")
-        self.folder = RunFolder(self.out, self.parser.dump(kept), goes_on)
+        self.folder = RunFolder(self.out, self._settings(), goes_on, config.overwrite)
         if rank_zero_only.rank == 0:  # type: ignore[attr-defined]
             require_free(self.out, config.overwrite or goes_on)
+
+    def _settings(self) -> str:
+        kept = self.config.clone()
+        kept.update(None, "ckpt_path")
+        kept.update(False, "overwrite")
+        return self.parser.dump(kept)
 
     def instantiate_trainer(self, **options: Any) -> Trainer:
         given = self.config_init.trainer
@@ -104,15 +107,26 @@ class _Command(LightningCLI):
             default_root_dir=given.default_root_dir or self.out,
         )
 
-    def fit(self, opened: Opened | None) -> None:
-        if opened is not None:
-            self.datamodule._take_over(*opened)
+    def _read_table(self, keeps_gaps: bool) -> list[str]:
+        """Where complete rows would be too few, a mixture that can marginalizes the others."""
+        data, model = self.datamodule, self.model
+        data._source = source = data._open()
+        data._prepare(model._needs)
+        can = isinstance(model, MixtureModule) and model.hparams["method"] in ("em", "gradient")
+        if not (keeps_gaps and can and data._loses_most and self.config.ckpt_path is None):
+            return summary.of_table(data)
+        self.config.model.init_args.missing = "marginalize"
+        self.model = type(model)(**{**model.hparams, "missing": "marginalize"})
+        self.folder.config, data._source = self._settings(), source
+        data._prepare(self.model._needs)
+        return [*summary.of_table(data), "Most rows have missing values, so they are all kept."]
+
+    def fit(self, keeps_gaps: bool) -> None:
+        # Before any process is started, so that a fault in the table is told once.
+        rank_zero_only(print)(*self._read_table(keeps_gaps), sep="\n", flush=True)
         if isinstance(self.model, MixtureModule):
             self.model._shows_progress = True
-        # Before any process is started, so that a fault in the table is told once.
-        self.datamodule._prepare(self.model._needs)
-        rank_zero_only(print)(*summary.of_table(self.datamodule), sep="\n", flush=True)
-        with self.folder.noting_warnings():
+        with self.folder.watching():
             self.trainer.fit(
                 self.model, self.datamodule, ckpt_path=self.config.ckpt_path, weights_only=True
             )

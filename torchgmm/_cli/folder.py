@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import Checkpoint
 
 from torchgmm._cli import pictures, saved, summary
-from torchgmm._cli.files import FILES, MODEL, PICTURES
+from torchgmm._cli.files import FILES, MODEL, PICTURES, claimed
 from torchgmm._cli.page import page
 from torchgmm._cli.remedies import as_flags
 from torchgmm._cli.report import report
@@ -23,20 +23,22 @@ from torchgmm._fit.report import FitWarning
 from torchgmm._formats.names import LIMITS_KEY
 
 _REPLACED = ".replaced"  # the folder in which an earlier run waits until this one has ended
+_FAILED = ".failed"  # and that in which this one ends up, if it fails
 _SAVING_SHARE = 0.03  # of the time, at most
 
 
 class RunFolder(Checkpoint):
     """Keeps `last.ckpt` up to date, and writes the results when the fit ends."""
 
-    def __init__(self, path: Path, config: str, resumed: bool = False) -> None:
-        self.path, self.config, self.resumed = path, config, resumed
+    def __init__(self, path: Path, config: str, resumed: bool, overwrite: bool) -> None:
+        self.path, self.config, self.resumed, self.overwrite = path, config, resumed, overwrite
         self._due: float | None = None
         self._warnings: list[str] = []
+        self._claim = ExitStack()
 
     @contextmanager
-    def noting_warnings(self) -> Iterator[None]:
-        """Those of the fit are shown as usual, and go on the page too."""
+    def watching(self) -> Iterator[None]:
+        """The fit. Its warnings are shown as usual, and go on the page too."""
         show = warnings.showwarning
 
         def note(message: Warning | str, category: type[Warning], *place: Any) -> None:
@@ -44,7 +46,7 @@ class RunFolder(Checkpoint):
                 self._warnings.append(as_flags(message))
             show(message, category, *place)
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), self._claim:
             warnings.showwarning = note  # type: ignore[assignment]
             yield
 
@@ -59,7 +61,8 @@ class RunFolder(Checkpoint):
             trainer.save_checkpoint(self.path / "last.ckpt")
             return
         if self._due is None:  # nothing is touched before the first epoch has succeeded
-            self.path.mkdir(parents=True, exist_ok=True)
+            self._claim.enter_context(claimed(self.path, self.overwrite or self.resumed))
+            self._claim.enter_context(self._giving_back())
             if not self.resumed:
                 self._make_way()
             if not (self.path / "config.yaml").exists():
@@ -80,6 +83,22 @@ class RunFolder(Checkpoint):
                     file.unlink()
                 else:
                     file.replace(aside / name)
+
+    @contextmanager
+    def _giving_back(self) -> Iterator[None]:
+        """If this run fails, as on a full disk, it changes places with the one that it replaces."""
+        try:
+            yield
+        except Exception:
+            if ((aside := self.path / _REPLACED) / MODEL).exists():
+                shutil.rmtree(failed := self.path / _FAILED, ignore_errors=True)
+                aside.rename(failed)  # since a new folder would take room
+                for name in FILES:
+                    _exchange(self.path / name, failed / name)
+                with suppress(OSError):
+                    failed.rmdir()
+                print(f"The earlier run is back in {self.path}.", file=sys.stderr)
+            raise
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         """A run that is resumed keeps the limits that it has yet to reach."""
@@ -103,7 +122,7 @@ class RunFolder(Checkpoint):
         if not trainer.is_global_zero:
             return
         with self._replacing(MODEL) as draft:
-            saved.write(draft, module, data._format)
+            saved.write(draft, module, data._format, data.weight)
         self._write("report.json", json.dumps(facts, indent=1, ensure_ascii=False) + "\n")
         print(summary.of_fit(facts))
         for name in PICTURES:  # of this run's earlier end
@@ -123,3 +142,11 @@ class RunFolder(Checkpoint):
     def _write(self, name: str, text: str) -> None:
         with self._replacing(name) as draft:
             draft.write_text(text, encoding="utf-8")
+
+
+def _exchange(first: Path, second: Path) -> None:
+    """Either may not exist."""
+    spare = second.with_suffix(".spare")
+    for source, target in (first, spare), (second, first), (spare, second):
+        if source.exists():
+            source.rename(target)

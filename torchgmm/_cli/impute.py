@@ -15,6 +15,7 @@ from torchgmm._messages import counted
 from torchgmm._modules.model import MixtureModel
 from torchgmm._tables import write_table
 from torchgmm._tables.names import unused
+from torchgmm._tables.text import TextFile
 
 
 @torch.no_grad()
@@ -25,43 +26,56 @@ def impute(model: str, out: str | None, draws: int | None, seed: int | None, **t
         raise ValueError(
             "--seed is for --draws. Without it the missing values get their expected values."
         )
-    counts: dict[int, np.ndarray] = {}  # of each chunk: its cells and rows that were filled
+    as_text = out is None or out.lower().endswith((".csv", ".tsv"))
+    gaps, n_rows = np.zeros(len(rows.features), dtype=int), 0
+    for chunk in rows.chunks(mixture):
+        missing = chunk.x[chunk.known].isnan().numpy()
+        gaps, n_rows = gaps + missing.sum(0), n_rows + int(missing.any(-1).sum())
 
     def tables() -> Iterator[dict[str, Any]]:
         seeds = np.random.default_rng(seed if seed is None else whole("--seed", seed, 0))
         for draw in [None] if draws is None else range(1, whole("--draws", draws) + 1):
             for chunk in rows.chunks(mixture):
                 options = {"draws": 1, "seed": int(seeds.integers(2**62))} if draw else {}
-                missing = chunk.x[chunk.known].isnan()
-                counts[chunk.start] = np.array([missing.sum(), missing.any(-1).sum()])
-                columns = _filled(mixture, rows, chunk, options)
+                columns = _columns(rows, chunk, _filled(mixture, chunk, options), gaps, as_text)
                 first = {unused("draw", columns): np.full(len(chunk.x), draw)} if draw else {}
                 yield first | columns
 
     write_table(out, tables())
-    n_cells, n_rows = np.sum(list(counts.values()), 0).tolist()
-    filled = f"Filled {counted(n_cells, 'cell')} in {counted(n_rows, 'row')}."
+    filled = f"Filled {counted(int(gaps.sum()), 'cell')} in {counted(n_rows, 'row')}."
     print(*rows.table.remarks(), *found.caveats(), filled, sep="\n", file=sys.stderr)
 
 
-def _filled(
-    model: MixtureModel, rows: Matched, chunk: Chunk, options: dict[str, Any]
-) -> dict[str, Any]:
-    x, some = chunk.x.clone(), chunk.known & chunk.x.isnan().any(-1)
+def _filled(model: MixtureModel, chunk: Chunk, options: dict[str, Any]) -> np.ndarray:
+    """The value for each missing cell, and NaN for all others."""
+    x, some = torch.full_like(chunk.x, torch.nan), chunk.known & chunk.x.isnan().any(-1)
     if some.any():
         groups = None if chunk.groups is None else chunk.groups[some]
-        found = model.impute(x[some], groups=groups, **options).view_as(x[some])
-        x[some] = x[some].where(~x[some].isnan(), found.to(x.dtype))  # the rest, to the last digit
+        found = model.impute(chunk.x[some], groups=groups, **options).view_as(x[some])
+        x[some] = found.to(x.dtype).where(chunk.x[some].isnan(), torch.nan)
+    return x.numpy()
+
+
+def _columns(
+    rows: Matched, chunk: Chunk, fills: np.ndarray, gaps: np.ndarray, as_text: bool
+) -> dict[str, pl.Series]:
+    """Only the features with `gaps` may change their type. Text is copied to text as it is."""
     features = {position: j for j, position in enumerate(rows.positions(rows.features))}
-    columns: dict[str, Any] = {}
-    for position, heading in enumerate(rows.source.names):
-        if (j := features.get(position)) is None:
-            column = rows.stored(position, chunk)
-        elif (levels := rows.table.levels.get(rows.features[j])) is None:
-            column = pl.Series(x[:, j].numpy(), nan_to_null=True)
+    source = rows.source
+    columns: dict[str, pl.Series] = {}
+    for position, heading in enumerate(source.names):
+        if as_text and isinstance(source, TextFile):
+            cells, decimal = source.written(position, chunk.start, chunk.start + len(chunk.x))
         else:
-            codes = x[:, j].nan_to_num(-1).long().numpy()
-            words, cells = pl.Series(levels).gather(codes), rows.stored(position, chunk)
-            column = words.zip_with(pl.Series(codes >= 0), cells.cast(pl.String))
-        columns[unused(heading, columns)] = column
+            cells, decimal = rows.stored(position, chunk), None
+        if (j := features.get(position)) is not None:
+            new = pl.Series(fills[:, j], nan_to_null=True)
+            if (levels := rows.table.levels.get(rows.features[j])) is not None:
+                new = pl.Series(levels).gather(new.cast(pl.Int64))
+                cells = new.fill_null(cells.cast(pl.String)) if gaps[j] else cells
+            elif decimal is not None:
+                cells = new.cast(pl.String).str.replace(".", decimal, literal=True).fill_null(cells)
+            elif gaps[j] or cells.dtype == pl.String:
+                cells = new.fill_null(pl.Series(chunk.x[:, j].numpy(), nan_to_null=True))
+        columns[unused(heading, columns)] = cells
     return columns

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,73 +29,98 @@ class Chunk:
     start: int
     x: Tensor  # the features, and then any targets
     groups: Tensor | None
-    known: Tensor  # whether the model knows the row's levels and its group
+    weight: Tensor
+    known: Tensor  # whether the row is data, and the model knows its levels and its group
     keyless: Tensor  # whether it has no group, and needs one
+    is_total: Tensor
 
 
 @dataclass(frozen=True)
 class Matched:
+    """The table has the features, any targets, any weights, and any groups."""
+
     source: Source
     table: Table
-    groups: str | None  # which are its last column
+    groups: str | None
+    weighted: bool
 
     @staticmethod
     def of(
-        saved: Saved, path: str, out: str | None, groups: str | None, **options: Any
+        saved: Saved,
+        path: str,
+        out: str | None,
+        groups: str | None,
+        weight: str | None = None,
+        **options: Any,
     ) -> "Matched":
         """By name, or by position if the model or the table has no names."""
         if out is not None and _place(out) == _place(path):
             raise ValueError(f"--out would replace the table {path}. Give another name.")
         given = {name: value for name, value in options.items() if value is not None}
-        source, schema = open_source(path, **saved.reading | given), saved.schema
-        groups, keys = _grouping(saved, groups)
+        inherited = {k: v for k, v in saved.reading.items() if k not in given and v is not None}
+        if {"decimal", "thousands"} & given.keys():  # each of which implies the other
+            inherited = {k: v for k, v in inherited.items() if k not in ("decimal", "thousands")}
+        flags = [flag(k, v) for k, v in inherited.items() if k not in ("na_values", "bad_cells")]
+        cut = bool(inherited.get("skip_rows"))
+        try:
+            source = open_source(path, **inherited | given)
+            return Matched._of(saved, path, source, groups, weight, cut)
+        except ValueError as error:
+            hint = f" It was read with the run's {', '.join(flags)}, which you can give anew."
+            raise ValueError(f"{error}{hint * bool(flags)}") from None
+
+    @staticmethod
+    def _of(
+        saved: Saved, path: str, source: Source, groups: str | None, weight: str | None, cut: bool
+    ) -> "Matched":
+        """`cut`: the file may seem to have no names because the run's options skipped them."""
+        schema, (groups, keys) = saved.schema, _grouping(saved, groups)
+        if weight is not None and weight == saved.weight and not has(source.names, [weight]):
+            print(f"The table has no {weight!r}, so each row counts once.", file=sys.stderr)
+            weight = None
         nameless = source.names == [default_name(j) for j in range(len(source.names))]
-        names, levels, mixture = (
-            schema.columns,
-            schema.levels,
-            isinstance(saved.model, MixtureModel),
-        )
-        more: dict[str, Any] = {"keys": groups, "lenient": UNANSWERED if mixture else AS_MISSING}
-        if names and (not nameless or has(source.names, names)):
+        names, levels, last = schema.columns, schema.levels, [*filter(None, [weight]), *keys]
+        lenient = UNANSWERED if isinstance(saved.model, MixtureModel) else AS_MISSING
+        read = partial(choose, path, source, keys=groups, lenient=lenient)
+        if names and (cut or not nameless or has(source.names, names)):
             targets = schema.targets if has(source.names, schema.targets) else []
             levels = {name: words for name, words in levels.items() if name in (*names, *targets)}
-            table = choose(
-                path, source, names, extra=[*targets, *keys], categorical=levels | keys, **more
-            )
-            return Matched(source, table, groups)
+            table = read(names, extra=[*targets, *last], categorical=levels | keys)
+            return Matched(source, table, groups, bool(weight))
         width = len(names) or saved.model.n_features
         levels = {default_name(j): levels[name] for j, name in enumerate(names) if name in levels}
-        table = choose(path, source, extra=[*keys], categorical=levels | keys, **more)
-        if len(table.columns) - len(keys) != width:
+        table = read(extra=last, categorical=levels | keys)
+        if len(table.columns) - len(last) != width:
             raise ValueError(
-                f"{path} has {len(table.columns) - len(keys)} usable columns, and the model has "
+                f"{path} has {len(table.columns) - len(last)} usable columns, and the model has "
                 f"{width}. With no names to match, they go by position: save exactly the model's "
                 "columns."
             )
         print("Matched the columns by position.", file=sys.stderr)
-        return Matched(source, table, groups)
+        return Matched(source, table, groups, bool(weight))
 
     @property
     def features(self) -> tuple[str, ...]:
         """And targets."""
-        return self.table.columns[:-1] if self.groups else self.table.columns
+        return self.table.columns[: len(self.table.columns) - self.weighted - bool(self.groups)]
 
     def chunks(self, model: object) -> Iterator[Chunk]:
-        table = self.table
+        table, width = self.table, len(self.features)
         coded = [j for j, name in enumerate(table.columns) if name in table.levels]
         length = max(_CHUNK_CELLS // (len(table.columns) + 64), 1)
         if self.groups:  # each chunk costs the draws for each group's tail probabilities
             length = max(length, 64 * len(table.levels[self.groups]))
         support = model._spec.support(model._current()) if isinstance(model, MixtureModel) else None
         for start in range(0, table.n_rows, length):
-            x, groups = torch.from_numpy(table.read(start, start + length)), None
-            known = (x[:, coded] != UNSEEN).all(-1)
+            x = torch.from_numpy(table.read(start, start + length))
+            is_total = torch.from_numpy(table.is_total(start, len(x)))
             keyless = x[:, -1].isnan() & bool(self.groups)
-            if self.groups:
-                x, groups, known = x[:, :-1], x[:, -1].nan_to_num().long(), known & ~keyless
+            known = (x[:, coded] != UNSEEN).all(-1) & ~keyless & ~is_total
+            groups = x[:, -1].nan_to_num().long() if self.groups else None
+            weight = x[:, width].double() if self.weighted else torch.ones(len(x)).double()
             if support is not None:
-                self._require(support, x.where(known.unsqueeze(-1), torch.nan), start)
-            yield Chunk(start, x, groups, known, keyless)
+                self._require(support, x[:, :width].where(known.unsqueeze(-1), torch.nan), start)
+            yield Chunk(start, x[:, :width], groups, weight, known, keyless, is_total)
 
     def _require(self, support: Support, x: Tensor, start: int) -> None:
         outside = support.family.unsupported(x, support.components)

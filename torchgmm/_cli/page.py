@@ -39,7 +39,8 @@ _KEY = (
     "Share is the part of all rows that the model gives to a component. Rows counts those that are "
     "likeliest in it, and certainty is how sure of them the model is on average: near 100%, the "
     "components hardly overlap. A measurement shows its mean ± its standard deviation within the "
-    "component, and a category how often each of its levels occurs there."
+    "component, or the share of its rows that have one value. A category shows how often each of "
+    "its levels occurs there."
 )
 _CHOICE = (
     "The criterion rewards a close fit and penalizes a complex model. For BIC, a candidate that is "
@@ -171,7 +172,8 @@ def _picture(pictures: dict[str, Figure], name: str, caption: str | None = None)
     """As SVG, whose names the browser sets in its own fonts, in whatever script they are."""
     if name not in pictures:
         return
-    drawn, words = io.BytesIO(), _CAPTIONS[caption or name]
+    drawn = io.BytesIO()
+    words = f"{_CAPTIONS[caption or name]} {pictures[name].get_label()}".strip()
     with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         pictures[name].savefig(drawn, format="svg", dpi=150, metadata={"Date": None})

@@ -27,7 +27,11 @@ def draw(
         yield "fit.png", _predictions(module, data)
         return
     if data.groups is None:
-        yield "fit.png", plot.mixture(module.model, _as_counted(_some_rows(data, held_out=False)))
+        rows = _as_counted(_some_rows(data, held_out=False))
+        figure = plot.mixture(module.model, rows)
+        if len(rows) < data.n_rows:
+            figure.suptitle(f"A sample of the {data.n_rows:,} rows", fontsize="medium")
+        yield "fit.png", figure
     else:
         yield "fit.png", _largest_groups(module.model, data)
     yield "convergence.png", plot.convergence(module.model)

@@ -61,10 +61,12 @@ def _predictions(found: Saved, rows: Matched, kept: list[int]) -> Iterator[dict[
         answer, missing = _head(found), True
     is_head, n_filled = not isinstance(model, MixtureModel), 0
     for chunk in rows.chunks(model):
-        n_filled += is_head and int(chunk.x[:, : len(schema.columns)].isnan().any(-1).sum())
+        n_filled += is_head and int(
+            chunk.x[~chunk.is_total, : len(schema.columns)].isnan().any(-1).sum()
+        )
         complete = (~chunk.x.isnan().any(-1) | missing) & ~chunk.keyless
-        usable = complete & (chunk.known | is_head)
-        n_incomplete += int((~complete).sum())
+        usable = complete & (chunk.known | is_head) & ~chunk.is_total
+        n_incomplete += int((~complete & ~chunk.is_total).sum())
         answers = answer(chunk.x[usable], None if chunk.groups is None else chunk.groups[usable])
         columns = {name: _in_line(values, usable) for name, values in answers.items()}
         if schema.classes:

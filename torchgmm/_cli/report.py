@@ -1,13 +1,12 @@
 """What `report.json` holds. Format 1: keys may be added, and none is taken away or changed."""
 
-import math
 from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 
 from torchgmm import _tree
-from torchgmm._formats.plain import plain
+from torchgmm._formats.plain import finite, plain
 from torchgmm._inputs.observations import Observations
 from torchgmm._modules.summary import summarize
 from torchgmm.lightning import DensityRegressor, MixtureModule, TableDataModule, _measures
@@ -42,7 +41,7 @@ def report(module: MixtureModule | DensityRegressor, data: TableDataModule) -> d
         facts |= _regressor(module, data)
     if data.n_val:
         facts["validation"] = _scores(module, data._batches(held_out=True))
-    return _finite(plain(facts))
+    return finite(plain(facts))
 
 
 def _mixture(module: MixtureModule, data: TableDataModule) -> dict[str, Any]:
@@ -116,12 +115,3 @@ def _scores(module: MixtureModule | DensityRegressor, batches: Batches) -> dict[
     for batch in batches.whole(most=2**14):
         module._measure(metrics, batch)
     return module._scores(metrics)
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity and no NaN."""
-    if isinstance(value, dict):
-        return {name: _finite(item) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

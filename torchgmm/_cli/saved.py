@@ -1,8 +1,8 @@
 """A run's `model.safetensors`.
 
 A mixture's is the file of `model.save`, and a head's holds its state dict. Both have one more
-JSON entry of metadata, `torchgmm.run`: its `format`, the table's `schema` and `reading`, a
-`checksum` and, for a head, its `settings` and `state`.
+JSON entry of metadata, `torchgmm.run`: its `format`, the table's `schema`, `reading` and
+`weight`, a `checksum` and, for a head, its `settings` and `state`.
 """
 
 import copy
@@ -19,6 +19,7 @@ from torchgmm._cli.files import MODEL
 from torchgmm._files import replacing
 from torchgmm._formats.model_file import checksum
 from torchgmm._formats.names import FORMAT, RUN_KEY
+from torchgmm._formats.plain import plain
 from torchgmm._messages import some
 from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
@@ -30,12 +31,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Saved:
-    """`reading` says what counted as missing in the run's table."""
+    """`reading` has the options with which the run's table was read."""
 
     path: Path
     model: "MixtureModel | DensityRegressor"
     schema: Schema
     reading: dict[str, Any] = field(default_factory=dict)
+    weight: str | None = None  # the column that had the weights
 
     def mixture(self, otherwise: str = "") -> MixtureModel:
         """With its groups known by their codes. `otherwise` is what a head lacks."""
@@ -66,11 +68,16 @@ class Saved:
         return self.schema.group_names or [str(code) for code in range(batch[0])]
 
 
-def write(path: Path, module: "MixtureModule | DensityRegressor", options: dict[str, Any]) -> None:
+def write(
+    path: Path,
+    module: "MixtureModule | DensityRegressor",
+    options: dict[str, Any],
+    weight: str | None,
+) -> None:
     """`options` are those with which the table was read."""
     assert module._schema is not None
     entry: dict[str, Any] = {"format": FORMAT, "schema": asdict(module._schema)}
-    entry["reading"] = {name: options[name] for name in ("na_values", "bad_cells")}
+    entry |= {"reading": plain(options), "weight": weight}
     with replacing(path) as draft:
         if isinstance(model := getattr(module, "model", None), MixtureModel):
             model.save(draft)
@@ -104,7 +111,9 @@ def read(name: str) -> Saved:
     if entry.pop("checksum", None) != checksum(entry, tensors):
         raise ValueError(f"{path} is damaged: its checksum does not match. Restore it from a copy.")
     found = _regressor(entry, tensors) if "state" in entry else load(path)
-    return Saved(path, found, Schema(**entry["schema"]), entry.get("reading", {}))
+    return Saved(
+        path, found, Schema(**entry["schema"]), entry.get("reading", {}), entry.get("weight")
+    )
 
 
 def _contents(path: Path) -> tuple[dict[str, str], dict[str, Any]]:

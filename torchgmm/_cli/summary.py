@@ -7,7 +7,6 @@ from typing import Any
 from torchgmm._messages import counted, some
 from torchgmm._modules.summary_text import Grid, aligned, as_text
 from torchgmm._selection.comparison import winners
-from torchgmm._tables import flag
 from torchgmm._tables.rows import TableRows
 
 _MOST, _CANDIDATES = 12, 5  # that are shown
@@ -15,19 +14,12 @@ _REGULARIZED = "Regularized where the rows do not determine a variance"
 
 
 def of_table(data: TableRows) -> list[str]:
-    table, schema, n_rows = data._table, data._schema, data.n_rows + data.n_val
+    schema, n_rows = data._schema, data.n_rows + data.n_val
     held_out = f" ({data.n_val:,} held out)" * bool(data.n_val)
     lines = [f"Using {n_rows:,} rows{held_out} of {data.path}: {listed(schema.columns)}."]
     if schema.group_names:
         lines.append(f"They are in {counted(len(schema.group_names), 'group')}, by {data.groups}.")
-    if table.left_out:
-        names = [
-            name if data.columns else f"{name} ({why})" for name, why in table.left_out.items()
-        ]
-        lines.append(f"Left out the columns {listed(names)}. Choose with {flag('columns')}.")
-    if data.n_dropped:
-        lines.append(f"Left out {counted(data.n_dropped, 'incomplete row')}.")
-    return [*lines, *table.remarks()]
+    return lines + data._omissions()
 
 
 def of_fit(report: dict[str, Any]) -> str:

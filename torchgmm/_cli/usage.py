@@ -21,7 +21,7 @@ the run:
   --print_config                print every setting as YAML, and exit
 
 the table:
-  --data.path FILE              CSV, TSV (or .gz), .xlsx, Parquet (or a folder of it) or .npy
+  --data.path FILE              CSV, TSV (or .gz), .xlsx, .xls, .ods, Parquet (or a folder) or .npy
   --data.id NAME                names the rows, and comes back with predict
   --data.columns '[a,b]'        the features (every numeric column)
   --data.exclude '[a,b]'        or the columns that are none
@@ -86,10 +86,16 @@ def parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
 
-    about = "score each row of a table: its log-density, component and probabilities"
+    about = "answer for each row of a table: its log-density, component and probabilities"
     predict = _table(_query(commands.add_parser("predict", help=about, description=about)))
     keep = "columns to copy, as in '[a,b]'. The run's id and groups always are"
     predict.add_argument("--keep", type=_names, action="extend", default=[], help=keep)
+
+    about = "say how well the model predicts a table: its mean log-likelihood, and a head's CRPS"
+    score = commands.add_parser("score", help=about, description=about)
+    _table(_query(score, "a .json, .csv, .tsv or .parquet file"))
+    score.add_argument("--json", dest="as_json", action="store_true", help="print JSON")
+    score.add_argument("--data.weight", dest="weight", help="the column of weights (the run's)")
 
     about = "fill the missing values of a table with their expected values, or with draws"
     impute = _table(_query(commands.add_parser("impute", help=about, description=about)))
@@ -105,9 +111,11 @@ def parser() -> argparse.ArgumentParser:
     return main
 
 
-def _query(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
+def _query(
+    command: argparse.ArgumentParser, out: str = "a .csv, .tsv, .parquet or .npy file"
+) -> argparse.ArgumentParser:
     command.add_argument("--model", required=True, help="a run's folder, or a .safetensors file")
-    command.add_argument("--out", help="a .csv, .tsv, .parquet or .npy file (standard output)")
+    command.add_argument("--out", help=f"{out} (standard output)")
     return command
 
 
@@ -117,12 +125,12 @@ def _table(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
 
     add("path", "matched by column name", required=True)
     add("groups", "the column of groups (the run's)")
-    add("sheet", "of a workbook (the first)")
+    add("sheet", "of a workbook (the run's, or the first)")
     add("na_values", "what else means missing (the run's)", type=_list)
     add("bad_cells", "error or missing (the run's)")
     for name in _TEXT_FLAGS:
-        add(name, "(worked out)")
-    add("skip_rows", "(worked out)", type=int)
+        add(name, "(the run's, or worked out)")
+    add("skip_rows", "(the run's, or worked out)", type=int)
     add("header", "true or false", type=_boolean)
     return command
 

@@ -21,6 +21,7 @@ Kind = Literal[
     "mixture's progress",
     "regressor's settings",
     "regressor's sizes",
+    "run's settings",
     "pickled model",
     "pickled distribution",
     "pickled head",
@@ -29,6 +30,7 @@ Kind = Literal[
     "pickled DensityRegressor",
     "pickled table",
     "pickled Needs",
+    "pickled Parquet",
 ]
 Stored = dict[str, Any]
 
@@ -61,8 +63,13 @@ def _to_format_2(kind: Kind, stored: Stored) -> Stored:
             return added | stored
         case "regressor's sizes":
             return {"heavy": [], "trend": False, "n_axes": 1, "family": None} | stored
+        case "run's settings" if stored["model"].get("family") == "categorical":
+            if (data := stored["data"]).get("categorical") and not data["target"]:
+                data["columns"] = stored["schema"]["columns"]  # which had the numeric ones too
         case "pickled head" if "_link" not in stored:
             return stored | {"family": stored["_family"], "_link": None}
+        case "pickled Parquet":
+            return _renamed(stored, "_options", "options")
         case "pickled EMLayer":
             return {"_gradient": "unrolled"} | stored
         case "pickled MixtureModule":
@@ -104,6 +111,8 @@ def _to_format_3(kind: Kind, stored: Stored) -> Stored:
             }
         case "pickled table":
             return _renamed(stored, "_gaps", "_missing")
+        case "pickled Parquet" if "_keys" in stored:
+            return stored | {"_files": list(stored["_keys"])}
         case "pickled Needs":
             return _renamed(_renamed(stored, "gaps", "missing"), "words", "categories")
     return stored

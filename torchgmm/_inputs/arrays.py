@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from torchgmm._categories import to_floats
 from torchgmm._inputs.loaders import is_loader
 
 
@@ -60,7 +61,7 @@ def _as_array(value: Any) -> np.ndarray:
         raise TypeError(f"it holds {'None' if value is None else array.dtype}")
     past_int64 = array.dtype.kind == "u" and array.itemsize == 8 and array.max(initial=0) >= 2**63
     if array.dtype.kind == "O" or array.itemsize > 8 or past_int64:
-        return array.astype(np.float64)
+        return to_floats(array)
     if array.dtype.kind == "u":
         return array.astype(np.int64 if array.dtype.itemsize > 1 else np.uint8, copy=False)
     return array.astype(array.dtype.newbyteorder("="), copy=False)

@@ -14,6 +14,19 @@ _DATE = r"date|day|datum|time|timestamp|created|updated|dob"
 _SERIALS = (18_000, 55_000), (19_000_101, 20_501_231), (6.3e8, 2.5e9), (6.3e11, 2.5e12)
 
 
+def counts_rows(values: np.ndarray) -> bool:
+    """Whether they number the rows, perhaps after those were filtered or sorted."""
+    values = values[np.isfinite(values)].astype(np.float64)
+    if len(values) < 5 or (values != values.round()).any() or len(np.unique(values)) < len(values):
+        return False
+    if len(values) < _FEWEST:
+        return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    steps = np.diff(values)
+    return bool(
+        max((steps == 1).mean(), (steps == -1).mean()) > 0.5 or np.ptp(values) < 1.1 * len(values)
+    )
+
+
 def suspicion(name: str, values: np.ndarray, by_name: bool = False) -> str | None:
     """What the column looks like. `by_name`: only if its name says so too."""
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
@@ -35,12 +48,8 @@ def suspicion(name: str, values: np.ndarray, by_name: bool = False) -> str | Non
     if not whole:
         return None
     distinct = len(np.unique(values)) == len(values)
-    counts_rows = (steps == 1).mean() > 0.8 or (distinct and high - low < 1.1 * len(values))
-    if (
-        (counts_rows and high - low >= _FEWEST - 1)
-        or (distinct and says(_ID))
-        or words[-1:] == ["id"]
-    ):
+    runs = (steps == 1).mean() > 0.8 or (distinct and high - low < 1.1 * len(values))
+    if (runs and high - low >= _FEWEST - 1) or (distinct and says(_ID)) or words[-1:] == ["id"]:
         return "an id" if says(_ID) or not by_name else None
     return "a date" if says("year|yr") and 1800 <= low <= high <= 2100 else None
 

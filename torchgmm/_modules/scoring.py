@@ -95,6 +95,7 @@ class RowSums:
         entropy: Of the posterior.
         assigned: The rows that are likeliest in each component, and last in any noise, `(*B, K)`.
         sureness: The probabilities with which they are.
+        on_value: Those of the assigned rows that have some columns' given values, `(*B, K, C)`.
     """
 
     weights: WeightSums
@@ -102,6 +103,7 @@ class RowSums:
     entropy: Tensor
     assigned: Tensor
     sureness: Tensor
+    on_value: Tensor
 
     @property
     def total(self) -> Tensor:
@@ -109,12 +111,14 @@ class RowSums:
 
 
 @torch.no_grad()
-def row_sums(model: Snapshot, tables: Iterable[Observations]) -> RowSums:
-    each = (_row_sums(model, table) for table in tables)
+def row_sums(
+    model: Snapshot, tables: Iterable[Observations], values: dict[int, float] | None = None
+) -> RowSums:
+    each = (_row_sums(model, table, values or {}) for table in tables)
     return functools.reduce(functools.partial(_tree.apply, torch.add), each)
 
 
-def _row_sums(model: Snapshot, data: Observations) -> RowSums:
+def _row_sums(model: Snapshot, data: Observations, values: dict[int, float]) -> RowSums:
     joint = checked(model, data, "joint").cpu().double()
     weight = joint.new_ones(joint.shape[-2]) if data.weight is None else data.weight.cpu().double()
     joint = joint.where(weight.unsqueeze(-1) > 0, 0)
@@ -131,7 +135,9 @@ def _row_sums(model: Snapshot, data: Observations) -> RowSums:
     weight, entropy = weight.expand_as(best), torch.special.entr(posterior).sum(-1)
     sums = add_up(weight * joint.logsumexp(-1)), add_up(weight * entropy)
     each = by_component(weight), by_component(weight * best)
-    return RowSums(WeightSums.of(weight, add_up), *sums, *each)
+    on_value = [by_component(weight * (data.x[..., j] == v).cpu()) for j, v in values.items()]
+    on_values = torch.stack([each[0], *on_value], -1)[..., 1:]  # which may be none
+    return RowSums(WeightSums.of(weight, add_up), *sums, *each, on_values)
 
 
 def tables(

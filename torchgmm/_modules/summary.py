@@ -18,6 +18,8 @@ from torchgmm._modules import scoring
 from torchgmm._modules.snapshot import Snapshot
 from torchgmm._modules.summary_text import Facts, as_text
 from torchgmm.families._counts import UNSEEN
+from torchgmm.families._gaussian.ties import find_ties
+from torchgmm.families._summary import ColumnSummary
 from torchgmm.families._tabular import tabular
 
 
@@ -34,6 +36,7 @@ class ModelSummary:
         row), `bic`, `certainty`, `converged`, `degenerate`, `regularized`, `noise` and
         `components`. Each component in use has its `component` number, `name`, `weight`, `rows`,
         `certainty` and `columns`, each with a `mean` and `sd`, or with `probabilities`.
+        Where most of its rows share a value, a column's `point_mass` has that `value` and `share`.
         A batch has `family`, and `groups`: one such dict for each model, by name.
         """
         return copy.deepcopy(self._facts)
@@ -45,7 +48,11 @@ class ModelSummary:
 @torch.no_grad()
 def summarize(model: Snapshot, tables: Iterable[Observations] | None) -> ModelSummary:
     batch = model.batch_shape
-    sums = None if tables is None else scoring.row_sums(model, tables)
+    sums, masses = None, {}
+    if tables is not None:
+        first = next(rest := iter(tables))
+        masses = _point_masses(first)
+        sums = scoring.row_sums(model, itertools.chain([first], rest), masses)
     if sums is not None and sums.total.shape != batch:
         raise ValueError(
             f"x has batch shape {tuple(sums.total.shape)}, but the model has {tuple(batch)}. "
@@ -54,7 +61,7 @@ def summarize(model: Snapshot, tables: Iterable[Observations] | None) -> ModelSu
     if sums is not None:
         sums = _tree.apply(lambda t: t.reshape(batch.numel(), *t.shape[len(batch) :]), sums)
     p = model.parameters.flat()
-    wholes, components = _wholes(model, p, sums), _components(model, p, sums)
+    wholes, components = _wholes(model, p, sums), _components(model, p, sums, masses)
     each = [
         {"family": repr(p.family), "n_components": len(found)} | whole | {"components": found}
         for whole, found in zip(wholes, components, strict=True)
@@ -64,6 +71,16 @@ def summarize(model: Snapshot, tables: Iterable[Observations] | None) -> ModelSu
     positions = (", ".join(map(str, at)) for at in itertools.product(*map(range, batch)))
     groups = dict(zip(model.spec.names.groups or positions, each, strict=True))
     return ModelSummary({"family": repr(p.family), "groups": groups})
+
+
+def _point_masses(data: Observations) -> dict[int, float]:
+    """By their columns: the values that stand out as the zeros of an amount do."""
+    x = data.x.detach().flatten(0, -2).cpu().double()
+    x = x[:: 1 + len(x) // 2000].unsqueeze(0)
+    if not x.numel():
+        return {}
+    found = find_ties(ColumnSummary.of(x)).point_mass[0].tolist()
+    return {j: value for j, value in enumerate(found) if math.isfinite(value)}
 
 
 def _wholes(model: Snapshot, p: Parameters, sums: scoring.RowSums | None) -> list[Facts]:
@@ -97,9 +114,17 @@ def _wholes(model: Snapshot, p: Parameters, sums: scoring.RowSums | None) -> lis
     return [whole | {"noise": noise} for whole, noise in zip(wholes, noises, strict=True)]
 
 
-def _components(model: Snapshot, p: Parameters, sums: scoring.RowSums | None) -> list[list[Facts]]:
+def _components(
+    model: Snapshot, p: Parameters, sums: scoring.RowSums | None, masses: dict[int, float]
+) -> list[list[Facts]]:
     size, classes = p.n_components, dict(enumerate(model.spec.names.classes or ()))
     sizes, columns = _sizes(p.shares, sums, slice(size)), _columns(model, p)
+    for place, (j, value) in enumerate(masses.items()):
+        assert sums is not None
+        shares = (sums.on_value[..., place] / sums.assigned)[:, :size].flatten().tolist()
+        for facts, share in zip(list(columns.values())[j], shares, strict=True):
+            if share >= 0.5 and "mean" in facts:
+                facts["point_mass"] = {"value": value, "share": share}
     found = [
         {"component": i % size, "name": classes.get(i % size)}
         | sizes[i]

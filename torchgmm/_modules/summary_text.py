@@ -121,7 +121,14 @@ def _means(found: list[Facts]) -> list[str]:
             return "?"
         return _fixed(value, max(digits, 0)) if -7 < digits < 7 else f"{value:.3g}"
 
-    return [f"{show(one['mean'])} ± {show(one['sd'])}" for one in found]
+    def cell(one: Facts) -> str:
+        spread, mass = f"{show(one['mean'])} ± {show(one['sd'])}", one.get("point_mass")
+        if mass is None:
+            return spread
+        most = f"{mass['share']:.0%} at {mass['value']:z,g}"
+        return most if mass["share"] >= 0.95 else f"{spread} ({most})"
+
+    return list(map(cell, found))
 
 
 def _fixed(value: float | None, digits: int) -> str:

@@ -1,6 +1,8 @@
 """Parquet and .npy files, which are read by ranges and hold no open handle."""
 
 import copy
+import json
+import os
 import re
 import tokenize
 from collections.abc import Callable, Iterator, Sequence
@@ -12,10 +14,11 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from torchgmm._tables.cells import TextColumn
-from torchgmm._tables.losses import Losses
+from torchgmm._formats.migrations import upgrade
+from torchgmm._tables.cells import TYPED_NA, TextColumn
 from torchgmm._tables.names import default_name, is_index
 from torchgmm._tables.options import Format, check_width, flag, shown
+from torchgmm._tables.sources import Unremarkable
 
 _WINDOW_CELLS = 2**22
 
@@ -24,6 +27,10 @@ def _not_numbers(name: str, dtype: object) -> ValueError:
     return ValueError(
         f"column {shown(name)} holds {dtype}, not numbers. Choose others with {flag('columns')}."
     )
+
+
+def _is_numeric(dtype: pl.DataType) -> bool:
+    return dtype.is_numeric() and (getattr(dtype, "precision", None) or 0) <= 38  # polars's limit
 
 
 class _Unsupported(ValueError):
@@ -41,48 +48,61 @@ def reading_parquet(name: str = "it") -> Iterator[None]:
         if found := re.search(r'"(\w+)"-encoded.* not yet', cause):
             encoding = re.sub("(?<=[a-z])(?=[A-Z])", "_", found[1]).upper()
             raise _Unsupported(f"in the encoding {encoding}, which polars cannot read") from None
+        if "not yet implemented" in cause:
+            raise ValueError(
+                f"{name} has a column of a type that polars lacks. Save it without such columns."
+            ) from None
         raise ValueError(f"{name} is not a whole Parquet file ({cause}). Save it again.") from None
 
 
-def scan_parquet(path: Path) -> pl.LazyFrame:
-    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+def scan_parquet(files: list[Path], keys: dict[str, Any] | None = None) -> pl.LazyFrame:
+    """`keys` are the columns that the names of their folders give, with their types."""
+    # Otherwise a time zone that polars lacks, such as +05:30, makes the whole file unreadable.
+    os.environ.setdefault("POLARS_IGNORE_TIMEZONE_PARSE_ERROR", "1")
+    return pl.scan_parquet(
+        files, glob=False, hive_partitioning=bool(keys), hive_schema=keys or None
+    )
 
 
-class ParquetFile:
+class ParquetFile(Unremarkable):
     def __init__(self, path: Path, options: Format) -> None:
-        self._path, self.options, self.losses = path, options, Losses()
+        self._path, self.options = path, options
         with reading_parquet():
-            schema, self.n_rows = self._measure()
+            schema = self._scan().collect_schema()
+            self.n_rows = self._scan().select(pl.len()).collect().item()
         check_width(len(schema))
         self._types = schema.dtypes()
         self._stored = schema.names()
         self.names = [name or default_name(i) for i, name in enumerate(self._stored)]
         self.notes: list[str] = []
 
-    def _measure(self) -> tuple[pl.Schema, int]:
-        return self._scan().collect_schema(), self._scan().select(pl.len()).collect().item()
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        added = {"options": state.get("_options"), "losses": Losses()}  # which format 1 lacks
-        vars(self).update(added | state)
+        vars(self).update(upgrade("pickled Parquet", state))
 
     def objection(self, position: int) -> str | None:
         name, dtype = self._stored[position], self._types[position]
-        if is_index(name, position):
+        if is_index(name, position) or name in self._indices:
             return "a row index"
         if position in self._undecodable:
             return self._undecodable[position]
         if dtype == pl.String:
             return TextColumn(name, self._texts.get_column(name), str, self.options).objection
-        if not dtype.is_numeric():
+        if not _is_numeric(dtype):
             return f"of type {dtype.base_type()}"
         return "empty" if position in self._empty else None
 
     @cached_property
+    def _indices(self) -> list[Any]:
+        """The columns that pandas has made of a frame's index."""
+        if not (file := getattr(self, "_files", [self._path])[0]).is_file():
+            return []
+        with reading_parquet():
+            about = pl.read_parquet_metadata(file).get("pandas", "{}")
+        return json.loads(about).get("index_columns", [])
+
+    @cached_property
     def _undecodable(self) -> dict[int, str]:
-        usable = [
-            i for i, dtype in enumerate(self._types) if dtype.is_numeric() or dtype == pl.String
-        ]
+        usable = [i for i, t in enumerate(self._types) if _is_numeric(t) or t == pl.String]
         # Before 1.32, polars refuses to select no columns.
         return self._find_undecodable(usable, 0, 1) if usable else {}
 
@@ -111,7 +131,7 @@ class ParquetFile:
     @cached_property
     def _empty(self) -> set[int]:
         """The numeric columns with no value at all. Most show one in the first rows."""
-        empty = self._decodable(lambda dtype: dtype.is_numeric())
+        empty = self._decodable(_is_numeric)
         start, length = 0, 1000
         while empty and start < self.n_rows:
             frame = self._slice(empty, start, length)
@@ -123,7 +143,7 @@ class ParquetFile:
     def select(self, positions: Sequence[int]) -> Self:
         for i in positions:
             dtype = self._types[i]
-            if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.String, pl.Null)):
+            if not (_is_numeric(dtype) or dtype in (pl.Boolean, pl.String, pl.Null)):
                 raise _not_numbers(self.names[i], dtype.base_type())
         single = all(self._types[i] == pl.Float32 for i in positions)
         self.dtype = np.dtype(np.float32 if single else np.float64)
@@ -148,7 +168,8 @@ class ParquetFile:
         column = self.stored(position, start, stop)
         if column.dtype.is_nested() or column.dtype == pl.Binary:
             raise _not_numbers(self.names[position], column.dtype.base_type())
-        return column
+        is_text = column.dtype in (pl.String, pl.Categorical, pl.Enum)
+        return column.cast(pl.String).replace("NA", TYPED_NA) if is_text else column
 
     def stored(self, position: int, start: int, stop: int) -> pl.Series:
         return self._slice([position], start, stop - start).to_series()
@@ -185,12 +206,12 @@ class ParquetFile:
             return self._scan().select(pl.nth(positions)).slice(start, length).collect()
 
     def _scan(self) -> pl.LazyFrame:
-        return scan_parquet(self._path)
+        return scan_parquet([self._path])
 
 
-class NpyFile:
+class NpyFile(Unremarkable):
     def __init__(self, path: Path, options: Format) -> None:
-        self.options, self.losses = options, Losses()
+        self.options = options
         # The map only parses the header. Pages read through it would stay resident.
         try:
             array = np.lib.format.open_memmap(path, mode="r")

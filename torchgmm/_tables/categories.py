@@ -1,16 +1,16 @@
 """Columns of categories, which are read as the codes 0, 1, ... of their sorted levels."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 import polars as pl
 
 from torchgmm._categories import canonical, lookalikes, ordered
 from torchgmm._messages import some
-from torchgmm._tables.cells import PADDING
+from torchgmm._tables.cells import PADDING, TYPED_NA
 from torchgmm._tables.names import ESCAPED_PATTERN, unescape
-from torchgmm._tables.options import Format, flag, shown
+from torchgmm._tables.options import flag, shown
 from torchgmm._tables.sources import Source
 
 MAX_LEVELS = 1000
@@ -20,42 +20,57 @@ UNSEEN = -1  # the code of a level that was not given, where that is no error
 UNANSWERED = "Left {count} row(s) unanswered, in which {column} is none that the model has seen."
 AS_MISSING = "Took {column} as missing in {count} row(s), where it is none that the model has seen."
 
+_UNKNOWN = (
+    "Took {count} label(s) in {column} as unknown. In a text file, quote an NA that is a class."
+)
+
+# Roles of a column. Groups may have any number of keys, and only an empty cell is none.
+KEYS, LABELS = "keys", "labels"
+
 _CHUNK_ROWS = 2**20
 # Fewer than for numbers, since "None" or "-" may well be a category.
 _MISSING = ["", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"]
 
 
-def _labels(source: Source, position: int, start: int, stop: int) -> pl.Series:
+def _labels(source: Source, position: int, start: int, stop: int, role: str = "") -> pl.Series:
     """The same category is the same word, whichever kind of file or number holds it."""
-    cells = source.cells(position, start, stop).rename("").cast(pl.String).str.strip_chars(PADDING)
-    cells = cells.str.normalize("NFC").str.replace_all(ESCAPED_PATTERN, "${1}${2}")
+    raw = source.cells(position, start, stop).rename("")
+    raw = (raw.fill_nan(None) if raw.dtype.is_float() else raw).cast(pl.String)
+    cells = raw.str.strip_chars(PADDING).str.normalize("NFC")
+    cells = cells.str.replace_all(ESCAPED_PATTERN, "${1}${2}")
     cells = cells.str.replace(r"^(-?[0-9]+)\.0+$", "${1}")
-    options = getattr(source, "options", Format())  # which a pickle of format 1 can lack
-    return cells.set(cells.is_in([*_MISSING, *options.na_values]).fill_null(False), None)
+    missing = cells.is_in([""] if role == KEYS else _MISSING)
+    if role == LABELS:
+        missing &= raw != TYPED_NA
+        if count := int((missing & (cells != "")).sum()):
+            row = (missing & (cells != "")).arg_true()[0]
+            first = f"{shown(cells[row])} in row {start + row + 1}"
+            source.losses.add(_UNKNOWN, source.names[position], start, count, first)
+    return cells.set(
+        (missing | cells.is_in([*source.options.na_values, ""])).fill_null(False), None
+    )
 
 
-def find_levels(source: Source, position: int, most: float = MAX_LEVELS) -> list[str]:
+def find_levels(source: Source, position: int, role: str = "") -> list[str]:
     """The levels of a column, in numerical order if all are numbers."""
     found = pl.Series("", dtype=pl.String)
     for start, stop in _spans(source.n_rows):
-        found = pl.concat([found, _labels(source, position, start, stop).drop_nulls()]).unique()
-        if len(found) > most:
+        found = pl.concat(
+            [found, _labels(source, position, start, stop, role).drop_nulls()]
+        ).unique()
+        if role != KEYS and len(found) > MAX_LEVELS:
             raise ValueError(
                 f"column {shown(source.names[position])} has more than {MAX_LEVELS:,} different "
                 f"values. Merge its categories, or take it out of {flag('categorical')}."
             )
-    return ordered(found)
+    levels = ordered(found)
+    return list(dict.fromkeys(map(canonical, levels))) if role == KEYS else levels
 
 
 def has_few_levels(source: Source, position: int) -> bool:
     """Whether its values repeat, as those of categories do, and names and dates do not."""
     labels = _labels(source, position, 0, min(source.n_rows, _CHUNK_ROWS)).drop_nulls()
     return 0 < labels.n_unique() <= min(max(len(labels) // 3, 2), MAX_LEVELS)
-
-
-def find_keys(source: Source, position: int) -> list[str]:
-    """Those of groups, of which there may be any number, each in one spelling."""
-    return list(dict.fromkeys(map(canonical, find_levels(source, position, math.inf))))
 
 
 def _spans(n_rows: int) -> Iterator[tuple[int, int]]:
@@ -66,15 +81,17 @@ class CodedRows:
     """The columns at `positions`, of which those in `levels` are coded and the rest are numbers."""
 
     _lenient = ""
+    _roles: Mapping[int, str] = MappingProxyType({})
 
     def __init__(
         self,
         source: Source,
         positions: Sequence[int],
         levels: Mapping[int, Sequence[str]],
-        lenient: str = "",
+        lenient: str,
+        roles: Mapping[int, str],
     ) -> None:
-        self._lenient = lenient
+        self._lenient, self._roles = lenient, roles
         self._source, self._positions, self._levels = source, list(positions), levels
         plain = [position for position in positions if position not in levels]
         self._numbers = source.select(plain) if plain else None
@@ -90,7 +107,8 @@ class CodedRows:
         return values
 
     def _codes(self, position: int, start: int, stop: int) -> np.ndarray:
-        labels, levels = _labels(self._source, position, start, stop), self._levels[position]
+        labels = _labels(self._source, position, start, stop, self._roles.get(position, ""))
+        levels = self._levels[position]
         # The levels of format 1 could keep a spreadsheet's apostrophe.
         known = {unescape(level): code for code, level in enumerate(levels)}
         if others := set(labels.drop_nulls().unique()) - known.keys():

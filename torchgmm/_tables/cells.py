@@ -6,13 +6,15 @@ from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
 
+import numpy as np
 import polars as pl
 
 from torchgmm._tables.losses import Losses
 from torchgmm._tables.names import ESCAPED_PATTERN
 from torchgmm._tables.options import Format, flag, shown
 
-PADDING = " \t\r\n\0\x1a\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
+PADDING = " \t\r\n\0\x1a\xa0\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
+TYPED_NA = "NA\u2060"  # marks an NA that the file gives as text, where it has another way for a gap
 BAD_CELLS = "Took {count} bad cell(s) of column {column} as missing."
 TEXT, TEXT_WITH_UNITS = "text", "text with units"  # how objections to a column begin
 
@@ -82,10 +84,14 @@ class TextColumn:
         self.raw = self.raw.rename("")  # polars takes a name such as ^a$ for a pattern
 
     @cached_property
-    def _is_plain(self) -> bool:
-        """Whether polars reads every cell as it stands, which spares most of the work."""
+    def _plain(self) -> pl.Series | None:
+        """The numbers, if polars reads every cell as it stands, which spares most of the work."""
         values = self.raw.cast(pl.Float64, strict=False)
-        return values.null_count() == 0 and bool(values.is_finite().all())
+        return values if values.null_count() == 0 and values.is_finite().all() else None
+
+    @property
+    def _is_plain(self) -> bool:
+        return self._plain is not None
 
     @cached_property
     def _cells(self) -> pl.Series:
@@ -127,10 +133,14 @@ class TextColumn:
         return None if points == commas == 0 else "." if points >= commas else ","
 
     @cached_property
+    def text(self) -> pl.Series:
+        text = self.raw.str.strip_chars(PADDING).str.replace_all(ESCAPED_PATTERN, "${1}${2}")
+        return text.set(text == "", None)
+
+    @cached_property
     def verbatim(self) -> pl.Series:
         """As numbers if they would be written as they stand, and else as text: 007 is not 7."""
-        text = self.raw.str.strip_chars(PADDING).str.replace_all(ESCAPED_PATTERN, "${1}${2}")
-        text = text.set(text == "", None)
+        text = self.text
         for dtype in pl.Int64, pl.Float64:
             written = (numbers := text.cast(dtype, strict=False)).cast(pl.String)
             if (written.eq_missing(text) | written.eq_missing(text + ".0")).all():
@@ -153,10 +163,18 @@ class TextColumn:
                 f"or {flag('thousands', mark)} if it is a whole number.",
             )
 
+    def roughly(self, decimal: str) -> np.ndarray:
+        """The cells that can be read as numbers, with no check."""
+        if self._plain is not None and decimal == ".":
+            return self._plain.to_numpy()
+        cells, other = self._without_currency(), "," if decimal == "." else "."
+        cells = cells.str.replace_all(f"[ '{other}]", "").str.replace(",", ".", literal=True)
+        return cells.cast(pl.Float64, strict=False).to_numpy()
+
     def numbers(self, decimal: str, thousands: str | None) -> pl.Series:
         """Read the cells, or name the first that is not a finite number."""
-        if self._is_plain and decimal == ".":
-            return self.raw.cast(pl.Float64)
+        if self._plain is not None and decimal == ".":
+            return self._plain
         cells, other = self._without_currency(), "," if decimal == "." else "."
         truths = cells.str.to_lowercase()
         if _match(truths, "true|false").any() and _match(truths, "true|false").all():

@@ -1,42 +1,43 @@
 """From the bytes of a text file to its text."""
 
-import codecs
+import math
 import re
+
+import charset_normalizer
 
 from torchgmm._tables.options import flag
 
-_BYTE_ORDER_MARKS = {  # UTF-32 first, as its mark begins with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# In order of preference. With more to choose from, Western tables are taken for Big5 and the like.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "cp1251"]
+_FULL_OF_NULS = 3  # as a measure of mess, which UTF-16 has when it is read as UTF-8
 
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     """Return the text, with plain line ends, and its encoding."""
-    for name in [encoding] if encoding else _likely_encodings(data):
-        try:
-            text = data.decode(name)
-        except LookupError:
-            raise ValueError(f"{flag('encoding', name)} is not a known text encoding.") from None
-        except UnicodeError:
-            continue
-        if not re.search("[\x01-\x06\x0e-\x19\x1f\ud800-\udfff]", text[:4096]):
-            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-            return text.lstrip("\ufeff").rstrip("\0\x1a"), name
-    raise ValueError(
-        f"it is not {name if encoding else 'readable'} text. "
-        f"Save it as CSV in UTF-8, or name its encoding with {flag('encoding')}."
+    try:
+        text, name = (data.decode(encoding), encoding) if encoding else _likeliest(data)
+    except LookupError:
+        raise ValueError(f"{flag('encoding', encoding)} is not a known text encoding.") from None
+    except ValueError:
+        text = None
+    if text is None or re.search("[\x01-\x06\x0e-\x19\x1f\ud800-\udfff]", text[:4096]):
+        raise ValueError(
+            f"it is not {encoding or 'readable'} text. "
+            f"Save it as CSV in UTF-8, or name its encoding with {flag('encoding')}."
+        )
+    return re.sub("\r\r?\n|\r", "\n", text).lstrip("\ufeff").rstrip("\0\x1a"), name
+
+
+def _likeliest(data: bytes) -> tuple[str, str]:
+    """A table has too few words to tell its language by, so only their mess counts."""
+    found = min(
+        charset_normalizer.from_bytes(
+            data, threshold=math.inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+        ),
+        key=lambda each: (
+            each.encoding != "utf_8" or each.chaos > _FULL_OF_NULS,
+            each.chaos,
+            _ENCODINGS.index(each.encoding),
+        ),
     )
-
-
-def _likely_encodings(data: bytes) -> list[str]:
-    for mark, name in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return [name]
-    head = data[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        return ["utf-16-le" if odd > even else "utf-16-be"]
-    return ["utf-8", "cp1252", "latin-1"]  # digits are the same in every legacy encoding
+    return str(found), found.encoding

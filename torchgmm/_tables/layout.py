@@ -7,10 +7,13 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 from typing import NamedTuple
 
+from torchgmm._categories import is_number
 from torchgmm._tables.cells import PADDING, Kind, kind
 from torchgmm._tables.options import MAX_COLUMNS, Format, check_width, flag, shown
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 20_000
+_HEADER_ROWS = 3
+_YEARS = range(1800, 2101)
 _ONE_COLUMN = "\x1f"  # a separator that splits nothing
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}((,[0-9]{3})+|(\.[0-9]{3}){2,})")  # may be whole
 
@@ -33,6 +36,7 @@ class Layout(NamedTuple):
     width: int
     first_line: int  # of the header, if there is one
     skipped: bool  # whether we judged lines above it to be a title
+    n_header_rows: int
 
 
 def split(text: str, separator: str, first_line: int, strict: bool = True) -> Iterator[Row]:
@@ -75,8 +79,10 @@ def find_layout(text: str, options: Format) -> Layout:
 
     first = sample.filled[0] if options.skip_rows is not None else sample.first_row()
     has_header = sample.is_header(first) if options.header is None else options.header
-    header = first.cells if has_header else None
-    return Layout(sample.separator, header, sample.width, first.line, first != sample.filled[0])
+    rows = sample.header_rows(first, options) if has_header else []
+    first, header = (rows[0], rows[-1].cells) if rows else (first, None)
+    skipped = first != sample.filled[0]
+    return Layout(sample.separator, header, sample.width, first.line, skipped, len(rows))
 
 
 class _Sample:
@@ -134,6 +140,43 @@ class _Sample:
         rest = (row for row in self.above if not self._is_title(row))
         return next(rest, self._data or self.filled[0])
 
+    def header_rows(self, first: Row, options: Format) -> list[Row]:
+        """With the headings above it, if its names need them, and any units below."""
+        top = bottom = self.rows.index(first)
+        names = [first.cells[i] for i in self.numeric if i < len(first.cells)]
+        if options.skip_rows is None and top and len({*names} - {""}) < len(names):
+            top -= self._is_wordy(self.rows[top - 1], options) and not self._is_title(
+                self.rows[top - 1]
+            )
+        while self._data and bottom + 1 - top < _HEADER_ROWS and bottom + 1 < len(self.rows):
+            if not self._is_wordy(self.rows[bottom + 1], options, first):
+                break
+            bottom += 1
+        return self.rows[top : bottom + 1]
+
+    def _is_wordy(self, row: Row, options: Format, above: Row | None = None) -> bool:
+        """Whether it has words where the data has numbers, and is no row of data with bad cells."""
+        cells = {row.cells[i].lower() for i in self.numeric if i < len(row.cells)}
+        known = {str(text).lower() for text in options.na_values}
+        units = {cell for cell in cells - known if kind(cell) is Kind.WORD and cell[0] != "#"}
+        words = self._words(row)
+        fits = len(row.cells) >= self.width - 1 and not any(row.cells[self.width :])
+        if words is None or not fits or Kind.NUMBER in map(kind, cells):
+            return False
+        under_names = above is None or all(
+            above.cells[row.cells.index(w) :][:1] != [""] for w in words
+        )
+        return len(units) > (bool(words) and under_names)
+
+    def _words(self, row: Row) -> list[str] | None:
+        """Its words in the columns of text, or None if the rows of data have one of them too."""
+        cells = [
+            (i, row.cells[i]) for i in self.used if i not in self.numeric and i < len(row.cells)
+        ]
+        words = [(i, cell) for i, cell in cells if kind(cell) is Kind.WORD]
+        again = any(r.cells[i] == word for i, word in words for r in self.body if r.line > row.line)
+        return None if again else [word for _, word in words]
+
     def _is_title(self, row: Row) -> bool:
         alone = self.width > 1 and not any(row.cells[1:]) and kind(row.cells[0]) is Kind.WORD
         if alone and self.used == [0]:  # the header of one column, and a trailing separator
@@ -175,10 +218,38 @@ class _Sample:
             return True
         if is_run and has_word and len(labels) > 1:
             return True
+        if self._labels_columns(row, numbers, marked):
+            return True
         years = is_run and len(labels) > 1 and labels[0] >= 1900
         if has_word or years or (is_run and len(labels) > 3) or (from_zero and marked):
             raise _header_or_data(row, numbers[0])
         return False
+
+    def _labels_columns(self, row: Row, numbers: list[str], marked: list[str]) -> bool:
+        """Whether it is as `site, 1, 2, 3`: a word, and rising numbers that are unlike the data."""
+        words, values = self._words(row), _plain(numbers)
+        if not words or re.search("[0-9]", "".join(words)) or len(values) < max(len(numbers), 2):
+            return False
+        rows = [_plain([r.cells[i] for i in self.numeric]) for r in self.body if r.line > row.line]
+        if not rows or any(b <= a for a, b in pairwise(values)):
+            return False
+        kinds = _are_even, lambda found: len(found) > 1 and all(v in _YEARS for v in found)
+        if any(is_such(values) and not any(map(is_such, rows)) for is_such in kinds):
+            return True
+        if len(marked) < 0.8 * len(rows) * len(values) or not all(v.is_integer() for v in values):
+            return False
+        if values == [1, 2] or len(values) > 2:  # whole, above fractions
+            return True
+        raise _header_or_data(row, numbers[0])
+
+
+def _plain(cells: list[str]) -> list[float]:
+    return [float(text) for cell in cells if is_number(text := cell.replace(",", "."))]
+
+
+def _are_even(values: list[float]) -> bool:
+    steps = [round(b - a, 9) for a, b in pairwise(values)]
+    return len(steps) > 1 and len({*steps}) == 1 and steps[0] != 0
 
 
 def _header_or_data(row: Row, cell: str) -> ValueError:

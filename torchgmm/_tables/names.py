@@ -44,21 +44,27 @@ def _loose(name: str) -> str:
     return "_".join(unicodedata.normalize("NFKC", name).casefold().removeprefix("#").split())
 
 
+def _bare(name: str) -> str:
+    return _loose(re.sub(r" \[.*\]$", "", name))
+
+
 def has(names: Sequence[str], wanted: Sequence[str]) -> bool:
-    return set(map(_loose, wanted)) <= set(map(_loose, names))
+    return set(map(_loose, wanted)) <= {*map(_loose, names), *map(_bare, names)}
 
 
 def find(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
-    """Locate each name exactly, or else regardless of case, spacing and Unicode form."""
+    """Locate each name exactly, or else regardless of case, spacing, Unicode form and `[unit]`."""
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
+    bare: dict[str, list[int]] = {}
     for position, name in enumerate(names):
+        bare.setdefault(_bare(name), []).append(position)
         exact.setdefault(name, []).append(position)
         loose.setdefault(_loose(name), []).append(position)
 
     positions = []
     for name in wanted:
-        found = exact.get(name) or loose.get(_loose(name), [])
+        found = exact.get(name) or loose.get(_loose(name)) or bare.get(_loose(name), [])
         if not found:
             nearest = difflib.get_close_matches(name, names, n=3)
             guess = f" Did you mean {' or '.join(map(shown, nearest))}?" if nearest else ""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torchgmm._categories import as_text, is_number
 
 MAX_COLUMNS = 10_000
+MAX_UNPACKED = 500 * 10**6  # bytes
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -26,6 +27,14 @@ def check_width(n_columns: int) -> None:
         raise ValueError(
             f"it has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
             "Save fewer columns, or transpose it if its columns are the observations."
+        )
+
+
+def check_unpacked(n_bytes: int) -> None:
+    if n_bytes > MAX_UNPACKED:
+        raise ValueError(
+            f"it unpacks to more than {MAX_UNPACKED // 10**6} MB, which is the limit. Save it as "
+            "Parquet, which is read a part at a time."
         )
 
 

@@ -4,16 +4,18 @@ import glob
 import itertools
 import os
 import re
+from functools import cached_property
 from pathlib import Path
-from urllib.parse import unquote
+from typing import Any
 
 import polars as pl
 
 from torchgmm._tables.binary import ParquetFile, reading_parquet, scan_parquet
 from torchgmm._tables.options import Format, flag, shown
 
-_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _WILDCARD = re.compile(r"[*?[]")
+# Formats that keep deleted rows in their Parquet files, by what marks their folders
+_LOGS = {"_delta_log": "Delta Lake", "metadata/*.metadata.json": "Iceberg", ".hoodie": "Hudi"}
 
 
 def is_pattern(path: Path) -> bool:
@@ -46,50 +48,53 @@ class ParquetParts(ParquetFile):
                 f"a folder or a pattern must have Parquet files{other}. Check {flag('path')}, or "
                 "give one file."
             )
-        root = _root(path)
-        self._keys = {file.resolve(): _keys(file.relative_to(root)) for file in files}
-        super().__init__(path, options)
+        self._files = [file.absolute() for file in files]
+        _refuse_logged(self._files[0])
+        super().__init__(path.absolute(), options)
         others = len(found) - len(files)
         rest = f", and left out {others:,} of other kinds" * bool(others)
         self.notes.append(f"Read {len(files):,} Parquet file(s) in the order of their names{rest}.")
 
-    def _measure(self) -> tuple[pl.Schema, int]:
-        empties, self._lengths = [], {}
-        for file in self._keys:
-            with reading_parquet(file.name):
-                empties.append(pl.DataFrame(schema=self._part(file).collect_schema()))
-                self._lengths[file] = scan_parquet(file).select(pl.len()).collect().item()
-            if odd := sorted({*empties[-1].columns} ^ {*empties[0].columns}):
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_whole"}
+
+    def _scan(self) -> pl.LazyFrame:
+        return self._whole
+
+    @cached_property
+    def _whole(self) -> pl.LazyFrame:
+        """Neighbours of one schema are one scan, in which polars skips to the rows wanted."""
+        scans, above = [], _keys(_root(self._path))
+        for (schema, keys), run in itertools.groupby(self._files, _layout):
+            files, texts = list(run), dict.fromkeys(keys, pl.String) | schema
+            scan = scan_parquet(files, {key: texts[key] for key in keys})
+            scans.append(scan.drop(key for key in above if key not in schema))
+            if odd := sorted({*scans[-1].collect_schema()} ^ {*scans[0].collect_schema()}):
                 raise ValueError(
-                    f"only one of {next(iter(self._keys)).name} and {file.name} has the column "
+                    f"only one of {self._files[0].name} and {files[0].name} has the column "
                     f"{shown(odd[0])}. Give files that have the same columns."
                 )
-        return pl.concat(empties, how="diagonal_relaxed").schema, sum(self._lengths.values())
+        return pl.concat(scans, how="diagonal_relaxed")
 
-    def _part(self, file: Path) -> pl.LazyFrame:
-        scan = scan_parquet(file)
-        keys = {k: v for k, v in self._keys[file].items() if k not in scan.collect_schema()}
-        return scan.with_columns(**{key: pl.lit(value, pl.String) for key, value in keys.items()})
 
-    def _collect(self, positions: list[int], start: int, length: int) -> pl.DataFrame:
-        wanted = {self._stored[i]: self._types[i] for i in positions}
-        frames, end = [pl.DataFrame(schema=wanted)], start + length
-        for file, size in self._lengths.items():
-            if start < size and end > 0:
-                with reading_parquet(file.name):
-                    part, first = self._part(file), max(start, 0)
-                    names = part.collect_schema().names()
-                    columns = (pl.nth(names.index(k)).cast(v) for k, v in wanted.items())
-                    frames.append(part.select(*columns).slice(first, end - first).collect())
-            start, end = start - size, end - size
-        return pl.concat(frames)
+def _layout(file: Path) -> tuple[dict[str, Any], list[str]]:
+    with reading_parquet(file.name):
+        return dict(scan_parquet([file]).collect_schema()), _keys(file.parent)
+
+
+def _keys(folder: Path) -> list[str]:
+    return [part.partition("=")[0] for part in folder.parts if part.count("=") == 1]
+
+
+def _refuse_logged(file: Path) -> None:
+    for folder, (mark, name) in itertools.product(file.parents, _LOGS.items()):
+        if any(folder.glob(mark)):
+            raise ValueError(
+                f"it is a {name} table, whose files keep rows that were deleted. Read it with a "
+                "library for that format, and save its rows as Parquet."
+            )
 
 
 def _is_parquet(file: Path) -> bool:
     with file.open("rb") as opened:
         return opened.read(4) == b"PAR1" or file.suffix.lower() == ".parquet"
-
-
-def _keys(file: Path) -> dict[str, str | None]:
-    pairs = (folder.split("=", 1) for folder in file.parts[:-1] if "=" in folder)
-    return {unquote(key): None if value == _NO_VALUE else unquote(value) for key, value in pairs}

@@ -6,14 +6,17 @@ from functools import partial
 from typing import Any
 
 from torchgmm._tables.categories import AS_MISSING, has_few_levels
-from torchgmm._tables.cells import TEXT
+from torchgmm._tables.cells import TEXT, TEXT_WITH_UNITS
 from torchgmm._tables.labels import as_known, components_of
-from torchgmm._tables.names import find
+from torchgmm._tables.names import find, has
 from torchgmm._tables.opening import blaming
-from torchgmm._tables.options import flag
+from torchgmm._tables.options import flag, shown
 from torchgmm._tables.schema import Needs, Schema
+from torchgmm._tables.screening import screened
 from torchgmm._tables.sources import Source
 from torchgmm._tables.table import Table, choose
+
+_WORDY = TEXT, "of type Categorical", "of type Enum", "of type Boolean"
 
 
 @dataclass(frozen=True)
@@ -66,24 +69,27 @@ class Roles:
         coded = [*(self.categorical or ()), *_given(self.labels, self.groups)]
         coded += (self.target or []) * (needs.target_levels == math.inf)
         known, columns = needs.schema, self.columns
-        options: Any = {"extra": self._extra, "unused": unused, "keys": self.groups}
+        if needs.target_levels == 0:
+            with blaming(path):
+                _require_numbers(source, self.target or [])
+        options: Any = {"extra": self._extra, "unused": unused}
+        options |= {"keys": self.groups, "labels": self.labels}
+        if known is not None and (needs.by_name or has(source.names, known.columns)):
+            columns = columns or known.columns
         if known is not None and needs.by_name:
-            levels: Any = dict.fromkeys(coded) | known.levels
-            return choose(
-                path,
-                source,
-                columns or known.columns,
-                categorical=levels,
-                lenient=AS_MISSING,
-                **options,
-            )
-        if needs.text or (needs.categories and columns is None and self.categorical is None):
+            levels: Any = dict.fromkeys(coded)
+            levels |= (known if self.target else known.without_targets()).levels
+            return choose(path, source, columns, categorical=levels, lenient=AS_MISSING, **options)
+        if needs.text or (needs.categories and self.columns is None and self.categorical is None):
             with blaming(path):
                 coded += _texts(source, columns, [*self._extra, *unused, *coded], needs.text)
         read = partial(choose, path, source, columns, **options)
         table = read(categorical=dict.fromkeys(coded))
         if known is None:
-            return table
+            features = list(table.columns[: len(table.columns) - len(self._extra)])
+            asked = find(self.categorical or [], source.names)
+            named = features if columns else [source.names[i] for i in asked]
+            return screened(table, features, named, needs.missing) if features else table
         own = {
             name: as_known(words, known.levels.get(name)) for name, words in table.levels.items()
         }
@@ -96,12 +102,24 @@ def _given(*names: str | None) -> list[str]:
     return [name for name in names if name is not None]
 
 
+def _require_numbers(source: Source, targets: list[str]) -> None:
+    for name, position in zip(targets, find(targets, source.names), strict=True):
+        why = source.objection(position) or ""
+        if why.startswith(_WORDY) and not why.startswith(TEXT_WITH_UNITS):
+            try:
+                source.select([position]).read(0, 1)  # which takes true and false
+            except ValueError:
+                raise ValueError(
+                    f"the target {shown(name)} is {why}. To predict its categories, pass "
+                    "--model.family categorical."
+                ) from None
+
+
 def _texts(source: Source, named: list[str] | None, taken: list[str], mixed: bool) -> list[str]:
     """The columns to read as categories. Unless they can be `mixed`, numbers stand for those."""
     free = range(len(source.names)) if named is None else find(named, source.names)
     reasons = {i: source.objection(i) or "" for i in free if i not in find(taken, source.names)}
-    wordy = (TEXT, "of type Categorical", "of type Enum", "of type Boolean")
-    found = [i for i, why in reasons.items() if why.startswith(wordy)]
+    found = [i for i, why in reasons.items() if why.startswith(_WORDY)]
     if mixed:
         found = [i for i in found if named or has_few_levels(source, i)]
     return [source.names[i] for i in found] * (mixed or all(reasons.values()))

@@ -10,6 +10,7 @@ import torch
 from torchgmm._checks import one_of, real, whole
 from torchgmm._formats.migrations import upgrade
 from torchgmm._inputs.suspects import suspicion, warnings_about_levels
+from torchgmm._messages import counted, some
 from torchgmm._tables.cells import TEXT_WITH_UNITS
 from torchgmm._tables.frames import FRAME, Frame, as_polars
 from torchgmm._tables.opening import open_source
@@ -28,11 +29,12 @@ Values = list[str | float | None] | float | str
 
 _HELD_CELLS = 2**22  # a larger table is streamed
 _CHUNK_CELLS = 2**20
+_LISTED = 12  # columns, in a message
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
 class TableRows:
-    """All of `TableDataModule` that needs no Lightning, which is slow to load."""
+    """All of `TableDataModule` that needs no Lightning."""
 
     n_rows: int
     n_val: int
@@ -107,13 +109,6 @@ class TableRows:
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _SETTINGS} | self._format
 
-    def _take_over(self, other: "TableRows", source: Source) -> None:
-        """Keep what another has read of the same table. A pipe cannot be read again."""
-        if other._settings == self._settings:
-            vars(self).update(vars(other))
-        if (other.path, other._format) == (self.path, self._format):
-            self._source = source
-
     def _open(self) -> Source:
         if self._frame is None:
             return open_source(self.path, **self._format)
@@ -124,7 +119,6 @@ class TableRows:
     def _prepare(self, needs: Needs) -> None:
         """Open the table and count its rows."""
         if needs == self._needs:
-            self._source = None
             return
         self._needs, self._missing = None, needs.missing
         roles = Roles(**{name: getattr(self, name) for name in _ROLES})
@@ -139,7 +133,7 @@ class TableRows:
         parts = [self._held] if self._held else map(self._read, range(self._n_chunks))
         self._sizes = [(len(train["x"]), len(val["x"])) for train, val in parts]
         self.n_rows, self.n_val = map(sum, zip(*self._sizes, strict=True))
-        self.n_dropped = table.n_rows - self.n_rows - self.n_val
+        self.n_dropped = table.n_rows - len(table.totals) - self.n_rows - self.n_val
         if not self.n_rows + self.n_val:
             remedy = f"Choose other {flag('columns')}, or fit with --model.missing marginalize."
             remedy = "Each needs its target, and any weight." if needs.missing else remedy
@@ -152,8 +146,24 @@ class TableRows:
         self._needs, self._warnings = needs, tuple(self._suspects())
 
     @property
+    def _loses_most(self) -> bool:
+        """Of its rows, to gaps that are spread over the features."""
+        return not self._missing and self.n_dropped > self.n_rows + self.n_val
+
+    @property
     def _n_chunks(self) -> int:
         return -(-self._table.n_rows // self._length)
+
+    def _omissions(self) -> list[str]:
+        """What was left out of the table, or guessed of it."""
+        lines, left_out = [], self._table.left_out
+        if left_out:
+            names = [name if self.columns else f"{name} ({why})" for name, why in left_out.items()]
+            listed = some(names, _LISTED, str)
+            lines.append(f"Left out the columns {listed}. Choose with {flag('columns')}.")
+        if self.n_dropped:
+            lines.append(f"Left out {counted(self.n_dropped, 'incomplete row')}.")
+        return [*lines, *self._table.remarks()]
 
     def _suspects(self) -> Iterator[str]:
         """Features that measure nothing, measurements left out, and levels that may be one."""
@@ -167,6 +177,11 @@ class TableRows:
                     f"Column {name!r} looks like {what}, and the fit takes it for a measurement. "
                     f"Leave it out with {way}, or if it is one, name it in {flag('columns')}."
                 )
+        if self._loses_most:
+            yield (
+                f"Missing values leave only {self.n_rows + self.n_val:,} of {table.n_rows:,} rows. "
+                'To keep the others, fit by EM with missing="marginalize".'
+            )
         for name, why in table.left_out.items():
             if why.startswith(TEXT_WITH_UNITS):
                 yield (
@@ -204,6 +219,8 @@ class TableRows:
         if self.groups is not None:
             complete &= ~np.isnan(keys)
             fields["groups"] = np.nan_to_num(keys).astype(int)
+        if self._table.totals:
+            complete &= ~self._table.is_total(start, len(values))
         held_out = self._held_out(start, len(values))
         return _rows(fields, complete & ~held_out), _rows(fields, complete & held_out)
 

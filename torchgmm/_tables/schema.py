@@ -1,7 +1,7 @@
 """What a model and a table tell each other."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchgmm._formats.migrations import upgrade
@@ -26,6 +26,10 @@ class Schema:
         return Schema(
             names.features or [], [], names.levels, classes, names.group_column, names.groups
         )
+
+    def without_targets(self) -> "Schema":
+        levels = {name: words for name, words in self.levels.items() if name not in self.targets}
+        return replace(self, targets=[], levels=levels)
 
     @property
     def vocabulary(self) -> Vocabulary:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -26,9 +27,12 @@ class Source(Protocol):
 
     names: list[str]
     notes: list[str]
-    losses: Losses
     options: Format
     n_rows: int
+    totals: Sequence[int]  # the rows that sum up others, which read as missing values
+
+    @property
+    def losses(self) -> Losses: ...
 
     def objection(self, position: int) -> str | None:
         """Why a column is not used unless it is asked for."""
@@ -40,6 +44,17 @@ class Source(Protocol):
 
     def stored(self, position: int, start: int, stop: int) -> pl.Series:
         """The same, to be copied to another file."""
+
+
+class Unremarkable:
+    """The defaults of a source."""
+
+    totals: Sequence[int] = ()
+    options = Format()
+
+    @cached_property
+    def losses(self) -> Losses:
+        return Losses()
 
 
 @dataclass

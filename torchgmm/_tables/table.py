@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
-from torchgmm._tables.categories import CodedRows, find_keys, find_levels
+from torchgmm._tables.categories import KEYS, LABELS, CodedRows, find_levels
 from torchgmm._tables.cells import BAD_CELLS
 from torchgmm._tables.losses import Losses
 from torchgmm._tables.names import find
@@ -34,6 +34,8 @@ class Table:
     _rows: Reader = field(repr=False)
     _losses: Losses | None = None
     _options: Format | None = None
+    totals: Sequence[int] = ()  # the rows that sum up others
+    _kept: list[int] | None = None  # of the columns that are read
 
     @property
     def dtype(self) -> np.dtype:
@@ -43,6 +45,19 @@ class Table:
         """The notes, and a count of the cells that were lost in the rows read so far."""
         return [*self.notes, *(self._losses.notes() if self._losses else ())]
 
+    def without(self, reasons: dict[str, str]) -> "Table":
+        kept = [j for j, name in enumerate(self.columns) if name not in reasons]
+        return replace(
+            self,
+            columns=tuple(self.columns[j] for j in kept),
+            left_out=self.left_out | reasons,
+            levels={name: levels for name, levels in self.levels.items() if name not in reasons},
+            _kept=kept,
+        )
+
+    def is_total(self, start: int, length: int) -> np.ndarray:
+        return np.isin(np.arange(start, start + length), self.totals)
+
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Return rows `start:stop` as a new array, with NaN for missing cells."""
         start, stop, _ = slice(start, stop).indices(self.n_rows)
@@ -50,6 +65,7 @@ class Table:
             return np.empty((0, len(self.columns)), self.dtype)
         with blaming(self.path):
             values = self._rows.read(start, stop)
+            values = values if self._kept is None else values.take(self._kept, 1)
             options = self._options or Format()
             if numbers := options.na_numbers:
                 plain = [name not in self.levels for name in self.columns]
@@ -78,6 +94,7 @@ def choose(
     categorical: Mapping[str, Sequence[str] | None] | None = None,
     unused: Mapping[str, str] | None = None,
     keys: str | None = None,
+    labels: str | None = None,
     lenient: str = "",
 ) -> Table:
     """A table of `columns` and then `extra`. Names keep the caller's order and spelling.
@@ -88,6 +105,7 @@ def choose(
         categorical: Columns that are used too, as codes of the levels given, or else of their own.
         unused: Columns that are no features, each with the reason.
         keys: A categorical column that may have any number of levels.
+        labels: One of classes.
         lenient: Read a level that was not given as `UNSEEN`, and count it in this sentence.
     """
     path = Path(path).expanduser()
@@ -102,16 +120,28 @@ def choose(
             twice = next(name for i, name in enumerate(names) if positions[i] in positions[:i])
             raise ValueError(f"column {shown(twice)} is asked for twice. Name it once.")
         left_out = {source.names[i]: why for i, why in reasons.items() if why and i not in chosen}
-        keyed = find([keys] if keys else [], source.names)
+        roles = _by_position({k: v for k, v in ((keys, KEYS), (labels, LABELS)) if k}, source)
         levels = {
-            i: list(known or (find_keys if i in keyed else find_levels)(source, i))
-            for i, known in given.items()
+            i: list(known or find_levels(source, i, roles.get(i, ""))) for i, known in given.items()
         }
-        rows = CodedRows(source, positions, levels, lenient) if levels else source.select(positions)
+        rows = (
+            CodedRows(source, positions, levels, lenient, roles)
+            if levels
+            else source.select(positions)
+        )
     named = {name: levels[i] for name, i in zip(names, positions, strict=True) if i in levels}
     notes = tuple(source.notes)
     return Table(
-        path, names, left_out, notes, named, source.n_rows, rows, source.losses, source.options
+        path,
+        names,
+        left_out,
+        notes,
+        named,
+        source.n_rows,
+        rows,
+        source.losses,
+        source.options,
+        source.totals,
     )
 
 

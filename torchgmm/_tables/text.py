@@ -1,36 +1,38 @@
 """A CSV or TSV file as columns. It is read whole."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
 import polars as pl
-import torch
 
-from torchgmm._memory import require_memory
-from torchgmm._messages import counted
-from torchgmm._tables.cells import PADDING, Kind, TextColumn, kind
-from torchgmm._tables.encoding import decode
+from torchgmm._categories import is_number
+from torchgmm._messages import counted, some
+from torchgmm._tables.cells import PADDING, TYPED_NA, Kind, TextColumn, kind
 from torchgmm._tables.layout import Layout, Row, find_layout, split
 from torchgmm._tables.losses import Losses
 from torchgmm._tables.names import default_name, is_index, unescape
 from torchgmm._tables.options import Format, check_width, flag, shown
 from torchgmm._tables.sources import Matrix
+from torchgmm._tables.totals import find_totals
 
 _CHUNK_CELLS = 2**18  # Python strings are large, so few are held at a time
-_SWELLING = 6  # the least memory that a byte of text takes while it is read
+_PIECE = 2**22  # characters, likewise
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class TextFile:
-    def __init__(self, data: bytes, options: Format) -> None:
-        remedy = "Save it as Parquet, which is read a part at a time."
-        require_memory(_SWELLING * len(data), torch.device("cpu"), "Reading it as text", remedy)
-        text, encoding = decode(data, options.encoding)
+    """`summing` are the lines that are known to sum up others, whatever their numbers."""
+
+    totals: Sequence[int] = ()
+
+    def __init__(self, text: str, options: Format, summing: Collection[int] = ()) -> None:
         layout = find_layout(text, options)
+        text = _with_typed_na(text, layout.separator)
         rows = split(text, layout.separator, layout.first_line)
-        header = None if layout.header is None else _header(next(rows), layout.width)
+        header = _header([*islice(rows, layout.n_header_rows)], layout.width)
         width = layout.width if header is None else len(header)
         check_width(width)
         cells, self._lines = _read_cells(text, rows, layout, width)
@@ -42,21 +44,21 @@ class TextFile:
             header.insert(0, "")
         self._indices = {i for i, name in enumerate(header or ()) if is_index(name, i)}
         self.names = [name or default_name(i) for i, name in enumerate(header or [""] * width)]
-        self._columns = [
+        self._columns = self._stored = [
             TextColumn(name, column, self._place, options, self.losses)
             for name, column in zip(self.names, cells, strict=True)
         ]
-        self._refuse_total()
 
         self.notes = []
         if layout.skipped:
             self.notes.append(f"Skipped what is above line {layout.first_line} as a title.")
         if header is None and options.header is None:
             self.notes.append(f"Found no header: line {layout.first_line} is data.")
-        if header and options.header is None and all(name.isdigit() for name in header):
+        if header and options.header is None and sum(map(is_number, header)) > len(header) / 2:
             self.notes.append(f"Took the numbers in line {layout.first_line} as the header.")
-        if not (options.encoding or encoding.startswith("utf") or "".join(self.names).isascii()):
-            self.notes.append(f"Read as {encoding}. If names look wrong, pass {flag('encoding')}.")
+        if layout.n_header_rows > 1:
+            self.notes.append(f"Took the names from {layout.n_header_rows} rows.")
+        self._set_totals_aside(summing)
 
     def objection(self, position: int) -> str | None:
         objection = self._columns[position].objection
@@ -74,7 +76,12 @@ class TextFile:
         return self._columns[position].raw[start:stop]
 
     def stored(self, position: int, start: int, stop: int) -> pl.Series:
-        return self._columns[position].verbatim[start:stop]
+        return self._stored[position].verbatim[start:stop]
+
+    def written(self, position: int, start: int, stop: int) -> tuple[pl.Series, str]:
+        """The cells as they are spelled, to be copied to another text, and their decimal mark."""
+        column = self._stored[position]
+        return column.text[start:stop], self.options.decimal or column.decimal or "."
 
     def _decimal_of(self, position: int, proved: set[str | None]) -> str:
         """Where a column proves no decimal mark, that of the others, if they agree."""
@@ -104,18 +111,65 @@ class TextFile:
         if not (numbered or named) or (self._separator == "," and not quoted):
             raise _ragged(self._lines[0], n_names + 1, n_names)
 
-    def _refuse_total(self) -> None:
-        for column in self._columns:
-            last = column.raw[-1]
-            if _TOTAL.fullmatch(last.strip(PADDING)) and (column.raw == last).sum() == 1:
-                raise ValueError(
-                    f"{self._place(-1)} has {shown(last)}, so it sums up the rows above. "
-                    "Remove the line or, if it is data, change that word."
-                )
+    def _set_totals_aside(self, summing: Collection[int]) -> None:
+        known = [row for row, line in enumerate(self._lines) if line in summing] if summing else []
+        self._blank(known)
+        label = self._last_label()
+        found = find_totals(self._rough_numbers(), labelled=label is not None)
+        if label is not None and self.n_rows - 1 not in found:
+            raise ValueError(
+                f"{self._place(-1)} has {shown(label)}, but is not the sum of the rows above. "
+                "Remove the line or, if it is data, change that word."
+            )
+        self._blank(found)
+        self.totals = sorted({*known, *found})
+        if self.totals:
+            places = some([self._place(row) for row in self.totals], 5, str)
+            self.notes.append(f"Left out {places}, as summing up the rows above.")
+
+    def _blank(self, rows: list[int]) -> None:
+        if rows:
+            self._columns = [replace(c, raw=c.raw.clone().scatter(rows, "")) for c in self._columns]
+
+    def _last_label(self) -> str | None:
+        lasts = ((column.raw, column.raw[-1]) for column in self._columns)
+        found = (
+            last
+            for raw, last in lasts
+            if _TOTAL.fullmatch(last.strip(PADDING)) and (raw == last).sum() == 1
+        )
+        return next(found, None)
+
+    def _rough_numbers(self) -> np.ndarray:
+        """Of all numeric columns, with NaN for any cell that would be refused."""
+        numeric = [column for column in self._columns if not column.objection]
+        usual = "," if {column.decimal for column in numeric} - {None} == {","} else "."
+        values = np.empty((self.n_rows, len(numeric)), order="F")
+        for j, column in enumerate(numeric):
+            values[:, j] = column.roughly(self.options.decimal or column.decimal or usual)
+        return values
 
 
-def _header(row: Row, width: int) -> list[str]:
-    names = [unescape(" ".join(cell.strip(PADDING).split("\n"))) for cell in row.cells]
+def _with_typed_na(text: str, separator: str) -> str:
+    """R quotes an NA that is text. A program that quotes numbers too says nothing by it."""
+    if '"NA"' not in text or not re.search(f"(^|{re.escape(separator)})-?[0-9]", text, re.M):
+        return text
+    return text.replace('"NA"', f'"{TYPED_NA}"')
+
+
+def _header(rows: list[Row], width: int) -> list[str] | None:
+    """Units and sub-headings go in brackets. A heading spans the sub-headings to its right."""
+    if not rows:
+        return None
+    names, *below = (
+        [unescape(" ".join(cell.strip(PADDING).split("\n"))) for cell in row.cells] for row in rows
+    )
+    for parts in below:
+        heading, names = "", [*names, *[""] * (len(parts) - len(names))]
+        for j, part in enumerate(parts):
+            heading = (names[j] or heading) * bool(part)
+            if part and part != names[j]:
+                names[j] = f"{heading} [{part.strip('()[]')}]" if heading else part
     while len(names) > width and not names[-1]:
         names.pop()
     return names
@@ -134,29 +188,48 @@ def _read_cells(
     if layout.header and not layout.header[-1] and len(layout.header) == width:
         needed -= 1  # a trailing separator, which some rows may lack
 
-    cells, lines = _split_tidy(text, layout.separator, first.line, width) or _flatten(
+    return _split_tidy(text, layout.separator, first.line, width) or _flatten(
         _regular(chain([first], rows), needed, width), width
     )
-    return [cells.gather_every(width, offset) for offset in range(width)], lines
 
 
 def _split_tidy(
     text: str, separator: str, first_line: int, width: int
-) -> tuple[pl.Series, Sequence[int]] | None:
-    """Split lines with no quotes and `width` cells each. polars does that several times faster."""
-    lines = pl.Series(text.rstrip("\n").split("\n")[first_line - 1 :], dtype=pl.String)
-    tidy = (
-        separator != " "
-        and not lines.str.contains('"|```').any()
-        and (lines.str.count_matches(separator, literal=True) == width - 1).all()
-        and lines.tail(1).str.strip_chars(PADDING + separator).str.len_bytes().sum() > 0
-    )
-    if not tidy:
+) -> tuple[list[pl.Series], Sequence[int]] | None:
+    """Lines of `width` cells each, properly quoted. polars splits those several times faster."""
+    last = text[-_PIECE:].rstrip("\n").rpartition("\n")[2].strip(PADDING + separator + '"')
+    if not last or separator == " " or not separator.isascii() or "```" in text:
         return None
-    return lines.str.split(separator).explode(), range(first_line, first_line + len(lines))
+    mark, frames = f"\\x{ord(separator):02x}", []
+    cell = f'(?:[^"{mark}]*|"(?:[^"]|"")*")'
+    header = separator.join(f'"{j}"' for j in range(width))  # or polars may take a row for zlib's
+    for piece in _pieces(text, first_line):
+        lines = pl.Series(piece.split("\n"), dtype=pl.String)
+        if '"' in piece:
+            if not lines.str.contains(f"^{cell}(?:{mark}{cell})*$").all():
+                return None
+            lines = lines.str.replace_all('"[^"]*"', "")
+        if (lines.str.count_matches(separator, literal=True) != width - 1).any():
+            return None
+        frame = pl.read_csv(f"{header}\n{piece}".encode(), separator=separator, infer_schema=False)
+        if frame.shape != (len(lines), width):  # as with blank lines in a single column
+            return None
+        frames.append(frame.fill_null(""))
+    whole = pl.concat(frames, rechunk=False)
+    return whole.get_columns(), range(first_line, first_line + len(whole))
 
 
-def _flatten(rows: Iterator[Row], width: int) -> tuple[pl.Series, Sequence[int]]:
+def _pieces(text: str, first_line: int) -> Iterator[str]:
+    """Whole lines, without the blank ones at the end."""
+    start = next(islice(re.finditer("^", text, re.MULTILINE), first_line - 1, None)).start()
+    end = len(text) - len(tail := text[-_PIECE:]) + len(tail.rstrip("\n"))
+    while start < end:
+        stop = text.find("\n", start + _PIECE, end)
+        yield text[start : (stop := end if stop < 0 else stop)]
+        start = stop + 1
+
+
+def _flatten(rows: Iterator[Row], width: int) -> tuple[list[pl.Series], Sequence[int]]:
     lines: list[int] = []
     chunks = []
     while chunk := list(islice(rows, _CHUNK_CELLS // width + 1)):
@@ -164,7 +237,8 @@ def _flatten(rows: Iterator[Row], width: int) -> tuple[pl.Series, Sequence[int]]
         chunks.append(pl.Series([cell for row in chunk for cell in row.cells], dtype=pl.String))
     if not lines:
         raise ValueError("it has a header but no rows.")
-    return pl.concat(chunks, rechunk=True), lines
+    cells = pl.concat(chunks, rechunk=True)
+    return [cells.gather_every(width, offset) for offset in range(width)], lines
 
 
 def _regular(rows: Iterator[Row], needed: int, width: int) -> Iterator[Row]:

@@ -17,7 +17,8 @@ from torchgmm._tables.names import FORMULA_PATTERN, escape
 from torchgmm._tables.options import shown
 
 Columns = Mapping[str, ArrayLike | pl.Series]
-_NUMBER = r"^[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?$"  # which has a sign, and is no formula
+# What has a sign, and is no formula: a number however it is grouped, or dashes for a gap
+_NUMBER = r"^([-+]?[$€£¥₹]?[0-9.,' ]*[0-9]\.?([eE][-+]?[0-9]+)?( ?[%$€£¥₹])?|-+)$"
 
 
 def write_table(path: str | os.PathLike[str] | None, columns: Columns | Iterable[Columns]) -> None:

@@ -117,15 +117,19 @@ class Mixin(Base):
         """Take the table's names, which must be those that the parameters stand for."""
         if (data := self._table) is None:
             return
-        if not may_change and self._schema not in (None, data._schema):
-            data._prepare(replace(self._needs, schema=self._schema))  # it may be read that way too
-        if not may_change and self._schema not in (None, data._schema):
-            part = next(k for k, v in vars(data._schema).items() if v != vars(self._schema)[k])
+        if may_change or self._schema in (None, data._schema):
+            self._schema = data._schema
+            return
+        data._prepare(replace(self._needs, schema=self._schema))  # it may be read that way too
+        own = self._schema
+        if self.trainer.state.fn == "predict" and not data.target:
+            own = own.without_targets()
+        if own != data._schema:
+            part = next(k for k, v in vars(data._schema).items() if v != vars(own)[k])
             raise ValueError(
-                f"The model was fitted to the {part} {getattr(self._schema, part)}, but the table "
-                f"has {getattr(data._schema, part)}. Use the same ones, or start a new run."
+                f"The model was fitted to the {part} {getattr(own, part)}, but the table has "
+                f"{getattr(data._schema, part)}. Use the same ones, or start a new run."
             )
-        self._schema = data._schema
 
     # Evaluation
 

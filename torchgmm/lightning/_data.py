@@ -1,6 +1,8 @@
 """A table file as data for a Trainer."""
 
 import copy
+import logging
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
     Base = LightningDataModule
 else:
     Base = object
+
+LOG = logging.getLogger("pytorch_lightning.torchgmm")  # which is shown as the Trainer's news is
 
 
 class TableMixin(TableRows, Base):
@@ -58,18 +62,23 @@ class TableMixin(TableRows, Base):
         n_dropped: Those left out as incomplete.
     """
 
+    _trained = False
+
     def _configured(self) -> None:
-        if not self.val_fraction:  # which is how Lightning learns that there is nothing to validate
-            self.val_dataloader = None  # type: ignore[assignment, method-assign]
         remember(self, self._settings, logger=False)
 
     def setup(self, stage: str | None = None) -> None:
         module = self.trainer.lightning_module if self.trainer else None
         self._prepare(needs := getattr(module, "_needs", self._needs or Needs()))
+        self._require_rows_for(stage)
         if self.trainer is None or self.trainer.is_global_zero:
             for message in self._warnings:
                 warn(message)
-        self._warnings = ()
+            for line in self._omissions() if stage == "fit" else ():
+                LOG.info(line)
+        self._warnings, self._trained = (), self._trained or stage == "fit"
+        if not self.val_fraction:  # which is how Lightning learns that there is nothing to validate
+            self.val_dataloader = self.test_dataloader if stage == "validate" else None  # type: ignore[assignment, method-assign]
         if self.trainer is not None and uses(self.trainer, SIZE_FINDER):
             # It wants a number to scale, and a validation loader even if that is empty.
             self.hparams["batch_size"] = self.batch_size = self.batch_size or needs.batch_size or 2
@@ -81,6 +90,26 @@ class TableMixin(TableRows, Base):
 
     def val_dataloader(self) -> Batches:
         return self._batches(held_out=True)
+
+    def test_dataloader(self) -> Batches:
+        """The held-out rows or, with no `val_fraction`, all."""
+        return self._batches(held_out=bool(self.val_fraction))
+
+    def predict_dataloader(self) -> Batches:
+        return replace(self._batches(held_out=False), seed=None)
+
+    def _require_rows_for(self, stage: str | None) -> None:
+        """Not in the loaders' hooks, after whose errors Lightning leaves `DataLoader` patched."""
+        if stage in ("validate", "test") and self._trained and not self.val_fraction:
+            raise ValueError(
+                f"The rows of {self.path} were all trained on, so they test nothing. Set "
+                "val_fraction, or make a TableDataModule of other rows."
+            )
+        if stage == "predict" and self.n_rows < self._table.n_rows:
+            raise ValueError(
+                f"Some rows of {self.path} are held out or left out, so the predictions would not "
+                "line up with it. Call the model on a data frame, or use torchgmm predict."
+            )
 
     def _batches(self, held_out: bool) -> Batches:
         if self._needs is None:

@@ -11,6 +11,7 @@ from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.report import warn
 from torchgmm._formats import families
 from torchgmm._formats.migrations import upgrade
+from torchgmm._inputs.arrays import as_tensor
 from torchgmm._modules.head import MixtureDensityHead
 from torchgmm._modules.links import link_for
 from torchgmm._modules.links.link import shifted
@@ -19,6 +20,7 @@ from torchgmm._random import generator_from
 from torchgmm._settings.regressor import family_of
 from torchgmm.families import Categorical
 from torchgmm.families._family import Family
+from torchgmm.families._gaussian.given import refuse
 from torchgmm.families._tabular import tabular
 from torchgmm.lightning._backbone import default_backbone, evaluating, output_shape
 from torchgmm.lightning._base import Mixin
@@ -31,6 +33,7 @@ from torchgmm.lightning._trend import LinearTrend
 BATCH = 1024  # rows that were held back
 _WIDENINGS = [0.8 * (step / 12) ** 2 for step in range(13)]  # in logs
 _BULK = 0.01, 0.99
+_RESOLVED = 1e5  # times its spread: a target beyond it needs more digits than float32 has
 _DRAWS = 2**14  # from a linear model, of which a head takes its units
 _SIZES = "levels", "missing", "heavy", "width", "n_axes", "n_targets", "family", "trend", "steps"
 
@@ -53,6 +56,7 @@ class Network(Mixin):
             raise ValueError("The module is not fitted. Call Trainer.fit, or load a checkpoint.")
         if self._schema is not None and not isinstance(x, Tensor):
             x = self._schema.vocabulary.encode(x, unseen=warn)
+            refuse(as_tensor(x).isinf(), "An input is infinite. Correct it, or make it NaN.")
         return self._predict(x, self._features(x))
 
     def _predict(self, x: Any, h: Tensor) -> Prediction:
@@ -131,15 +135,22 @@ class Network(Mixin):
             "steps": rounding_steps(y, family),
         }
         self._build_head(sizes)
+        self._take_units(sample)
+        rounds = family.is_elliptical and (y.dtype, self.dtype) == (torch.float64, torch.float32)
+        if rounds and (y.abs() > _RESOLVED * self.head.get_buffer("scale")).any():
+            self.double()._take_units(sample)
+        self._sizes = sizes
+
+    def _take_units(self, sample: Pairs) -> None:
+        y = sample.with_missing
         if self.trend is None:
             self.head.init_from(y)
-        elif family.is_elliptical:
+        elif self.head.family.is_elliptical:
             # A component on the few rows that the trend misses widely would be as far off for all.
             left = self.trend.fit(self._linear(sample.x), y)
             self.head.init_from(left.clamp(*left.nanquantile(left.new_tensor(_BULK), 0)))
         else:
             self._start_as_linear(self.trend, replace(sample, x=self._linear(sample.x)))
-        self._sizes = sizes
 
     def _start_as_linear(self, trend: LinearTrend, sample: Pairs) -> None:
         """The head takes its units from the targets that a linear model expects of a mean row."""

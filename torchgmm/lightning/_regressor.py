@@ -1,7 +1,6 @@
 """A backbone and a density head under the Trainer."""
 
 import functools
-import logging
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -26,6 +25,7 @@ from torchgmm.lightning._backbone import evaluating
 from torchgmm.lightning._base import Metrics, Module
 from torchgmm.lightning._best import Best
 from torchgmm.lightning._callbacks import AVERAGING, RATE_TRIAL, uses
+from torchgmm.lightning._data import LOG
 from torchgmm.lightning._held_back import HeldBack
 from torchgmm.lightning._network import BATCH, Network
 from torchgmm.lightning._pairs import Pairs, fingerprints, most_rows, sample_pairs
@@ -37,8 +37,6 @@ if TYPE_CHECKING:
     OneFamily = str | Family
 else:  # all that the YAML parser need know
     OneFamily = str
-
-_LOG = logging.getLogger("pytorch_lightning.torchgmm")  # which is shown as the Trainer's news is
 
 
 class RegressorMixin(Network):
@@ -164,7 +162,7 @@ class RegressorMixin(Network):
         extent = functools.reduce(merged, filter(None, _tree.apply(Tensor.cpu, extents)))
         self._start(sizes, sample, extent)
         if self._chooses_family and self.trainer.is_global_zero:
-            _LOG.info("Chose the family %s from the training targets.", self.head.family)
+            LOG.info("Chose the family %s from the training targets.", self.head.family)
 
     @property
     def _validates(self) -> bool:

@@ -89,3 +89,10 @@ def legend_beside(ax: Axes, **options: Any) -> None:
     """Where it covers no data, and if there is anything to name."""
     if options.get("handles") or ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.01, 1), **options)
+
+
+def say_what_is_hidden(figure: Figure, outside: np.ndarray) -> str:
+    """Of the rows that are `outside` the axes. It becomes the figure's label, for a caption."""
+    note = f"{100 * outside.mean():.2g}% of the rows are out of view." if outside.any() else ""
+    figure.set_label(note)
+    return note

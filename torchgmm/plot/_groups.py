@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchgmm._modules.model import MixtureModel
-from torchgmm.plot._canvas import as_text, panels
+from torchgmm.plot._canvas import as_text, panels, say_what_is_hidden
 from torchgmm.plot._scene import Scene
 
 
@@ -37,5 +37,9 @@ def side_by_side(model: MixtureModel, rows: Mapping[str, Tensor], title: str) ->
     live = sorted({int(k) for scene in scenes.values() for k in scene.live})
     handles = [first.handle(k, str(k)) for k in live]
     figure.legend(handles=handles, title="component", loc="outside right upper", frameon=False)
-    figure.suptitle(title)
+    limits_of = dict(zip(shown, common, strict=True))
+    hidden = say_what_is_hidden(
+        figure, np.concatenate([s.outside(limits_of) for s in scenes.values()])
+    )
+    figure.suptitle(". ".join(filter(None, [title, hidden])))
     return figure

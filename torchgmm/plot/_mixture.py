@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._modules.model import MixtureModel
-from torchgmm.plot._canvas import legend_beside, panels
+from torchgmm.plot._canvas import legend_beside, panels, say_what_is_hidden
 from torchgmm.plot._scene import Scene
 
 _PAIRED, _PANELS = 5, 12  # the most features that are shown in pairs, and one by one
@@ -39,6 +39,7 @@ def mixture(
     """
     scene = Scene.of(model, x, names)
     n_features = len(scene.names)
+    shown = [0, 1]
     if not scene.p.family.is_elliptical or n_features == 1:
         shown = scene.best(_PANELS)
         columns = math.ceil(math.sqrt(len(shown)))
@@ -53,13 +54,14 @@ def mixture(
     elif n_features == 2:
         figure, grid = panels(ax)
         scene.draw_pair(grid[0, 0], 0, 1)
-        legend_beside(grid[0, 0], **scene.legend([0, 1], crosses=True))
+        legend_beside(grid[0, 0], **scene.legend(shown, crosses=True))
     else:
         shown = scene.best(_PAIRED)
         figure, grid = panels(ax, len(shown), len(shown), size=(2.1, 2.0))
         _draw_pairs(scene, grid, shown)
         legend = scene.legend(shown, crosses=True)
         grid[0, -1].legend(loc="upper right", frameon=False, **legend).set_in_layout(False)
+    say_what_is_hidden(figure, scene.outside({j: scene.limits(j) for j in shown}))
     return figure
 
 

@@ -22,6 +22,7 @@ from torchgmm.plot._canvas import (
     fences,
     on_cpu,
     panels,
+    say_what_is_hidden,
     some_rows,
 )
 
@@ -72,6 +73,8 @@ def predictive(distribution: Mixture, x: Any, y: Any = None, *, ax: Axes | None 
         some = some_rows(n, POINTS)
         ax.scatter(inputs[some], targets[some], s=5, color="C1", alpha=0.6, linewidths=0)
     ax.set(xlabel="x", ylabel="y", ylim=(low, high))
+    if hidden := say_what_is_hidden(figure, (targets < low) | (targets > high)):
+        ax.text(0.01, 0.99, hidden, transform=ax.transAxes, va="top", fontsize="small")
     return figure
 
 

@@ -236,14 +236,18 @@ class Scene:
     def handle(self, k: int, label: str) -> Line2D:
         return Line2D([], [], marker="o", ls="", color=self.colours[k], label=label)
 
+    def outside(self, limits: dict[int, Any]) -> np.ndarray:
+        """Whether each row is beyond the `limits` of some measured feature."""
+        measured = [j for j in limits if j not in self.levels]
+        low, high = np.reshape([limits[j] for j in measured], (-1, 2)).T
+        return ((self.x[:, measured] < low) | (self.x[:, measured] > high)).any(1)
+
     def legend(self, shown: list[int], crosses: bool) -> dict[str, Any]:
         """The heaviest components, under a note of what the picture leaves out."""
         weights, notes = as_array(self.p.shares), []
         if len(shown) < len(self.names):
             notes.append(f"{len(shown)} of {len(self.names)} features")
-        measured = [j for j in shown if j not in self.levels]
-        low, high = np.reshape([self.limits(j) for j in measured], (-1, 2)).T
-        outside = ((self.x[:, measured] < low) | (self.x[:, measured] > high)).any(1)
+        outside = self.outside({j: self.limits(j) for j in shown})
         if outside.any():
             about = "about " if self.n_rows > len(self.x) else ""
             count = round(outside.mean() * self.n_rows)
