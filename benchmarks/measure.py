@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks import awkward, contenders, files, growth, real, tables
+from benchmarks import awkward, contenders, files, growth, real, special, tables
 from benchmarks.cases import Case, Problem
 from benchmarks.peak import peak_of
 
@@ -213,7 +213,7 @@ class Bench:
         return self._costs(growth.calls(growth.Shape(**shape), self.device))
 
     def awkward(self, name: str, scale: float) -> Result:
-        return self._costs(awkward.AWKWARD[name](scale))
+        return self._costs((awkward.AWKWARD | special.SPECIAL)[name](scale))
 
     def files(self, name: str, n_rows: int) -> Result:
         return files.cost(name, n_rows)

@@ -14,6 +14,7 @@ from benchmarks.growth import AXES
 from benchmarks.measure import N_ITER, Result
 from benchmarks.real import REAL
 from benchmarks.runner import Contender, Runner
+from benchmarks.special import SPECIAL
 from benchmarks.tables import REFERENCES
 
 FIT_PEERS = "scikit-learn", "pomegranate", "gmm-gpu"
@@ -208,8 +209,17 @@ def growth(runner: Runner) -> None:
 
 def awkward(runner: Runner) -> None:
     """Inputs that could cost far more than they need, each beside its plain counterpart."""
+    _job_costs(runner, AWKWARD)
+
+
+def special(runner: Runner) -> None:
+    """Low-rank covariances, adaptation and deconvolution."""
+    _job_costs(runner, SPECIAL)
+
+
+def _job_costs(runner: Runner, jobs: dict[str, Callable]) -> None:
     who, rows, failed = runner.ours(each_kernel=False)[0], [["job", "input", "cost"]], {}
-    for name, job in AWKWARD.items():
+    for name, job in jobs.items():
         result = runner.run("awkward", who, name=name, scale=runner.options.scale)
         failed |= {who: result} if _excuse(result) else {}
         for i, (title, cost) in enumerate(result.get("costs", {}).items()):
@@ -277,6 +287,7 @@ SECTIONS = {
         reading,
         growth,
         awkward,
+        special,
         quality,
     )
 }

@@ -36,6 +36,8 @@ LEVELS = [
         "_modules",
         "_selection",
         "_bootstrap",
+        "_classifier",
+        "_loading",
         "",
     ),
     *("_tables", "_settings", "metrics", "plot", "sklearn", "lightning", "_cli", "__main__"),

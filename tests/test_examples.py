@@ -43,6 +43,13 @@ def test_a_network_learns_the_digits_through_em(run):
     assert result["moved"] > 0.02
 
 
+def test_a_classifier_of_digits_flags_those_it_has_not_seen(run):
+    result = run("classes")
+    assert result["accuracy"] > 0.97
+    assert result["auroc"] > 0.9
+    assert result["gain"] > 0
+
+
 def test_typos_ruin_em_and_not_l2e(run):
     agreement = run("dirty")
     assert agreement["em"] < 0.7 < 0.9 < agreement["l2e"]

@@ -5,9 +5,11 @@ from types import ModuleType
 
 from torchgmm import families
 from torchgmm._bootstrap import bootstrap
+from torchgmm._classifier import MixtureClassifier
 from torchgmm._distribution.mixture import Mixture
 from torchgmm._fit.report import FitWarning
 from torchgmm._formats import pickles as _pickles
+from torchgmm._loading import load
 from torchgmm._methods.em import EM
 from torchgmm._methods.gradient import Gradient
 from torchgmm._methods.l2e import L2E
@@ -15,7 +17,6 @@ from torchgmm._methods.variational import Variational
 from torchgmm._modules.em_layer import EMLayer
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._modules.head import MixtureDensityHead
-from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection import select
 from torchgmm.families._prior import Prior
@@ -28,6 +29,7 @@ __all__ = [
     "GaussianMixture",
     "Gradient",
     "Mixture",
+    "MixtureClassifier",
     "MixtureDensityHead",
     "MixtureModel",
     "Prior",

@@ -43,7 +43,7 @@ def bootstrap(
     Args:
         x: The table that the model was fitted to.
         fit_options: In the place of that fit's own, which the model keeps. If its
-            `sample_weight`, `labels` or `groups` were arrays, they must be given again.
+            weights, labels, groups or errors were arrays, they must be given again.
 
     >>> from torchgmm import GaussianMixture
     >>> x = torch.cat([torch.randn(400, 1), torch.randn(400, 1) + 10])
@@ -108,8 +108,7 @@ def _refits(
     frozen = {name: mask.repeat(n, 1).view_as(start.logits) for name, mask in masks.items()}
     options = options | {"frozen": frozen, "counts": True, "init": Mixture._of(start), "seed": 0}
     spec, names = replace(model.spec, batch_shape=None), model.spec.vocabulary.with_group_codes()
-    given = {"sample_weight": data.weight, "labels": data.labels, "groups": data.groups}
-    refits, _ = fitting.fit(spec, None, data.x, warn=ignore, names=names, **given, **options)
+    refits, _ = fitting.fit(spec, None, warn=ignore, names=names, **data.arguments, **options)
     return replace(refits.flat(), settings=None)
 
 

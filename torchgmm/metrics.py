@@ -152,7 +152,7 @@ class L2ELoss(_RowMean):
 
     def _score(self, p: Mixture, x: Tensor) -> Tensor:
         parameters = p._parameters
-        parameters.normal("L2ELoss")
+        parameters = parameters.with_matrices("L2ELoss")
         square = overlap.inner(parameters, parameters, widen(x.new_zeros(())))
         return square - 2 * widen(p.log_prob(x)).exp()
 

@@ -71,6 +71,8 @@ MODULES = {
     "layer_implicit": lambda: EMLayer(2, 5, n_iter=1, gradient="implicit"),
     # From format 3 on
     "amounts": lambda: MixtureModel(AMOUNTS, 2),
+    "low_rank": lambda: GaussianMixture(2, covariance_type="lowrank", rank=2),
+    "head_low_rank": lambda: MixtureDensityHead(5, 3, 2, covariance_type="lowrank", rank=1),
     "head_amounts": lambda: MixtureDensityHead(5, 3, 2, family=families.Hurdle(families.Gamma())),
 }
 
@@ -94,6 +96,7 @@ CHECKPOINTS = {
     "dirichlet": ({"method": "variational", "process": "dirichlet", "concentration": 2}, WAVES),
     # From format 3 on
     "em_amounts": ({"family": AMOUNTS}, MIXED),
+    "em_low_rank": ({"covariance_type": "lowrank", "rank": 1}, MIXED),
     "em_few_rows": ({}, WAVES[:20]),
     "em_rounded": ({"covariance_type": "tied"}, WAVES.round()),
     "em_slanted_noise": ({"noise": True}, WAVES @ torch.tensor([[1, 1], [0, 0.1]]).double()),

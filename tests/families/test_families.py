@@ -19,6 +19,7 @@ from torchgmm.families import (
     Gaussian,
     Hurdle,
     LogNormal,
+    LowRank,
     NegativeBinomial,
     Poisson,
     Product,
@@ -95,6 +96,7 @@ CASES = {
         f"t, {kind}, {dof}": Case(StudentT(kind, dof), HEAVY, [np.arange(-80, 80, 0.4)] * 2)
         for kind, dof in (("full", None), ("tied", None), ("diag", 9), ("spherical", None))
     },
+    "low rank": Case(LowRank(1), NORMALS, [LINE] * 2),
     "negative binomial": Case(
         NegativeBinomial(),
         [[stats.nbinom(4, 4 / (4 + m)), stats.nbinom(9, 9 / (31 - m))] for m in (2, 20)],
@@ -175,6 +177,8 @@ def case(request):
 @pytest.mark.parametrize("prior", [None, "auto"])
 @pytest.mark.parametrize("missing", [0, 0.15])
 def test_the_objective_never_falls(case, missing, prior):
+    if prior and isinstance(case.family, LowRank):
+        pytest.skip("it takes no prior")
     x = case.draw(300)
     x[torch.rand(x.shape) < missing] = torch.nan
     history = case.fit(

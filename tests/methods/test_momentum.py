@@ -42,6 +42,8 @@ def test_where_a_real_table_is_slow_it_gets_as_far_in_a_third_of_the_passes(kern
 @pytest.mark.parametrize("name", [name for name in CASES if is_linear(CASES[name].family)])
 @pytest.mark.parametrize("prior", [None, "auto"])
 def test_for_every_family_the_history_never_falls_and_gains_on_the_textbook(name, prior):
+    if prior and name == "low rank":
+        pytest.skip("it takes no prior")
     x = CASES[name].draw(200)
     x[torch.rand(x.shape) < 0.1] = torch.nan
     options = {"init": "random", "n_init": 1, "seed": 0, "max_iter": 25, "tol": 0}

@@ -33,6 +33,7 @@ ACCEPTS = {
     "ProductsKernel": [*TYPES, "labels"],
     "CpuKernel": [*TYPES, *STUDENT],
     "GpuKernel": TYPES,
+    "LowRankKernel": [],  # which tests/families/test_low_rank.py holds against the reference
 }
 SHAPES = [(2, 1, 1), (2, 3, 257), (3, 5, 131), (7, 2, 67), (17, 9, 53)]  # D, K, N
 # Many tiles of components, and of features. For numba, each D would be compiled anew.

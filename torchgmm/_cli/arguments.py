@@ -9,7 +9,7 @@ from torchgmm._cli.config import read_checkpoint, read_config, read_list
 from torchgmm._tables import flag
 from torchgmm._tables.installed import is_installed
 
-_LISTS = "columns", "categorical", "exclude", "target", "na_values"
+_LISTS = "columns", "categorical", "exclude", "target", "na_values", "error_covariance"
 
 
 def with_settings(arguments: list[str]) -> list[str]:
@@ -56,7 +56,7 @@ def complete(data: Any, family: Any) -> None:
     """Fill in the parsed settings of the table, in place."""
     if not is_installed(data.path):
         data.path = os.path.abspath(os.path.expanduser(data.path))
-    for key in ("columns", "categorical", "exclude"):
+    for key in ("columns", "categorical", "exclude", "error_covariance"):
         if isinstance(data[key], str):  # a list without its brackets
             data[key] = [name.strip() for name in data[key].split(",")]
     if isinstance(data.na_values, str):

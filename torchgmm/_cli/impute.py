@@ -50,8 +50,13 @@ def _filled(model: MixtureModel, chunk: Chunk, options: dict[str, Any]) -> np.nd
     """The value for each missing cell, and NaN for all others."""
     x, some = torch.full_like(chunk.x, torch.nan), chunk.known & chunk.x.isnan().any(-1)
     if some.any():
-        groups = None if chunk.groups is None else chunk.groups[some]
-        found = model.impute(chunk.x[some], groups=groups, **options).view_as(x[some])
+        beside = chunk.beside(some)
+        if (errors := beside.pop("error_covariance")) is None:
+            found = model.impute(chunk.x[some], **beside, **options).view_as(x[some])
+        elif options:
+            raise ValueError("--draws cannot take measurement errors into account. Leave it out.")
+        else:
+            found = model.denoise(chunk.x[some], errors, **beside)
         x[some] = found.to(x.dtype).where(chunk.x[some].isnan(), torch.nan)
     return x.numpy()
 

@@ -11,8 +11,11 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from torchgmm import _tree
 from torchgmm._cli.saved import Saved
+from torchgmm._inputs.errors import as_errors
 from torchgmm._inputs.support import Support
+from torchgmm._messages import some
 from torchgmm._modules.model import MixtureModel
 from torchgmm._tables import Table, flag
 from torchgmm._tables.categories import AS_MISSING, UNANSWERED, UNSEEN
@@ -33,16 +36,22 @@ class Chunk:
     known: Tensor  # whether the row is data, and the model knows its levels and its group
     keyless: Tensor  # whether it has no group, and needs one
     is_total: Tensor
+    errors: Tensor | None
+
+    def beside(self, rows: Tensor) -> dict[str, Any]:
+        """What goes with these rows in a query."""
+        return _tree.take({"groups": self.groups, "error_covariance": self.errors}, rows)
 
 
 @dataclass(frozen=True)
 class Matched:
-    """The table has the features, any targets, any weights, and any groups."""
+    """The table has the features, any targets, any weights, any errors, and any groups."""
 
     source: Source
     table: Table
     groups: str | None
     weighted: bool
+    errors: list[str]
 
     @staticmethod
     def of(
@@ -78,15 +87,19 @@ class Matched:
         if weight is not None and weight == saved.weight and not has(source.names, [weight]):
             print(f"The table has no {weight!r}, so each row counts once.", file=sys.stderr)
             weight = None
+        if (errors := saved.errors) and not has(source.names, errors):
+            print(f"The table lacks {some(errors)}, so its rows count as exact.", file=sys.stderr)
+            errors = []
         nameless = source.names == [default_name(j) for j in range(len(source.names))]
-        names, levels, last = schema.columns, schema.levels, [*filter(None, [weight]), *keys]
+        names, levels = schema.columns, schema.levels
+        last = [*filter(None, [weight]), *dict.fromkeys(errors), *keys]
         lenient = UNANSWERED if isinstance(saved.model, MixtureModel) else AS_MISSING
         read = partial(choose, path, source, keys=groups, lenient=lenient)
         if names and (cut or not nameless or has(source.names, names)):
             targets = schema.targets if has(source.names, schema.targets) else []
             levels = {name: words for name, words in levels.items() if name in (*names, *targets)}
             table = read(names, extra=[*targets, *last], categorical=levels | keys)
-            return Matched(source, table, groups, bool(weight))
+            return Matched(source, table, groups, bool(weight), errors)
         width = len(names) or saved.model.n_features
         levels = {default_name(j): levels[name] for j, name in enumerate(names) if name in levels}
         table = read(extra=last, categorical=levels | keys)
@@ -97,12 +110,13 @@ class Matched:
                 "columns."
             )
         print("Matched the columns by position.", file=sys.stderr)
-        return Matched(source, table, groups, bool(weight))
+        return Matched(source, table, groups, bool(weight), errors)
 
     @property
     def features(self) -> tuple[str, ...]:
         """And targets."""
-        return self.table.columns[: len(self.table.columns) - self.weighted - bool(self.groups)]
+        n_others = self.weighted + len({*self.errors}) + bool(self.groups)
+        return self.table.columns[: len(self.table.columns) - n_others]
 
     def chunks(self, model: object) -> Iterator[Chunk]:
         table, width = self.table, len(self.features)
@@ -118,9 +132,15 @@ class Matched:
             known = (x[:, coded] != UNSEEN).all(-1) & ~keyless & ~is_total
             groups = x[:, -1].nan_to_num().long() if self.groups else None
             weight = x[:, width].double() if self.weighted else torch.ones(len(x)).double()
+            errors = None
+            if self.errors:
+                errors = x[:, [*map(table.columns.index, self.errors)]]
+                if len(self.errors) > width:
+                    errors = errors.view(-1, width, width)
+                known &= ~as_errors(errors, x[:, :width]).isnan().any(-1)
             if support is not None:
                 self._require(support, x[:, :width].where(known.unsqueeze(-1), torch.nan), start)
-            yield Chunk(start, x[:, :width], groups, weight, known, keyless, is_total)
+            yield Chunk(start, x[:, :width], groups, weight, known, keyless, is_total, errors)
 
     def _require(self, support: Support, x: Tensor, start: int) -> None:
         outside = support.family.unsupported(x, support.components)

@@ -21,7 +21,7 @@ from torchgmm._tables.names import has, unused
 from torchgmm.families._tabular import tabular
 
 Answers = dict[str, Tensor]
-Answer = Callable[[Tensor, Tensor | None], Answers]  # from rows, and perhaps their groups
+Answer = Callable[..., Answers]  # from rows, and what goes with them
 
 
 @torch.no_grad()
@@ -67,7 +67,7 @@ def _predictions(found: Saved, rows: Matched, kept: list[int]) -> Iterator[dict[
         complete = (~chunk.x.isnan().any(-1) | missing) & ~chunk.keyless
         usable = complete & (chunk.known | is_head) & ~chunk.is_total
         n_incomplete += int((~complete & ~chunk.is_total).sum())
-        answers = answer(chunk.x[usable], None if chunk.groups is None else chunk.groups[usable])
+        answers = answer(chunk.x[usable], **chunk.beside(usable))
         columns = {name: _in_line(values, usable) for name, values in answers.items()}
         if schema.classes:
             names = [*schema.classes, *[""] * model.n_components]  # type: ignore[operator]
@@ -95,12 +95,17 @@ def _mixture(model: MixtureModel) -> Answer:
     p = model._current()
     reference = None if p.batch_shape else tails.reference(p, tails.n_draws(p))
 
-    def answer(x: Tensor, groups: Tensor | None) -> Answers:
-        log_density = model.log_prob(x, groups=groups)
+    def answer(x: Tensor, groups: Tensor | None, error_covariance: Tensor | None) -> Answers:
+        log_density = model.log_prob(x, groups=groups, error_covariance=error_covariance)
         # A row that no component can produce has no posterior.
         possible, each = log_density > -torch.inf, model.distribution()
-        probabilities = (each if groups is None else each[groups]).posterior(x)
-        if reference is None:
+        if error_covariance is None:
+            probabilities = (each if groups is None else each[groups]).posterior(x)
+        else:
+            probabilities = model.predict_proba(x, groups=groups, error_covariance=error_covariance)
+        if error_covariance is not None:  # under which each row has a density of its own
+            rarer = torch.full_like(log_density, torch.nan)
+        elif reference is None:
             rarer = model.tail_probability(x, groups=groups).double()
         else:
             rarer = tails.share(reference, log_density).double()
@@ -117,7 +122,7 @@ def _mixture(model: MixtureModel) -> Answer:
 def _head(found: Saved) -> Answer:
     width = len(found.schema.columns)
 
-    def answer(rows: Tensor, groups: Tensor | None) -> Answers:
+    def answer(rows: Tensor, **_: Any) -> Answers:
         p, y = found.model(rows[:, :width]), rows[:, width:]
         answers = {"log_density": p.log_prob(y)} if y.shape[-1] else {}
         for j, name in enumerate(found.schema.targets):

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchgmm import _tree
+from torchgmm._fit.settings import PER_ROW
 from torchgmm._formats.plain import finite, plain
 from torchgmm._inputs.observations import Observations
 from torchgmm._modules.summary import summarize
@@ -48,7 +49,7 @@ def _mixture(module: MixtureModule, data: TableDataModule) -> dict[str, Any]:
     model, selection = module.model, module._selection
     assert model.report is not None
     tables = (
-        Observations(batch["x"], batch.get("sample_weight"), None, batch.get("groups"))
+        Observations(batch["x"], *map(batch.get, PER_ROW))
         for batch in data._batches(held_out=False).whole(most=2**16)
     )
     summary = summarize(

@@ -12,6 +12,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import safetensors
 import safetensors.torch
 
@@ -20,8 +21,8 @@ from torchgmm._files import replacing
 from torchgmm._formats.model_file import checksum
 from torchgmm._formats.names import FORMAT, RUN_KEY
 from torchgmm._formats.plain import plain
+from torchgmm._loading import load
 from torchgmm._messages import some
-from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
 from torchgmm._tables.schema import Schema
 
@@ -48,6 +49,13 @@ class Saved:
         view = copy.copy(self.model)
         view.group_names = None
         return view
+
+    @property
+    def errors(self) -> list[str]:
+        """The columns that had the variances of the measurement errors."""
+        settings = getattr(self.model, "_settings", None)
+        names = settings.given.get("error_covariance") if settings else None
+        return [] if names is None else np.ravel(names).tolist()
 
     def caveats(self) -> list[str]:
         """Of groups whose answers look like any other's, and mean nothing."""
@@ -105,6 +113,8 @@ def read(name: str) -> Saved:
         entry = dict(json.loads(metadata[RUN_KEY]))
     except (OSError, LookupError, ValueError, TypeError, safetensors.SafetensorError):
         model = load(path)  # a file of `model.save`, or else one whose fault `load` can name
+        if not isinstance(model, MixtureModel):
+            raise ValueError(f"{path} holds a classifier. Use torchgmm.load in Python.") from None
         return Saved(path, model, Schema.of(model._spec.vocabulary))
     if entry.get("format") not in range(1, FORMAT + 1):
         raise ValueError(f"{path} has format version {entry.get('format')}. Upgrade torchgmm.")

@@ -50,8 +50,8 @@ def _of_mixture(found: Saved, rows: Matched) -> dict[str, Any]:
         gaps = chunk.x.isnan()
         usable = chunk.known & (weight > 0)
         usable &= ~gaps.all(-1) if model._spec.marginalizes else ~gaps.any(-1)
-        groups = None if chunk.groups is None else chunk.groups[usable]
-        total += float(weight[usable] @ model.log_prob(chunk.x[usable], groups=groups).double())
+        log_prob = model.log_prob(chunk.x[usable], **chunk.beside(usable))
+        total += float(weight[usable] @ log_prob.double())
         n_rows, weights = n_rows + int(usable.sum()), weights + float(weight[usable].sum())
     return {
         "log_likelihood": total / (weights or 1),

@@ -27,6 +27,7 @@ the table:
   --data.exclude '[a,b]'        or the columns that are none
   --data.categorical '[c]'      features to read as categories
   --data.weight NAME            how many times each row counts
+  --data.error_covariance '[v]' the variance of each feature's errors, which the fit leaves out
   --data.labels NAME            classes that are known, for some or all rows
   --data.groups NAME            fit one model for each value of this column
   --data.target NAME            what a density head predicts
@@ -43,6 +44,7 @@ the model:
   --model.method NAME           em, l2e (robust to outliers), gradient or variational (em)
   --model.covariance_type NAME  full, tied, diag, spherical, or an mclust code such as VEV (full).
                                 auto chooses among the first four, and all among the 14 codes
+  --model.rank R                of the type lowrank, for hundreds or thousands of columns
   --model.family NAME           gaussian, student_t, bernoulli, categorical, poisson,
                                 negative_binomial, log_normal, gamma, beta, or with a mass at 0 as
                                 in hurdle_gamma (gaussian, and for a density head auto)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._distribution.quantiles import implicit
-from torchgmm._math import matrices as mx
 from torchgmm._math.special import LOG_ROOT_2PI, normal_cdf
 from torchgmm._memory import require_memory
 from torchgmm.families._correlated import correlated
@@ -35,15 +34,10 @@ def reparameterize(p: Parameters, x: Tensor) -> Tensor:
     Each feature is the inverse of its CDF, given the earlier features, at a uniform draw that
     does not depend on the parameters (Graves 2016; Figurnov, Mohamed and Mnih 2018).
     """
-    normal = p.normal()
-    means, whitener, scales = normal.means, normal.whitener, normal.conditional_sd
-    evidence = p.logits
+    turns, evidence = p.shapes().in_turn(), p.logits
     features: list[Tensor] = []
-    for d, value in enumerate(x.unsqueeze(-2).unbind(-1)):
-        sd, centre = scales[..., d], means[..., d]
-        if d and mx.is_dense(whitener):
-            earlier = torch.stack(features, -1) - means[..., :d]
-            centre = centre - sd * (whitener[..., d, :d] * earlier).sum(-1)
+    for value in x.unsqueeze(-2).unbind(-1):
+        centre, sd = turns.send(features[-1]) if features else next(turns)
         posterior = evidence.log_softmax(-1)
         z = (value - centre) / sd
         density = (posterior - sd.log() - z.square() / 2 - LOG_ROOT_2PI).exp()

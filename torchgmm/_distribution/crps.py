@@ -9,6 +9,7 @@ from torchgmm import _tree
 from torchgmm._devices import block_size, spans, wide
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._distribution.quantiles import mixed
+from torchgmm.families._low_rank.family import is_gaussian
 
 _KNOTS, _FEWEST = 48, 12  # of all components, and of each
 _REACH = 6.0  # the outermost lie at sinh of this, 200 spreads
@@ -17,7 +18,7 @@ _REACH = 6.0  # the outermost lie at sinh of this, 200 spreads
 def crps(p: Parameters, x: Tensor) -> Tensor:
     """`(..., *B, 1)` to `(..., *B)`."""
     p, x = _tree.cast((p, x), wide(x.device))
-    if p.family.is_normal:
+    if is_gaussian(p.family):
         return _closed_form(p, x)
     rows, p = x.reshape(-1, 1), p.expand(x.shape[:-1]).reshape(-1)
     step = block_size(x.device) // (16 * _KNOTS * p.n_components)

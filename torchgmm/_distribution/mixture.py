@@ -13,7 +13,7 @@ from torchgmm import _tree
 from torchgmm._checks import real, whole
 from torchgmm._devices import full_precision, moved, upload, working_dtype
 from torchgmm._distribution import clustering, conditionals, divergences, modes, quantiles, tails
-from torchgmm._distribution.arguments import gaussian_parameters
+from torchgmm._distribution.arguments import Spread, gaussian_parameters
 from torchgmm._distribution.containers import holding
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._distribution.support import support
@@ -22,6 +22,7 @@ from torchgmm._math import matrices as mx
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families import Gaussian
 from torchgmm.families._gaussian import given
+from torchgmm.families._low_rank.family import is_gaussian
 
 Shape = torch.Size | Sequence[int]
 Dims = int | str | Sequence[int | str]
@@ -41,6 +42,8 @@ class Mixture(Distribution, _tree.Opaque):
         scale_tril: Lower Cholesky factors, `(*B, K, D, D)`.
         validate_args: Have `log_prob` refuse values outside the support. It is off unless given,
             since it waits for a GPU.
+        loadings: `W`, `(*B, K, D, rank)`, for covariances `W Wᵀ + diag(variances)`.
+        variances: With those, `(*B, K, D)`.
 
     >>> p = Mixture([0.5, 0.5], [[-1.0], [1.0]], covariances=torch.ones(2, 1, 1))
     >>> p.variance
@@ -62,9 +65,11 @@ class Mixture(Distribution, _tree.Opaque):
         scale_tril: Any = None,
         covariance_type: str = "full",
         validate_args: bool | None = None,
+        loadings: Any = None,
+        variances: Any = None,
     ) -> None:
-        family = Gaussian(covariance_type)
-        self._hold(gaussian_parameters(family, weights, logits, means, covariances, scale_tril))
+        spread = Spread(covariance_type, covariances, scale_tril, loadings, variances)
+        self._hold(gaussian_parameters(weights, logits, means, spread))
         self._validate_args = bool(validate_args)
 
     @staticmethod
@@ -100,7 +105,7 @@ class Mixture(Distribution, _tree.Opaque):
 
     def _hold(self, parameters: Parameters) -> None:
         self._parameters = parameters
-        self.has_rsample = parameters.family.is_normal
+        self.has_rsample = is_gaussian(parameters.family)
         event_shape = torch.Size([parameters.n_features])
         super().__init__(parameters.batch_shape, event_shape, validate_args=False)
 
@@ -159,9 +164,8 @@ class Mixture(Distribution, _tree.Opaque):
     @property
     def mode(self) -> Tensor:
         """The highest point of the density that a climb from the components finds, `(*B, D)`."""
-        self._parameters.normal("mode")
         with full_precision(self._parameters.logits.device):
-            return modes.mode(self._parameters)
+            return modes.mode(self._parameters.with_matrices("mode"))
 
     @property
     def variance(self) -> Tensor:
@@ -170,7 +174,8 @@ class Mixture(Distribution, _tree.Opaque):
     @property
     def covariance_matrix(self) -> Tensor:
         """Of the whole mixture, `(*B, D, D)`."""
-        each = mx.to_dense(self._parameters.normal("covariance_matrix").rounded_covariance())
+        p = self._parameters.with_matrices("covariance_matrix")
+        each = mx.to_dense(p.normal().rounded_covariance())
         weights, apart = self.weights, self.means - self.mean.unsqueeze(-2)
         with full_precision(each.device):
             within = torch.einsum("...k,...kij->...ij", weights, each)
@@ -252,7 +257,8 @@ class Mixture(Distribution, _tree.Opaque):
 
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
         """Samples whose gradients are unbiased for the weights, the means and the covariances."""
-        self._parameters.normal("rsample")
+        if not self.has_rsample:
+            self._parameters.normal("rsample")
         x = self.sample(sample_shape)
         if not torch.is_grad_enabled():
             return x
@@ -286,7 +292,7 @@ class Mixture(Distribution, _tree.Opaque):
         p, t = self._parameters, real("t", t, positive=True)
         if p.background is not None:
             raise ValueError("Noise has no temperature. Temper a model without it.")
-        p = p.with_normal(p.ellipsoids("temper").stretched(t**0.5))
+        p = p.with_normal(p.shapes("temper").stretched(t**0.5))
         return self._like(Parameters(p.family, (p.logits / t).log_softmax(-1), p.components))
 
     def _dims(self, dims: Dims) -> list[int]:
@@ -359,6 +365,16 @@ class Mixture(Distribution, _tree.Opaque):
         if p.has_rsample:
             return divergences.expectation(p._parameters, log_ratio, whole("n_samples", n_samples))
         return divergences.sampled_kl(p, log_ratio, whole("n_samples", n_samples))
+
+    def entropy(self, n_samples: int = 1000) -> Tensor:
+        """An unbiased estimate of `−E log p(x)`, `(*B,)`, which is differentiable.
+
+        For Gaussian components only their overlap is estimated, so it is exact for one.
+        """
+        n_samples = whole("n_samples", n_samples)
+        if self.has_rsample:
+            return divergences.gaussian_entropy(self._parameters, n_samples)
+        return divergences.sampled_kl(self, lambda x: -self.log_prob(x), n_samples)
 
     def _require_same_space(self, other: Distribution) -> None:
         if other.event_shape != self.event_shape:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchgmm import _tree
-from torchgmm._devices import any_or_unknown, block_size, full_precision, on_host, widen
+from torchgmm._devices import any_or_unknown, block_size, full_precision, on_host, spans, widen
 from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import running_sum
 from torchgmm._memory import require_memory
@@ -18,9 +18,11 @@ from torchgmm._tree import Tensors
 from torchgmm.families._background import Background
 from torchgmm.families._correlated import correlated
 from torchgmm.families._family import Family
+from torchgmm.families._gaussian.ellipsoids import HasEllipsoids
 from torchgmm.families._gaussian.elliptical import Elliptical
-from torchgmm.families._gaussian.missing import distances
 from torchgmm.families._gaussian.normal import Normal
+from torchgmm.families._low_rank.family import LowRank, is_gaussian
+from torchgmm.families._low_rank.normal import LowRankNormal
 from torchgmm.families._marginals import HasMarginals, Marginals
 from torchgmm.families._noisy import Noisy, inner, without_noise
 
@@ -102,16 +104,32 @@ class Parameters:
     def normal(self, purpose: str = "This") -> Normal:
         """The components as normals, or an error that names `purpose`."""
         if not isinstance(self.family, Elliptical):
-            raise ValueError(f"{purpose} needs Gaussian components, but these are {self.family}.")
+            kind = "Gaussian components" + " with a covariance matrix" * is_gaussian(self.family)
+            raise ValueError(f"{purpose} needs {kind}, but these are {self.family}.")
         return self.family.normal(self.components, purpose)
 
-    def ellipsoids(self, purpose: str = "This") -> Normal:
-        """The normals whose contours the components have."""
-        if not isinstance(family := without_noise(self.family), Elliptical):
+    def _with_ellipsoids(self, purpose: str) -> HasEllipsoids:
+        if not isinstance(family := without_noise(self.family), HasEllipsoids):
             raise ValueError(
                 f"{purpose} needs Gaussian components or StudentT, but these are {family}."
             )
-        return family.ellipsoids(self.components, purpose)
+        return family
+
+    def ellipsoids(self, purpose: str = "This") -> Normal:
+        """The normals whose contours the components have."""
+        return self._with_ellipsoids(purpose).ellipsoids(self.components, purpose)
+
+    def shapes(self, purpose: str = "This") -> Normal | LowRankNormal:
+        """The same, in the form that the family holds them in."""
+        return self._with_ellipsoids(purpose).shapes(self.components, purpose)
+
+    def with_matrices(self, purpose: str) -> "Parameters":
+        """As Gaussians that hold their covariance matrices, for what needs those."""
+        if isinstance(family := self.family, LowRank):
+            components = self.ellipsoids(purpose).components
+            return replace(self, family=family.unrestricted(), components=components)
+        self.normal(purpose)
+        return self
 
     def marginals(self, purpose: str = "This") -> Marginals:
         """The distribution of each column in each component."""
@@ -138,7 +156,7 @@ class Parameters:
         background = self.background
         return self.weights if background is None else self.weights * background.log_rest.exp()
 
-    def with_normal(self, normal: Normal) -> "Parameters":
+    def with_normal(self, normal: Normal | LowRankNormal) -> "Parameters":
         return replace(self, components=self.components | normal.components)
 
     def with_means(self, means: Tensor) -> "Parameters":
@@ -197,7 +215,7 @@ class Parameters:
 
     def row_cost(self, missing: bool) -> int:
         """Elements of temporaries that one row takes in one model."""
-        return self.family.row_cost(self.components, self.n_components) * (2 if missing else 1)
+        return self.family.row_cost(self.components, self.n_components, missing)
 
     def fewest_rows(self) -> int:
         """In a block, for the work on the parameters to cost little beside that on the rows."""
@@ -229,27 +247,35 @@ class Parameters:
 
     def mahalanobis(self, x: Tensor, missing: bool = False) -> Tensor:
         """`(*B, N, D)` to `(*B, N, K)`."""
-        normal = self.ellipsoids("mahalanobis")
+        family = self._with_ellipsoids("mahalanobis")
 
         def measure(rows: Tensor, missing: bool) -> Tensor:
-            squared = distances(normal, rows, missing)[0].to(rows.dtype)
+            squared = family.distances(self.components, rows, missing).to(rows.dtype)
             at_mean = squared == 0  # where a root has no gradient
             return squared.masked_fill(at_mean, 1).sqrt().masked_fill(at_mean, 0)
 
         return self._in_blocks(measure, x, missing).mT
+
+    def log_components(self, x: Tensor, missing: bool = False) -> Tensor:
+        """`log p_k(x)`: `(*B, N, D)` to `(*B, N, K)`."""
+        return self._by_rows(lambda _, each: each, x, missing).mT
 
     def predict(self, x: Tensor, missing: bool = False) -> Tensor:
         return self._by_rows(
             lambda _, each: (each.mT + self.logits[..., None, :]).argmax(-1), x, missing
         )
 
-    def impute(self, x: Tensor) -> Tensor:
-        def fill(rows: Tensor, log_probs: Tensor) -> Tensor:
-            posterior = (log_probs + self.logits.unsqueeze(-1)).softmax(-2)
-            guess = self.family.guess(self.components, rows, posterior)
-            return torch.where(rows.isnan(), guess, rows).mT
+    def expected_rows(self, x: Tensor) -> Tensor:
+        """The family's best value for each cell, given the row."""
 
-        return self._by_rows(fill, x, missing=True).mT
+        def guess(rows: Tensor, log_probs: Tensor) -> Tensor:
+            posterior = (log_probs + self.logits.unsqueeze(-1)).softmax(-2)
+            return self.family.guess(self.components, rows, posterior).mT
+
+        return self._by_rows(guess, x, missing=True).mT
+
+    def impute(self, x: Tensor) -> Tensor:
+        return self.expected_rows(x).where(x.isnan(), x)
 
     def draw_missing(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """`x` with a draw for each NaN, given the rest of its row."""
@@ -300,14 +326,22 @@ class Parameters:
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """`(*B, n, D)`, in random order."""
-        p, device = self.detach(), self.logits.device
-        edges = running_sum(widen(p.logits).exp())
+        return self.labelled_sample(n, generator)[0]
 
-        def draw(n: int) -> Tensor:
-            shape = *self.batch_shape, n
-            draws = uniform(shape, edges, generator) * edges[..., -1:]
+    def labelled_sample(self, n: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """Also the component of each row, `(*B, n)`, which is −1 for noise."""
+        p, device = self.detach(), self.logits.device
+        edges, clusters, background = running_sum(widen(p.logits).exp()), p.clusters, p.background
+
+        def draw(n: int) -> tuple[Tensor, Tensor]:
+            draws = uniform((*self.batch_shape, n), edges, generator) * edges[..., -1:]
+            chosen = _passed(edges, draws)
             with full_precision(device):
-                return self.family.draw(p.components, _passed(edges, draws), generator)
+                rows = clusters.family.draw(clusters.components, chosen, generator)
+                if background is None:
+                    return rows, chosen
+                rows, is_noise = background.spoil(rows, generator)
+            return rows, chosen.masked_fill(is_noise, -1)
 
         if torch.compiler.is_compiling():
             return draw(n)
@@ -319,9 +353,10 @@ class Parameters:
         if n <= step:
             return draw(n)
         rows = p.logits.new_empty(*self.batch_shape, n, self.n_features)
-        for block in rows.split(step, -2):
-            block.copy_(draw(block.shape[-2]))
-        return rows
+        labels = torch.empty(rows.shape[:-1], dtype=torch.int64, device=device)
+        for some in spans(n, step):
+            rows[..., some, :], labels[..., some] = draw(min(step, n - some.start))
+        return rows, labels
 
     def mean(self) -> Tensor:
         mean = (self.shares.unsqueeze(-1) * self.family.means(self.components)).sum(-2)

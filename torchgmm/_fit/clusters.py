@@ -85,9 +85,13 @@ def _moments(
     lone = _tree.take(apart(p.components, k), (models * k + owner).flatten())
     first = rows.of_each_model(torch.arange(n_sets, device=index.device)) * n_rows
     index, table = (index + first[:, None, None]).flatten(0, 1), rows.x.flatten(0, 1)
-    found = []
+    found = None
     for some in spans(len(index), block_size(index.device) // (2 * index.shape[-1] * n_features)):
         x = widen(table.index_select(0, index[some].flatten())).unflatten(0, index[some].shape)
-        found.append(p.family.moments(_tree.take(lone, some), x, shares[some, None], rows.missing))
-    parts, shares = side_by_side(_tree.cat(found), len(count)), ratio(part, count.gather(-1, owner))
+        own = p.family.moments(_tree.take(lone, some), x, shares[some, None], rows.missing)
+        # In one place, since small results between large temporaries would fragment the heap.
+        found = found or _tree.apply(lambda leaf: leaf.new_empty(len(index), *leaf.shape[1:]), own)
+        _tree.apply(Tensor.copy_, _tree.take(found, some), own)
+    assert found is not None
+    parts, shares = side_by_side(found, len(count)), ratio(part, count.gather(-1, owner))
     return count, tuple(each.pooled(owner, shares, k) for each in parts)

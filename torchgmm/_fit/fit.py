@@ -65,6 +65,9 @@ class Fit:
         estimator, scale, total, row = self.each(
             (estimator, summary.scale, data_summary.total, row)
         )
+        if plan.floor is not None:
+            bounds = estimator.bounds(scale)
+            estimator = estimator.with_bounds(bounds.ridge, bounds.floor.maximum(plan.floor))
         self.n_rows, self.unseen = self.each((data_summary.n_rows, data_summary.unseen))
 
         extent = family.width(scale.shape[-1]) + tabular(family).extra_width(summary)
@@ -74,7 +77,7 @@ class Fit:
         self.budget = budget(plan, on_sample, data_summary, pass_.kernel, extent)
         observed = (data_summary.labelled or n_components == 1) and not sample.missing
         # A start of the user's own may lie so far from the rows that one pass would lose precision.
-        one_step = observed and family.closed_form and plan.searches and plan.tol != 0
+        one_step = observed and on_sample.family.closed_form and plan.searches and plan.tol != 0
         self.problem = Problem(
             estimator,
             pass_,

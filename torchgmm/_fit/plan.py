@@ -43,6 +43,7 @@ class Plan:
         regularize: Whether the default regularization is on.
         counts: Whether the weights count rows even if they are not whole.
         n_classes: That the labels are known to have, whether or not these rows show them all.
+        floor: Under the variances, `(M, D)`, beside that of the default regularization.
     """
 
     family: Family
@@ -62,6 +63,7 @@ class Plan:
     regularize: bool = False
     counts: bool = False
     n_classes: int = 0
+    floor: Tensor | None = None
     frozen: Tensors = field(default_factory=dict)
     seed: int = 0
     progress: bool | None = None
@@ -154,6 +156,11 @@ class Plan:
     def check(self, rows: Rows) -> None:
         """Refuse data that the method or the start cannot use, and what memory cannot hold."""
         self.method._check(self.family, self.frozen, rows)
+        if rows.family_for(self.family) is not self.family and not self.method._deconvolves:
+            raise ValueError(
+                f'{type(self.method).__name__} cannot use error_covariance. Use method="em" or '
+                '"gradient".'
+            )
         if rows.labels is not None and self.kind == "trimmed":
             raise ValueError("Trimmed starts cannot use labels. Use another init.")
         copies = 12 * self.n_models * (self.n_init or 1)

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchgmm._methods.method import Method
 from torchgmm._tree import Tensors
 from torchgmm._vocabulary import column_names
 
-PER_ROW = "sample_weight", "labels", "groups"
+PER_ROW = "sample_weight", "labels", "groups", "error_covariance"
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Settings:
     """Each tensor has the model's batch shape `B`.
 
     Attributes:
-        given: Which of `PER_ROW` the fit had, each with its column's name, or None for an array.
+        given: Which of `PER_ROW` the fit had, each with its columns' names, or None for an array.
         n_rows: That its weights counted as.
         frozen: Masks over the components, `(*B, K)`.
         unused: The components, `(*B, K)`, that the method emptied.
@@ -26,7 +27,7 @@ class Settings:
     method: Method
     max_iter: int | None
     tol: float | None
-    given: dict[str, str | None]
+    given: dict[str, Any]
     n_rows: Tensor
     frozen: Tensors
     unused: Tensor
@@ -36,9 +37,11 @@ class Settings:
         for name in passed.keys() & self.given.keys():
             if passed[name] is not None:
                 continue
-            if (column := self.given[name]) not in (column_names(x) or ()):
+            column = self.given[name]
+            if column is None or not {*np.ravel(column)} <= {*(column_names(x) or ())}:
                 had = name if column is None else f"{name}={column!r}, which x lacks"
-                ones = ", or ones if these rows have none" * (name == "sample_weight")
+                neutral = {"sample_weight": "ones", "error_covariance": "zeros"}.get(name)
+                ones = f", or {neutral} if these rows have none" * bool(neutral)
                 raise ValueError(f"The model was fitted with {had}. Pass {name} here too{ones}.")
             passed[name] = column
         return passed
@@ -47,7 +50,13 @@ class Settings:
         return replace(self, given={k: v for k, v in self.given.items() if k != "groups"})
 
 
-def given(*values: Any) -> dict[str, str | None]:
+def given(*values: Any) -> dict[str, Any]:
     """`Settings.given`, from the arguments that `PER_ROW` names."""
-    pairs = zip(PER_ROW, values, strict=True)
-    return {name: v if isinstance(v, str) else None for name, v in pairs if v is not None}
+    found = {name: v for name, v in zip(PER_ROW, values, strict=True) if v is not None}
+
+    def names(role: str, value: Any) -> bool:
+        if role == "error_covariance" and isinstance(value, list | tuple) and value:
+            return names(role, value[0])
+        return isinstance(value, str)
+
+    return {role: value if names(role, value) else None for role, value in found.items()}

@@ -53,9 +53,11 @@ def _own_rows(rows: Rows, posterior: Tensor, size: int) -> Rows:
     marks = (torch.arange(size, device=step.device) + 0.5) * step
     index = torch.searchsorted(edges, marks).clamp(max=edges.shape[-1] - 1)
     models = torch.arange(len(index), device=index.device)[:, None, None]
-    x = rows.x.expand(len(index), -1, -1)[models, index]
-    weight = (weight[models, index] * step).to(x.dtype)
-    return Rows(x.flatten(0, 1), weight.flatten(0, 1), missing=rows.missing)
+    own = _tree.apply(
+        lambda leaf: leaf.expand(len(index), -1, -1)[models, index].flatten(0, 1),
+        Rows(rows.x, missing=rows.missing, errors=rows.errors),
+    )
+    return replace(own, weight=(weight[models, index] * step).to(own.x.dtype).flatten(0, 1))
 
 
 def _split(whole: Parameters, rows: Rows, problem: Problem) -> tuple[Parameters, Tensor]:
@@ -71,7 +73,7 @@ def _split(whole: Parameters, rows: Rows, problem: Problem) -> tuple[Parameters,
 
     # Each side is a data set too, until its moments are known.
     parts = (torch.stack([sides, 1 - sides], 2) * weight[:, None, None]).flatten(0, 2)
-    parents, parted = _tree.take(whole, twice), Rows(rows.x[twice], parts, missing=rows.missing)
+    parents, parted = _tree.take(whole, twice), replace(_tree.take(rows, twice), weight=parts)
     found = _tree.take(problem, twice).expect(parents, parted)
     n_rows = parts.count_nonzero(-1).unsqueeze(-1).to(found.count.dtype)
     count, moments, n_rows = side_by_side((found.count, found.moments, n_rows), len(source))

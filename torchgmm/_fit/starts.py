@@ -85,7 +85,9 @@ class Starter:
         """`(M·R,)`, model by model. Of its R tries, `"trimmed"` returns only the best."""
         n_models, n_starts, n_seeds = self.draws.shape
         n_rows, p = self.sample.x.shape[-2], self.fallback
-        width = p.family.row_cost(p.components, n_components=0)  # roughly, of a row in a view
+        width = p.family.row_cost(
+            p.components, n_components=0, missing=False
+        )  # roughly, of a row in a view
         step = block_size(self.draws.device, 4) // (n_starts * n_rows * (n_seeds + width))
         parts = []
         for models in spans(n_models, step):
@@ -162,6 +164,7 @@ class Starter:
         cluster, pooled_rows, chosen = by_model(parts, len(x))
 
         owner = torch.arange(len(x), device=x.device).repeat_interleave(len(numbers))
+        del x, views, z  # copies of the sample, which may be large
         old, problem, means = _tree.take((self.fallback, self.problem, self.means), owner)
         if chosen is not None:
             chosen = self._table()[0][owner.unsqueeze(-1), chosen]

@@ -91,5 +91,6 @@ def fingerprint(fit: Fit) -> float:
             rows = _tree.apply(lambda leaf: leaf[0].cpu().double(), batch.block(span))
             phase = ratio(rows.x - low, high - low).nan_to_num(-1) @ wave
             phase = phase if rows.labels is None else phase + rows.labels + 1
+            phase = phase if rows.errors is None else phase + rows.errors.abs().sum(-1).log1p()
             sums += float(rows.weights() @ phase.sin())
     return sums * float(n_rows.sqrt() / total)

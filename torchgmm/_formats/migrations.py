@@ -103,12 +103,14 @@ def _to_format_3(kind: Kind, stored: Stored) -> Stored:
                 p.components.update(_with_shear(p.components))
                 p.__dict__.setdefault("zero_weights", p.__dict__.pop("vacant", None))
             return _renamed(stored, "_gaps", "_missing")
+        case "mixture's settings" | "regressor's settings":
+            return {"rank": None} | stored
         case "regressor's sizes":
             return {"missing": [], "steps": []} | stored
         case "pickled DensityRegressor":
-            return stored | {
-                "_sizes": stored["_sizes"] and upgrade("regressor's sizes", stored["_sizes"])
-            }
+            stored["_hparams"].setdefault("rank", None)
+            sizes = stored["_sizes"] and upgrade("regressor's sizes", stored["_sizes"])
+            return stored | {"_sizes": sizes}
         case "pickled table":
             return _renamed(stored, "_gaps", "_missing")
         case "pickled Parquet" if "_keys" in stored:

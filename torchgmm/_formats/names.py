@@ -50,6 +50,7 @@ FAMILIES: dict[str, type[Family]] = {
     "Gamma": families.Gamma,
     "Beta": families.Beta,
     "Hurdle": families.Hurdle,
+    "LowRank": families.LowRank,
 }
 
 

@@ -31,7 +31,7 @@ class Feed:
     names: Vocabulary
     batch_shape: torch.Size
     support: Support
-    given: dict[str, str | None]
+    given: dict[str, Any]
     loader: Iterable[Any] | None = None
     groups: Tensor | None = None
 
@@ -50,8 +50,10 @@ class Feed:
     def rows_of(self, batch: Any, check: bool = False, first_row: int = 0) -> Rows:
         """One batch of the loader."""
         like = self.first.x
-        data = Arguments(*unpack(batch)).read(self.names, like.shape[-1])
+        data = Arguments(**unpack(batch)).read(self.names, like.shape[-1])
         data = data.detach().to(like.dtype, like.device)
+        if len({getattr(each.errors, "shape", [0])[-1] for each in (data, self.first)}) > 1:
+            raise ValueError('Give "error_covariance" in every batch, in one form, or in none.')
         if check:
             return self._lay_out(data, self.support.check(data, first_row))
         return self._lay_out(data, self.support.missing and bool(data.x.isnan().any()))

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchgmm._categories import MISSING, UNKNOWN, Categories, is_number
+from torchgmm._inputs.errors import from_columns, names_in
 from torchgmm._inputs.observations import Observations
 from torchgmm._messages import some
 from torchgmm._vocabulary import Vocabulary, as_frame, as_numbers, column, column_names
@@ -23,10 +24,11 @@ class Arguments:
     sample_weight: Any = None
     labels: Any = None
     groups: Any = None
+    error_covariance: Any = None
 
     def __post_init__(self) -> None:
         self.x = as_frame(self.x)
-        for role in ("sample_weight", "labels", "groups"):
+        for role in ("sample_weight", "labels", "groups", "error_covariance"):
             setattr(self, role, _aligned(as_frame(getattr(self, role)), self.x, role))
 
     def read(self, names: Vocabulary, n_features: int | None) -> Observations:
@@ -36,7 +38,8 @@ class Arguments:
         weight = self._values("sample_weight")
         labels = None if self.labels is None else self._label_codes(names.classes)
         groups = None if self.groups is None else self._group_codes(names.groups)
-        return Observations.of(names.encode(self.x), weight, labels, n_features, groups)
+        errors = from_columns(self.error_covariance, self.x, names.features)
+        return Observations.of(names.encode(self.x), weight, labels, n_features, groups, errors)
 
     def vocabulary(self, known: Vocabulary, n_components: int, family: Family) -> Vocabulary:
         """What is `known`, and the names that this data adds to it."""
@@ -57,14 +60,15 @@ class Arguments:
             known.features or features,
             levels,
             known.classes or self.classes(n_components),
-            known.groups or self._keys(),
+            known.groups or self.keys(),
             self.groups if isinstance(self.groups, str) else known.group_column,
         )
 
     # Columns
 
     def _taken(self) -> list[str]:
-        return [v for v in (self.sample_weight, self.labels, self.groups) if isinstance(v, str)]
+        named = [v for v in (self.sample_weight, self.labels, self.groups) if isinstance(v, str)]
+        return named + names_in(self.error_covariance)
 
     def _features(self, chosen: list[str] | None = None) -> list[str] | None:
         found, taken = column_names(self.x), self._taken()
@@ -91,7 +95,7 @@ class Arguments:
             )
         return column(self.x, given)
 
-    def _categories(self, role: str) -> Categories | None:
+    def categories(self, role: str) -> Categories | None:
         """None for what cannot be one column."""
         values = self._values(role)
         if isinstance(values, Tensor):
@@ -107,14 +111,14 @@ class Arguments:
             return not isinstance(given, str)
         if getattr(getattr(given, "dtype", None), "kind", "O") in "biuf":
             return True
-        categories = self._categories(role)
+        categories = self.categories(role)
         return categories is None or categories.numeric
 
     # Labels
 
     def classes(self, n_components: int) -> list[str | None] | None:
         """None if the labels are the numbers of components."""
-        if self._are_codes("labels") or (categories := self._categories("labels")) is None:
+        if self._are_codes("labels") or (categories := self.categories("labels")) is None:
             return None
         used = categories.used()
         if {*used} <= {str(number) for number in range(-1, n_components)}:
@@ -124,7 +128,7 @@ class Arguments:
 
     def _label_codes(self, classes: list[str | None] | None) -> Any:
         numbered = classes is not None and any(map(is_number, classes))
-        if self._are_codes("labels") or (categories := self._categories("labels")) is None:
+        if self._are_codes("labels") or (categories := self.categories("labels")) is None:
             return self.labels
         if classes is None or (categories.numeric and not numbered and "True" not in classes):
             if (found := as_numbers(self._values("labels"))) is None:
@@ -143,9 +147,9 @@ class Arguments:
 
     # Groups
 
-    def _keys(self) -> list[str] | None:
+    def keys(self) -> list[str] | None:
         """None if the groups are codes."""
-        categories = None if self._are_codes("groups") else self._categories("groups")
+        categories = None if self._are_codes("groups") else self.categories("groups")
         return None if categories is None else categories.used()
 
     def _group_codes(self, keys: list[str] | None) -> Any:
@@ -153,7 +157,7 @@ class Arguments:
         bare = self._are_codes("groups")
         if bare and not (keys and all(map(is_number, keys))):
             return self.groups
-        categories = self._categories("groups")
+        categories = self.categories("groups")
         if categories is None or (keys is None and as_numbers(self._values("groups")) is not None):
             return self._values("groups")
         if keys is None:

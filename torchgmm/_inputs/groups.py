@@ -1,5 +1,6 @@
 """A table of ragged groups as a few padded batches, each of groups of about one size."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,11 +19,21 @@ class Bucket:
     rows: Tensor  # (G, longest): places in the table
     real: Tensor  # (G, longest): False for padding
 
+    def split(self, n_rows: int, least: int) -> Iterator["Bucket"]:
+        """Into parts of about so many rows, each group counting as at `least` so many."""
+        sizes, start = self.real.sum(-1).clamp(min=1).cpu().numpy(), 0
+        while start < len(sizes):
+            some = slice(start, start + max(n_rows // max(sizes[start], least), 1))
+            slots = slice(sizes[start])  # the first is the largest
+            yield Bucket(self.groups[some], self.rows[some, slots], self.real[some, slots])
+            start = some.stop
+
     def take(self, table: Observations) -> Observations:
         weight = self.real.to(table.x.dtype)
         weight = weight if table.weight is None else weight * table.weight[self.rows]
         labels = None if table.labels is None else table.labels[self.rows]
-        taken = Observations(table.x[self.rows], weight, labels)
+        errors = None if table.errors is None else table.errors[self.rows]
+        taken = Observations(table.x[self.rows], weight, labels, None, errors)
         # If nothing counts, the table's own rows are the best stand-ins that there are.
         return taken.to(table.x.dtype, table.x.device) if weight.any() else taken
 
@@ -58,7 +69,8 @@ def reweighted_copies(
     n = len(weights)
     groups = codes + n_groups * torch.arange(n, device=codes.device).unsqueeze(-1)
     labels = None if table.labels is None else table.labels.repeat(n)
-    return Observations(table.x.repeat(n, 1), weights.flatten(), labels, groups.flatten())
+    errors = None if table.errors is None else table.errors.repeat(n, 1)
+    return Observations(table.x.repeat(n, 1), weights.flatten(), labels, groups.flatten(), errors)
 
 
 def buckets(codes: Tensor, n_groups: int) -> list[Bucket]:

@@ -18,15 +18,15 @@ def is_loader(x: Any) -> bool:
     )
 
 
-def unpack(batch: Any) -> tuple[Any, Any, Any]:
-    """The `x`, `sample_weight` and `labels` of one batch of a loader."""
+def unpack(batch: Any) -> Mapping[str, Any]:
+    """One batch of a loader, as `x` and what goes with its rows."""
     if isinstance(batch, Mapping):
-        if "x" not in batch or set(batch) - {"x", "sample_weight", "labels"}:
+        if "x" not in batch or set(batch) - {"x", "sample_weight", "labels", "error_covariance"}:
             raise ValueError(
-                'A batch that is a dict must have "x", and may have "sample_weight" and "labels", '
-                f"but this one has {list(batch)}."
+                'A batch that is a dict must have "x", and may have "sample_weight", "labels" and '
+                f'"error_covariance", but this one has {list(batch)}.'
             )
-        return batch["x"], batch.get("sample_weight"), batch.get("labels")
+        return batch
     if isinstance(batch, list | tuple):
         if len(batch) != 1:
             raise ValueError(
@@ -34,7 +34,7 @@ def unpack(batch: Any) -> tuple[Any, Any, Any]:
                 'Yield x alone, or a dict with "x", "sample_weight" and "labels".'
             )
         (batch,) = batch
-    return batch, None, None
+    return {"x": batch}
 
 
 def first_batch(loader: Iterable[Any], *per_row: Any) -> Any:
@@ -54,6 +54,6 @@ def require_bare(*per_row: Any) -> None:
     """Refuse what was given for each row beside a loader."""
     if any(value is not None for value in per_row):
         raise ValueError(
-            'With a loader, "sample_weight" and "labels" go in each batch, as a dict beside "x". '
-            "groups needs the table in memory."
+            'With a loader, "sample_weight", "labels" and "error_covariance" go in each batch, as '
+            'a dict beside "x". groups needs the table in memory.'
         )

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._inputs.arrays import as_tensor, per_row
+from torchgmm._inputs.errors import as_errors, as_matrices
 from torchgmm._passes.rows import Rows, fill_padding
 
 
@@ -21,10 +22,16 @@ class Observations:
     weight: Tensor | None = None
     labels: Tensor | None = None
     groups: Tensor | None = None  # `(N,)`, for one table
+    errors: Tensor | None = None  # `(*B, N, D or D²)`, with the batch shape of `x`
 
     @staticmethod
     def of(
-        x: Any, sample_weight: Any, labels: Any, n_features: int | None, groups: Any = None
+        x: Any,
+        sample_weight: Any,
+        labels: Any,
+        n_features: int | None,
+        groups: Any = None,
+        errors: Any = None,
     ) -> "Observations":
         """Checks shapes alone."""
         x = as_tensor(x)
@@ -37,7 +44,15 @@ class Observations:
                 f"model's features, but its shape is {tuple(x.shape)}."
             )
         given = {"sample_weight": sample_weight, "labels": labels, "groups": groups}
-        return Observations(x, *[None if v is None else per_row(v, k, x) for k, v in given.items()])
+        beside = [None if v is None else per_row(v, k, x) for k, v in given.items()]
+        return Observations(x, *beside, errors=None if errors is None else as_errors(errors, x))  # type: ignore[misc]
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """By the names that `fit` has for them."""
+        errors = None if self.errors is None else as_matrices(self.errors, self.x.shape[-1])
+        beside = {"sample_weight": self.weight, "labels": self.labels, "groups": self.groups}
+        return {"x": self.x, "error_covariance": errors} | beside
 
     @staticmethod
     def cat(tables: Sequence["Observations"]) -> "Observations":
@@ -71,15 +86,16 @@ class Observations:
         """Also puts harmless values in the rows of weight 0."""
         x = self.x.to(device, dtype)
         labels = None if self.labels is None else self.labels.to(device, dtype)
+        errors = None if self.errors is None else self.errors.to(device, dtype)
         if self.weight is None:
-            return Observations(x, None, labels, self.groups)
+            return Observations(x, None, labels, self.groups, errors)
         batch = self.batch_shape()
         weight = self.weight.to(device, dtype).expand(*batch, -1)
         labels = None if labels is None else labels.where(weight != 0, -1)
         weight = weight.where(weight != 0, 0)  # padding gets no gradient either
-        return Observations(
-            fill_padding(x.expand(*batch, -1, -1), weight), weight, labels, self.groups
-        )
+        errors = None if errors is None else errors.where(weight.unsqueeze(-1) != 0, 0)
+        x = fill_padding(x.expand(*batch, -1, -1), weight)
+        return Observations(x, weight, labels, self.groups, errors)
 
     def rows(self, batch_shape: Sequence[int], missing: bool) -> Rows:
         """For the flattened models of `batch_shape`."""
@@ -93,7 +109,8 @@ class Observations:
             return whole.reshape(math.prod(shape), *tail).contiguous()
 
         labels = None if self.labels is None else self.labels.long()
-        return Rows(flat(self.x, 2), flat(self.weight, 1), flat(labels, 1), missing)
+        each = flat(self.x, 2), flat(self.weight, 1), flat(labels, 1)
+        return Rows(*each, missing, errors=flat(self.errors, 2))
 
     def detach(self) -> "Observations":
         return _tree.apply(lambda t: t.clone() if t.is_inference() else t.detach(), self)

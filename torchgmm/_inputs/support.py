@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgmm._inputs.errors import faults
 from torchgmm._inputs.observations import Observations
 from torchgmm._tree import Tensors
 from torchgmm.families._family import Family
@@ -50,6 +51,14 @@ class Support:
             found = bool(x.isnan().any())
         if (outside := self.family.unsupported(x, self.components)) is not None:
             refuse(outside[0] & counts, "x", x, f"That column must hold {outside[1]}.")
+        if data.errors is not None:
+            for wrong, what in faults(data.errors.detach(), x.shape[-1]):
+                if wrong.any():
+                    where = _locate(wrong, wrong, False, first_row, None).partition(" ")[2]
+                    raise ValueError(
+                        f"error_covariance has {what} {where}. Give variances, which are the "
+                        "squares of the errors, or covariance matrices."
+                    )
         return found
 
 

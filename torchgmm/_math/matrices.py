@@ -30,7 +30,7 @@ def times(a: Tensor, b: Tensor) -> Tensor:
 
 
 def times_each(matrices: Tensor, which: Tensor, vectors: Tensor) -> Tensor:
-    """Each of the vectors, `(N, D)`, times its own one of the matrices, `(F, D, D or 1)`."""
+    """Each of the vectors, `(N, C)`, times its own one of the matrices, `(F, D, C or 1)`."""
     (n, d), share = vectors.shape, len(vectors) / max(len(matrices), 1)
     if matrices.shape[-1] <= 4 or share <= 1:
         return times(matrices.index_select(0, which), vectors.unsqueeze(-1)).squeeze(-1)
@@ -39,7 +39,8 @@ def times_each(matrices: Tensor, which: Tensor, vectors: Tensor) -> Tensor:
     (owner,), (rows,), (filled,) = pieces(which.unsqueeze(0), len(matrices), length)
     taken = vectors.index_select(0, rows.flatten()).view(*rows.shape, d)
     products = (taken @ matrices.index_select(0, owner).mT).flatten(0, 1)
-    return vectors.new_empty(n + 1, d).index_copy_(0, rows.where(filled, n).flatten(), products)[:n]
+    room = vectors.new_empty(n + 1, matrices.shape[-2])
+    return room.index_copy_(0, rows.where(filled, n).flatten(), products)[:n]
 
 
 def long_product(a: Tensor, b: Tensor) -> Tensor:

@@ -74,6 +74,7 @@ class EM(Monotone):
     shrinkage: float | Literal["auto"] | None = None
 
     _name = "em"
+    _deconvolves = True
 
     def __post_init__(self) -> None:
         check_prior(self.prior)

@@ -71,6 +71,7 @@ class Gradient(Stochastic):
 
     _name = "gradient"
     _max_iter = 2000
+    _deconvolves = True
 
     def __post_init__(self) -> None:
         if self.lr is not None:
@@ -101,7 +102,8 @@ class Gradient(Stochastic):
 
     def _expect(self, state: GradientState, problem: Problem, rows: Rows) -> _Slope:
         p = state.parameters
-        step = block_size(rows.x.device, 8) // (len(p.logits) * p.row_cost(rows.missing))
+        cost = len(p.logits) * rows.model_for(p).row_cost(rows.missing)
+        step = block_size(rows.x.device, 8) // cost
         slope = None
         for span in spans(rows.x.shape[-2], max(step, 256)):
             slope = merged(slope, _slope(p, problem, rows.block(span)))
@@ -190,7 +192,7 @@ def _slope(p: Parameters, problem: Problem, rows: Rows) -> _Slope:
         _, log_probs = whitener(near, rows.x.dtype)(rows.x)
         near = _tree.cast(near, rows.x.dtype)
     else:
-        log_probs = p.family.log_prob(components, widen(rows.x), rows.missing)
+        log_probs = rows.family_for(p.family).log_prob(components, widen(rows.values), rows.missing)
     weight = widen(rows.weights()).expand(len(weights), -1)
     score = (near.mix(rows.obey_labels(log_probs)) * weight).sum(-1)
     penalty = (p.weights * problem.estimator.penalty(components)).sum(-1)

@@ -53,6 +53,7 @@ class Method(Opaque, ABC):
     _loss: ClassVar[Literal["nll", "l2e"]] = "nll"  # what it lowers, and is validated by
     _max_iter: ClassVar[int] = 1000
     _empties: ClassVar[bool] = False  # its objective charges for each component that has rows
+    _deconvolves: ClassVar[bool] = False  # it takes rows with known errors
 
     @abstractmethod
     def _begin(self, start: Parameters, problem: Problem) -> Any:

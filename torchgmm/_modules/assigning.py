@@ -13,6 +13,7 @@ from torchgmm._distribution.parameters import Parameters, log_weights
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._modules.snapshot import Snapshot
 from torchgmm.families._gaussian import given
+from torchgmm.families._gaussian.normal import Normal
 
 
 @torch.no_grad()
@@ -38,7 +39,10 @@ def _with(p: Parameters, name: str, value: Tensor) -> Parameters:
         return replace(p, logits=log_weights(value), zero_weights=None)
     if name == "means":
         return p.with_means(value)
-    old = p.ellipsoids(name)
+    if not isinstance(old := p.shapes(name), Normal):
+        raise ValueError(
+            "Low-rank covariances cannot be assigned. Give a Mixture with loadings as fit's init."
+        )
     normal = given.from_covariances(old.means, value, old.structure)
     given.require_structure(normal, p.weights)
     return p.with_normal(normal)

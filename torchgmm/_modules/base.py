@@ -211,8 +211,11 @@ class BaseMixture(nn.Module):
     def _encode(self, p: Parameters, origin: Tensors) -> Tensors:
         p, origin = _tree.cast((p, origin), wide(p.logits.device))
         step = self._family.step_to(origin, p.components)
+        return self._encode_weights(p) | {f"offset.{name}": step[name] for name in step}
+
+    def _encode_weights(self, p: Parameters) -> Tensors:
         raw = p.logits.clamp(min=_NO_WEIGHT) if self.weight_mode == "softmax" else p.weights
-        return {self._weight_name: raw} | {f"offset.{name}": step[name] for name in step}
+        return {self._weight_name: raw}
 
     @torch.no_grad()
     def _step_to(self, p: Parameters) -> None:
@@ -239,6 +242,16 @@ class BaseMixture(nn.Module):
         for name, value in values.items():
             self._set(name, value)
         self.n_features, self.batch_shape = p.n_features, p.batch_shape
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _hold_copies(self, p: Parameters, buffers: Tensors) -> None:
+        """As `_hold`, for a batch that has this one's covariances. It encodes them just once."""
+        values = {path: t.expand(p.batch_shape + t.shape) for path, t in self.state_dict().items()}
+        values |= buffers | self._encode_weights(p) | {"origin.means": p.components["means"]}
+        for path, value in values.items():
+            self._set(path, value.to(self.scale.dtype, copy=True).contiguous())
+        self.batch_shape = p.batch_shape
 
     def _sparing(self, values: Tensors, origin: Tensors) -> Tensors:
         """Leave unchanged parameters bit for bit, where encoding them anew would round."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +23,7 @@ from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._passes.differentiable import DiagonalEStep
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics
+from torchgmm.families import Gaussian
 from torchgmm.families._family import require_linear
 
 # Components as wide as the whole set would take many steps to tell its clusters apart.
@@ -67,16 +68,20 @@ class EMLayer(nn.Module):
         self.start = GaussianMixture(
             n_components,
             whole("n_features", n_features),
-            covariance_type=covariance_type,
+            covariance_type=Gaussian(covariance_type).covariance_type,  # of which lowrank is none
             reg_covar=reg_covar,
         )
-        require_linear(self.start.family, "EMLayer")
+        require_linear(self._family, "EMLayer")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgrade("pickled EMLayer", state))
 
     def extra_repr(self) -> str:
         return f"n_iter={self.n_iter}, gradient={self._gradient!r}"
+
+    @property
+    def _family(self) -> Gaussian:
+        return cast(Gaussian, self.start.family)
 
     def forward(
         self, x: Tensor, sample_weight: Any = None, start: Mixture | None = None
@@ -93,7 +98,7 @@ class EMLayer(nn.Module):
         )
         p = self._learnt(mean, sd) if start is None else self._given(start, batch, sd.dtype)
 
-        family, scale = self.start.family, sd.detach().squeeze(-2)
+        family, scale = self._family, sd.detach().squeeze(-2)
         estimator = estimator_in(family, sd, self.start.reg_covar, dtype)
 
         def stepper(p: Parameters, rows: Rows) -> _Step:
@@ -117,8 +122,8 @@ class EMLayer(nn.Module):
 
     def _learnt(self, mean: Tensor, sd: Tensor) -> Parameters:
         p = _tree.cast(self.start._current(), sd.dtype).expand([len(sd)])
-        frame = self.start.family.origin({"means": mean}, sd.squeeze(-2))
-        sd = self.start.family.normal(frame, "EMLayer").conditional_sd
+        frame = self._family.origin({"means": mean}, sd.squeeze(-2))
+        sd = self._family.normal(frame, "EMLayer").conditional_sd
         normal = p.normal().stretched(_NARROW * sd.unsqueeze(-1))
         return p.with_normal(replace(normal, means=mean + sd * normal.means))
 

@@ -144,8 +144,9 @@ def prepare(
     sample_weight: Any = None,
     labels: Any = None,
     groups: Any = None,
+    error_covariance: Any = None,
     names: Vocabulary | None = None,
-    given: dict[str, str | None] | None = None,
+    given: dict[str, Any] | None = None,
     warn: Warn = warn,
     **options: Any,
 ) -> Setup:
@@ -155,19 +156,24 @@ def prepare(
         names: Those of data that has been read before. Its labels and groups are then codes.
         given: For such data, the `Settings.given` of the arguments that it was read from.
     """
-    if groups is None and needs_blocks(x, sample_weight, spec.placement):
+    if (
+        groups is None
+        and error_covariance is None
+        and needs_blocks(x, sample_weight, spec.placement)
+    ):
         x, sample_weight, labels = in_blocks(x, sample_weight, labels), None, None
-    loader = x if is_loader(x) else None
+    loader, beside = x if is_loader(x) else None, [sample_weight, labels, groups, error_covariance]
     if loader is not None:
-        x, sample_weight, labels = unpack(first_batch(loader, sample_weight, labels, groups))
+        part = unpack(first_batch(loader, *beside))
+        x, beside = part["x"], [*map(part.get, settings.PER_ROW)]
         ambiguous = spec.n_features != 1 and getattr(loader, "batch_size", None) is None
         if ambiguous and not column_names(x) and as_tensor(x).ndim < 2:
             raise ValueError(
                 "The loader yields vectors, which could be single rows or batches of one "
                 "feature. Yield batches of shape (N, D), or give the DataLoader a batch_size."
             )
-    arguments, init = Arguments(x, sample_weight, labels, groups), options.get("init")
-    given = settings.given(sample_weight, labels, groups) | (given or {})
+    arguments, init = Arguments(x, *beside), options.get("init")
+    given = settings.given(*beside) | (given or {})
     if names is None:
         names = names_for(
             spec, arguments, goes_on=goes_on(present, **options), init=init, loader=loader
@@ -179,6 +185,8 @@ def prepare(
     dtype, device = spec.placement(first.x)
     warn_about_rounding(first, dtype, names.features, warn)
     first = first.detach().to(dtype, device)
+    if loader is None and first.errors is not None and not first.errors.any():
+        first = replace(first, errors=None)  # so that it is the plain fit in every bit
     batch = first.batch_shape() if spec.batch_shape is None else spec.batch_shape
     if groups is not None:
         groups, n_groups = group_codes(first, spec.batch_shape)

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 
 from torchgmm import _tree
-from torchgmm._distribution.arguments import gaussian_parameters, require_distribution
+from torchgmm._distribution.arguments import Spread, gaussian_parameters, require_distribution
 from torchgmm._modules.model import MixtureModel
-from torchgmm.families import Gaussian
+from torchgmm.families import Gaussian, LowRank
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian import given
+from torchgmm.families._low_rank.family import gaussians, is_gaussian
 from torchgmm.families._noisy import without_noise
 
 
@@ -20,14 +21,15 @@ class GaussianMixture(MixtureModel):
 
     `covariance_type` gives `covariances` their shape: `"full"` `(*B, K, D, D)`, `"tied"`
     `(*B, D, D)`, `"diag"` `(*B, K, D)` or `"spherical"` `(*B, K)`. It can also be one of mclust's
-    14 codes, such as `"VEV"`.
+    14 codes, such as `"VEV"`. With `"lowrank"` and a `rank`, each covariance is `W Wᵀ + diag`, and
+    `components` has its `loadings` and `variances`.
 
     >>> x = torch.cat([torch.randn(200, 2), torch.randn(200, 2) + 10])
     >>> GaussianMixture(2).fit(x).predict(x).bincount()
     tensor([200, 200])
     """
 
-    family: Gaussian
+    family: Gaussian | LowRank
     _stored_class = "GaussianMixture"
 
     def __init__(
@@ -43,9 +45,10 @@ class GaussianMixture(MixtureModel):
         noise: bool = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
+        rank: int | None = None,
     ) -> None:
         super().__init__(
-            Gaussian(covariance_type),
+            gaussians(covariance_type, rank),
             n_components,
             n_features,
             batch_shape=batch_shape,
@@ -60,10 +63,8 @@ class GaussianMixture(MixtureModel):
     @classmethod
     def from_parameters(cls, weights: Any, means: Any, covariances: Any, **options: Any) -> Self:
         """A model with these parameters, from which `fit` goes on. `options` as in __init__."""
-        family = Gaussian(options.get("covariance_type", "full"))
-        p = gaussian_parameters(
-            family, weights, None, means, covariances, None, options.get("dtype")
-        )
+        spread = Spread(options.get("covariance_type", "full"), covariances)
+        p = gaussian_parameters(weights, None, means, spread, options.get("dtype"))
         if not p.is_finite().all():
             raise ValueError(
                 "The weights, means and covariances must be finite, the weights at least 0, and "
@@ -83,7 +84,7 @@ class GaussianMixture(MixtureModel):
         p = p.expand(p.batch_shape if model.batch_shape is None else model.batch_shape)
         scale = p.variance().sqrt()
         # For partial_fit, given parameters are worth a few rows for each component.
-        seen = torch.full_like(scale[..., 0], 4 * p.n_components * family.min_rows(p.n_features))
+        seen = torch.full_like(scale[..., 0], 4 * p.n_components * p.family.min_rows(p.n_features))
         ridge = torch.full_like(scale, model.reg_covar or 0)
         model._hold(p, {"scale": scale, "ridge": ridge, "seen": seen, "floor": scale * 0})
         model._given = True
@@ -94,12 +95,13 @@ class GaussianMixture(MixtureModel):
         return self.family.covariance_type
 
     def _family_repr(self) -> str:
-        return f"covariance_type={self.covariance_type!r}"
+        settings = {"covariance_type": self.covariance_type} | self.family.config()
+        return ", ".join(f"{name}={value!r}" for name, value in settings.items())
 
 
 def class_for(family: Family) -> type[MixtureModel]:
     """`GaussianMixture` where the family allows it."""
-    return GaussianMixture if without_noise(family).is_normal else MixtureModel
+    return GaussianMixture if is_gaussian(without_noise(family)) else MixtureModel
 
 
 def model_for(family: Family, n_components: int, **options: Any) -> MixtureModel:

@@ -22,8 +22,8 @@ from torchgmm._modules.links.link import start_from
 from torchgmm._modules.prediction import Prediction, as_targets
 from torchgmm._processes import Processes
 from torchgmm._tree import Tensors
-from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
+from torchgmm.families._low_rank.family import gaussians
 
 # Within this, in the targets' standard deviations, float32 losses and gradients are finite.
 _LARGEST = 1e4
@@ -37,6 +37,7 @@ class MixtureDensityHead(nn.Module):
         family: In their place, any other of `torchgmm.families`. `Categorical` needs `n_levels`.
         whiten: `init_from` decorrelates the targets. By default it does where that keeps the
             covariance type: for full and tied.
+        rank: With `covariance_type="lowrank"`, that of the loadings.
 
     >>> head = MixtureDensityHead(16, 2, n_components=3)
     >>> h, y = torch.randn(32, 16), torch.randn(32, 2)
@@ -56,13 +57,14 @@ class MixtureDensityHead(nn.Module):
         covariance_type: str = "full",
         family: Family | None = None,
         whiten: bool | None = None,
+        rank: int | None = None,
     ) -> None:
         super().__init__()
         self.in_features = whole("in_features", in_features)
         self.n_features = whole("n_features", n_features)
         self.n_components = whole("n_components", n_components)
-        self.family = _family_of(family, covariance_type)
-        self.covariance_type = self.family.config().get("covariance_type")
+        self.family = _family_of(family, covariance_type, rank)
+        self.covariance_type = getattr(self.family, "covariance_type", None)
         require_room(
             self.family, n_components, n_features, in_features / 4, torch.get_default_device()
         )
@@ -232,12 +234,12 @@ def _offer(head: MixtureDensityHead, y: Tensor, mask: Tensor | None) -> None:
         head._first = None
 
 
-def _family_of(family: Family | None, covariance_type: str) -> Family:
+def _family_of(family: Family | None, covariance_type: str, rank: int | None) -> Family:
     if family is None:
-        return Gaussian(covariance_type)
+        return gaussians(covariance_type, rank)
     if not isinstance(family, Family):
         raise TypeError(f"family must be one of torchgmm.families, as Poisson(), not {family!r}.")
-    if covariance_type not in ("full", family.config().get("covariance_type")):
+    if rank or covariance_type not in ("full", family.config().get("covariance_type")):
         raise ValueError('Give covariance_type to the family, as in StudentT("diag").')
     return family
 

@@ -20,10 +20,11 @@ from torchgmm._fit.result import Result
 from torchgmm._formats import model_file
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._inputs.frames import Arguments
+from torchgmm._inputs.observations import Observations
 from torchgmm._math import criteria
 from torchgmm._math.moments import ratio
 from torchgmm._methods.method import Method
-from torchgmm._modules import arranging, fitting, partial_fit, scoring, steps
+from torchgmm._modules import adapting, arranging, fitting, partial_fit, scoring, steps
 from torchgmm._modules.assigning import assigned
 from torchgmm._modules.base import BaseMixture
 from torchgmm._modules.snapshot import Snapshot
@@ -129,11 +130,14 @@ class MixtureModel(BaseMixture):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, for `torchgmm.load`. A failure leaves the old file whole."""
+        model_file.write(path, self._contents())
+
+    def _contents(self) -> model_file.Contents:
         if not self._current().is_finite().all():
             raise ValueError(
                 "The model has NaN or infinite parameters. Fit it again before saving."
             )
-        contents = model_file.Contents(
+        return model_file.Contents(
             self._stored_class,
             self.family,
             {name: getattr(self, name) for name in model_file.OPTIONS},
@@ -143,7 +147,6 @@ class MixtureModel(BaseMixture):
             self.report,
             self._settings,
         )
-        model_file.write(path, contents)
 
     # Fitting
 
@@ -163,13 +166,14 @@ class MixtureModel(BaseMixture):
         warm_start: bool | None = None,
         seed: int | None = None,
         progress: bool | None = None,
+        error_covariance: Any = None,
     ) -> Self:
         """Fit in place and set `report`. If it fails, the model stays as it was.
 
         Args:
             x: `(*B, N, D)`, `(N,)` for one feature, or a re-iterable of batches such as a
                 `DataLoader`. A batch is a tensor, a sequence of one, or a dict with `x`,
-                `sample_weight` and `labels`.
+                `sample_weight`, `labels` and `error_covariance`.
             method: `"em"`, `"l2e"`, `"gradient"` or `"variational"`, or with options, as in
                 `EM(...)`.
             sample_weight: `(*B, N)`: how many times each row counts, or if they are not all whole,
@@ -191,6 +195,9 @@ class MixtureModel(BaseMixture):
                 `from_parameters`, or with `frozen`.
             seed: Makes the result repeatable, and leaves the global generator alone.
             progress: Show a bar. By default on a terminal or in a notebook, once it takes long.
+            error_covariance: The known noise of each row, without which the density is then
+                fitted: `(*B, N, D)` variances, `(*B, N, D, D)` covariances, or in the model's order
+                the names of their columns. Queries that take it answer for rows with that noise.
         """
         self._fit(
             x,
@@ -206,6 +213,7 @@ class MixtureModel(BaseMixture):
             warm_start=warm_start,
             seed=seed,
             progress=progress,
+            error_covariance=error_covariance,
         )
         return self
 
@@ -214,6 +222,30 @@ class MixtureModel(BaseMixture):
         fitted, result = fitting.fit(self._spec, self._snapshot_if_any(), x, **options)
         self._restore(fitted)
         return result
+
+    def adapt(
+        self,
+        x: Any,
+        *,
+        relevance: float = 16.0,
+        update: Iterable[str] = ("means",),
+        groups: Any = None,
+        sample_weight: Any = None,
+    ) -> Self:
+        """A new model, or one for each group, by one MAP step from this one toward `x`.
+
+        A component that is responsible for `n` rows goes `n / (n + relevance)` of the way.
+
+        Args:
+            update: Which of `"weights"`, `"means"` and `"covariances"` move.
+        """
+        given, names = Arguments(x, sample_weight, groups=groups), adapting.names_to_update(update)
+        new = adapting.adapted(own := self._snapshot(), given, relevance, names)
+        if "covariances" in names:
+            return self._from(new)
+        model = self._from(replace(own, spec=new.spec, n_frozen=None, report=None, settings=None))
+        model._hold_copies(new.parameters, new.buffers)
+        return model
 
     def init_from(self, x: Any, sample_weight: Any = None, seed: int | None = None) -> Self:
         """Take the data's units and a good start, before a training loop of your own."""
@@ -350,7 +382,12 @@ class MixtureModel(BaseMixture):
         return self
 
     def summary(
-        self, x: Any = None, sample_weight: Any = None, *, groups: Any = None
+        self,
+        x: Any = None,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        error_covariance: Any = None,
     ) -> ModelSummary:
         """Each component's size, means and spreads by name. Print it, or call `to_dict`.
 
@@ -359,26 +396,38 @@ class MixtureModel(BaseMixture):
         model = self._snapshot()
         if x is None:
             return summarize(model, None)
-        beside = model.as_fitted(x, sample_weight=sample_weight, groups=groups)
+        beside = model.as_fitted(x, **_beside(sample_weight, groups, error_covariance))
         return summarize(model, scoring.tables(model.spec, x, **beside))
 
     # Queries that check only shapes, and are differentiable
 
-    def _unchecked(self, x: Any, groups: Any, want: Want) -> Tensor:
-        spec = self._spec
-        data = spec.read(x, groups=groups)
-        return scoring.unchecked(self._current(), data, want, spec.marginalizes)
+    def _rows(self, x: Any, groups: Any, error_covariance: Any = None) -> Observations:
+        return self._spec.read(x, groups=groups, error_covariance=error_covariance)
 
-    def forward(self, x: Any, *, groups: Any = None) -> Tensor:
-        return self.log_prob(x, groups=groups)
+    def _unchecked(self, data: Observations, want: Want) -> Tensor:
+        return scoring.unchecked(self._current(), data, want, self._spec.marginalizes)
 
-    def log_prob(self, x: Any, *, groups: Any = None) -> Tensor:
+    def forward(self, x: Any, *, groups: Any = None, error_covariance: Any = None) -> Tensor:
+        return self.log_prob(x, groups=groups, error_covariance=error_covariance)
+
+    def log_prob(self, x: Any, *, groups: Any = None, error_covariance: Any = None) -> Tensor:
         """The log-density of each row, `(*B, N)`. With `groups`, under its own group's model."""
-        return self._unchecked(x, groups, "log_prob")
+        return self._unchecked(self._rows(x, groups, error_covariance), "log_prob")
+
+    def component_log_prob(
+        self, x: Any, *, groups: Any = None, error_covariance: Any = None
+    ) -> Tensor:
+        """The log-density of each row under each component, without the weights, `(*B, N, K)`."""
+        data, p = self._rows(x, groups, error_covariance), self._current()
+
+        def query(p: Parameters, rows: Tensor) -> Tensor:
+            return p.clusters.log_components(rows, self._spec.marginalizes)
+
+        return scoring.by_row(p, query, data, self.n_components)
 
     def elbo(self, x: Any, responsibilities: Any, *, groups: Any = None) -> Tensor:
         """`log_prob` less `KL(q ‖ posterior)`, for responsibilities `q` of shape `(*B, N, K)`."""
-        joint = self._unchecked(x, groups, "joint")
+        joint = self._unchecked(self._rows(x, groups), "joint")
         q = as_tensor(responsibilities, "responsibilities").to(joint)
         if q.shape[-2:] != (shape := (*joint.shape[:-1], self.n_components))[-2:]:
             raise ValueError(f"responsibilities must have shape {shape}, not {tuple(q.shape)}.")
@@ -403,7 +452,7 @@ class MixtureModel(BaseMixture):
         Gaussian φ that has the stored scale.
         """
         data, p, scale = self._spec.read(x, sample_weight), self._current(), widen(self.scale)
-        p.normal("L2E")
+        p = p.with_matrices("L2E")
         log_unit = overlap.log_self_overlap(scale) * normalize
         log_prob = widen(scoring.unchecked(p, data, "log_prob", missing=False))
         density = (log_prob - log_unit.unsqueeze(-1)).exp()
@@ -412,15 +461,24 @@ class MixtureModel(BaseMixture):
     # Queries that check values
 
     @torch.no_grad()
-    def predict(self, x: Any, *, groups: Any = None) -> Tensor:
+    def predict(self, x: Any, *, groups: Any = None, error_covariance: Any = None) -> Tensor:
         """The likeliest component of each row, `(*B, N)`, or −1 for noise."""
-        return scoring.checked(self._snapshot(), self._spec.read(x, groups=groups), "label")
+        return scoring.checked(self._snapshot(), self._rows(x, groups, error_covariance), "label")
 
     @torch.no_grad()
-    def predict_proba(self, x: Any, *, groups: Any = None) -> Tensor:
+    def predict_proba(self, x: Any, *, groups: Any = None, error_covariance: Any = None) -> Tensor:
         """The probability of each component for each row, `(*B, N, K)`. The rest is noise."""
-        data = self._spec.read(x, groups=groups)
+        data = self._rows(x, groups, error_covariance)
         return scoring.checked(self._snapshot(), data, "posterior").to(data.x.dtype)
+
+    @torch.no_grad()
+    def denoise(self, x: Any, error_covariance: Any, *, groups: Any = None) -> Tensor:
+        """The posterior mean of each row without its noise, `(*B, N, D)`. It fills in any NaN."""
+        if error_covariance is None:
+            raise ValueError("denoise needs error_covariance. To fill in NaN alone, call impute.")
+        model, data = self._snapshot(), self._rows(x, groups, error_covariance)
+        model.check(data, missing=True)
+        return scoring.by_row(model.parameters, Parameters.expected_rows, data, data.x.shape[-1])
 
     @torch.no_grad()
     def impute(
@@ -457,32 +515,49 @@ class MixtureModel(BaseMixture):
         model.check(data)
         return scoring.by_row(model.parameters, tails.tail_probability, data)
 
-    def score(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
+    def score(
+        self, x: Any, sample_weight: Any = None, *, groups: Any = None, error_covariance: Any = None
+    ) -> Tensor:
         """The mean log-likelihood of a row, `(*B,)`. NaN for a model with no rows."""
-        score, _ = scoring.mean_score(self._snapshot(), x, sample_weight, groups)
+        score, _ = scoring.mean_score(
+            self._snapshot(), x, **_beside(sample_weight, groups, error_covariance)
+        )
         return score.to(self.scale.dtype)
 
-    def bic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
+    def bic(
+        self, x: Any, sample_weight: Any = None, *, groups: Any = None, error_covariance: Any = None
+    ) -> Tensor:
         """The Bayesian information criterion. Lower is better.
 
         N is the sum of the weights if they are whole, and else their effective sample size.
-        If the fit had weights or groups, it uses their columns, or asks for them.
+        If the fit had weights, groups or errors, it uses their columns, or asks for them.
         """
-        return self._criterion(criteria.bic, x, sample_weight=sample_weight, groups=groups)
+        return self._criterion(criteria.bic, x, _beside(sample_weight, groups, error_covariance))
 
-    def aic(self, x: Any, sample_weight: Any = None, *, groups: Any = None) -> Tensor:
-        """Akaike's information criterion, with weights and groups as for `bic`."""
-        return self._criterion(criteria.aic, x, sample_weight=sample_weight, groups=groups)
+    def aic(
+        self, x: Any, sample_weight: Any = None, *, groups: Any = None, error_covariance: Any = None
+    ) -> Tensor:
+        """Akaike's information criterion, with its arguments as for `bic`."""
+        return self._criterion(criteria.aic, x, _beside(sample_weight, groups, error_covariance))
 
-    def _criterion(self, formula: Callable[..., Tensor], x: Any, **beside: Any) -> Tensor:
+    def _criterion(self, formula: Callable[..., Tensor], x: Any, beside: dict[str, Any]) -> Tensor:
         model = self._snapshot()
         score, n_rows = scoring.mean_score(model, x, **model.as_fitted(x, **beside))
         return formula(score, model.n_parameters, n_rows).to(self.scale.dtype)
 
-    def sample(self, n: int, seed: int | None = None) -> Tensor:
-        """`(*B, n, D)`, in random order."""
+    def sample(self, n: int, seed: int | None = None, *, return_components: bool = False) -> Any:
+        """`(*B, n, D)`, in random order.
+
+        Args:
+            return_components: Also return each row's component, `(*B, n)`, or −1 for noise.
+        """
         p = self._current()
-        return p.sample(whole("n", n, 0), generator_from(seed, p.logits.device))
+        both = p.labelled_sample(whole("n", n, 0), generator_from(seed, p.logits.device))
+        return both if return_components else both[0]
+
+
+def _beside(sample_weight: Any, groups: Any, error_covariance: Any) -> dict[str, Any]:
+    return {"sample_weight": sample_weight, "groups": groups, "error_covariance": error_covariance}
 
 
 def _status(report: Report) -> str:

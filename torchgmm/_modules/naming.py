@@ -40,7 +40,7 @@ def names_for(
 
     names = learn(given)
     if loader is not None and (names.levels or names.classes):
-        each = (learn(Arguments(*unpack(batch))) for batch in loader)
+        each = (learn(Arguments(**unpack(batch))) for batch in loader)
         names = functools.reduce(Vocabulary.joined, each, names)
     if given.groups is not None and old.groups and set(names.groups or ()) <= set(old.groups):
         names = replace(names, groups=old.groups)

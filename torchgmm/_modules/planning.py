@@ -22,6 +22,9 @@ from torchgmm._modules.snapshot import Snapshot
 from torchgmm._modules.spec import NOT_FITTED, Spec
 from torchgmm._tree import Tensors
 from torchgmm._vocabulary import column_names
+from torchgmm.families._gaussian.resolution import shared_floor
+from torchgmm.families._low_rank.family import is_gaussian
+from torchgmm.families._noisy import without_noise
 from torchgmm.families._tabular import tabular
 
 Frozen = Iterable[str] | Mapping[str, Any]
@@ -45,6 +48,7 @@ def make_plan(
     progress: bool | None = None,
     counts: bool = False,
     n_classes: int = 0,
+    shares_floor: bool = False,
 ) -> Plan:
     """For a `batch` of models, on data like `x`. `model` has their parameters, if they have any."""
     if warm_start and init is not None:
@@ -65,6 +69,8 @@ def make_plan(
     method = as_method(method)
     as_steps = tol == 0 and not (start is None or isinstance(start, str))
     by_default = spec.reg_covar is None and not (method._regularizes or as_steps)
+    shares_floor &= by_default and is_gaussian(without_noise(spec.family))
+    floor = shared_floor(x) if shares_floor else None
     return Plan(
         family=spec.family,
         n_components=spec.n_components,
@@ -80,6 +86,7 @@ def make_plan(
         regularize=by_default and spec.family.has_spread,
         counts=counts,
         n_classes=n_classes or len(spec.names.classes or ()),
+        floor=None if floor is None else floor.expand(batch.numel(), -1),
         frozen=masks,
         seed=whole("seed", seed, 0) % 2**63,
         progress=progress,

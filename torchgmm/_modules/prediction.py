@@ -15,6 +15,7 @@ from torchgmm._distribution.mixture import Mixture, as_floats
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._modules.links.link import Link, Outputs, shifted
 from torchgmm._tree import Tensors
+from torchgmm.families._low_rank.family import is_gaussian
 
 
 @holding("_logits", "_outputs", "_units", "_made", "_ask_units")
@@ -34,7 +35,7 @@ class Prediction(Mixture):
     ) -> None:
         self._link, self._logits, self._outputs, self._units = link, logits, outputs, units
         self._made: Parameters | None = None
-        self.has_rsample = link.family.is_normal
+        self.has_rsample = is_gaussian(link.family)
         Distribution.__init__(self, batch, torch.Size([n_features]), validate_args=False)
 
     @property

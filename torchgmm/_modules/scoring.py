@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -21,6 +21,7 @@ from torchgmm._memory import require_memory
 from torchgmm._modules.snapshot import Snapshot
 from torchgmm._modules.spec import Spec
 from torchgmm._passes.kernel import Want
+from torchgmm._passes.rows import Rows
 from torchgmm._passes.scores import score
 
 Query = Callable[[Parameters, Tensor], Tensor]
@@ -28,6 +29,9 @@ Query = Callable[[Parameters, Tensor], Tensor]
 
 def by_row(p: Parameters, query: Query, data: Observations, width: int = 1) -> Tensor:
     """The answers to a query that has `width` numbers for each row."""
+    if data.errors is not None:
+        rows = Rows(data.x, errors=data.errors)
+        p, data = rows.model_for(p), replace(data, x=rows.values, errors=None)
     if data.groups is None:
         size = math.prod(data.batch_shape(p.batch_shape)) * data.x.shape[-2] * width
         remedy = "Pass fewer rows at a time, or give groups= if each row has a model of its own."
@@ -64,11 +68,9 @@ def checked(model: Snapshot, data: Observations, want: Want) -> Tensor:
 
 
 @torch.no_grad()
-def mean_score(
-    model: Snapshot, x: Any, sample_weight: Any, groups: Any = None
-) -> tuple[Tensor, Tensor]:
+def mean_score(model: Snapshot, x: Any, **beside: Any) -> tuple[Tensor, Tensor]:
     """The mean log-likelihood of each model's rows, and the rows that their weights count as."""
-    data = model.spec.read(x, sample_weight, groups=groups)
+    data = model.spec.read(x, **beside)
     log_prob = widen(checked(model, data, "log_prob"))
     weight = log_prob.new_ones(log_prob.shape[-1]) if data.weight is None else widen(data.weight)
     if not weight.any():
@@ -140,14 +142,12 @@ def _row_sums(model: Snapshot, data: Observations, values: dict[int, float]) -> 
     return RowSums(WeightSums.of(weight, add_up), *sums, *each, on_values)
 
 
-def tables(
-    spec: Spec, x: Any, sample_weight: Any = None, groups: Any = None
-) -> Iterator[Observations]:
+def tables(spec: Spec, x: Any, **beside: Any) -> Iterator[Observations]:
     """One, or those of a loader."""
     if not is_loader(x):
-        return iter([spec.read(x, sample_weight, groups=groups)])
-    require_bare(sample_weight, groups)
-    return (spec.read(*unpack(batch)[:2]) for batch in x)
+        return iter([spec.read(x, **beside)])
+    require_bare(*beside.values())
+    return (spec.read(**{**unpack(batch), "labels": None}) for batch in x)
 
 
 def likeliest(posterior: Tensor) -> Tensor:

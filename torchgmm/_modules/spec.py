@@ -66,12 +66,18 @@ class Spec(_tree.Opaque):
         return working_dtype(dtype), device
 
     def read(
-        self, x: Any, sample_weight: Any = None, labels: Any = None, groups: Any = None
+        self,
+        x: Any,
+        sample_weight: Any = None,
+        labels: Any = None,
+        groups: Any = None,
+        error_covariance: Any = None,
     ) -> Observations:
         """The data of a query or a step, where the model computes. Checks shapes alone."""
         if self.n_features is None:
             raise ValueError(NOT_FITTED)
-        data = Arguments(x, sample_weight, labels, groups).read(self.vocabulary, self.n_features)
+        given = Arguments(x, sample_weight, labels, groups, error_covariance)
+        data = given.read(self.vocabulary, self.n_features)
         return data.to(*self.placement(data.x))
 
     def support(self, p: Parameters | None = None) -> Support:

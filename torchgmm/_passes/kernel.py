@@ -51,7 +51,7 @@ class Workload:
     def of(family: Family, n_models: int, n_components: int, rows: Rows) -> "Workload":
         x, labels = rows.x, rows.labels is not None
         shape = n_models, n_components, x.shape[-2], x.shape[-1]
-        return Workload(family, *shape, x.dtype, x.device, rows.missing, labels)
+        return Workload(rows.family_for(family), *shape, x.dtype, x.device, rows.missing, labels)
 
     @property
     def work(self) -> int:

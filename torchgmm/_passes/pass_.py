@@ -14,6 +14,7 @@ from torchgmm._passes import noise
 from torchgmm._passes.cpu.kernel import CpuKernel
 from torchgmm._passes.gpu.kernel import GpuKernel
 from torchgmm._passes.kernel import SMALL, Kernel, Want, Workload
+from torchgmm._passes.low_rank import LowRankKernel
 from torchgmm._passes.precision import Precision
 from torchgmm._passes.products import ProductsKernel
 from torchgmm._passes.reference import REFERENCE
@@ -22,7 +23,7 @@ from torchgmm._passes.statistics import Statistics
 from torchgmm.families._estimator import Estimator
 from torchgmm.families._noisy import Noisy, without_noise
 
-KERNELS: list[Kernel] = [GpuKernel(), CpuKernel(), ProductsKernel()]
+KERNELS: list[Kernel] = [GpuKernel(), CpuKernel(), ProductsKernel(), LowRankKernel()]
 
 log = logging.getLogger("torchgmm")
 

@@ -27,9 +27,9 @@ from torchgmm.families._family import Family
 def e_step(p: Parameters, rows: Rows, normalize: bool = True) -> Statistics:
     """The E-step on one block of rows, in their dtype."""
     p = _tree.cast(p, rows.x.dtype)
-    log_probs = p.family.log_prob(p.components, rows.x, rows.missing)
+    log_probs = p.family.log_prob(p.components, x := rows.values, rows.missing)
     count, shares, score = weigh(p.logits, log_probs, rows, normalize)
-    return Statistics(count, p.family.moments(p.components, rows.x, shares, rows.missing), score)
+    return Statistics(count, p.family.moments(p.components, x, shares, rows.missing), score)
 
 
 def weigh(
@@ -93,7 +93,7 @@ def whitener(p: Parameters, dtype: torch.dtype) -> Callable[[Tensor], tuple[Tens
 
 def keeps_dtype(family: Family, rows: Rows) -> bool:
     """Whether the rows are spared float64 unchecked: most GPUs do it at 1/64 of the rate."""
-    return family.is_normal and not rows.missing and not rows.x.is_cpu
+    return rows.family_for(family).is_normal and not rows.missing and not rows.x.is_cpu
 
 
 class ReferenceKernel(Kernel):
@@ -104,13 +104,14 @@ class ReferenceKernel(Kernel):
         own, widest = Precision(rows.x.dtype, centred=True), Precision(p.logits.dtype, centred=True)
         if keeps_dtype(p.family, rows):
             return [own]
-        checkable = p.family.is_elliptical and not rows.missing and rows.x.is_cpu
+        checkable = rows.family_for(p.family).is_elliptical and not rows.missing and rows.x.is_cpu
         return [own, widest] if checkable and own != widest and not is_small(p, rows) else [widest]
 
     def expect(
         self, p: Parameters, rows: Rows, precision: Precision, normalize: bool
     ) -> Statistics:
         """In blocks that keep to the memory budget."""
+        p = rows.model_for(p)
         n_rows, room = rows.x.shape[-2], block_size(rows.x.device) // p.row_cost(rows.missing)
         step = min(max(room, p.fewest_rows()), n_rows)
         dtype, parts = precision.dtype, []
@@ -125,8 +126,8 @@ class ReferenceKernel(Kernel):
         return _tree.cat(parts)
 
     def score(self, p: Parameters, rows: Rows, precision: Precision, want: Want) -> Tensor:
-        x = rows.block(slice(None)).x
-        return answer(_tree.cast(p, x.dtype), x, want, rows.missing)
+        x = rows.block(slice(None)).values
+        return answer(_tree.cast(rows.model_for(p), x.dtype), x, want, rows.missing)
 
 
 REFERENCE = ReferenceKernel()

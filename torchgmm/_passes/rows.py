@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchgmm import _tree
 from torchgmm._devices import any_or_unknown
+from torchgmm._distribution.parameters import Parameters
+from torchgmm.families._family import Family
+from torchgmm.families._gaussian.deconvolution import WithErrors
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Rows:
         labels: `(S, N)`, with −1 for unknown.
         missing: Whether NaN in `x` means not observed.
         source: The data set of each model, `(M,)`. None: model m has set m, or all share the one.
+        errors: The known covariance of each row's noise, `(S, N, D or D²)`.
     """
 
     x: Tensor
@@ -37,6 +41,18 @@ class Rows:
     missing: bool = False
     source: Tensor | None = None
     prepared: Prepared | None = None
+    errors: Tensor | None = None
+
+    def family_for(self, family: Family) -> Family:
+        """The family of their `values`, if this is that of the rows without their errors."""
+        return family if self.errors is None else WithErrors.of(family)
+
+    def model_for(self, p: Parameters) -> Parameters:
+        return p if self.errors is None else replace(p, family=self.family_for(p.family))
+
+    @property
+    def values(self) -> Tensor:
+        return self.x if self.errors is None else torch.cat([self.x, self.errors], -1)
 
     def for_models(self, index: Tensor | slice) -> "Rows":
         """The data of some of the models, with no copy."""
@@ -48,12 +64,12 @@ class Rows:
 
     def block(self, span: Tensor | slice) -> "Rows":
         """Some of the rows, with one data set for each model or one for all."""
-        x, weight, labels = (
+        x, weight, labels, errors = (
             None if leaf is None else self.of_each_model(leaf[:, span])
-            for leaf in (self.x, self.weight, self.labels)
+            for leaf in (self.x, self.weight, self.labels, self.errors)
         )
         assert x is not None
-        return Rows(x, weight, labels, self.missing)
+        return Rows(x, weight, labels, self.missing, errors=errors)
 
     def of_each_model(self, leaf: Tensor, models: slice = slice(None)) -> Tensor:
         """From one entry for each data set to one for each of the `models`, or one for all."""

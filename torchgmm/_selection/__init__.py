@@ -11,9 +11,9 @@ from torchgmm._selection.comparison import Comparison, Selection
 from torchgmm._selection.grouped import Grouped
 from torchgmm._selection.single import Single
 from torchgmm._selection.sizes import USUAL_SIZES, further
-from torchgmm.families import Gaussian
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.structures import USUAL, named_types
+from torchgmm.families._gaussian.structures import LOW_RANK, USUAL, named_types
+from torchgmm.families._low_rank.family import gaussians
 
 __all__ = ["Selection", "select", "select_among"]
 
@@ -38,7 +38,8 @@ def select(
         criterion: The lowest `"bic"`, `"aic"` or `"icl"` (BIC plus twice the entropy of the
             posterior), or the highest `"heldout"` mean log-likelihood over five folds.
         family: In place of Gaussians of each of `covariance_types`.
-        model_options: For the constructor of each model, such as `{"noise": True}`.
+        model_options: For the constructor of each model, such as `{"noise": True}`, or the `rank`
+            of `"lowrank"`.
         fit_options: For each `fit`. With `groups`, each group gets a choice of its own.
 
     >>> import torch
@@ -47,8 +48,11 @@ def select(
     2
     """
     types = named_types(covariance_types) if isinstance(covariance_types, str) else covariance_types
-    kinds: list[Family] = [Gaussian(name) for name in types] if family is None else [family]
-    return select_among(kinds, x, n_components, criterion, dict(model_options or {}), fit_options)
+    options = dict(model_options or {})
+    rank = options.pop("rank", None) if LOW_RANK in (types := list(types)) else None
+    usual = (gaussians(name, rank if name == LOW_RANK else None) for name in types)
+    kinds: list[Family] = list(usual) if family is None else [family]
+    return select_among(kinds, x, n_components, criterion, options, fit_options)
 
 
 def select_among(
@@ -71,7 +75,7 @@ def select_among(
     fewest, most = comparison.possible_sizes()
     sizes = [size for size in sizes if fewest <= size <= most] or [max(sizes[0], fewest)]
     trials = (Single if fit_options.get("groups") is None else Grouped)(comparison)
-    families = {kind.config().get("covariance_type"): kind for kind in kinds}
+    families = {getattr(kind, "covariance_type", None): kind for kind in kinds}
     tried: dict[Any, list[int]] = {name: [*sizes] for name in families}
     with counter(fit_options.get("progress"), len(kinds) * len(sizes), "candidates") as tick:
         trials.add(kinds, sizes, tick)

@@ -68,7 +68,7 @@ class Comparison:
         loader, tell = x if is_loader(x) else None, options.pop("warn", warn)
         arguments = Arguments(x, *beside)
         if loader is not None:
-            arguments = Arguments(*unpack(first_batch(loader, *beside)))
+            arguments = Arguments(**unpack(first_batch(loader, *beside)))
         options["given"] = given(*beside) | options.get("given", {})
         read = names and names.with_group_codes()
         names = names or names_for(largest, arguments, goes_on=False, loader=loader)
@@ -126,8 +126,8 @@ class Comparison:
     def _labels(self) -> set[float]:
         """Those of the rows that count. A loader's cost a pass, if its first batch has any."""
         tables: Iterable[Observations | None] = [self.table]
-        if self.table is None and unpack(first_batch(self.loader))[2] is not None:
-            tables = (Arguments(*unpack(batch)).read(self.names, None) for batch in self.loader)
+        if self.table is None and unpack(first_batch(self.loader)).get("labels") is not None:
+            tables = (Arguments(**unpack(batch)).read(self.names, None) for batch in self.loader)
         found: set[float] = set()
         for table in tables:
             if table is None or table.labels is None:
@@ -151,8 +151,7 @@ class Comparison:
         options = self.fit_options | {"names": self.names, "progress": False}
         if (table := self.table) is None:
             return options | {"x": self.loader}
-        beside = zip(PER_ROW, (table.weight, table.labels, table.groups), strict=True)
-        return options | dict(beside, x=table.x)
+        return options | table.arguments
 
     def fit(self, spec: Spec, start: Snapshot | None = None) -> tuple[Snapshot, list[str]]:
         """Also returns its findings, since only a winner's concern the user."""
@@ -178,7 +177,7 @@ class Comparison:
             "converged": model.report.converged,
             "degenerate": model.report.degenerate,
         }
-        kind = without_noise(model.spec.family).config().get("covariance_type")
+        kind = getattr(without_noise(model.spec.family), "covariance_type", None)
         candidate = {"n_components": model.spec.n_components, "covariance_type": kind}
         each = zip(*(values.flatten().tolist() for values in scores.values()), strict=True)
         return [candidate | dict(zip(scores, values, strict=True)) for values in each]

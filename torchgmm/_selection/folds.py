@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchgmm._inputs.groups import group_codes, reweighted_copies
-from torchgmm._inputs.observations import Observations
 from torchgmm._math.criteria import WeightSums
 from torchgmm._math.repeatable import sums_by
 from torchgmm._modules import scoring
@@ -29,12 +28,13 @@ def heldout(comparison: Comparison, family: Family, size: int) -> list[float]:
     enough = sums_by(codes.expand_as(held), (weight > held).double(), n_groups).amax(0) >= size
     if not enough.any():
         return [-math.inf] * n_groups
-    folds = Observations(table.x, weight - held, table.labels)
+    folds = replace(table, weight=weight - held)
     if table.groups is not None:
         folds, held = reweighted_copies(table, codes, n_groups, weight - held), held.flatten()
     spec = replace(comparison.candidate(family, size), batch_shape=torch.Size([_FOLDS * n_groups]))
     model, _ = replace(comparison, table=folds, names=comparison.names.with_group_codes()).fit(spec)
-    scores = scoring.mean_score(model, folds.x, held, folds.groups)[0].cpu().view(_FOLDS, -1)
+    tested = replace(folds, weight=held, labels=None).arguments
+    scores = scoring.mean_score(model, **tested)[0].cpu().view(_FOLDS, -1)
     shares = sums_by(codes.expand(_FOLDS, -1), held.view(_FOLDS, -1), n_groups)
     totals = (scores * shares).where(shares > 0, 0).sum(0)
     return (totals / shares.sum(0)).where(enough, -math.inf).tolist()

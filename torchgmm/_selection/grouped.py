@@ -13,7 +13,7 @@ from torchgmm._modules.snapshot import Snapshot
 from torchgmm._selection.comparison import Comparison, Row, Selection
 from torchgmm._selection.folds import heldout
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.elliptical import Elliptical
+from torchgmm.families._gaussian.ellipsoids import HasEllipsoids
 from torchgmm.families._noisy import Noisy, without_noise
 
 
@@ -79,7 +79,9 @@ def _gathered(fits: list[Snapshot], chosen: torch.Tensor) -> Snapshot:
     used = chosen.unique().tolist()
     families = [fits[place].parameters.family for place in used]
     family = families[0]
-    if len(set(map(repr, families))) > 1 and isinstance(own := without_noise(family), Elliptical):
+    if len(set(map(repr, families))) > 1 and isinstance(
+        own := without_noise(family), HasEllipsoids
+    ):
         family = own.unrestricted() if own is family else Noisy(own.unrestricted())
     size = max(fits[place].parameters.n_components for place in used)
     groups = [(chosen == place).nonzero().squeeze(-1) for place in used]

@@ -11,13 +11,15 @@ from torchgmm._formats.names import FAMILIES
 from torchgmm._tables import flag
 from torchgmm._tables.names import find
 from torchgmm._tables.schema import Schema
-from torchgmm.families import Hurdle, Product
+from torchgmm.families import Gaussian, Hurdle, LowRank, Product
 from torchgmm.families._family import Family
+from torchgmm.families._low_rank.family import gaussians
 from torchgmm.families._tabular import Tabular
 
 FamilySetting = str | dict[str, list[str | int]]
 
 _HURDLE = "hurdle_"
+_UNNAMED = Product, Hurdle, LowRank  # which other settings give
 
 
 def lists_columns(spec: Any) -> bool:
@@ -26,7 +28,11 @@ def lists_columns(spec: Any) -> bool:
 
 
 def family_from(
-    spec: Any, covariance_type: str, schema: Schema | None, dof: float | None = None
+    spec: Any,
+    covariance_type: str,
+    schema: Schema | None,
+    dof: float | None = None,
+    rank: int | None = None,
 ) -> Family:
     """From a name, a dict from names to their columns, or what `plain` made of a family."""
     if isinstance(spec, Mapping) and not lists_columns(spec):
@@ -35,7 +41,9 @@ def family_from(
         return families.build(dict(spec))
     if dof is not None and "student_t" not in str([*spec] if isinstance(spec, Mapping) else spec):
         raise ValueError("dof is a setting of the family student_t. Leave it out, or use that.")
-    offered = {"covariance_type": covariance_type, "dof": dof}
+    if rank is not None and "gaussian" not in str([*spec] if isinstance(spec, Mapping) else spec):
+        raise ValueError("rank is a setting of the family gaussian. Leave it out, or use that.")
+    offered = {"covariance_type": covariance_type, "dof": dof, "rank": rank}
     columns, levels = (schema.columns, schema.levels) if schema else ([], {})
     if not isinstance(spec, Mapping):
         return _single(spec, offered, columns, levels)
@@ -69,7 +77,7 @@ def _position(column: str | int, columns: list[str]) -> int:
 def _single(
     name: str, offered: dict[str, Any], columns: list[str], levels: dict[str, list[str]]
 ) -> Family:
-    kinds = {_snake_case(k): kind for k, kind in FAMILIES.items() if kind not in (Product, Hurdle)}
+    kinds = {_snake_case(k): kind for k, kind in FAMILIES.items() if kind not in _UNNAMED}
     hurdles = [_HURDLE + key for key, kind in kinds.items() if not issubclass(kind, Tabular)]
     name = one_of("family", str(name).replace("lognormal", "log_normal"), [*kinds, *hurdles])
     if name in hurdles:
@@ -83,6 +91,8 @@ def _single(
                 "family categorical, or in a mixture give each column its own, as in family: "
                 "{gaussian: [a, b], categorical: [c]}."
             )
+    if kind is Gaussian:
+        return gaussians(offered["covariance_type"], offered["rank"])
     n_levels = list(counts.values()) if counts and len(counts) == len(columns) else None
     offered = offered | {"n_levels": n_levels}
     return kind(**{k: v for k, v in offered.items() if k in inspect.signature(kind).parameters})

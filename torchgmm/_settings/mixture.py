@@ -9,12 +9,12 @@ from torchgmm._settings.families import family_from
 from torchgmm._settings.methods import method_from
 from torchgmm._tables.schema import Needs, Schema
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.structures import STRUCTURES, named_types
+from torchgmm.families._gaussian.structures import LOW_RANK, STRUCTURES, named_types
 
 
 def needs_of(settings: Mapping[str, Any]) -> Needs:
     size = settings["n_components"]
-    one_of("covariance_type", settings["covariance_type"], (*STRUCTURES, "auto", "all"))
+    one_of("covariance_type", settings["covariance_type"], (*STRUCTURES, LOW_RANK, "auto", "all"))
     return Needs(
         missing=settings["missing"] == "marginalize",
         shuffle=isinstance(method_from(settings), Stochastic),
@@ -28,7 +28,7 @@ def kinds_of(family: Any, settings: Mapping[str, Any], schema: Schema | None) ->
     if isinstance(family, Family):
         return [family]
     types, dof = named_types(settings["covariance_type"]), settings.get("dof")
-    kinds = [family_from(family, name, schema, dof) for name in types]
+    kinds = [family_from(family, name, schema, dof, settings.get("rank")) for name in types]
     return list({repr(kind): kind for kind in kinds}.values())
 
 

@@ -13,7 +13,9 @@ def family_of(settings: Mapping[str, Any], schema: Schema | None = None) -> Fami
     """For `"auto"`, the Gaussian that it takes unless the targets call for another."""
     name = "gaussian" if settings["family"] == "auto" else settings["family"]
     targets = schema and Schema(schema.targets, levels=schema.levels)
-    return family_from(name, settings["covariance_type"], targets, settings["dof"])
+    return family_from(
+        name, settings["covariance_type"], targets, settings["dof"], settings["rank"]
+    )
 
 
 def needs_of(settings: Mapping[str, Any], own_backbone: bool) -> Needs:

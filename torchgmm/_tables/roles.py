@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from torchgmm._messages import some
 from torchgmm._tables.categories import AS_MISSING, has_few_levels
 from torchgmm._tables.cells import TEXT, TEXT_WITH_UNITS
 from torchgmm._tables.labels import as_known, components_of
@@ -31,6 +32,7 @@ class Roles:
     groups: str | None
     id: str | None
     exclude: list[str] | None
+    error_covariance: list[str] | None
 
     def assign(self, path: str, source: Source, needs: Needs) -> tuple[Table, Schema, list[int]]:
         """Last comes the component of each level of the labels."""
@@ -39,6 +41,11 @@ class Roles:
         columns = list(table.columns[: len(table.columns) - len(self._extra)])
         if not columns:
             raise ValueError(f"{path}: no column is left as a feature. Set {flag('columns')}.")
+        if (errors := self.error_covariance) and (targets or len(errors) != len(columns)):
+            raise ValueError(
+                f"{flag('error_covariance')} takes one column of variances for each feature of a "
+                f"mixture, in their order. Here those are {some(columns)}."
+            )
         numeric = [self.weight, *targets * (not needs.target_levels)]
         if misused := [name for name in numeric if name in table.levels]:
             other = ", or predict it with --model.family categorical" * (misused[0] in targets)
@@ -61,7 +68,9 @@ class Roles:
 
     @property
     def _extra(self) -> list[str]:
-        return [*(self.target or ()), *_given(self.weight, self.labels, self.groups)]
+        errors = dict.fromkeys(self.error_covariance or ())
+        first = *(self.target or ()), *_given(self.weight, self.labels)
+        return [*first, *errors, *_given(self.groups)]
 
     def _table(self, path: str, source: Source, needs: Needs) -> Table:
         unused = dict.fromkeys(self.exclude or (), "excluded")

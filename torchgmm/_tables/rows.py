@@ -1,5 +1,6 @@
 """A table's rows in chunks, to train on and to validate on."""
 
+import dataclasses
 import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -42,6 +43,7 @@ class TableRows:
     id: str | None = None
     exclude: list[str] | None = None
     groups: str | None = None
+    error_covariance: list[str] | None = None
     _warnings: tuple[str, ...] = ()
     _source: Source | None = None  # if it was opened for this object, until it is read
     _frame: Any = None
@@ -72,6 +74,7 @@ class TableRows:
         sheet: str | int | None = None,
         na_values: Values | None = None,
         bad_cells: str = "error",
+        error_covariance: Names | None = None,
     ) -> None:
         super().__init__()
         self._frame = None if isinstance(path, str | os.PathLike) else as_polars(path)
@@ -79,7 +82,7 @@ class TableRows:
         self.columns, self.target = _names(columns), _names(target)
         self.weight, self.labels, self.categorical = weight, labels, _names(categorical)
         self.id, self.groups = (None if name is None else str(name) for name in (id, groups))
-        self.exclude = _names(exclude)
+        self.exclude, self.error_covariance = _names(exclude), _names(error_covariance)
         self.batch_size = None if batch_size is None else whole("batch_size", batch_size)
         self.val_fraction = real("val_fraction", val_fraction, below=1)
         self.dtype = None if dtype is None else one_of("dtype", dtype, ("float32", "float64"))
@@ -216,6 +219,10 @@ class TableRows:
 
         missing = np.isnan(values[:, n_features * self._missing : end])
         complete = ~missing.any(1) if missing.any() else np.ones(len(values), dtype=bool)
+        if self.error_covariance:
+            errors = values[:, [*map(self._table.columns.index, self.error_covariance)]]
+            complete &= ~(np.isnan(errors) & ~np.isnan(fields["x"])).any(1)
+            fields["error_covariance"] = errors
         if self.groups is not None:
             complete &= ~np.isnan(keys)
             fields["groups"] = np.nan_to_num(keys).astype(int)
@@ -231,7 +238,7 @@ class TableRows:
         return position < np.uint64(self.val_fraction * 2**64)
 
 
-_ROLES = "columns", "categorical", "target", "weight", "labels", "groups", "id", "exclude"
+_ROLES = [role.name for role in dataclasses.fields(Roles)]
 _SETTINGS = "path", *_ROLES, "batch_size", "val_fraction", "dtype", "stream", "seed"
 
 

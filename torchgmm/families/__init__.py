@@ -8,6 +8,7 @@ from torchgmm.families._gamma import Gamma
 from torchgmm.families._gaussian.family import Gaussian
 from torchgmm.families._hurdle import Hurdle
 from torchgmm.families._log_normal import LogNormal
+from torchgmm.families._low_rank.family import LowRank
 from torchgmm.families._negative_binomial import NegativeBinomial
 from torchgmm.families._poisson import Poisson
 from torchgmm.families._product import Product
@@ -22,6 +23,7 @@ __all__ = [
     "Gaussian",
     "Hurdle",
     "LogNormal",
+    "LowRank",
     "NegativeBinomial",
     "Poisson",
     "Product",

@@ -110,11 +110,12 @@ class Background:
         """The components' responsibilities, which leave out its own."""
         return self.beside(joint, x, missing).softmax(-1)[..., :-1]
 
-    def spoil(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
-        """Put draws of its own in the place of its share of the components' rows."""
+    def spoil(self, rows: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """Put draws of its own in the place of its share of the components' rows, and say which."""
         shape = *rows.shape[:-1], 1 + rows.shape[-1]
         draws = uniform(shape, rows, generator)
         place = draws[..., 1:] + mx.times(self.shear.squeeze(-3), draws[..., 1:].mT - 0.5).mT
         own = self.low + place * self.width
         own = own.where(self._whole == 0, own.floor()).minimum(self.high)
-        return own.where(draws[..., :1] < self.share.unsqueeze(-1), rows)
+        taken = draws[..., :1] < self.share.unsqueeze(-1)
+        return own.where(taken, rows), taken.squeeze(-1)

@@ -129,9 +129,9 @@ class Categorical(MomentMatching, HasMarginals, Tabular):
         places, shares = torch.broadcast_tensors(_places(x, natural), shares.unsqueeze(-2))
         return sums_by(places, shares, size + 1)[..., :size].flatten(-2)
 
-    def row_cost(self, components: Tensors, n_components: int) -> int:
+    def row_cost(self, components: Tensors, n_components: int, missing: bool) -> int:
         n_features, size = components["natural"].shape[-2:]
-        return n_features * (min(size, _FEW) + n_components)
+        return n_features * (min(size, _FEW) + n_components) * (1 + missing)
 
     def extra_width(self, summary: ColumnSummary) -> int:
         most = int(self._levels(summary.maximum.clamp(min=0) + 1).max())

@@ -26,7 +26,8 @@ class Family(_tree.Opaque, ABC):
 
     The abstract methods are enough for EM, gradient ascent and the queries. The defaults of the
     others suit independent columns, whose parameters are `(*B, K, D)` and can be any real numbers.
-    What only some families can do is in `HasMarginals`, `Tabular`, `Correlated` and `Elliptical`.
+    What only some families can do is in `HasMarginals`, `Tabular`, `Correlated` and
+    `HasEllipsoids`.
 
     These members are internal. Users extend `ExponentialFamily`, so a new one must not have a name
     that they would give an attribute, such as `size`.
@@ -127,9 +128,9 @@ class Family(_tree.Opaque, ABC):
         """Roughly how many numbers describe a component, which is also what a row costs it."""
         return 2 * n_features
 
-    def row_cost(self, components: Tensors, n_components: int) -> int:
+    def row_cost(self, components: Tensors, n_components: int, missing: bool) -> int:
         """Elements of temporaries that one row takes in a pass of one model."""
-        return self.n_features(components) * (1 + n_components)
+        return self.n_features(components) * (1 + n_components) * (1 + missing)
 
     def min_rows(self, n_features: int) -> int:
         """The fewest rows that determine a component."""

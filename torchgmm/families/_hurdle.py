@@ -186,8 +186,8 @@ class Hurdle(Wrapper, HasMarginals):
     def n_held(self, components: Tensors, held: Held) -> Tensor:
         return super().n_held(components, held) + _ZEROS.n_held(_zeros(components), held)
 
-    def row_cost(self, components: Tensors, n_components: int) -> int:
-        return 3 * super().row_cost(components, n_components)
+    def row_cost(self, components: Tensors, n_components: int, missing: bool) -> int:
+        return 3 * super().row_cost(components, n_components, missing)
 
     def determining_share(self, components: Tensors) -> Tensor:
         return 1 - self._zero_probability(components).amax(-1)

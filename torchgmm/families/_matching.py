@@ -95,9 +95,9 @@ class MomentMatching(Family):
     def n_parameters(self, components: Tensors) -> Tensor | int:
         return components["natural"].shape[-3:].numel()
 
-    def row_cost(self, components: Tensors, n_components: int) -> int:
+    def row_cost(self, components: Tensors, n_components: int, missing: bool) -> int:
         n_features, n_statistics = components["natural"].shape[-2:]
-        return n_features * (n_statistics + n_components)
+        return n_features * (n_statistics + n_components) * (1 + missing)
 
     def moments(
         self, components: Tensors, x: Tensor, shares: Tensor, missing: bool = False

@@ -96,8 +96,8 @@ class NegativeBinomial(Family, HasMarginals, Counts):
         dispersions = (seen & held.covariances.unsqueeze(-1)).sum((-1, -2))
         return held.means.sum(-1) * seen.any(-2).sum(-1) + dispersions
 
-    def row_cost(self, components: Tensors, n_components: int) -> int:
-        return 4 * n_components * self.n_features(components)
+    def row_cost(self, components: Tensors, n_components: int, missing: bool) -> int:
+        return 4 * n_components * self.n_features(components) * (1 + missing)
 
     def width(self, n_features: int) -> int:
         return 20 * n_features  # for the gamma functions

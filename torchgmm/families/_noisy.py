@@ -76,7 +76,7 @@ class Noisy(Wrapper):
         self, components: Tensors, chosen: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         rows = self.family.draw(inner(components), chosen, generator)
-        return self.background_of(components).spoil(rows, generator)
+        return self.background_of(components).spoil(rows, generator)[0]
 
     def _log_odds(self, components: Tensors, x: Tensor, missing: bool) -> Tensor:
         log_prob = self.family.log_prob(inner(components), x, missing)
@@ -109,7 +109,7 @@ class Noisy(Wrapper):
         odds = self._log_odds(components, x, missing=True).gather(-2, chosen.unsqueeze(-2))
         background = self.background_of(components)
         upright = torch.zeros_like(background.shear)  # as for any row with missing values
-        return replace(background, logit=-odds.squeeze(-2), shear=upright).spoil(rows, generator)
+        return replace(background, logit=-odds.squeeze(-2), shear=upright).spoil(rows, generator)[0]
 
     def n_parameters(self, components: Tensors) -> Tensor | int:
         return super().n_parameters(components) + 1

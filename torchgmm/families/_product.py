@@ -322,8 +322,8 @@ class Product(Family, Tabular, Correlated):
     def width(self, n_features: int) -> int:
         return sum(p.family.width(len(p.columns)) for p in self._parts)
 
-    def row_cost(self, components: Tensors, n_components: int) -> int:
-        return sum(p.family.row_cost(p.of(components), n_components) for p in self._parts)
+    def row_cost(self, components: Tensors, n_components: int, missing: bool) -> int:
+        return sum(p.family.row_cost(p.of(components), n_components, missing) for p in self._parts)
 
     def extra_width(self, summary: ColumnSummary) -> int:
         return sum(tabular(p.family).extra_width(summary.columns(p.columns)) for p in self._parts)

@@ -40,8 +40,8 @@ class Wrapper(Family, Correlated):
     def n_held(self, components: Tensors, held: Held) -> Tensor:
         return self.family.n_held(self.inner(components), held)
 
-    def row_cost(self, components: Tensors, n_components: int) -> int:
-        return self.family.row_cost(self.inner(components), n_components)
+    def row_cost(self, components: Tensors, n_components: int, missing: bool) -> int:
+        return self.family.row_cost(self.inner(components), n_components, missing)
 
     def discrete_columns(self, n_features: int) -> list[bool]:
         return self.family.discrete_columns(n_features)

@@ -26,8 +26,8 @@ LOG = logging.getLogger("pytorch_lightning.torchgmm")  # which is shown as the T
 class TableMixin(TableRows, Base):
     """A CSV, TSV, .xlsx, Parquet or .npy file, or a data frame.
 
-    Batches are dicts of `x` and, where they are asked for, `y`, `sample_weight`, `labels` and
-    `groups`. Incomplete rows are left out, unless the model can take their missing values.
+    Batches are dicts of `x` and, where they are asked for, `y`, `sample_weight`, `labels`, `groups`
+    and `error_covariance`. Incomplete rows are left out, unless the model takes missing values.
 
     Args:
         path: A file, a folder or pattern of Parquet files, `package:name/path/in/it`, or
@@ -55,6 +55,8 @@ class TableMixin(TableRows, Base):
         sheet: Of a workbook. By default the first that holds a table.
         na_values: More words or numbers that mean a missing value.
         bad_cells: `"error"`, or `"missing"` to take what is no number among numbers as missing.
+        error_covariance: For a mixture, the column with the variance of each feature's
+            measurement errors, in the features' order.
 
     Attributes:
         n_rows: After `setup`, the rows to train on.

@@ -7,6 +7,7 @@ from pytorch_lightning import Trainer
 
 from torchgmm import _tree
 from torchgmm._distribution.mixture import Mixture
+from torchgmm._inputs.loaders import unpack
 from torchgmm._modules.model import MixtureModel
 from torchgmm.lightning._processes import Share, by_first
 
@@ -29,9 +30,9 @@ def fit_groups(
 def for_rows(model: MixtureModel, batch: Any) -> tuple[MixtureModel | Mixture, Any]:
     """The model, or the mixture of each row's group, and the batch without its groups."""
     if not isinstance(batch, Mapping) or "groups" not in batch:
-        return model, batch
+        return model, unpack(batch)
     rest = {name: values for name, values in batch.items() if name != "groups"}
-    return model.distribution()[batch["groups"].to(model.scale.device)], rest
+    return model.distribution()[batch["groups"].to(model.scale.device)], unpack(rest)
 
 
 class Fitted:

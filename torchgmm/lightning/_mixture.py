@@ -1,6 +1,6 @@
 """A mixture under the Trainer: each epoch is one pass of the library's own driver."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,11 +15,10 @@ from torchgmm._formats import settings as fit_settings
 from torchgmm._formats.migrations import upgrade
 from torchgmm._formats.pickles import Retired
 from torchgmm._formats.plain import plain
-from torchgmm._inputs.loaders import unpack
+from torchgmm._loading import load
 from torchgmm._methods.method import Method, Stochastic
 from torchgmm._methods.monotone import Monotone
 from torchgmm._modules.gaussian_mixture import model_for
-from torchgmm._modules.loading import load
 from torchgmm._modules.model import MixtureModel
 from torchgmm._modules.planning import goes_on
 from torchgmm._modules.scoring import likeliest
@@ -29,7 +28,7 @@ from torchgmm._settings.methods import method_from, options_of, spell_out, with_
 from torchgmm._settings.mixture import kinds_of, model_options_of, needs_of
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.structures import STRUCTURES
+from torchgmm.families._gaussian.structures import named_types
 from torchgmm.lightning._auto import choose_model
 from torchgmm.lightning._base import Metrics, Mixin, Module, l2e_unit
 from torchgmm.lightning._callbacks import AVERAGING, RATE_FINDER, uses
@@ -80,6 +79,7 @@ class MixtureMixin(Mixin):
         max_components: The largest K that `"auto"` tries. None: it goes on until the criterion
             turns, as the command does by default.
         criterion: By which `"auto"` chooses: `"bic"`, `"aic"`, `"icl"` or `"heldout"`.
+        rank: Of the covariance type `"lowrank"`.
         options: Those of the method, as `EM`, `L2E`, `Gradient` and `Variational` take them.
             `prior` can also be a dict of the arguments of `Prior`.
 
@@ -114,6 +114,7 @@ class MixtureMixin(Mixin):
         seed: int | None = None,
         max_components: int | None = 9,
         criterion: str = "bic",
+        rank: int | None = None,
         **options: Any,
     ) -> None:
         settings = {k: v for k, v in locals().items() if k not in ("self", "__class__", "options")}
@@ -121,7 +122,7 @@ class MixtureMixin(Mixin):
         super().__init__(**settings | spell_out(method, options))
         self._needs = needs_of(self.hparams)
         self._method, self._family, self._init = method_from(self.hparams), family, init
-        self._chooses = n_components == "auto" or covariance_type not in STRUCTURES
+        self._chooses = n_components == "auto" or len(named_types(covariance_type)) > 1
         self._training: Training | Fitted | None = None
         self._selection: Selection | None = None
         self._kept: dict[str, Any] = {"run": None}  # the progress of a fit that has ended
@@ -160,9 +161,8 @@ class MixtureMixin(Mixin):
         options = {"method": self._method, "init": self._init} | {k: self.hparams[k] for k in names}
         if self._schema is not None:
             table = self.trainer.datamodule  # type: ignore[attr-defined]
-            options["given"] = given(
-                *(getattr(table, name, None) for name in ("weight", "labels", "groups"))
-            )
+            roles = "weight", "labels", "groups", "error_covariance"
+            options["given"] = given(*(getattr(table, name, None) for name in roles))
         return options | {"names": self._schema and self._schema.vocabulary}
 
     @property
@@ -305,10 +305,22 @@ class MixtureMixin(Mixin):
         return found | {"loss": metrics.L2ELoss(**options)} if self._is_l2e else found
 
     def _measure(self, metrics: Metrics, batch: Any) -> None:
+        if (log_prob := self._with_errors(self.model.log_prob, batch)) is not None:
+            weight = batch.get("sample_weight", torch.ones_like(log_prob))
+            metrics["nll"]._add(-log_prob, weight)  # type: ignore[operator]
+            return
         p, batch = for_rows(self.model, batch)
-        x, weight, _ = unpack(batch)
         for metric in metrics.values():
-            metric.update(p, x, weight)
+            metric.update(p, batch["x"], batch.get("sample_weight"))
+
+    @staticmethod
+    def _with_errors(query: Callable[..., Tensor], batch: Any) -> Tensor | None:
+        """The model's answer, if the batch has measurement errors."""
+        if not isinstance(batch, Mapping) or "error_covariance" not in batch:
+            return None
+        return query(
+            batch["x"], groups=batch.get("groups"), error_covariance=batch["error_covariance"]
+        )
 
     def _scores(self, metrics: Metrics) -> dict[str, float]:
         scores = super()._scores(metrics)
@@ -319,11 +331,14 @@ class MixtureMixin(Mixin):
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> dict[str, Tensor]:
         """Each row's `log_density`, `component` (−1 for noise) and `probabilities`."""
-        p, batch = for_rows(self.model, batch)
-        x = unpack(batch)[0]
-        probabilities = p.posterior(x) if isinstance(p, Mixture) else p.predict_proba(x)
+        log_density = self._with_errors(self.model.log_prob, batch)
+        probabilities = self._with_errors(self.model.predict_proba, batch)
+        if log_density is None or probabilities is None:
+            p, batch = for_rows(self.model, batch)
+            log_density = p.log_prob(x := batch["x"])
+            probabilities = p.posterior(x) if isinstance(p, Mixture) else p.predict_proba(x)
         return {
-            "log_density": p.log_prob(x),
+            "log_density": log_density,
             "component": likeliest(probabilities),
             "probabilities": probabilities,
         }
@@ -345,9 +360,8 @@ class MixtureMixin(Mixin):
     def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         model = "n_components", "covariance_type", "family", "missing", "reg_covar", "weight_mode"
         settings = upgrade("mixture's settings", dict(settings))
-        fixed = {
-            name: settings[name] for name in ("method", *model, "dof", "noise", "tol", "frozen")
-        }
+        names = "method", *model, "dof", "rank", "noise", "tol", "frozen"
+        fixed = {name: settings[name] for name in names}
         return fixed | options_of(self._method, settings)
 
     def _shape(self) -> dict[str, Any] | None:

@@ -19,7 +19,7 @@ from torchgmm._passes.statistics import merged
 from torchgmm._settings.regressor import family_of, needs_of
 from torchgmm._tables.schema import Schema
 from torchgmm.families._family import Family
-from torchgmm.families._gaussian.structures import STRUCTURES
+from torchgmm.families._gaussian.structures import LOW_RANK, STRUCTURES
 from torchgmm.lightning import _measures
 from torchgmm.lightning._backbone import evaluating
 from torchgmm.lightning._base import Metrics, Module
@@ -65,6 +65,7 @@ class RegressorMixin(Network):
         early_stopping: Go back to the weights that scored best on held-out rows, at each cut of
             the rate and at the end. With no validation data, hold back a fifth of a table.
         max_iter: The most epochs.
+        rank: Of the covariance type `"lowrank"`.
 
     Attributes:
         head: The `MixtureDensityHead`, once there has been data.
@@ -89,6 +90,7 @@ class RegressorMixin(Network):
         standardize: bool = True,
         early_stopping: bool = True,
         max_iter: int = 1000,
+        rank: int | None = None,
     ) -> None:
         if not isinstance(backbone, nn.Module | None):
             raise TypeError(f"backbone must be a torch.nn.Module, not {type(backbone).__name__}.")
@@ -100,9 +102,10 @@ class RegressorMixin(Network):
             loss=one_of("loss", loss, ("nll", "l2e")),
             lr=real("lr", lr, positive=True),
             hidden=None if hidden is None else [whole("hidden", width) for width in hidden],
-            covariance_type=one_of("covariance_type", covariance_type, STRUCTURES),
+            covariance_type=one_of("covariance_type", covariance_type, [*STRUCTURES, LOW_RANK]),
             family=family,
             dof=dof,
+            rank=rank,
             whiten=whiten,
             weight_decay=real("weight_decay", weight_decay),
             standardize=standardize,
@@ -346,7 +349,7 @@ class RegressorMixin(Network):
     # Checkpoints
 
     def _fixed(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        network = "n_components", "hidden", "covariance_type", "standardize"
+        network = "n_components", "hidden", "covariance_type", "rank", "standardize"
         names = *network, "family", "dof", "whiten", "loss", "lr", "weight_decay"
         settings = upgrade("regressor's settings", dict(settings))
         return {name: settings[name] for name in names}

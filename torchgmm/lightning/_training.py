@@ -70,7 +70,7 @@ class Training:
 
     def observe(self, batch: Any, index: int) -> None:
         batch = unpadded(self.trainer.train_dataloader, batch, index)
-        n_rows = len(unpack(batch)[0])
+        n_rows = len(unpack(batch)["x"])
         rows = self.feed.rows_of(batch) if n_rows else None
         self.run.observe(None if rows is None or rows.count_for_nothing() else rows)
         self._n_rows += n_rows

@@ -6,6 +6,7 @@ from torchgmm import families
 from torchgmm._modules.links.discrete import DiscreteLink
 from torchgmm._modules.links.elliptical import GaussianLink, StudentLink
 from torchgmm._modules.links.link import Link
+from torchgmm._modules.links.low_rank import LowRankLink
 from torchgmm._modules.links.precision import BetaLink, GammaLink
 from torchgmm._modules.links.wrappers import HurdleLink, LogNormalLink, ProductLink
 from torchgmm.families._counts import Counts
@@ -14,6 +15,7 @@ from torchgmm.families._family import Family
 _DISCRETE = families.Bernoulli, families.Categorical, Counts
 _CONTINUOUS: dict[type, Callable[..., Link]] = {
     families.Gaussian: GaussianLink,
+    families.LowRank: LowRankLink,
     families.StudentT: StudentLink,
     families.LogNormal: LogNormalLink,
     families.Gamma: GammaLink,

@@ -19,7 +19,7 @@ from torchgmm.families._family import require_linear, spread_out
 from torchgmm.families._gaussian.normal import Normal
 from torchgmm.families._student import falloff
 
-_LOG_SCALE = 10.0  # within which float32 losses and gradients are finite
+LOG_SCALE = 10.0  # within which float32 losses and gradients are finite
 
 
 class GaussianLink(Link):
@@ -61,7 +61,7 @@ class GaussianLink(Link):
         def by_component(part: Tensor, count: int) -> Tensor:
             return part.unflatten(0, (part.shape[0] // count, count))
 
-        log_precisions = -softly_within(_LOG_SCALE, by_component(outputs[1], self.n_covariances))
+        log_precisions = -softly_within(LOG_SCALE, by_component(outputs[1], self.n_covariances))
         below = by_component(outputs[2], self.n_covariances) if self.shears else None
         return by_component(outputs[0], self.n_components), log_precisions, below
 

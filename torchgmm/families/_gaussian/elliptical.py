@@ -16,6 +16,7 @@ from torchgmm.families._correlated import Correlated
 from torchgmm.families._estimator import Held
 from torchgmm.families._family import Family, spread_out
 from torchgmm.families._gaussian import floor, wishart
+from torchgmm.families._gaussian.ellipsoids import HasEllipsoids
 from torchgmm.families._gaussian.estimator import GaussianEstimator
 from torchgmm.families._gaussian.missing import complete
 from torchgmm.families._gaussian.normal import Normal
@@ -24,7 +25,7 @@ from torchgmm.families._prior import Prior
 from torchgmm.families._summary import ColumnSummary, standardize
 
 
-class Elliptical(Family, Correlated):
+class Elliptical(Family, Correlated, HasEllipsoids):
     """All that does not depend on how the density falls with the distance from the mean."""
 
     is_elliptical = True
@@ -35,7 +36,6 @@ class Elliptical(Family, Correlated):
         self.covariance_type = covariance_type
 
     def ellipsoids(self, components: Tensors, purpose: str) -> Normal:
-        """The normals whose contours the components have."""
         return Normal.of(components, self.structure)
 
     def normal(self, components: Tensors, purpose: str) -> Normal:
@@ -46,7 +46,6 @@ class Elliptical(Family, Correlated):
         return [self.structure]
 
     def unrestricted(self) -> Family:
-        """With full covariances, which can stand for those of any type."""
         return type(self)(**self.config() | {"covariance_type": "full"})
 
     def config(self) -> dict[str, Any]:
@@ -151,8 +150,10 @@ class Elliptical(Family, Correlated):
 
     def convert(self, family: Family, components: Tensors, weights: Tensor) -> Tensors:
         """To the nearest covariances of this type, from those of any other."""
-        if not isinstance(family, Elliptical):
+        if not isinstance(family, HasEllipsoids):
             return super().convert(family, components, weights)
+        if not isinstance(family, Elliptical):
+            components = family.ellipsoids(components, "This start").components
         covariance = mx.to_dense(mx.square(components["factor"])).expand(*weights.shape, -1, -1)
         if not self.structure.dense:
             covariance = mx.diagonal(covariance).unsqueeze(-1)

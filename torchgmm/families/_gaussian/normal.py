@@ -1,6 +1,6 @@
 """Normal components, and what they have in closed form."""
 
-from collections.abc import Sequence
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 import torch
@@ -82,21 +82,20 @@ class Normal:
 
     def draw(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         """A row, `(*B, n, D)`, from each of the `chosen` components."""
-        rows, factors = pick(self.means, chosen), self.factor.flatten(0, -3)
+        rows = pick(self.means, chosen)
         noise = standard_normal(rows, generator)
-        if torch.compiler.is_compiling():  # which cannot sort the draws by their component
-            each = mx.times(self.factor, noise.mT.unsqueeze(-3)).movedim(-1, -3)
-            places = chosen[..., None, None].expand(*chosen.shape, 1, rows.shape[-1])
-            each = each.expand(*chosen.shape, *self.means.shape[-2:])
-            return rows + each.gather(-2, places).squeeze(-2)
-        numbers = torch.arange(len(factors), device=rows.device).view(self.factor.shape[:-2])
-        which = numbers.expand(self.means.shape[:-1]).gather(-1, chosen).flatten()
-        return rows.add_(mx.times_each(factors, which, noise.flatten(0, -2)).view_as(rows))
+        return rows + times_chosen(self.factor, self.means.shape[:-1], chosen, noise)
 
-    def expand(self, batch: Sequence[int]) -> "Normal":
-        """The factor only gets axes of length 1: a cast or an inverse would fill in a view."""
-        factor = self.factor[(None,) * (len(batch) + 3 - self.factor.ndim)]
-        return Normal(self.means.expand(*batch, -1, -1), factor, self.structure)
+    def in_turn(self) -> Generator[tuple[Tensor, Tensor], Tensor, None]:
+        """Each feature's mean and deviation, `(..., *B, K)`, given the values sent so far."""
+        whitener = self.whitener
+        values: list[Tensor] = []
+        for d, sd in enumerate(self.conditional_sd.unbind(-1)):
+            centre = self.means[..., d]
+            if d and mx.is_dense(whitener):
+                earlier = torch.stack(values, -1) - self.means[..., :d]
+                centre = centre - sd * (whitener[..., d, :d] * earlier).sum(-1)
+            values.append((yield centre, sd))
 
     # As users read them
 
@@ -188,6 +187,19 @@ class Normal:
         """`L' v` and `L' A L`: gradients in μ and Σ, as gradients in the frame."""
         transposed = mx.transpose(self.factor)
         return mx.times(transposed, vector), mx.sandwich(transposed, matrix)
+
+
+def times_chosen(matrices: Tensor, shape: torch.Size, chosen: Tensor, vectors: Tensor) -> Tensor:
+    """Each of the vectors, `(*B, n, C)`, times the matrix of its component, of `(*B, K)`."""
+    height = matrices.shape[-2]
+    if torch.compiler.is_compiling():  # which cannot sort the draws by their component
+        each = mx.times(matrices, vectors.mT.unsqueeze(-3)).movedim(-1, -3)
+        places = chosen[..., None, None].expand(*chosen.shape, 1, height)
+        return each.expand(*chosen.shape, shape[-1], height).gather(-2, places).squeeze(-2)
+    flat = matrices.flatten(0, -3)
+    numbers = torch.arange(len(flat), device=chosen.device).view(matrices.shape[:-2])
+    which = numbers.expand(shape).gather(-1, chosen).flatten()
+    return mx.times_each(flat, which, vectors.flatten(0, -2)).view(*chosen.shape, height)
 
 
 def _with_diagonal(triangle: Tensor, values: Tensor) -> Tensor:

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchgmm._devices import widen
 from torchgmm._math.repeatable import median
-from torchgmm.families._gaussian.ties import Ties
+from torchgmm.families._gaussian.ties import Ties, find_ties
 from torchgmm.families._summary import ColumnSummary
 
 NARROW = 16  # the most features of a table whose columns borrow nothing from each other
+_SHARED = 0.03  # of a squared departure. It suited a ResNet's features and the pixels of digits
 
 
 def rounding_variance(summary: ColumnSummary, ties: Ties) -> Tensor:
@@ -37,6 +38,17 @@ def departures(summary: ColumnSummary, ties: Ties) -> Tensor:
     sparse &= sparse.sum(-1, keepdim=True) > NARROW
     needy = sparse | summary.constant
     return needy * _squared_departure(summary, ties) if needy.any() else needy.to(summary.scale)
+
+
+def shared_floor(x: Tensor) -> Tensor | None:
+    """For models of parts of one table, `(N, D)`, whose densities are to be compared: `(1, D)`.
+
+    Of many sparse columns, each part leaves others all but constant. Their tiny variances would
+    otherwise decide between the models.
+    """
+    summary = ColumnSummary.of(widen(x[:: 1 + len(x) // 2000]).unsqueeze(0))
+    floor = (_SHARED * departures(summary, find_ties(summary)) * ~summary.constant).nan_to_num()
+    return floor if floor.any() else None
 
 
 def _squared_departure(summary: ColumnSummary, ties: Ties) -> Tensor:

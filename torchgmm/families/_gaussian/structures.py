@@ -159,6 +159,7 @@ class Round(Decomposed, Spherical):
     """Whose shape is a sphere."""
 
 
+LOW_RANK = "lowrank"  # which has a family of its own, since it holds no matrix
 USUAL = ("full", "tied", "diag", "spherical")
 CODES = tuple("EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV".split())  # noqa: SIM905
 
@@ -172,7 +173,12 @@ STRUCTURES |= {
 
 
 def structure(covariance_type: str) -> Structure:
-    return STRUCTURES[one_of("covariance_type", covariance_type, STRUCTURES)]
+    if covariance_type == LOW_RANK:
+        raise ValueError(
+            'covariance_type="lowrank" cannot be used here. GaussianMixture and the head take it '
+            "with a rank, and where a family is wanted it is families.LowRank(rank)."
+        )
+    return STRUCTURES[one_of("covariance_type", covariance_type, [*STRUCTURES, LOW_RANK])]
 
 
 def named_types(name: str) -> tuple[str, ...]:

@@ -1,17 +1,21 @@
 """From a model file to a module."""
 
 import os
+from dataclasses import replace
+from typing import Any
 
 import torch
 
+from torchgmm._classifier import MixtureClassifier
 from torchgmm._devices import wide
 from torchgmm._formats import model_file
-from torchgmm._modules.gaussian_mixture import GaussianMixture
+from torchgmm._modules.gaussian_mixture import GaussianMixture, class_for
 from torchgmm._modules.model import MixtureModel
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families._family import Family
 
 _CLASSES = {kind._stored_class: kind for kind in (MixtureModel, GaussianMixture)}
+_CLASSIFIER = MixtureClassifier._stored_class
 
 
 def load(
@@ -19,15 +23,18 @@ def load(
     *,
     family: Family | None = None,
     device: torch.device | str = "cpu",
-) -> MixtureModel:
-    """Open a file that `model.save` wrote.
+) -> Any:
+    """Open a file that the `save` of a model or a classifier wrote.
 
     Args:
         family: For a model of your own family, an instance of it. The file holds no code.
     """
     contents = model_file.read(path, family)
     with model_file.validating(path):
-        model = _build(contents)
+        tensors = dict(contents.state_dict)
+        logits = tensors.pop("class_logits") if contents.kind == _CLASSIFIER else None
+        model = _build(replace(contents, state_dict=tensors))
+        whole = model if logits is None else MixtureClassifier._around(model, logits)
     try:
         device = torch.device(device)
         torch.empty(0, device=device)
@@ -41,12 +48,12 @@ def load(
             f"The model is in float64, which {device} lacks. Load it on the CPU, and then call "
             "to(device, torch.float32)."
         )
-    return model.to(device)
+    return whole.to(device)
 
 
 def _build(contents: model_file.Contents) -> MixtureModel:
-    kind = _CLASSES[contents.kind]
-    if kind is GaussianMixture and not contents.family.is_normal:
+    kind = class_for(contents.family) if contents.kind == _CLASSIFIER else _CLASSES[contents.kind]
+    if kind is GaussianMixture and class_for(contents.family) is not kind:
         raise ValueError("its class does not match its family")
     model = kind._read(contents)
     _require_match(contents.names, model)

@@ -1,0 +1,1 @@
+"""Gaussians with covariances `W Wᵀ + diag`: mixtures of factor analyzers."""
