@@ -1,7 +1,7 @@
 """A classifier that knows what it has not seen: a low-rank mixture for each handwritten digit.
 
-It learns the digits 0 to 7 by EM. The density of a row then tells those from an 8 or a 9, and a
-few steps on the cross-entropy tune the same module as a network's last layer would be.
+It learns the digits 0 to 7 by EM. The density of a row then tells those from an 8 or a 9. A
+second classifier is a network's last layer, and is tuned with it by the cross-entropy.
 """
 
 import argparse
@@ -30,25 +30,26 @@ def main(out: Path) -> dict[str, float]:
     auroc = float(roc_auc_score(known, log_prob))
     print(f"{accuracy:.1%} of held-out digits are right. AUROC against 8 and 9: {auroc:.3f}.")
 
-    optimizer, losses = torch.optim.Adam(classifier.parameters(), 1e-3), []
-    for _ in range(20):
+    network = nn.Sequential(nn.Linear(64, 4), MixtureClassifier()).double()
+    network[1].fit(network[0](x[seen]), y[seen])
+    optimizer, right = torch.optim.Adam(network.parameters(), 0.01), []
+    for _ in range(100):
+        right.append(float((network(x[held]).argmax(-1) == y[held])[known].float().mean()))
         optimizer.zero_grad()
-        loss = nn.functional.cross_entropy(classifier(x[seen]), y[seen])
-        loss.backward()
+        nn.functional.cross_entropy(network(x[seen]), y[seen]).backward()
         optimizer.step()
-        losses.append(loss.item())
-    print(f"Tuning took the training cross-entropy from {losses[0]:.2g} to {losses[-1]:.2g}.")
+    print(f"On four learned features, tuning took it from {right[0]:.1%} to {right[-1]:.1%}.")
 
     figure = Figure(figsize=(6, 2.6), layout="constrained")
     ax, shown = figure.subplots(), log_prob.clamp(min=-260)
     for rows, name in (known, "0 to 7"), (~known, "8 and 9, never seen"):
-        ax.hist(shown[rows], 40, (-260, float(shown.max())), alpha=0.6, label=name)
+        ax.hist(shown[rows], 40, range=(-260, float(shown.max())), alpha=0.6, label=name)
     ax.set(xlabel="log-density of a held-out image", ylabel="images")
     ax.legend(frameon=False)
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "classes.png", dpi=100)
     print(f"Wrote {out / 'classes.png'}")
-    return {"accuracy": accuracy, "auroc": auroc, "gain": losses[0] - losses[-1]}
+    return {"accuracy": accuracy, "auroc": auroc, "gain": right[-1] - right[0]}
 
 
 if __name__ == "__main__":

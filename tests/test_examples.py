@@ -47,7 +47,7 @@ def test_a_classifier_of_digits_flags_those_it_has_not_seen(run):
     result = run("classes")
     assert result["accuracy"] > 0.97
     assert result["auroc"] > 0.9
-    assert result["gain"] > 0
+    assert result["gain"] > 0.2
 
 
 def test_typos_ruin_em_and_not_l2e(run):
