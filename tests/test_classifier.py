@@ -4,6 +4,7 @@ import copy
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import special
@@ -64,9 +65,10 @@ def test_auto_gives_each_class_its_own_size_and_a_state_dict_keeps_it():
         assert other(x).equal(classifier(x))
 
 
-def test_it_is_tuned_as_a_last_layer_by_an_optimizer_that_was_made_before_the_fit():
+@pytest.mark.parametrize("size", [2, "auto"])
+def test_it_is_tuned_as_a_last_layer_by_an_optimizer_that_was_made_before_the_fit(size):
     x, y = blobs(gap=2, dtype=torch.float32)
-    network = nn.Sequential(nn.Linear(3, 2), MixtureClassifier(2, covariance_type="diag"))
+    network = nn.Sequential(nn.Linear(3, 2), MixtureClassifier(size, covariance_type="diag"))
     optimizer = torch.optim.Adam(network.parameters(), 0.03)
     network[1].fit(network[0](x), y, seed=0)
     before, losses = copy.deepcopy(network.state_dict()), []
@@ -76,7 +78,8 @@ def test_it_is_tuned_as_a_last_layer_by_an_optimizer_that_was_made_before_the_fi
         losses[-1].backward()
         optimizer.step()
     assert losses[-1] < 0.9 * losses[0]
-    assert not any(before[name].equal(now) for name, now in network.named_parameters())
+    moved = {name for name, now in network.named_parameters() if not before[name].equal(now)}
+    assert moved >= dict(network.named_parameters()).keys() - {"1.mixtures.logits"}
 
 
 def test_weights_set_the_priors_and_any_family_will_do():
@@ -99,3 +102,19 @@ def test_wrong_classes_leave_it_as_it_was(y, message):
     assert classifier(x).equal(before)
     with pytest.raises(ValueError, match="NaN in row 0"):
         classifier.predict(x * torch.nan)
+
+
+def test_classes_keep_a_categoricals_order_and_are_no_feature_of_a_shuffled_frame():
+    x, y = blobs(gap=9)
+    frame = pd.DataFrame(x.numpy(), columns=[*"abc"]).assign(label=y.numpy())
+    classifier = MixtureClassifier().fit(frame.sample(frac=1, random_state=0), frame.label)
+    assert classifier.mixtures.feature_names == [*"abc"]
+    grades = pd.Series(pd.Categorical.from_codes(y, ["low", "mid", "high"]))
+    assert MixtureClassifier().fit(x, grades).predict(x).equal(y)
+
+
+def test_errors_have_the_leading_axes_of_their_rows():
+    x, y = blobs()
+    classifier, rows = MixtureClassifier().fit(x, y), x[:12].view(3, 4, 3)
+    found = classifier(rows, error_covariance=rows.square())
+    close(found.flatten(0, 1), classifier(x[:12], error_covariance=x[:12].square()))

@@ -1,6 +1,7 @@
 """A mixture for each class, as in mclust's discriminant analysis."""
 
 import os
+import re
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,14 +12,16 @@ from torch import Tensor, nn
 from torchgmm._categories import MISSING
 from torchgmm._checks import whole
 from torchgmm._formats import model_file
+from torchgmm._inputs.arrays import as_tensor
 from torchgmm._inputs.frames import Arguments
 from torchgmm._inputs.loaders import is_loader
 from torchgmm._modules import scoring
+from torchgmm._modules.base import NO_WEIGHT
 from torchgmm._modules.gaussian_mixture import GaussianMixture
 from torchgmm._modules.model import MixtureModel
 from torchgmm._selection import select
 from torchgmm._vocabulary import column_names
-from torchgmm.families._low_rank.family import gaussians
+from torchgmm.families._any_gaussian import gaussians
 
 
 class MixtureClassifier(nn.Module):
@@ -66,7 +69,7 @@ class MixtureClassifier(nn.Module):
 
     @property
     def class_names(self) -> list[str]:
-        """As text, in sorted order. A state dict holds none, and leaves them their numbers."""
+        """As text: sorted, or in a categorical's own order. From a state dict, their numbers."""
         return self.mixtures.group_names or [*map(str, range(len(self.class_logits)))]
 
     def fit(self, x: Any, y: Any, **fit_options: Any) -> Self:
@@ -90,7 +93,12 @@ class MixtureClassifier(nn.Module):
             if mixtures.batch_shape not in (None, (n_classes,)):
                 mixtures = self._new(mixtures.n_components, **placement)
             mixtures._fit(x, groups=groups, **fit_options)
-        self._take(mixtures, (mixtures.seen / mixtures.seen.sum()).log().clamp(min=-1e4))
+        if mixtures is not self.mixtures:  # an optimizer may hold the parameters of those
+            self.mixtures.family = mixtures.family
+            self.mixtures.n_components = mixtures.n_components
+            self.mixtures._restore(mixtures._snapshot())
+        seen = self.mixtures.seen
+        self._take(self.mixtures, (seen / seen.sum()).log().clamp(min=NO_WEIGHT))
         return self
 
     def _selected(
@@ -103,13 +111,13 @@ class MixtureClassifier(nn.Module):
 
     def forward(self, x: Any, *, error_covariance: Any = None) -> Tensor:
         """`log p(x, c)`, `(..., C)`, which is differentiable and can go into `cross_entropy`."""
-        each = self.mixtures.log_prob(_as_rows(x), error_covariance=error_covariance)
-        return self._joint(each, x)
+        rows, errors = _as_rows(x, error_covariance)
+        return self._joint(self.mixtures.log_prob(rows, error_covariance=errors), x)
 
     def _joint(self, each: Tensor, x: Any) -> Tensor:
         """From the log-density of each row in each class, `(C, N)`."""
         joint = each.mT + self.class_logits.to(each.dtype).log_softmax(-1)
-        return joint if _as_rows(x) is x else joint.unflatten(0, x.shape[:-1])
+        return joint.unflatten(0, x.shape[:-1]) if getattr(x, "ndim", 2) > 2 else joint
 
     def log_prob(self, x: Any, *, error_covariance: Any = None) -> Tensor:
         """`log p(x)` over all classes, which is low for a row that is of none."""
@@ -118,8 +126,8 @@ class MixtureClassifier(nn.Module):
     @torch.no_grad()
     def predict_proba(self, x: Any, *, error_covariance: Any = None) -> Tensor:
         """The probability of each class, `(..., C)`."""
-        rows, model = _as_rows(x), self.mixtures._snapshot()
-        data = model.spec.read(rows, error_covariance=error_covariance)
+        (rows, errors), model = _as_rows(x, error_covariance), self.mixtures._snapshot()
+        data = model.spec.read(rows, error_covariance=errors)
         each = scoring.checked(model, data, "joint").logsumexp(-1)
         return self._joint(each, x).softmax(-1).to(data.x.dtype)
 
@@ -156,16 +164,20 @@ class MixtureClassifier(nn.Module):
         super()._load_from_state_dict(state, prefix, *args)
 
 
-def _as_rows(x: Any) -> Any:
+def _as_rows(x: Any, errors: Any) -> tuple[Any, Any]:
     """The mixtures would take further axes for their own batch."""
-    return x.reshape(-1, x.shape[-1]) if getattr(x, "ndim", 2) > 2 else x
+    if getattr(x, "ndim", 2) <= 2:
+        return x, errors
+    if errors is not None:
+        errors = as_tensor(errors, "error_covariance").flatten(0, x.ndim - 2)
+    return x.reshape(-1, x.shape[-1]), errors
 
 
 def _as_groups(x: Any, y: Any) -> tuple[Any, int]:
     """As keys, since bare numbers would be codes. Also returns the number of classes."""
     columns, name = column_names(x) or [], getattr(y, "name", None)
-    if name in columns and np.array_equal(x[name], y):  # which would else be a feature too
-        y = name
+    if name in columns and np.array_equal(x[name], Arguments(x, groups=y).groups):
+        y = name  # which would else be a feature too
     if isinstance(y, str) and y not in columns:
         raise ValueError(f"y names the column {y!r}, which x lacks. Give each row's class.")
     categories = Arguments(x, groups=y).categories("groups")
@@ -175,5 +187,8 @@ def _as_groups(x: Any, y: Any) -> tuple[Any, int]:
         raise ValueError(f"y has no class in row {unknown[0]}. Drop such rows.")
     if len(categories.codes) != len(x):
         raise ValueError(f"x has {len(x)} rows and y {len(categories.codes)}. Give each a class.")
-    keys = y if isinstance(y, str) else np.array(categories.levels)[categories.codes]
+    are_keys = isinstance(y, str) or (
+        hasattr(y, "to_list") and re.search("categ|enum", str(y.dtype).lower())
+    )
+    keys = y if are_keys else np.array(categories.levels)[categories.codes]
     return keys, len(categories.used())

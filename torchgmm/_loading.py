@@ -27,6 +27,7 @@ def load(
     """Open a file that the `save` of a model or a classifier wrote.
 
     Args:
+        device: Where its tensors go.
         family: For a model of your own family, an instance of it. The file holds no code.
     """
     contents = model_file.read(path, family)

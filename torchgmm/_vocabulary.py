@@ -158,6 +158,13 @@ def as_frame(value: Any) -> Any:
     return value
 
 
+def has_names(value: Any) -> bool:
+    """Whether it is a name, or names in lists."""
+    return isinstance(value, str) or (
+        isinstance(value, list | tuple) and bool(value) and has_names(value[0])
+    )
+
+
 def column_names(value: Any) -> list[str] | None:
     """Those of a data frame, unless they are only its columns' positions."""
     names = None if isinstance(value, Tensor) else getattr(as_frame(value), "columns", None)

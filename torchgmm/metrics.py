@@ -1,7 +1,8 @@
 """Metrics for mixtures and density heads, exact over any split into batches and processes.
 
 Each is updated with `(p, x, sample_weight=None)`. `p` is a model with rows `x`, `(N, D)`, or a
-`Mixture`, such as a head's, with one value for each entry of its batch, `(..., D)`.
+`Mixture`, such as a head's, with one value for each entry of its batch, `(..., D)`. The `options`
+are those of torchmetrics' `Metric`.
 
 >>> p = Mixture([1.0], [[0.0]], covariances=[[[1.0]]])
 >>> IntervalCoverage(0.9)(p, torch.tensor([0.0, 1.0, 2.0, 3.0]))

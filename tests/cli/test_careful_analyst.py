@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 from tests.support import close, r_frame
+from tests.tables.support import open_table
 from torchgmm import load
 from torchgmm._cli import main
 from torchgmm._cli.files import claimed
@@ -138,3 +139,36 @@ def test_the_page_tells_of_a_point_mass_and_of_rows_out_of_view(torchgmm):
     out = torchgmm("fit --data.path t.csv --model.n_components 3", draws=True)
     assert "100% at 0" in out
     assert "out of view" in Path("run/report.html").read_text()
+
+
+def test_a_table_with_no_complete_row_is_fitted_whole(torchgmm):
+    TABLE.mask(np.arange(200)[:, None] % 4 == np.arange(4)).to_csv("t.csv", index=False)
+    assert "so they are all kept" in torchgmm(f"{FIT} t.csv")
+
+
+def test_a_named_sparse_column_stops_a_new_run_but_not_a_stored_one(torchgmm):
+    TABLE.assign(b=TABLE.b.where(TABLE.index < 60)).to_csv("t.csv", index=False)
+    line = f"{FIT} t.csv --data.columns a,b --model.missing raise"
+    assert "'b' is filled in 30%" in torchgmm(line, fails=True)
+    with mock.patch("torchgmm._tables.rows.TableRows._refuse_sparse"):
+        torchgmm(line)
+    torchgmm("fit --ckpt_path run/last.ckpt")
+    close(model().means[0], TABLE[:60][["a", "b"]].mean().to_list())
+
+
+def test_impute_writes_the_decimal_mark_that_the_column_was_read_with(torchgmm):
+    Path("t.csv").write_text("a;b\n1.234;2,5\n980;3,5\n;1,25\n1.107;2,75\n")
+    torchgmm(f"{FIT} t.csv")
+    Path("filled.csv").write_text(torchgmm("impute --model run --data.path t.csv"))
+    assert 900 < open_table("filled.csv", thousands=".").read()[:, 0].min() < 1300
+
+
+def test_a_class_that_the_head_never_saw_is_not_scored(torchgmm):
+    table = TABLE[["a"]].assign(k=["x", "y"] * 100)
+    table.to_csv("t.csv", index=False)
+    head = "--model DensityRegressor --model.family categorical --model.max_iter 5"
+    torchgmm(f"{FIT} t.csv {head} --data.target k")
+    table.assign(k=["z", *table.k[1:]]).to_csv("new.csv", index=False)
+    facts = json.loads(torchgmm("score --model run --data.path new.csv --json"))
+    assert facts["n_left_out"] == 1
+    assert -1 < facts["log_likelihood"] < -0.5

@@ -9,7 +9,7 @@ import torch
 from scipy import special, stats
 
 from tests.lightning.support import trainer
-from tests.support import TYPES, close, same_parameters
+from tests.support import TYPES, blobs, close, same_parameters
 from torchgmm import GaussianMixture, MixtureModel, bootstrap, load, select
 from torchgmm._cli import main
 from torchgmm.families import StudentT
@@ -209,3 +209,11 @@ def test_the_command_uses_them_in_the_fit_and_after(tmp_path, monkeypatch, capsy
     assert main(["predict", "--model", "run", "--data.path", "t.csv"]) == 0
     found = pd.read_csv(io.StringIO(capsys.readouterr().out))
     close(found.log_density.to_list(), model.log_prob(x, error_covariance=errors))
+
+
+def test_an_array_of_errors_is_not_paired_with_reordered_columns():
+    frame = pd.DataFrame(blobs()[0].numpy(), columns=[*"abc"])
+    model, errors = GaussianMixture(1).fit(frame), frame.abs()
+    with pytest.raises(ValueError, match="another order"):
+        model.denoise(frame[[*"cba"]], errors[[*"cba"]].to_numpy())
+    close(model.denoise(frame[[*"cba"]], errors[[*"cba"]]), model.denoise(frame, errors.to_numpy()))

@@ -11,7 +11,7 @@ from sklearn.decomposition import FactorAnalysis
 from torch.distributions import LowRankMultivariateNormal
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.support import agreement, close, quietly
+from tests.support import agreement, blobs, close, quietly
 from torchgmm import EM, GaussianMixture, Mixture, MixtureDensityHead, MixtureModel, load, select
 from torchgmm._cli import main
 from torchgmm._passes.low_rank import LowRankKernel
@@ -241,3 +241,18 @@ def test_the_command_takes_it(head, tmp_path, monkeypatch):
     close(scores["log_likelihood"], report["log_likelihood"], 1e-4)
     if not head:
         close(load("run/model.safetensors").score(x), low_rank(3, 2).fit(x).score(x), 1e-4)
+
+
+def test_the_distance_at_a_mean_is_no_nan():
+    model = GaussianMixture(3, covariance_type="lowrank", rank=2).fit(blobs()[0], seed=0)
+    assert (model.mahalanobis(model.means).diagonal() < 1e-5).all()
+
+
+def test_covariances_of_another_rank_cannot_be_frozen():
+    x = blobs()[0]
+    start = GaussianMixture(3, covariance_type="lowrank", rank=1).fit(x, seed=0)
+    options = {"init": start.distribution(), "frozen": ["covariances"]}
+    same = GaussianMixture(3, covariance_type="lowrank", rank=1).fit(x + 0.1, **options)
+    close(same.distribution().covariance_matrices, start.distribution().covariance_matrices)
+    with pytest.raises(ValueError, match="rank"):
+        GaussianMixture(3, covariance_type="lowrank", rank=2).fit(x, **options)

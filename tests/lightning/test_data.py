@@ -63,7 +63,7 @@ def test_each_column_goes_to_its_use_and_only_labels_may_be_missing(tmp_path):
     [
         ({"weight": "a"}, "row 2 has a negative weight"),
         ({"columns": "a", "val_fraction": 1e-9}, "0 to validate on"),
-        ({"columns": ["b", "c"]}, "'c' is filled in 33% of the rows"),
+        ({"columns": ["a", "c"]}, "'c' is filled in 33% of the rows"),
         ({"columns": "c", "weight": "b"}, "every row has a missing value"),
         ({"target": ["a", "b", "c"]}, "no column is left"),
     ],
@@ -72,3 +72,9 @@ def test_unusable_tables_are_refused(tmp_path, options, message):
     path = write_csv(tmp_path / "x.csv", a=[1, -1, 2], b=[1, 2, ""], c=["", "", 1])
     with pytest.raises(ValueError, match=message):
         TableDataModule(path, **options).setup()
+
+
+def test_a_trainer_refuses_a_named_column_that_would_cost_most_rows(tmp_path):
+    path = write_csv(tmp_path / "x.csv", a=[1, -1, 2, 5, 4], c=["", "", "", 1, 2.5])
+    with pytest.raises(ValueError, match="'c' is filled in 40%"), pytest.warns(match="leave only"):
+        trainer().fit(MixtureModule(1), TableDataModule(path, ["a", "c"]))

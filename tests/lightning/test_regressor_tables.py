@@ -10,6 +10,7 @@ import pytest
 import torch
 from scipy import stats
 from sklearn.linear_model import PoissonRegressor
+from torch.utils.data import DataLoader
 
 from tests.lightning.support import loader, trainer
 from tests.support import close, r_frame
@@ -188,6 +189,9 @@ def test_the_trainer_tests_and_predicts_on_another_table():
     close(batch["mean"], p.mean.detach())
     with pytest.raises(ValueError, match="were all trained on"):
         trainer().test(module, data)
+    (used := trainer()).fit(DensityRegressor(2, max_iter=1), data)
+    loader = [{"x": torch.zeros(3, len(data._schema.columns)), "y": torch.zeros(3, 1)}]
+    assert used.test(module, DataLoader(loader, None))[0]["test_nll"] != pytest.approx(nll)
     with pytest.raises(ValueError, match="would not line up"):
         trainer().predict(module, TableDataModule(new, target="y", val_fraction=0.5))
 

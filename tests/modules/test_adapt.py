@@ -1,5 +1,7 @@
 """MAP adaptation, against equations 7 to 14 of Reynolds, Quatieri and Dunn (2000)."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,10 +14,16 @@ from torchgmm.families import StudentT
 X, ALL = blobs(400, gap=3)[0], ("weights", "means", "covariances")
 
 
-@pytest.mark.parametrize("update", [("means",), ("weights",), ("weights", "means"), ALL])
-@pytest.mark.parametrize("kind", ["diag", "full"])
+@pytest.mark.parametrize(
+    ("kind", "update"),
+    [
+        *product(["diag", "full", "lowrank"], [("means",), ("weights",), ("weights", "means")]),
+        *product(["diag", "full"], [ALL]),
+    ],
+)
 def test_it_is_the_papers(kind, update):
-    model, x = GaussianMixture(3, covariance_type=kind).fit(X, seed=0), X[:50] + 0.5
+    model = GaussianMixture(3, covariance_type=kind, rank=1 if kind == "lowrank" else None)
+    model, x = model.fit(X, seed=0), X[:50] + 0.5
     shares, p = model.predict_proba(x), model.distribution()
     n = shares.sum(0)
     alpha, first = n / (n + 10), shares.T @ x / n[:, None]
@@ -24,7 +32,7 @@ def test_it_is_the_papers(kind, update):
     means = alpha[:, None] * first + (1 - alpha[:, None]) * p.means
     old = p.covariance_matrices + p.means[..., None] * p.means[:, None]
     spread = old.lerp(second, alpha[:, None, None]) - means[..., None] * means[:, None]
-    spread = spread if kind == "full" else spread.diagonal(0, 1, 2)
+    spread = spread.diagonal(0, 1, 2) if kind == "diag" else spread
 
     new = model.adapt(x, relevance=10, update=update)
     for name, wanted in zip(ALL, (weights / weights.sum(), means, spread), strict=True):
@@ -78,3 +86,14 @@ def test_speakers_are_known_by_name_and_saved(tmp_path):
 def test_what_it_cannot_do_is_refused(model, options, message):
     with pytest.raises(ValueError, match=message):
         model.adapt(X, **options)
+
+
+def test_weights_that_are_not_whole_are_relative():
+    model, x = GaussianMixture(3).fit(X, seed=0), X[:50] + 0.5
+    close(model.adapt(x, sample_weight=torch.full((50,), 0.02)).means, model.adapt(x).means)
+
+
+def test_a_constant_column_keeps_its_variance_of_reg_covar():
+    x = X * torch.tensor([1, 1, 0])
+    model = GaussianMixture(2, covariance_type="diag", reg_covar=0.1).fit(x, seed=0)
+    close(model.adapt(x, update=ALL).covariances[:, 2], [0.1, 0.1], 1e-5)

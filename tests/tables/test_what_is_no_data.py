@@ -58,13 +58,15 @@ def test_rows_that_sum_up_others_are_left_out_in_any_language(path, parts, diale
     assert "as summing up the rows above" in rows._table.notes[-1]
 
 
-@pytest.mark.parametrize("kind", ["counts", "flags", "ratings", "noise"])
+@pytest.mark.parametrize("kind", ["counts", "flags", "ratings", "thousands", "grid", "noise"])
 def test_no_ordinary_row_is_taken_for_a_total(kind):
     random = np.random.default_rng(0)
     draw = {
         "counts": lambda size: random.poisson(2, size),
         "flags": lambda size: random.random(size) < 0.2,
         "ratings": lambda size: random.integers(1, 6, size),
+        "thousands": lambda size: 1000 * random.integers(1, 6, size),
+        "grid": lambda size: 10_000 * (1 + np.indices(size)[0]),
         "noise": lambda size: random.normal(size=size).round(1),
     }[kind]
     shapes = [(n, m) for n in (3, 5, 10, 100) for m in (1, 2, 4) for _ in range(40)]
@@ -124,7 +126,7 @@ def test_no_column_costs_most_of_the_rows(path):
     assert (rows.n_rows, rows._table.left_out["rare"]) == (150, "filled in 1% of the rows")
     assert "rare" in prepared(path, Needs(missing=True))._schema.columns
     with pytest.raises(ValueError, match=r"'rare' is filled in 1%.*marginalize"):
-        prepared(path, columns=[NUMBERS[0], "rare"])
+        prepared(path, columns=[NUMBERS[0], "rare"])._refuse_sparse()
 
 
 def test_na_is_a_key_and_a_label_only_where_it_is_text(path, tmp_path):
@@ -181,3 +183,15 @@ def test_folders_above_a_parquet_folder_give_no_columns(tmp_path):
 def test_names_are_right_in_each_usual_encoding(path, names, encoding, n_rows):
     IRIS[:n_rows][NUMBERS[:2]].to_csv(path, index=False, header=names, encoding=encoding)
     assert list(open_table(path).columns) == names
+
+
+def test_a_named_input_with_units_is_not_taken_for_categories(path):
+    path.write_text("mass,y\n5.1 kg,1.5\n4.9 kg,2\n6.0 kg,7\n")
+    with pytest.raises(ValueError, match=r"5\.1 kg"):
+        prepared(path, Needs(text=True), columns=["mass"], target="y")
+
+
+def test_lost_cells_are_counted_once_in_a_table_that_is_sampled(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchgmm._tables.screening._CELLS", 80)
+    np.save(tmp_path / "t.npy", np.where(np.arange(150)[:, None] % 5, IRIS[NUMBERS], np.inf))
+    assert " 30 " in prepared(tmp_path / "t.npy", bad_cells="missing")._table.remarks()[0]

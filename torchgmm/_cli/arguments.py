@@ -5,7 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from torchgmm._cli.config import read_checkpoint, read_config, read_list
+from torchgmm._cli.checkpoint import read_checkpoint
+from torchgmm._cli.config import read_config, read_list
 from torchgmm._tables import flag
 from torchgmm._tables.installed import is_installed
 

@@ -6,7 +6,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NoReturn
 
 from pytorch_lightning import Trainer
@@ -20,6 +20,7 @@ from torchgmm._cli.arguments import complete, folder_of
 from torchgmm._cli.complaints import explain
 from torchgmm._cli.files import require_free
 from torchgmm._cli.folder import RunFolder
+from torchgmm._tables.rows import NoCompleteRow
 from torchgmm.lightning import MixtureModule, TableDataModule
 from torchgmm.lightning._base import Module
 
@@ -111,10 +112,14 @@ class _Command(LightningCLI):
         """Where complete rows would be too few, a mixture that can marginalizes the others."""
         data, model = self.datamodule, self.model
         data._source = source = data._open()
-        data._prepare(model._needs)
         can = isinstance(model, MixtureModule) and model.hparams["method"] in ("em", "gradient")
-        if not (keeps_gaps and can and data._loses_most and self.config.ckpt_path is None):
-            return summary.of_table(data)
+        can = can and keeps_gaps and self.config.ckpt_path is None
+        with suppress(NoCompleteRow) if can else nullcontext():
+            data._prepare(model._needs)
+            if self.config.ckpt_path is None:
+                data._refuse_sparse()
+            if not (can and data._loses_most):
+                return summary.of_table(data)
         self.config.model.init_args.missing = "marginalize"
         self.model = type(model)(**{**model.hparams, "missing": "marginalize"})
         self.folder.config, data._source = self._settings(), source

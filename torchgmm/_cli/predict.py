@@ -65,7 +65,7 @@ def _predictions(found: Saved, rows: Matched, kept: list[int]) -> Iterator[dict[
             chunk.x[~chunk.is_total, : len(schema.columns)].isnan().any(-1).sum()
         )
         complete = (~chunk.x.isnan().any(-1) | missing) & ~chunk.keyless
-        usable = complete & (chunk.known | is_head) & ~chunk.is_total
+        usable = complete & chunk.known & ~chunk.is_total
         n_incomplete += int((~complete & ~chunk.is_total).sum())
         answers = answer(chunk.x[usable], **chunk.beside(usable))
         columns = {name: _in_line(values, usable) for name, values in answers.items()}

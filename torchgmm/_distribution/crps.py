@@ -9,7 +9,7 @@ from torchgmm import _tree
 from torchgmm._devices import block_size, spans, wide
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._distribution.quantiles import mixed
-from torchgmm.families._low_rank.family import is_gaussian
+from torchgmm.families._any_gaussian import is_gaussian
 
 _KNOTS, _FEWEST = 48, 12  # of all components, and of each
 _REACH = 6.0  # the outermost lie at sinh of this, 200 spreads

@@ -21,8 +21,8 @@ from torchgmm._formats.migrations import upgrade
 from torchgmm._math import matrices as mx
 from torchgmm._vocabulary import Vocabulary
 from torchgmm.families import Gaussian
+from torchgmm.families._any_gaussian import is_gaussian
 from torchgmm.families._gaussian import given
-from torchgmm.families._low_rank.family import is_gaussian
 
 Shape = torch.Size | Sequence[int]
 Dims = int | str | Sequence[int | str]
@@ -367,9 +367,10 @@ class Mixture(Distribution, _tree.Opaque):
         return divergences.sampled_kl(p, log_ratio, whole("n_samples", n_samples))
 
     def entropy(self, n_samples: int = 1000) -> Tensor:
-        """An unbiased estimate of `−E log p(x)`, `(*B,)`, which is differentiable.
+        """An unbiased estimate of `−E log p(x)`, `(*B,)`, from `n_samples` draws.
 
-        For Gaussian components only their overlap is estimated, so it is exact for one.
+        It is differentiable. For Gaussian components only their overlap is estimated, so it is
+        exact for one.
         """
         n_samples = whole("n_samples", n_samples)
         if self.has_rsample:

@@ -15,13 +15,14 @@ from torchgmm._math.repeatable import running_sum
 from torchgmm._memory import require_memory
 from torchgmm._random import uniform
 from torchgmm._tree import Tensors
+from torchgmm.families._any_gaussian import is_gaussian
 from torchgmm.families._background import Background
 from torchgmm.families._correlated import correlated
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.ellipsoids import HasEllipsoids
 from torchgmm.families._gaussian.elliptical import Elliptical
 from torchgmm.families._gaussian.normal import Normal
-from torchgmm.families._low_rank.family import LowRank, is_gaussian
+from torchgmm.families._low_rank.family import LowRank
 from torchgmm.families._low_rank.normal import LowRankNormal
 from torchgmm.families._marginals import HasMarginals, Marginals
 from torchgmm.families._noisy import Noisy, inner, without_noise
@@ -251,7 +252,7 @@ class Parameters:
 
         def measure(rows: Tensor, missing: bool) -> Tensor:
             squared = family.distances(self.components, rows, missing).to(rows.dtype)
-            at_mean = squared == 0  # where a root has no gradient
+            at_mean = squared <= 0  # where a root has no gradient
             return squared.masked_fill(at_mean, 1).sqrt().masked_fill(at_mean, 0)
 
         return self._in_blocks(measure, x, missing).mT

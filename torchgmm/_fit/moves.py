@@ -23,7 +23,7 @@ from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import sums_by
 from torchgmm._passes.rows import Rows
 
-_TRIALS, _SUBSAMPLES = 6, 16
+_TRIALS, _SUBSAMPLES = 6, 16  # of each kind of move, for each model in a round
 
 
 def from_subsamples(fit: Fit, p: Parameters) -> Parameters:

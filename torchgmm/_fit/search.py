@@ -19,10 +19,10 @@ from torchgmm._fit.result import Result
 from torchgmm._fit.run import Run
 from torchgmm._fit.starts import draw_starts
 
-_FIRST_STARTS = 24
+_FIRST_STARTS = 24  # on whose agreement the others are spared
 _CLOSE = 5  # in the log-likelihood of all rows, after the first passes
 _RETRIES = range(N_KMEANS, N_KMEANS + 8)  # random starts, since k-means++ seeks wild rows out
-_RETRY_PASSES = 32
+_RETRY_PASSES = 32  # after which a start that will collapse has done so
 
 
 @dataclass(frozen=True)

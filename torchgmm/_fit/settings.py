@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgmm._methods.method import Method
 from torchgmm._tree import Tensors
-from torchgmm._vocabulary import column_names
+from torchgmm._vocabulary import column_names, has_names
 
 PER_ROW = "sample_weight", "labels", "groups", "error_covariance"
 
@@ -53,10 +53,6 @@ class Settings:
 def given(*values: Any) -> dict[str, Any]:
     """`Settings.given`, from the arguments that `PER_ROW` names."""
     found = {name: v for name, v in zip(PER_ROW, values, strict=True) if v is not None}
-
-    def names(role: str, value: Any) -> bool:
-        if role == "error_covariance" and isinstance(value, list | tuple) and value:
-            return names(role, value[0])
-        return isinstance(value, str)
-
-    return {role: value if names(role, value) else None for role, value in found.items()}
+    named = {role for role, value in found.items() if isinstance(value, str)}
+    named |= {"error_covariance"} if has_names(found.get("error_covariance")) else set()
+    return {role: value if role in named else None for role, value in found.items()}

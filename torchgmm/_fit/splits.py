@@ -17,7 +17,7 @@ from torchgmm._passes.rows import Rows
 from torchgmm._passes.statistics import Statistics, alone
 
 _FLATTEST = 2  # columns that are tried
-_PASSES = 8
+_PASSES = 8  # enough to rank the splits, of which only the best go on
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from torchgmm._math.kmeans import choose
 from torchgmm._math.moments import ratio
 from torchgmm._math.repeatable import running_sum
 
-_STEPS = 15
+_STEPS = 15  # of trimming and refitting, which need not converge for a start
 _NEARLY = 0.35  # in the log of the product of the variances
 _CLEARLY = 0.05  # as a share of the rows
 

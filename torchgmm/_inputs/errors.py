@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgmm._inputs.arrays import as_tensor
 from torchgmm._math import matrices as mx
 from torchgmm._messages import some
-from torchgmm._vocabulary import as_numbers, column, column_names
+from torchgmm._vocabulary import as_numbers, column, column_names, has_names
 
 _SLACK = 1e-4  # in a correlation, for values that were rounded
 
@@ -19,22 +19,22 @@ def names_in(value: Any) -> list[str]:
     if isinstance(value, str):
         return [value]
     parts = value if isinstance(value, list | tuple) else ()
-    return [name for part in parts for name in names_in(part)] if _has_text(parts) else []
-
-
-def _has_text(parts: Any) -> bool:
-    return isinstance(parts, str) or (
-        isinstance(parts, list | tuple) and bool(parts) and _has_text(parts[0])
-    )
+    return [name for part in parts for name in names_in(part)] if has_names(parts) else []
 
 
 def from_columns(value: Any, frame: Any, features: list[str] | None) -> Any:
     """The values that it names in `frame`. A frame of its own with the features goes by name."""
     if features and {*features} <= {*(column_names(value) or ())}:
         return value[features]
-    if not (names := names_in(value)):
-        return value
     found = column_names(frame) or []
+    if not (names := names_in(value)):
+        own = [name for name in found if name in (features or ())]
+        if value is not None and features and sorted(own) == sorted(features) and own != features:
+            raise ValueError(
+                f"x has the model's columns in another order, so error_covariance could go with "
+                f"either. Give both in the order {some(features)}, or the errors as a data frame."
+            )
+        return value
     if absent := [name for name in names if name not in found]:
         has = f"has {some(found)}" if found else "is no data frame with named columns"
         raise ValueError(f"error_covariance names {some(absent)}, but x {has}. Give an array.")

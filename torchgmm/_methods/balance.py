@@ -11,7 +11,7 @@ from torchgmm._distribution.parameters import Parameters, log_weights
 from torchgmm._passes.rows import Rows
 from torchgmm._passes.scores import score
 
-_STEPS = 3
+_STEPS = 3  # since the shares need only be roughly even
 _APART = 0.5  # the halves of a component, in its own units
 
 

@@ -16,6 +16,7 @@ from torchgmm._distribution.parameters import log_weights
 from torchgmm._inputs.frames import Arguments
 from torchgmm._inputs.groups import buckets, group_codes
 from torchgmm._inputs.observations import Observations
+from torchgmm._math.criteria import WeightSums
 from torchgmm._math.moments import ratio
 from torchgmm._methods.problem import FREEZABLE
 from torchgmm._modules.snapshot import Snapshot
@@ -24,8 +25,8 @@ from torchgmm._passes.rows import Rows
 from torchgmm._passes.scores import score
 from torchgmm._passes.statistics import Statistics
 from torchgmm._tree import Tensors
+from torchgmm.families._any_gaussian import is_gaussian
 from torchgmm.families._estimator import Held
-from torchgmm.families._low_rank.family import is_gaussian
 
 
 def names_to_update(update: Iterable[str]) -> set[str]:
@@ -59,6 +60,7 @@ def adapted(model: Snapshot, given: Arguments, relevance: float, update: set[str
     count = p.logits.new_empty(p.logits.shape)
     for places, rows in _data_sets(data, codes, batch, missing, p.n_components):
         step = _by_moments if "covariances" in update or missing else _by_means
+        rows = rows if data.weight is None else _as_counts(rows)
         found, own = _tree.cast(step(model, rows, relevance, update), count.dtype)
         count[places] = found
         for name, leaf in components.items():
@@ -92,6 +94,12 @@ def _data_sets(
             yield part.groups, Rows(x, weight, missing=missing)
 
 
+def _as_counts(rows: Rows) -> Rows:
+    """Weights that are not whole are relative, as they are to `fit`."""
+    sums = WeightSums.of(weight := rows.weights())
+    return replace(rows, weight=weight * ratio(sums.n_rows, sums.total).to(weight).unsqueeze(-1))
+
+
 def _by_means(
     model: Snapshot, rows: Rows, relevance: float, update: set[str]
 ) -> tuple[Tensor, Tensors]:
@@ -112,6 +120,8 @@ def _by_moments(
     p = _tree.apply(widen, model.parameters).expand([len(rows.x)])
     scale = widen(model.buffers["scale"]).expand(len(rows.x), -1)
     estimator = p.family.estimator(p.family.origin(p.components, scale), scale * 0, rows.x.dtype)
+    least = widen(model.buffers["ridge"].maximum(model.buffers["floor"])).expand_as(scale)
+    estimator = estimator.with_bounds(scale * 0, least)
     found = Pass.for_step(p, rows).expect(p, rows, estimator)
     own = torch.full_like(found.count, relevance)
     held = Held(*(torch.full_like(own, name not in update).bool() for name in FREEZABLE[1:]))

@@ -26,7 +26,7 @@ from torchgmm.families._noisy import Noisy
 from torchgmm.families._tabular import for_columns, tabular
 
 # The logit of a weight of 0. It is finite because weight decay would turn −inf to NaN.
-_NO_WEIGHT = -1e4
+NO_WEIGHT = -1e4
 _RESERVED = "reserved_"
 _BUFFERS = "scale", "ridge", "seen", "floor"
 
@@ -214,7 +214,7 @@ class BaseMixture(nn.Module):
         return self._encode_weights(p) | {f"offset.{name}": step[name] for name in step}
 
     def _encode_weights(self, p: Parameters) -> Tensors:
-        raw = p.logits.clamp(min=_NO_WEIGHT) if self.weight_mode == "softmax" else p.weights
+        raw = p.logits.clamp(min=NO_WEIGHT) if self.weight_mode == "softmax" else p.weights
         return {self._weight_name: raw}
 
     @torch.no_grad()

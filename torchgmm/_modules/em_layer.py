@@ -39,6 +39,8 @@ class EMLayer(nn.Module):
     The result is differentiable in the points, their weights and the start.
 
     Args:
+        covariance_type: As for `GaussianMixture`, like `n_components` and `n_features`.
+        reg_covar: A number to add to the variances.
         gradient: `"unrolled"`, through every step; `"last"`, through only that one; or
             `"implicit"`, through the fixed point. The last two keep one step in memory, and give
             the start no gradient.
@@ -86,7 +88,11 @@ class EMLayer(nn.Module):
     def forward(
         self, x: Tensor, sample_weight: Any = None, start: Mixture | None = None
     ) -> Mixture:
-        """Point sets `(*B, N, D)` and weights `(*B, N)` to a `Mixture` of batch shape `B`."""
+        """Point sets `(*B, N, D)` and weights `(*B, N)` to a `Mixture` of batch shape `B`.
+
+        Args:
+            start: In the place of the learnt one, in the points' own units.
+        """
         data = Observations.of(x, sample_weight, None, self.start.n_features)
         if not data.x.shape[-2]:
             raise ValueError("The point sets have no rows. Pass at least one.")

@@ -10,9 +10,9 @@ from torchgmm import _tree
 from torchgmm._distribution.arguments import Spread, gaussian_parameters, require_distribution
 from torchgmm._modules.model import MixtureModel
 from torchgmm.families import Gaussian, LowRank
+from torchgmm.families._any_gaussian import gaussians, is_gaussian
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian import given
-from torchgmm.families._low_rank.family import gaussians, is_gaussian
 from torchgmm.families._noisy import without_noise
 
 
@@ -22,7 +22,7 @@ class GaussianMixture(MixtureModel):
     `covariance_type` gives `covariances` their shape: `"full"` `(*B, K, D, D)`, `"tied"`
     `(*B, D, D)`, `"diag"` `(*B, K, D)` or `"spherical"` `(*B, K)`. It can also be one of mclust's
     14 codes, such as `"VEV"`. With `"lowrank"` and a `rank`, each covariance is `W Wᵀ + diag`, and
-    `components` has its `loadings` and `variances`.
+    `components` has its `loadings` and `variances`. The other arguments are `MixtureModel`'s.
 
     >>> x = torch.cat([torch.randn(200, 2), torch.randn(200, 2) + 10])
     >>> GaussianMixture(2).fit(x).predict(x).bincount()

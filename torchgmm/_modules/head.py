@@ -22,8 +22,8 @@ from torchgmm._modules.links.link import start_from
 from torchgmm._modules.prediction import Prediction, as_targets
 from torchgmm._processes import Processes
 from torchgmm._tree import Tensors
+from torchgmm.families._any_gaussian import gaussians
 from torchgmm.families._family import Family
-from torchgmm.families._low_rank.family import gaussians
 
 # Within this, in the targets' standard deviations, float32 losses and gradients are finite.
 _LARGEST = 1e4

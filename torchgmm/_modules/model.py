@@ -408,6 +408,7 @@ class MixtureModel(BaseMixture):
         return scoring.unchecked(self._current(), data, want, self._spec.marginalizes)
 
     def forward(self, x: Any, *, groups: Any = None, error_covariance: Any = None) -> Tensor:
+        """The same as `log_prob`."""
         return self.log_prob(x, groups=groups, error_covariance=error_covariance)
 
     def log_prob(self, x: Any, *, groups: Any = None, error_covariance: Any = None) -> Tensor:

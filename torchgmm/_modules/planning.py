@@ -22,8 +22,10 @@ from torchgmm._modules.snapshot import Snapshot
 from torchgmm._modules.spec import NOT_FITTED, Spec
 from torchgmm._tree import Tensors
 from torchgmm._vocabulary import column_names
+from torchgmm.families._any_gaussian import is_gaussian
+from torchgmm.families._family import Family
 from torchgmm.families._gaussian.resolution import shared_floor
-from torchgmm.families._low_rank.family import is_gaussian
+from torchgmm.families._low_rank.family import LowRank
 from torchgmm.families._noisy import without_noise
 from torchgmm.families._tabular import tabular
 
@@ -64,6 +66,8 @@ def make_plan(
     else:
         start = _start(spec, init, batch, x)
         present = _to_keep(model, masks, start, warn)
+        if "covariances" in masks and isinstance(init, Mixture):
+            _require_exact(without_noise(init._parameters.family), without_noise(spec.family))
     if seed is None:  # from the global generator, so that torch.manual_seed holds
         seed = int(torch.randint(2**62, (), device="cpu").numpy())
     method = as_method(method)
@@ -121,6 +125,14 @@ def _to_keep(model: Snapshot | None, masks: Tensors, start: Any, warn: Warn) -> 
             "assign model.means first."
         )
     return present
+
+
+def _require_exact(given: Family, wanted: Family) -> None:
+    if isinstance(wanted, LowRank) and repr(given) != repr(wanted):
+        raise ValueError(
+            f"frozen keeps the covariances of init, but those are {given} and the model's are "
+            f"{wanted}. Give init loadings of the model's rank, or let the covariances be fitted."
+        )
 
 
 def _are_placeholders(p: Parameters, mask: Tensor) -> bool:

@@ -15,7 +15,7 @@ from torchgmm._distribution.mixture import Mixture, as_floats
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._modules.links.link import Link, Outputs, shifted
 from torchgmm._tree import Tensors
-from torchgmm.families._low_rank.family import is_gaussian
+from torchgmm.families._any_gaussian import is_gaussian
 
 
 @holding("_logits", "_outputs", "_units", "_made", "_ask_units")

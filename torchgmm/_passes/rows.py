@@ -45,7 +45,9 @@ class Rows:
 
     def family_for(self, family: Family) -> Family:
         """The family of their `values`, if this is that of the rows without their errors."""
-        return family if self.errors is None else WithErrors.of(family)
+        if self.errors is None:
+            return family
+        return WithErrors(family, dense_errors=self.errors.shape[-1] > self.x.shape[-1])
 
     def model_for(self, p: Parameters) -> Parameters:
         return p if self.errors is None else replace(p, family=self.family_for(p.family))

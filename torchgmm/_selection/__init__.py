@@ -11,9 +11,9 @@ from torchgmm._selection.comparison import Comparison, Selection
 from torchgmm._selection.grouped import Grouped
 from torchgmm._selection.single import Single
 from torchgmm._selection.sizes import USUAL_SIZES, further
+from torchgmm.families._any_gaussian import gaussians
 from torchgmm.families._family import Family
 from torchgmm.families._gaussian.structures import LOW_RANK, USUAL, named_types
-from torchgmm.families._low_rank.family import gaussians
 
 __all__ = ["Selection", "select", "select_among"]
 

@@ -12,7 +12,7 @@ from torchgmm._selection.comparison import Comparison, Row, Selection
 from torchgmm._selection.folds import heldout
 from torchgmm.families._family import Family, is_linear
 
-_CONTENDERS = 2
+_CONTENDERS = 2  # the runner-up may win once it has a search of its own
 # Past these, a fit's time is in its passes, which padding would only lengthen.
 _SMALL_ROWS, _SMALL_WORK = 2000, 4e6
 

@@ -12,8 +12,8 @@ from torchgmm._tables import flag
 from torchgmm._tables.names import find
 from torchgmm._tables.schema import Schema
 from torchgmm.families import Gaussian, Hurdle, LowRank, Product
+from torchgmm.families._any_gaussian import gaussians
 from torchgmm.families._family import Family
-from torchgmm.families._low_rank.family import gaussians
 from torchgmm.families._tabular import Tabular
 
 FamilySetting = str | dict[str, list[str | int]]

@@ -14,7 +14,7 @@ from torchgmm._tables.options import flag, shown
 from torchgmm._tables.sources import Source
 
 MAX_LEVELS = 1000
-UNSEEN = -1  # the code of a level that was not given, where that is no error
+UNSEEN = -1  # the code of a level that was not given, in a row that is left unanswered
 
 # What is said of such rows
 UNANSWERED = "Left {count} row(s) unanswered, in which {column} is none that the model has seen."
@@ -129,4 +129,4 @@ class CodedRows:
         hint = f", which is not {shown(near[0])}" if near else ""
         first = f"{shown(labels[row])} in row {start + row + 1}{hint}"
         self._source.losses.add(self._lenient, name, start, int(unknown.sum()), first)
-        return codes.set(unknown, UNSEEN).to_numpy()
+        return codes.set(unknown, UNSEEN if self._lenient == UNANSWERED else None).to_numpy()

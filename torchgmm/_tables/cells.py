@@ -65,6 +65,12 @@ def kind(cell: str) -> Kind:
     return Kind.NUMBER if _is_number_like(cell.translate(_TO_ASCII)) else Kind.WORD
 
 
+def _bare(cells: pl.Series, decimal: str) -> pl.Series:
+    """With no thousands marks, and a point for the decimal mark."""
+    other = "," if decimal == "." else "."
+    return cells.str.replace_all(f"[ '{other}]", "").str.replace(",", ".", literal=True)
+
+
 def _match(cells: pl.Series, pattern: str) -> pl.Series:
     return cells.str.contains(f"^(?:{pattern})$")
 
@@ -167,9 +173,7 @@ class TextColumn:
         """The cells that can be read as numbers, with no check."""
         if self._plain is not None and decimal == ".":
             return self._plain.to_numpy()
-        cells, other = self._without_currency(), "," if decimal == "." else "."
-        cells = cells.str.replace_all(f"[ '{other}]", "").str.replace(",", ".", literal=True)
-        return cells.cast(pl.Float64, strict=False).to_numpy()
+        return _bare(self._without_currency(), decimal).cast(pl.Float64, strict=False).to_numpy()
 
     def numbers(self, decimal: str, thousands: str | None) -> pl.Series:
         """Read the cells, or name the first that is not a finite number."""
@@ -214,8 +218,7 @@ class TextColumn:
                 )
                 cells = cells.set(grouped, None)
 
-        plain = cells.str.replace_all(f"[ '{other}]", "").str.replace(",", ".", literal=True)
-        values = plain.str.replace("∞", "inf", literal=True).cast(pl.Float64)
+        values = _bare(cells, decimal).str.replace("∞", "inf", literal=True).cast(pl.Float64)
         infinite = values.is_infinite().fill_null(False)
         self._reject(infinite, "which is infinite. Correct or empty the cell")
         values = values.set(infinite, None)

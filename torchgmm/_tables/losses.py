@@ -1,5 +1,7 @@
 """Cells that were read as something less than they hold, counted for the user."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from torchgmm._tables.options import shown
@@ -14,6 +16,14 @@ class Losses:
     def add(self, what: str, column: str, start: int, count: int, first: str) -> None:
         """`what` is a sentence with `{count}` and `{column}` in it."""
         self._found.setdefault((what, column), {})[start] = count, first
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        found, self._found = self._found, {}
+        try:
+            yield
+        finally:
+            self._found = found
 
     def notes(self) -> list[str]:
         notes = []

@@ -63,12 +63,16 @@ def markup_of(data: bytes) -> Callable[[str], Markup]:
     return partial(_of_xls, data) if data.startswith(OLE) else _unzipping(_of_archive)(data)
 
 
+def damaged(error: Exception) -> ValueError:
+    return ValueError(f"it is not a whole workbook ({error}). Save it again, as .xlsx.")
+
+
 def _unzipping(read: Callable) -> Callable:
     def guarded(argument: object) -> object:
         try:
             return read(argument)
         except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, SyntaxError) as error:
-            raise ValueError(f"it is not a whole workbook ({error}). Save it again.") from None
+            raise damaged(error) from None
 
     return guarded
 
@@ -177,7 +181,7 @@ def _of_xls(data: bytes, name: str) -> Markup:
     try:
         sheet = xlrd.open_workbook(file_contents=data, **options).sheet_by_name(name)
     except Exception as error:  # it has none of its own for a damaged file
-        raise ValueError(f"it is not a whole workbook ({error}). Save it as .xlsx.") from None
+        raise damaged(error) from None
     hidden = {j for j, column in sheet.colinfo_map.items() if column.hidden}
     return Markup(hidden, n_hidden_rows=sum(row.hidden for row in sheet.rowinfo_map.values()))
 

@@ -127,8 +127,10 @@ def _require_numbers(source: Source, targets: list[str]) -> None:
 def _texts(source: Source, named: list[str] | None, taken: list[str], mixed: bool) -> list[str]:
     """The columns to read as categories. Unless they can be `mixed`, numbers stand for those."""
     free = range(len(source.names)) if named is None else find(named, source.names)
-    reasons = {i: source.objection(i) or "" for i in free if i not in find(taken, source.names)}
+    used = set(find(taken, source.names))
+    reasons = {i: source.objection(i) or "" for i in free if i not in used}
     found = [i for i, why in reasons.items() if why.startswith(_WORDY)]
     if mixed:
+        found = [i for i in found if not reasons[i].startswith(TEXT_WITH_UNITS)]
         found = [i for i in found if named or has_few_levels(source, i)]
     return [source.names[i] for i in found] * (mixed or all(reasons.values()))

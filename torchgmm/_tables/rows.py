@@ -34,6 +34,10 @@ _LISTED = 12  # columns, in a message
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
+class NoCompleteRow(ValueError):
+    """A model that takes missing values may yet use the table."""
+
+
 class TableRows:
     """All of `TableDataModule` that needs no Lightning."""
 
@@ -140,13 +144,21 @@ class TableRows:
         if not self.n_rows + self.n_val:
             remedy = f"Choose other {flag('columns')}, or fit with --model.missing marginalize."
             remedy = "Each needs its target, and any weight." if needs.missing else remedy
-            raise ValueError(f"{self.path}: every row has a missing value. {remedy}")
+            raise NoCompleteRow(f"{self.path}: every row has a missing value. {remedy}")
         if not self.n_rows or (self.val_fraction and not self.n_val):
             raise ValueError(
                 f"{flag('val_fraction', self.val_fraction)} leaves {self.n_rows} rows to train on "
                 f"and {self.n_val} to validate on. Change it, or use more rows."
             )
         self._needs, self._warnings = needs, tuple(self._suspects())
+
+    def _refuse_sparse(self) -> None:
+        """For a new run. One that is resumed goes on with the rows that it had."""
+        if self._table.sparse:
+            raise ValueError(
+                f"{self.path}: column {self._table.sparse}, so the others would be lost. Leave it "
+                f"out of {flag('columns')}, or pass --model.missing marginalize."
+            )
 
     @property
     def _loses_most(self) -> bool:
@@ -171,7 +183,7 @@ class TableRows:
     def _suspects(self) -> Iterator[str]:
         """Features that measure nothing, measurements left out, and levels that may be one."""
         table, schema = self._table, self._schema
-        first = table.read(0, _CHUNK_CELLS // len(table.columns)) if self.columns is None else None
+        first = table.peek(0, _CHUNK_CELLS // len(table.columns)) if self.columns is None else None
         for j, name in enumerate(schema.columns):
             what = first is not None and name not in table.levels and suspicion(name, first[:, j])
             if what and (what == "an id" or not self.target):  # a date is a usual input

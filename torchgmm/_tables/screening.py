@@ -1,11 +1,12 @@
 """Columns of numbers that are no features: those that count the rows, or are mostly empty."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
 from torchgmm._inputs.suspects import counts_rows, suspicion
-from torchgmm._tables.options import flag, shown
+from torchgmm._tables.options import shown
 from torchgmm._tables.table import Table
 
 _CELLS, _PARTS = 2**22, 4  # that are looked at, in so many parts of a larger table
@@ -13,7 +14,7 @@ _CELLS, _PARTS = 2**22, 4  # that are looked at, in so many parts of a larger ta
 
 def screened(table: Table, features: list[str], named: Collection[str], gaps: bool) -> Table:
     """Without such `features`, unless they were `named`. `gaps`: the model takes missing values."""
-    x, reasons = sample_of(table)[:, : len(features)], {}
+    x, reasons = _sample_of(table)[:, : len(features)], {}
     for name, values in zip(features, x.T, strict=True):
         # To a model of other columns than these, a run of years is an input like any other.
         is_input = len(table.columns) > len(features) and suspicion(name, values, True) == "a date"
@@ -27,18 +28,16 @@ def screened(table: Table, features: list[str], named: Collection[str], gaps: bo
     if gaps or len(sparse) + len(reasons) == len(features):
         sparse = {}
     for name, share in sparse.items():
-        reasons[name] = f"filled in {share:.0%} of the rows"
         if name in named:
-            raise ValueError(
-                f"{table.path}: column {shown(name)} is {reasons[name]}, so the others would be "
-                f"lost. Leave it out of {flag('columns')}, or pass --model.missing marginalize."
-            )
+            table = replace(table, sparse=f"{shown(name)} is filled in {share:.0%} of the rows")
+        else:
+            reasons[name] = f"filled in {share:.0%} of the rows"
     return table.without(reasons) if reasons else table
 
 
-def sample_of(table: Table) -> np.ndarray:
+def _sample_of(table: Table) -> np.ndarray:
     length = max(_CELLS // len(table.columns), _PARTS)
     if table.n_rows <= length:
-        return table.read()
+        return table.peek(0, length)
     starts = np.linspace(0, table.n_rows - length // _PARTS, _PARTS).astype(int).tolist()
-    return np.concatenate([table.read(start, start + length // _PARTS) for start in starts])
+    return np.concatenate([table.peek(start, start + length // _PARTS) for start in starts])

@@ -36,6 +36,7 @@ class Table:
     _options: Format | None = None
     totals: Sequence[int] = ()  # the rows that sum up others
     _kept: list[int] | None = None  # of the columns that are read
+    sparse: str | None = None  # says which named column would cost most of the rows
 
     @property
     def dtype(self) -> np.dtype:
@@ -57,6 +58,11 @@ class Table:
 
     def is_total(self, start: int, length: int) -> np.ndarray:
         return np.isin(np.arange(start, start + length), self.totals)
+
+    def peek(self, start: int, stop: int) -> np.ndarray:
+        """As `read`, for rows that will be read again in other stretches."""
+        with (self._losses or Losses()).uncounted():
+            return self.read(start, stop)
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Return rows `start:stop` as a new array, with NaN for missing cells."""
@@ -106,7 +112,7 @@ def choose(
         unused: Columns that are no features, each with the reason.
         keys: A categorical column that may have any number of levels.
         labels: One of classes.
-        lenient: Read a level that was not given as `UNSEEN`, and count it in this sentence.
+        lenient: `UNANSWERED` or `AS_MISSING`, if a level that was not given is no error.
     """
     path = Path(path).expanduser()
     with blaming(path):

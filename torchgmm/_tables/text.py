@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
@@ -65,8 +66,7 @@ class TextFile:
         return "a row index" if position in self._indices and objection != "empty" else objection
 
     def select(self, positions: Sequence[int]) -> Matrix:
-        proved = {column.decimal for column in self._columns if not column.objection} - {None}
-        values = np.empty((self.n_rows, len(positions)))
+        proved, values = self._proved_decimals(), np.empty((self.n_rows, len(positions)))
         for i, position in enumerate(positions):
             decimal, column = self._decimal_of(position, proved), self._columns[position]
             values[:, i] = column.numbers(decimal, self.options.thousands).to_numpy()
@@ -81,7 +81,16 @@ class TextFile:
     def written(self, position: int, start: int, stop: int) -> tuple[pl.Series, str]:
         """The cells as they are spelled, to be copied to another text, and their decimal mark."""
         column = self._stored[position]
-        return column.text[start:stop], self.options.decimal or column.decimal or "."
+        return column.text[
+            start:stop
+        ], self.options.decimal or column.decimal or self._usual_decimal
+
+    def _proved_decimals(self) -> set[str | None]:
+        return {column.decimal for column in self._columns if not column.objection} - {None}
+
+    @cached_property
+    def _usual_decimal(self) -> str:
+        return "," if self._proved_decimals() == {","} else "."
 
     def _decimal_of(self, position: int, proved: set[str | None]) -> str:
         """Where a column proves no decimal mark, that of the others, if they agree."""
@@ -143,7 +152,7 @@ class TextFile:
     def _rough_numbers(self) -> np.ndarray:
         """Of all numeric columns, with NaN for any cell that would be refused."""
         numeric = [column for column in self._columns if not column.objection]
-        usual = "," if {column.decimal for column in numeric} - {None} == {","} else "."
+        usual = self._usual_decimal
         values = np.empty((self.n_rows, len(numeric)), order="F")
         for j, column in enumerate(numeric):
             values[:, j] = column.roughly(self.options.decimal or column.decimal or usual)

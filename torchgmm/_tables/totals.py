@@ -38,6 +38,10 @@ class _Table:
         unit = _unit(self.values[:200]).min(0, initial=1)
         self.rounding = unit * (unit < 1)
         sizes = np.abs(self.values[:200])
+        # Round numbers, such as thousands, match by chance as easily as small ones do.
+        whole = np.where((sizes == sizes.round()) & (sizes < 2**53), sizes, 1).astype(np.int64)
+        steps = np.gcd.accumulate(whole)
+        self.steps = steps * (steps > 1)
         self.typical = np.array([np.median(c[c > 0]) if c.any() else 1.0 for c in sizes.T])
 
     def sums_up(self, row: int, above: np.ndarray, labelled: bool) -> bool:
@@ -52,7 +56,13 @@ class _Table:
         if not (np.abs(own - sums / n) <= unit / 2)[filled].all():
             return False
         spread = values[above].std(0)
+        unit = np.maximum(unit, self._step(np.array([row]))[0])
         return np.log(np.maximum(spread / unit, 1))[filled].sum() >= _ENOUGH + _LAST
+
+    def _step(self, rows: np.ndarray) -> np.ndarray:
+        """The common divisor of each of these cells and the first ones above it, or 0."""
+        steps = self.steps[np.minimum(rows, len(self.steps) - 1)]
+        return steps * (self.values[rows] % steps == 0)
 
     def subtotals(self) -> list[int]:
         """Each is the sum of the rows since the one before.
@@ -101,9 +111,8 @@ class _Table:
         # A row that all but repeats the one above it proves nothing, and one far beyond it more.
         size = np.minimum(np.abs(sums), np.abs(own - self.values[rows - 1]))
         beyond = np.clip(np.abs(sums) / self.typical, 1, np.maximum(counts, 1))
-        odds = np.log(np.maximum(size / (2 * slack), 1) * beyond).sum(
-            1, where=matches & (counts > 1)
-        )
+        places = np.maximum(size / np.maximum(2 * slack, self._step(rows)), 1)
+        odds = np.log(places * beyond).sum(1, where=matches & (counts > 1))
         n_matches, n_others = matches.sum(1), (telling & ~matches).sum(1)
         return np.where(n_matches >= np.maximum(n_others, 1), np.maximum(odds - n_others, 0), -1)
 

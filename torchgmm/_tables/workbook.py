@@ -13,7 +13,7 @@ import python_calamine as calamine
 from torchgmm._categories import as_text
 from torchgmm._messages import some
 from torchgmm._tables.cells import TYPED_NA
-from torchgmm._tables.markup import Markup, markup_of
+from torchgmm._tables.markup import Markup, damaged, markup_of
 from torchgmm._tables.names import has
 from torchgmm._tables.options import Format, check_unpacked, check_width, flag, shown
 from torchgmm._tables.text import TextFile
@@ -30,7 +30,7 @@ class Workbook(TextFile):
         except calamine.PasswordError:
             raise ValueError("it is an encrypted workbook. Save it with no password.") from None
         except calamine.CalamineError as error:
-            raise ValueError(f"it is not a whole workbook ({error}). Save it again.") from None
+            raise damaged(error) from None
         self._exact = {
             j for row in filter(any, rows) for j, cell in enumerate(row) if _is_fraction(cell)
         }
@@ -85,7 +85,7 @@ def _read(data: bytes, wanted: str | int | None) -> tuple[Cells, Markup, list[st
     for (i, j), text in (found.uncomputed | found.summing).items():
         rows += ([] for _ in range(i + 1 - len(rows)))
         rows[i] += [""] * (j + 1 - len(rows[i]))
-        rows[i][j] = text
+        rows[i][j] = text if rows[i][j] == "" or (i, j) not in found.summing else rows[i][j]
     chosen = f"Read the sheet {shown(name)}, of {listed}. Choose with {flag('sheet')}."
     return rows, found, [chosen] * (wanted is None and len(sheets) > 1) + found.notes
 

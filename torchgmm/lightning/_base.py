@@ -111,7 +111,11 @@ class Mixin(Base):
     @property
     def _table(self) -> TableMixin | None:
         data = getattr(self.trainer, "datamodule", None)
-        return data if isinstance(data, TableMixin) else None
+        return data if isinstance(data, TableMixin) and data._serves(self.trainer) else None
+
+    def on_fit_start(self) -> None:
+        if self._table is not None and self.trainer.ckpt_path is None:
+            self._table._refuse_sparse()
 
     def _read_schema(self, may_change: bool) -> None:
         """Take the table's names, which must be those that the parameters stand for."""

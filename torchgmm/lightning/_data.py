@@ -24,7 +24,7 @@ LOG = logging.getLogger("pytorch_lightning.torchgmm")  # which is shown as the T
 
 
 class TableMixin(TableRows, Base):
-    """A CSV, TSV, .xlsx, Parquet or .npy file, or a data frame.
+    """A CSV, TSV, Parquet or .npy file, a workbook, or a data frame.
 
     Batches are dicts of `x` and, where they are asked for, `y`, `sample_weight`, `labels`, `groups`
     and `error_covariance`. Incomplete rows are left out, unless the model takes missing values.
@@ -70,9 +70,13 @@ class TableMixin(TableRows, Base):
         remember(self, self._settings, logger=False)
 
     def setup(self, stage: str | None = None) -> None:
+        if self.trainer is not None and not self._serves(self.trainer):
+            return
         module = self.trainer.lightning_module if self.trainer else None
         self._prepare(needs := getattr(module, "_needs", self._needs or Needs()))
         self._require_rows_for(stage)
+        if self.trainer is None:  # else the module knows whether it is resumed
+            self._refuse_sparse()
         if self.trainer is None or self.trainer.is_global_zero:
             for message in self._warnings:
                 warn(message)
@@ -99,6 +103,11 @@ class TableMixin(TableRows, Base):
 
     def predict_dataloader(self) -> Batches:
         return replace(self._batches(held_out=False), seed=None)
+
+    def _serves(self, trainer: Any) -> bool:
+        """A Trainer keeps its last data module, even through a call that is given loaders."""
+        loop = trainer.state.fn and getattr(trainer, f"{trainer.state.fn.value}_loop")
+        return not loop or loop._data_source.instance is self
 
     def _require_rows_for(self, stage: str | None) -> None:
         """Not in the loaders' hooks, after whose errors Lightning leaves `DataLoader` patched."""

@@ -80,8 +80,9 @@ class MixtureMixin(Mixin):
             turns, as the command does by default.
         criterion: By which `"auto"` chooses: `"bic"`, `"aic"`, `"icl"` or `"heldout"`.
         rank: Of the covariance type `"lowrank"`.
-        options: Those of the method, as `EM`, `L2E`, `Gradient` and `Variational` take them.
-            `prior` can also be a dict of the arguments of `Prior`.
+
+    It also takes the arguments of its method: `EM`, `L2E`, `Gradient` or `Variational`. `prior` can
+    be a dict of the arguments of `Prior`.
 
     Attributes:
         model: The `GaussianMixture` or `MixtureModel`, up to date after each epoch. It has its

@@ -34,14 +34,14 @@ class WithErrors(Gaussian):
 
     closed_form = False
 
-    @staticmethod
-    def of(family: Family) -> "WithErrors":
+    def __init__(self, family: Family, dense_errors: bool) -> None:
         if not (isinstance(family, Gaussian) and family.is_normal):
             raise ValueError(
                 f"error_covariance needs Gaussian components with a covariance matrix and no "
                 f"noise, but these are {family}. Leave it out, or use such a model."
             )
-        return WithErrors(family.covariance_type)
+        super().__init__(family.covariance_type)
+        self._dense = dense_errors or self.structure.dense
 
     def log_prob(self, components: Tensors, x: Tensor, missing: bool = False) -> Tensor:
         return _solve(components, x, missing).log_density.to(x.dtype)
@@ -67,10 +67,10 @@ class WithErrors(Gaussian):
 
     def row_cost(self, components: Tensors, n_components: int, missing: bool) -> int:
         n_features = self.n_features(components)
-        return 2 * n_components * n_features * (n_features if self.structure.dense else 4)
+        return 2 * n_components * n_features * (n_features if self._dense else 4)
 
     def width(self, n_features: int) -> int:
-        return super().width(n_features) * (4 + n_features * self.structure.dense)
+        return super().width(n_features) * (4 + n_features * self._dense)
 
 
 def _solve(components: Tensors, x: Tensor, missing: bool) -> _Solved:

@@ -55,7 +55,7 @@ class LowRankEstimator(WrapperEstimator):
     def _with(
         self, components: Tensors, floored: Tensor, loadings: Tensor, old: Tensors, held: Held
     ) -> tuple[Tensors, Tensor]:
-        least = 1.01 * _least(loadings.square().sum(-1, keepdim=True))
+        least = 1.01 * _least(loadings.square().sum(-1, keepdim=True))  # at it, but for rounding
         singular = (components["factor"].square() < least).flatten(-2).any(-1) & ~held.covariances
         loadings = _tree.where(held.covariances, old["loadings"], loadings)
         return components | {"loadings": loadings}, floored | singular
@@ -73,5 +73,8 @@ class LowRankEstimator(WrapperEstimator):
 
 
 def _least(variance: Tensor) -> Tensor:
-    """The floor under a column's noise, where the factors explain all of it: a Heywood case."""
+    """The floor under a column's noise, where the factors explain all of it: a Heywood case.
+
+    The noise is a difference of variances, so the floor stays well above their rounding error.
+    """
     return variance * (1e-9 if variance.dtype == torch.float64 else 1e-5)

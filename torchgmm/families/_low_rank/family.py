@@ -207,6 +207,7 @@ class LowRank(Wrapper, HasMarginals, HasEllipsoids):
         sd = normal.variance.sqrt().unsqueeze(-1).expand(*weights.shape, -1, 1)
         values, vectors = mx.eigen(mx.square(mx.to_dense(normal.factor) / sd))
         rank = min(self.rank, values.shape[-1])
+        # At half strength, which leaves each column some noise, and never 0, which EM cannot leave.
         lengths = (values[..., -rank:] - values[..., :1]).maximum(values[..., :1] / 100) / 2
         loadings = pad(vectors[..., -rank:] * lengths.sqrt().unsqueeze(-2), (0, self.rank - rank))
         noise = (1 - loadings.square().sum(-1, keepdim=True)).sqrt()
@@ -260,17 +261,6 @@ class LowRank(Wrapper, HasMarginals, HasEllipsoids):
             "factor": self.family.step_to(origin, components)["factor"],
             "loadings": (components["loadings"] - origin["loadings"]) / unit.unsqueeze(-1),
         }
-
-
-def gaussians(covariance_type: str, rank: int | None) -> Gaussian | LowRank:
-    if (covariance_type == LOW_RANK) != (rank is not None):
-        raise ValueError('covariance_type="lowrank" and rank go together. Give both, or neither.')
-    return Gaussian(covariance_type) if rank is None else LowRank(rank)
-
-
-def is_gaussian(family: Family) -> bool:
-    """Whether its density is normal, whatever form its covariances have."""
-    return family.is_normal or isinstance(family, LowRank)
 
 
 def _working(components: Tensors, x: Tensor) -> tuple[LowRankNormal, Tensor]:

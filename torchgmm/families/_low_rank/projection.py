@@ -34,7 +34,7 @@ def unexplained(x: Tensor, weight: Tensor, rank: int) -> Tensor:
     left, halves = z.new_zeros(()), (z[..., ::2, :], z[..., 1::2, :])
     for known, new in halves, halves[::-1]:
         axes = _random_axes(z, rank)
-        for _ in range(3):
+        for _ in range(3):  # a prior needs the axes only roughly
             axes = _orthonormal(known.mT @ (known @ axes))
         left = left + (new - new @ axes @ axes.mT).square().sum(-2)
     return (ratio(left, z.square().sum(-2)) * n_features / (n_features - rank)).clamp(1e-4, 1)
