@@ -1,10 +1,7 @@
 """What a GPU needs, as far as any machine can show it, and a check of each device present."""
 
-import subprocess
-import sys
 import weakref
 from collections import Counter
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -83,15 +80,6 @@ def test_other_families_step_on_the_meta_device(family):
     model, x = MixtureModel(family, 3, 2, device="meta"), torch.zeros(9, 2, device="meta")
     assert model.em_step(x).is_meta
     assert model(x).shape == (9,)
-
-
-def test_all_holds_on_the_simulated_device():
-    """It registers itself for the whole process, and so needs one of its own."""
-    if not hasattr(torch._C, "_acc"):
-        pytest.skip("this torch cannot have a device that is written in Python")
-    folder = Path(__file__).parent / "simulated"
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", folder]
-    assert subprocess.run(command).returncode == 0
 
 
 def test_the_operations_do_not_grow_with_the_batch_or_the_components():

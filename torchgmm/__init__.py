@@ -39,7 +39,7 @@ __all__ = [
     "load",
     "select",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _pickles.forward_old_addresses()
 
