@@ -18,8 +18,7 @@ from torchgmm._cli import main
 from torchgmm._cli.files import claimed
 
 FIT = "fit --model.n_components 1 --data.path"
-RANDOM = np.random.default_rng(0)
-TABLE = pd.DataFrame(RANDOM.normal(5, 1, (200, 4)).round(3), columns=[*"abcd"])
+TABLE = pd.DataFrame(np.random.default_rng(0).normal(5, 1, (200, 4)).round(3), columns=[*"abcd"])
 
 
 def model():
@@ -62,13 +61,14 @@ def test_a_counter_a_sparse_column_and_a_total_cost_no_rows_and_add_none(torchgm
     assert model().feature_names == ["a", "lfd"]
 
 
-def test_scattered_missing_values_are_kept_where_they_would_cost_most_rows(torchgmm):
-    TABLE.mask(RANDOM.random(TABLE.shape) < 0.25).to_csv("t.csv", index=False)
+def test_scattered_missing_values_are_kept_where_they_would_cost_a_third_of_the_rows(torchgmm):
+    TABLE.mask(np.random.default_rng(1).random(TABLE.shape) < 0.12).to_csv("t.csv", index=False)
+    assert 100 < len(pd.read_csv("t.csv").dropna()) < 133
     assert "so they are all kept" in torchgmm(f"{FIT} t.csv")
     assert "missing: marginalize" in Path("run/config.yaml").read_text()
     assert json.loads(Path("run/report.json").read_text())["n_rows"] == 200
     torchgmm("fit --ckpt_path run/last.ckpt")
-    assert "incomplete rows" in torchgmm(f"{FIT} t.csv --model.missing raise --overwrite")
+    assert "rows. EM can use them" in torchgmm(f"{FIT} t.csv --model.missing raise --overwrite")
 
 
 def test_impute_changes_nothing_but_the_gaps(torchgmm):
@@ -104,7 +104,7 @@ def test_the_old_run_is_where_it_was_after_a_full_disk(torchgmm, full):
 
 
 def test_score_is_the_weighted_log_likelihood_of_the_complete_rows(torchgmm, said):
-    table = TABLE.assign(w=RANDOM.integers(1, 4, 200))
+    table = TABLE.assign(w=np.random.default_rng(1).integers(1, 4, 200))
     table[:100].to_csv("t.csv", index=False)
     new = table[100:].assign(a=lambda t: t.a.where(t.index != 100))
     new.iloc[:, ::-1].to_csv("new.csv", index=False)

@@ -61,6 +61,10 @@ def test_a_value_outside_the_support_is_refused(torchgmm, tmp_path):
     )
 
 
+def test_a_mistyped_model_is_named(torchgmm):
+    assert "no model at rnu" in torchgmm("predict --model rnu --data.path x.csv", fails=True)
+
+
 def test_a_run_with_classes_names_them(torchgmm):
     torchgmm(f"fit --data.path {PENGUINS} --data.labels species --model.n_components 3")
     found = frame(torchgmm(f"predict --model run --data.path {PENGUINS}"))["class"]

@@ -71,7 +71,8 @@ def test_one_negative_target_among_those_held_out_keeps_it_gaussian():
 
 
 def test_targets_of_several_kinds_each_get_their_own():
-    frame = pd.DataFrame({"x": X, "a": X.clip(0), "b": X[::-1], "c": RANDOM.poisson(1, 400)})
+    random = np.random.default_rng(1)
+    frame = pd.DataFrame({"x": X, "a": X.clip(0), "b": X[::-1], "c": random.poisson(1, 400)})
     p = fitted(frame, ["a", "b", "c"], max_iter=2)(frame)
     assert (p.quantiles([0.01])[0].amin(0) < 0).tolist() == [False, True, False]
 
@@ -86,7 +87,8 @@ def test_poisson_counts_get_their_true_likelihood():
 
 
 def test_whole_targets_that_stay_gaussian_get_no_spikes():
-    y = RANDOM.integers(1, 4, 400)
+    random = np.random.default_rng(1)
+    y = random.integers(1, 4, 400)
     module = fitted(pd.DataFrame({"x": X, "y": y}), k=3, lr=0.03, max_iter=100)
     assert module(X[:, None]).log_prob(torch.tensor(y)).mean() < np.log(1 / 3) + 0.4
 
@@ -102,8 +104,9 @@ def test_the_generalized_trend_is_scikit_learns():
 @pytest.fixture(scope="module")
 def messy():
     """The target depends on a word, and on whether a number is missing."""
-    colour, absent = RANDOM.choice(["red", "green", "blue"], 400), RANDOM.random(400) < 0.3
-    y = X * ~absent + 5 * (colour == "red") - 4 * absent + 0.2 * RANDOM.normal(size=400)
+    random = np.random.default_rng(1)
+    colour, absent = random.choice(["red", "green", "blue"], 400), random.random(400) < 0.3
+    y = X * ~absent + 5 * (colour == "red") - 4 * absent + 0.2 * random.normal(size=400)
     frame = pd.DataFrame({"x": np.where(absent, np.nan, X), "colour": colour, "y": y})
     frame["name"], frame["sparse"] = [f"row {i}" for i in range(400)], ["a", "b", *[None] * 398]
     frame["flag"], frame["count"] = X > 1, pd.array([None, *range(3)] * 100, dtype="Int64")

@@ -118,13 +118,13 @@ class _Command(LightningCLI):
             data._prepare(model._needs)
             if self.config.ckpt_path is None:
                 data._refuse_sparse()
-            if not (can and data._loses_most):
+            if not (can and data._loses_a_third):
                 return summary.of_table(data)
         self.config.model.init_args.missing = "marginalize"
         self.model = type(model)(**{**model.hparams, "missing": "marginalize"})
         self.folder.config, data._source = self._settings(), source
         data._prepare(self.model._needs)
-        return [*summary.of_table(data), "Most rows have missing values, so they are all kept."]
+        return [*summary.of_table(data), "Many rows have missing values, so they are all kept."]
 
     def fit(self, keeps_gaps: bool) -> None:
         # Before any process is started, so that a fault in the table is told once.

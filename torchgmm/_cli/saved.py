@@ -106,6 +106,8 @@ def read(name: str) -> Saved:
         raise ValueError(
             f"That run has not ended. Resume it: torchgmm fit --ckpt_path {checkpoint}"
         )
+    if not path.exists():
+        raise ValueError(f"There is no model at {path}. Give the --out folder of torchgmm fit.")
     if path.suffix == ".ckpt":
         raise ValueError(f"{path} is a checkpoint, for resuming. Give the run's folder or {MODEL}.")
     try:

@@ -40,7 +40,7 @@ the table:
   --data.skip_rows, --data.header     how a text file is written (worked out)
 
 the model:
-  --model.n_components K        a number, or auto
+  --model.n_components K        a number, or auto (for a density head, 3)
   --model.method NAME           em, l2e (robust to outliers), gradient or variational (em)
   --model.covariance_type NAME  full, tied, diag, spherical, or an mclust code such as VEV (full).
                                 auto chooses among the first four, and all among the 14 codes

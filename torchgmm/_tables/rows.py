@@ -161,9 +161,9 @@ class TableRows:
             )
 
     @property
-    def _loses_most(self) -> bool:
-        """Of its rows, to gaps that are spread over the features."""
-        return not self._missing and self.n_dropped > self.n_rows + self.n_val
+    def _loses_a_third(self) -> bool:
+        """Or more of its rows, to missing values that are spread over the features."""
+        return not self._missing and 2 * self.n_dropped >= self.n_rows + self.n_val
 
     @property
     def _n_chunks(self) -> int:
@@ -177,7 +177,8 @@ class TableRows:
             listed = some(names, _LISTED, str)
             lines.append(f"Left out the columns {listed}. Choose with {flag('columns')}.")
         if self.n_dropped:
-            lines.append(f"Left out {counted(self.n_dropped, 'incomplete row')}.")
+            way = "" if self._missing else " EM can use them, with --model.missing marginalize."
+            lines.append(f"Left out {counted(self.n_dropped, 'incomplete row')}.{way}")
         return [*lines, *self._table.remarks()]
 
     def _suspects(self) -> Iterator[str]:
@@ -192,7 +193,7 @@ class TableRows:
                     f"Column {name!r} looks like {what}, and the fit takes it for a measurement. "
                     f"Leave it out with {way}, or if it is one, name it in {flag('columns')}."
                 )
-        if self._loses_most:
+        if self._loses_a_third:
             yield (
                 f"Missing values leave only {self.n_rows + self.n_val:,} of {table.n_rows:,} rows. "
                 'To keep the others, fit by EM with missing="marginalize".'

@@ -76,7 +76,7 @@ class RegressorMixin(Network):
 
     def __init__(
         self,
-        n_components: int,
+        n_components: int = 3,
         backbone: nn.Module | None = None,
         loss: str = "nll",
         lr: float = 1e-3,
