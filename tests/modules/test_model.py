@@ -247,7 +247,7 @@ def test_groups_are_not_padded_to_the_largest():
 
 
 def test_importing_it_loads_no_leaf():
-    slow = {"pytorch_lightning", "numba", "polars", "matplotlib", "sklearn"}
+    slow = {"pytorch_lightning", "numba", "polars", "matplotlib", "sklearn", "torch._dynamo"}
     code = f"import sys, torchgmm; print({slow} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

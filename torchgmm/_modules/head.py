@@ -224,7 +224,6 @@ class MixtureDensityHead(nn.Module):
             self._sizes = [self.n_components, *self._link.sizes]
 
 
-@torch.compiler.assume_constant_result  # so a compiler runs it as it traces, on the real targets
 def _offer(head: MixtureDensityHead, y: Tensor, mask: Tensor | None) -> None:
     if head._first is None or y.is_meta or torch._C._are_functorch_transforms_active():
         return
@@ -232,6 +231,11 @@ def _offer(head: MixtureDensityHead, y: Tensor, mask: Tensor | None) -> None:
     y = y if mask is None else y.where(mask.reshape(*y.shape[:-1], -1), torch.nan)
     if head._first.offer(head, head._link, head._units(), y.reshape(-1, head.n_features)):
         head._first = None
+
+
+# So that a compiler runs it as it traces, on the real targets. This is all that
+# `torch.compiler.assume_constant_result` does, and calling that imports the compiler: two seconds.
+_offer._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _family_of(family: Family | None, covariance_type: str, rank: int | None) -> Family:
