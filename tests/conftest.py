@@ -1,7 +1,13 @@
+import gc
+
 import pytest
 import torch
 
 from tests.support import DEVICES, TYPES
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would go through all that has been imported
 
 
 @pytest.fixture(autouse=True)

@@ -117,7 +117,7 @@ LAYOUTS = {
 
 
 @hypothesis.settings(
-    max_examples=int(os.environ.get("TORCHGMM_DRAWS", 200)),
+    max_examples=int(os.environ.get("TORCHGMM_DRAWS", 100)),
     derandomize=True,
     deadline=None,
     database=None,

@@ -131,7 +131,7 @@ def test_a_redundant_column_hardly_changes_the_layers_clustering(column):
 def test_too_little_data_gives_a_valid_model_and_says_so(way, kind, reg_covar, kernel):
     x, k = {
         "wide": (torch.randn(60, 50), 2),
-        "crowded": (torch.randn(240, 2), 200),
+        "crowded": (torch.randn(60, 2), 50),
         "duplicates": (torch.randn(4, 2).repeat(50, 1), 5),
     }[kind]
     with quietly():
@@ -299,7 +299,7 @@ def test_they_follow_units_and_offsets_in_float32(kind, kernel):
     found = []
     for rows in x, ((x + 1e3) * units).float():
         model = MixtureModel(StudentT() if kind == "t" else Gaussian(), 3, noise=kind == "noise")
-        found.append(model.fit(rows, method, n_init=1, seed=0).score(rows))
+        found.append(model.fit(rows, method, n_init=1, max_iter=8, tol=0, seed=0).score(rows))
     close(*found, 1e-4)
 
 

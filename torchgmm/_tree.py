@@ -79,6 +79,14 @@ def along(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
 
 
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """Torch's imports sympy, which takes longer than a small fit, so the usual case avoids it."""
+    first, *others = [torch.Size(shape) for shape in shapes if shape] or [torch.Size()]
+    if not torch.compiler.is_compiling() and all(shape == first for shape in others):
+        return first
+    return torch.broadcast_shapes(*shapes)
+
+
 def where(mask: Tensor, yes: T, no: T) -> T:
     """Choose along the leading axes, which `mask` spans."""
 

@@ -246,9 +246,10 @@ def test_groups_are_not_padded_to_the_largest():
     assert sum(bucket.rows.numel() for bucket in buckets(groups, 2001)) < 3 * len(groups)
 
 
-def test_importing_it_loads_no_leaf():
-    slow = {"pytorch_lightning", "numba", "polars", "matplotlib", "sklearn", "torch._dynamo"}
-    code = f"import sys, torchgmm; print({slow} & set(sys.modules))"
+def test_a_small_fit_imports_nothing_slow():
+    slow = {"pytorch_lightning", "numba", "polars", "matplotlib", "sklearn", "sympy"}
+    fit = "x = torch.randn(50, 2); torchgmm.GaussianMixture(2).fit(x).log_prob(x)"
+    code = f"import sys, torch, torchgmm; {fit}; print({slow} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -145,7 +145,7 @@ def test_a_kernel_accepts_its_cases_and_declines_the_others_with_a_reason(
     device = torch.device("cuda" if kernel_name == "GpuKernel" else "cpu")
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 0))
     for d, k, n in SHAPES + LARGE * (kernel_name == "GpuKernel"):
-        p, rows, _ = case(name, d, k, n, dtype)
+        p, rows, _ = case(name, d, 1, n, dtype)  # the workload is told its K
         workload = replace(Workload.of(p.family, 3, k, rows), device=device)
         reason = BY_NAME[kernel_name].declines(workload)
         accepts = name in ACCEPTS[kernel_name] and not too_wide(kernel_name, name, d)

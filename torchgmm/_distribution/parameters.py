@@ -312,7 +312,7 @@ class Parameters:
         if torch.compiler.is_compiling():
             return answer(x)
         missing = missing and any_or_unknown(x.isnan())
-        n_models = math.prod(torch.broadcast_shapes(self.batch_shape, x.shape[:-2]))
+        n_models = math.prod(_tree.broadcast_shapes(self.batch_shape, x.shape[:-2]))
         cost = max(n_models, 1) * self.row_cost(missing)
         blocks = x.split(max(block_size(x.device, 4) // cost, self.fewest_rows()), -2)
         if len(blocks) == 1:

@@ -57,7 +57,7 @@ class Observations:
     @staticmethod
     def cat(tables: Sequence["Observations"]) -> "Observations":
         """The rows of all, with weights, and with labels if any has them."""
-        batch = torch.broadcast_shapes(*(table.batch_shape() for table in tables))
+        batch = _tree.broadcast_shapes(*(table.batch_shape() for table in tables))
         weights = [t.x.new_ones(t.x.shape[-2]) if t.weight is None else t.weight for t in tables]
         x = torch.cat([table.x.expand(*batch, -1, -1) for table in tables], -2)
         weight, labels = torch.cat([w.to(x.device).expand(*batch, -1) for w in weights], -1), None
@@ -72,7 +72,7 @@ class Observations:
             *(t.shape[:-1] for t in (self.weight, self.labels) if t is not None),
         ]
         try:
-            return torch.broadcast_shapes(*own, *others)
+            return _tree.broadcast_shapes(*own, *others)
         except RuntimeError:
             raise ValueError(
                 "The batch shapes of the data, its weights and labels, and the model must "

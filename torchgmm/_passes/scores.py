@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
+from torchgmm import _tree
 from torchgmm._distribution.parameters import Parameters
 from torchgmm._passes.kernel import Want, Workload
 from torchgmm._passes.pass_ import Pass, is_plain
@@ -24,7 +24,7 @@ def score(p: Parameters, x: Tensor, want: Want = "log_prob", missing: bool = Fal
         return _before(background, p.clusters, x, want, missing)
     if not is_plain((p, x)):
         return answer(p, x, want, missing)
-    batch, shape = torch.broadcast_shapes(p.batch_shape, x.shape[:-2]), x.shape[-2:]
+    batch, shape = _tree.broadcast_shapes(p.batch_shape, x.shape[:-2]), x.shape[-2:]
     workload = Workload.of(p.family, batch.numel(), p.n_components, Rows(x, missing=missing))
     pass_ = Pass.choose(replace(workload, purpose="score"))
     if pass_.kernel is REFERENCE or not workload.work:
