@@ -21,6 +21,7 @@ def benchmark(options, saved):
     return done.stdout, json.loads(saved.read_text())
 
 
+@pytest.mark.slow
 def test_the_benchmark_gives_us_and_scikit_learn_the_same_work(tmp_path):
     out, (*ours, theirs) = benchmark("em --cases many-small --scale 0.002", tmp_path / "a.json")
     assert theirs["job"]["library"] == "scikit-learn"
@@ -31,6 +32,7 @@ def test_the_benchmark_gives_us_and_scikit_learn_the_same_work(tmp_path):
     assert out.count(" yes |") == len(ours) + 1
 
 
+@pytest.mark.slow
 def test_the_default_fit_is_timed_on_a_users_own_table(tmp_path):
     np.save(path := tmp_path / "x.npy", x := real.load("diamonds", scale=0.01))
     options = f"default --table {path} --components 1 --covariance-type diag"

@@ -55,6 +55,7 @@ def test_typos_ruin_em_and_not_l2e(run):
     assert agreement["em"] < 0.7 < 0.9 < agreement["l2e"]
 
 
+@pytest.mark.slow
 def test_a_resumed_l2e_run_flags_the_typos_in_a_new_file(run):
     found, false_alarms = run("outliers", methods=["l2e"])["l2e"]
     assert found == 1

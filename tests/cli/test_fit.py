@@ -71,6 +71,7 @@ def test_the_hurdle_config_beats_a_mixture_with_no_inputs(torchgmm):
     assert report()["validation"]["nll"] < report()["baselines"]["no_inputs"] - 0.05
 
 
+@pytest.mark.slow
 def test_the_head_config_is_calibrated(torchgmm):
     # A short run never cuts its rate, and at the config's its coverage swings from epoch to epoch.
     short = "--model.max_iter 8 --model.lr 0.001"
@@ -81,6 +82,7 @@ def test_the_head_config_is_calibrated(torchgmm):
     assert facts["validation"]["crps"] < 300  # a tenth of the price's mean deviation
 
 
+@pytest.mark.slow
 def test_the_two_process_config_reaches_the_same_maximum(tmp_path):
     line = f"-m torchgmm fit --config {CONFIGS}/penguins_ddp.yaml --out run".split()
     done = subprocess.run([sys.executable, *line], cwd=tmp_path, capture_output=True, text=True)
@@ -90,6 +92,7 @@ def test_the_two_process_config_reaches_the_same_maximum(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["em", "l2e", "gradient"])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_end_of_an_unbroken_one(torchgmm, tmp_path, method):
     line = f"fit --data.path {tmp_path}/x.csv --data.batch_size 16 --model.n_components 2"
     line += f" --model.method {method} --model.tol 0 --trainer.max_epochs 12"

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from tests.lightning.support import MEASURES
 from tests.support import r_frame
@@ -15,6 +16,7 @@ def commands(page):
     return re.findall(r"^torchgmm ([a-z]+ --.*)", (ROOT / page).read_text(), re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_cluster_a_table_and_predict_its_prices(torchgmm):
     diamonds = r_frame("ggplot2", "diamonds")[["carat", "depth", "cut", "price"]]
     diamonds = diamonds.sample(400, random_state=0)

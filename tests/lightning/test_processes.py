@@ -148,6 +148,7 @@ def ranks(folder):
 
 
 @pytest.mark.parametrize("case", ["table", "resumed", "loader", "batched", "stream", "l2e"])
+@pytest.mark.slow
 def test_two_processes_give_the_fit_in_memory(ranks, case):
     expected = GaussianMixture(2).fit(
         blobs(), "l2e" if case == "l2e" else "em", init=MEANS, max_iter=8

@@ -37,6 +37,7 @@ def pairs_of(x, y):
 
 
 @pytest.mark.parametrize("name", TABLES)
+@pytest.mark.slow
 def test_the_default_run_beats_linear_regression_and_is_calibrated(name):
     table = r_table("modeldata", name, *TABLES[name])
     train, test = table[torch.randperm(len(table))].tensor_split([700])

@@ -75,6 +75,7 @@ def test_extreme_outputs_leave_all_finite(family, size):
 
 
 @each_family
+@pytest.mark.slow
 def test_a_training_step_compiles_whole(family):
     head, h, y = example(family)
     asking = Asking(head, lambda head, h, y: (head(h).log_prob(y), head(h).mean))

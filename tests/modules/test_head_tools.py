@@ -90,6 +90,7 @@ def quantiles(head, h, _):
     ],
 )
 @torch.no_grad()
+@pytest.mark.slow
 def test_inference_compiles_whole_and_exports_for_any_batch(family, ask):
     def seeded(module):
         torch.manual_seed(0)

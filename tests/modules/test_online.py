@@ -99,6 +99,7 @@ def work(rank, folder):
     distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_processes_are_one_on_the_joined_batches(tmp_path):
     multiprocessing.spawn(work, (tmp_path,), 2)
     wanted = follow(lambda rows, _: rows, sync=False)[0]

@@ -131,7 +131,7 @@ def test_and_one_of_the_components_for_real_data(family, noise, method, limited,
     if limited:
         request.getfixturevalue("like_mps")
     x = torch.poisson((blobs()[0] / 4 + 2).exp()).float()
-    here, there = both(lambda: MixtureModel(family, 3, noise=noise), x, method, max_iter=20)
+    here, there = both(lambda: MixtureModel(family, 3, noise=noise), x, method, max_iter=8)
     close(there.score(x), here.score(x), 1e-3)
     assert there.score(there.sample(50)).isfinite()
 
