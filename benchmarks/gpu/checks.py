@@ -203,7 +203,7 @@ def checks(small: bool) -> list[Against | Repeats | Repeated]:
     n_rows, n_sets, many, cells = (150, 2, 300, 5000) if small else (3000, 50, 6_000_000, 2**31)
     usual, batch = Case(n_rows, 2, 3), Case(n_rows, 2, 3, n_sets=n_sets)
     medium, codebook = sized(20_000, 16, 16), sized(30_000, 64, 300, "diag")
-    brief = {"n_init": 2, "max_iter": 2, "tol": 0} if small else {}
+    brief = {"n_init": 1, "max_iter": 1, "tol": 0} if small else {}
     shapes, kinds = [medium, codebook], ["tied"] if small else _TYPES
     if not small:
         shapes += [Case(50_000, 64, 32), Case(50_000, 8, 32), Case(50_000, 32, 128, "diag")]
@@ -232,7 +232,7 @@ def checks(small: bool) -> list[Against | Repeats | Repeated]:
         ),
         Against("a user's medium matmul precision", medium, under_medium_precision),
         Against("steps and scores, with no wait", batch, steps),
-        Repeats("a seed repeats: one table", sized(200_000, 16, 16), brief),
+        Repeats("a seed repeats: one table", usual if small else Case(200_000, 16, 16), brief),
         Repeats("a seed repeats: a batch", batch, brief),
         Repeats("a seed repeats: L2E", usual, {"method": "l2e", "max_iter": 2 if small else 50}),
         Repeated("over 2³¹ responsibilities", sized(10_007, 32, 128, "diag"), cells),

@@ -70,7 +70,7 @@ def measure(device: str, small: bool, deadline: float) -> None:
     cases, large = times.LARGE | times.SMALL, times.LARGE
     n_iter, repeats, factors, brief = 16, 3, [0.5, 1, 2], {}
     if small:
-        cases = large = {"diagonal": Case(200, 2, 17, "diag")}
+        cases = large = {"diagonal": Case(200, 2, 3, "diag")}
         n_iter, repeats, factors, brief = 1, 1, [1, 2], {"n_init": 1, "max_iter": 1}
 
     def in_time(cases: dict[str, Case]) -> Iterator[tuple[str, Case]]:

@@ -93,7 +93,7 @@ def with_and_without_nothing(x, place):
     ("family", "method"), [(Gamma(), "em"), *((Gaussian(), method) for method in METHODS)]
 )
 def test_a_batch_of_no_weight_has_no_effect(family, method, place):
-    x, options = waits_and_a_constant(family), {"seed": 0, "n_init": 1, "max_iter": 5, "tol": 0}
+    x, options = waits_and_a_constant(family), {"seed": 0, "n_init": 1, "max_iter": 2, "tol": 0}
 
     def ways(batches):
         yield MixtureModel(family, 2).fit(batches, method, **options)

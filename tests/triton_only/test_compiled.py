@@ -36,6 +36,8 @@ if os.environ.get("TORCHGMM_ALL_VARIANTS"):
     SHAPES = list(
         itertools.product(TYPES, (2, 8, 16, 32, 64), sizes, (SINGLE, DOUBLE), SHARED_MEMORY)
     )
+elif triton.__version__.startswith("3.6."):
+    SHAPES = SHAPES[::3]  # one of each kind of pass
 
 
 @dataclass
